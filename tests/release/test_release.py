@@ -1,0 +1,91 @@
+"""What release 0.1.0 offered still stands. Its record in `v0.1.0` is never written again."""
+
+import json
+import math
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import torchswarm as ts
+from tests.release import programs
+
+FROZEN = Path(__file__).parent / "v0.1.0"
+
+
+def frozen(name):
+    return json.loads((FROZEN / f"{name}.json").read_text())
+
+
+def departures(then, now, tolerance=0.0, place=""):
+    """Where `now` lacks or changes something of `then`. It may have more keys."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        for key, value in then.items():
+            if key in now:
+                yield from departures(value, now[key], tolerance, f"{place}/{key}")
+            else:
+                yield f"{place}/{key} is gone"
+    elif isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        for at, pair in enumerate(zip(then, now, strict=True)):
+            yield from departures(*pair, tolerance, f"{place}/{at}")
+    elif isinstance(then, float) and isinstance(now, float):
+        close = math.isclose(then, now, rel_tol=tolerance, abs_tol=tolerance / 100)
+        if not (close or (math.isnan(then) and math.isnan(now))):
+            yield f"{place} was {then!r} and is {now!r}"
+    elif then != now:
+        yield f"{place} was {then!r} and is {now!r}"
+
+
+def test_a_departure_is_noticed():
+    then = {"kept": [1.0, math.nan], "lost": 1, "moved": 1.0, "cut": [1, 2], "named": "ok"}
+    now = {"kept": [1 + 1e-9, math.nan], "new": 0, "moved": 1.1, "cut": [1], "named": "no"}
+    places = [line.split()[0] for line in departures(then, now, 1e-6)]
+    assert places == ["/lost", "/moved", "/cut", "/named"]
+
+
+def test_every_name_argument_member_and_flag_remains():
+    pytest.importorskip("skfolio")
+    from tests.release.surface import surface
+
+    then, now = frozen("surface"), surface()
+    assert list(departures(then, now)) == []
+    calls = [(then["calls"], now["calls"])]
+    calls += [(members, now["members"][kind]) for kind, members in then["members"].items()]
+    for old, new in calls:
+        for name, arguments in old.items():
+            added = [new[name][key] for key in new[name] or () if key not in arguments]
+            assert all(each["default"] != "required" for each in added), name
+
+
+@pytest.mark.parametrize("name", frozen("outputs"))
+def test_a_program_gives_what_it_gave(name):
+    tolerance = programs.PROGRAMS[name][1]
+    assert list(departures(frozen("outputs")[name], programs.run(name), tolerance)) == []
+
+
+@pytest.fixture
+def run(tmp_path):
+    return shutil.copytree(FROZEN / "run", tmp_path / "run")
+
+
+def resume(folder, **changes):
+    market = ts.load(FROZEN / "run").markets["market"]
+    return ts.sweep(market, **programs.stored_call() | {"seeds": 4, "out": folder} | changes)
+
+
+@pytest.mark.filterwarnings("ignore:.*has results from torchswarm")
+def test_a_stored_run_resumes_with_more_seeds(run):
+    before = {path: path.read_bytes() for path in run.rglob("*.parquet")}
+    resume(run)
+    assert all(path.read_bytes() == content for path, content in before.items())
+    resumed, fresh = ts.load(run), resume(None)
+    assert resumed.complete
+    assert resumed.seeds.tolist() == [0, 1, 2, 3]
+    close = {"rtol": programs.SINGLE_PRECISION, "atol": 1e-6}
+    pd.testing.assert_frame_equal(resumed.summary, fresh.summary, **close)
+    for strategy in fresh.strategies:
+        ours, theirs = (each.weights("market", strategy) for each in (resumed, fresh))
+        pd.testing.assert_frame_equal(ours, theirs, **close)
+    assert len(pd.read_parquet(run / "summary")) == 12
+    assert resumed.report(run / "report.html").stat().st_size > 10_000
