@@ -6,7 +6,7 @@ import torch
 import torchswarm as ts
 from torchswarm import bench as module
 from torchswarm.bench import bench
-from torchswarm.solvers.engines import numba_engine
+from torchswarm.solvers.swarm.engines import numba_engine
 
 
 @pytest.fixture

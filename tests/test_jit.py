@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from torchswarm import threads
+from torchswarm.runtime import threads
 
 SOLVE = """
 import torchswarm as ts
@@ -46,7 +46,7 @@ print(len(answers), len(set(answers)))
 def test_a_kernel_compiles_and_says_so_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").touch()  # a file where each cache folder would go stops root too
     (tmp_path / "mine.py").write_text(
-        "from torchswarm.jit import kernel\n@kernel\ndef twice(x): return 2 * x"
+        "from torchswarm.runtime.jit import kernel\n@kernel\ndef twice(x): return 2 * x"
     )
     script = """
 import os, sys

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import Any
 
-from torchswarm.startup import collector_paused
+from torchswarm.runtime.startup import collector_paused
 
 __version__ = "0.1.0"
 
@@ -21,12 +21,15 @@ _EXPORTS = {
         "Stretching",
         "Swarm",
         "Utility",
-        "solve",
     ],
     "backtest": ["Holdout", "WalkForward"],
     "strategy": ["Strategy"],
     "integrations.sklearn": ["SwarmEstimator"],
-    "sweeps": ["Portfolio", "SweepResult", "frontier", "load", "optimize", "sweep"],
+    "results.portfolio": ["Portfolio"],
+    "results.sweep": ["SweepResult"],
+    "pipeline.solve": ["solve"],
+    "pipeline.optimize": ["frontier", "optimize"],
+    "sweeps.run": ["load", "sweep"],
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 __all__ = sorted(_HOMES)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchswarm.checks import count
 from torchswarm.errors import InputError
+from torchswarm.pipeline.solve import solve
 from torchswarm.solvers import (
     MAX_ASSETS,
     Constraints,
@@ -20,9 +21,8 @@ from torchswarm.solvers import (
     Solution,
     Swarm,
     pick_device,
-    solve,
 )
-from torchswarm.solvers.engines.triton_engine import too_large
+from torchswarm.solvers.swarm.engines.triton_engine import too_large
 
 SWARM = Swarm(polish=False, patience=None)
 PROBLEMS, SEEDS = 4, 2  # of the check

@@ -11,7 +11,7 @@ from experiments.paper.monthly import compounded, score
 from experiments.paper.printed import COST_BPS, HOLD_MONTHS, METHODS
 from experiments.paper.studies import EQUAL, MARKET, PRINTED
 from experiments.paper.tables import Table, market_notes
-from torchswarm.sweeps.conclusions_seeds import contest
+from torchswarm.results.comparison.seeds import contest
 
 EXACT = {name: replace(strategy, solver=ts.Exact()) for name, strategy in PRINTED.items()}
 DEFAULT = {name: ts.Strategy(clustering=None if name == "swarm" else name) for name in METHODS}

@@ -102,5 +102,5 @@ def test_an_unfinished_run_says_so(tmp_path, monkeypatch):
 
 def test_showing_a_huge_run_reads_none_of_it(stored, monkeypatch):
     monkeypatch.setattr("torchswarm.report.pages._MOST_CARD_RUNS", 9)
-    monkeypatch.delattr("torchswarm.sweeps.tables.StoredPart.read")
+    monkeypatch.delattr("torchswarm.sweeps.storage.tables.StoredPart.read")
     assert "Call .compare()" in stored._repr_html_()

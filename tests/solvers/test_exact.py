@@ -6,12 +6,12 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
-from torchswarm.solvers.batch import batches
+from torchswarm.problem.batch import batches
+from torchswarm.problem.fitness import build_landscape
+from torchswarm.problem.limits.base import bind
+from torchswarm.problem.problems import Problems
 from torchswarm.solvers.exact import certificate, solve_program
 from torchswarm.solvers.exact.program import Answer, build_program
-from torchswarm.solvers.landscape import build_landscape
-from torchswarm.solvers.limits import bind
-from torchswarm.solvers.problems import Problems
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)

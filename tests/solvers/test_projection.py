@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from torchswarm.solvers import projection
+from torchswarm.solvers.swarm import projection
 
 
 @pytest.mark.parametrize(

@@ -8,11 +8,11 @@ import torch
 import torchswarm as ts
 from experiments.ablation import decoy
 from tests.solvers.oracle import moments, random_case, random_moments, real_returns
+from torchswarm.problem.batch import batches
+from torchswarm.problem.batched import single
+from torchswarm.problem.fitness import build_landscape
 from torchswarm.solvers import Problems
-from torchswarm.solvers.batch import batches
-from torchswarm.solvers.engines import torch_engine
-from torchswarm.solvers.landscape import build_landscape
-from torchswarm.solvers.records import single
+from torchswarm.solvers.swarm.engines import torch_engine
 
 BARE = ts.Swarm(polish=False, patience=None)
 ENGINES = ["numba", "torch"]

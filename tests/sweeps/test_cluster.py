@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, quick, two_markets
-from torchswarm.sweeps import store
+from torchswarm.sweeps.storage import store
 
 STRATEGIES = {
     "plain": QUICK,

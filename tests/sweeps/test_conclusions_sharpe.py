@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from torchswarm.sweeps.conclusions_sharpe import (
+from torchswarm.results.comparison.sharpe import (
     best_by_luck,
     deflated_sharpe,
     probabilistic_sharpe,

@@ -9,7 +9,9 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, assert_same, quick, returns, two_markets
-from torchswarm.sweeps import chunk, stages, study
+from torchswarm.pipeline import prepare as stages
+from torchswarm.results import study
+from torchswarm.sweeps import chunk
 
 PAIR = ("market", "strategy")
 LIMITED = quick(constraints=ts.Constraints(max_turnover=0.1))

@@ -6,7 +6,7 @@ import torch
 from sklearn.covariance import ShrunkCovariance
 
 import torchswarm as ts
-from torchswarm.sweeps import settings
+from torchswarm.results import description as settings
 
 SOURCE = """
 SCALE = {scale}

@@ -14,7 +14,9 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, quick, returns, two_markets
-from torchswarm.sweeps import files, runners, study, tables
+from torchswarm.results import study
+from torchswarm.sweeps import runners
+from torchswarm.sweeps.storage import files, tables
 
 STRATEGIES = {"plain": QUICK, "tree": quick(clustering="hierarchical")}
 FIXTURE = Path(__file__).parent / "stored_v1"

@@ -17,8 +17,8 @@ from torchswarm.cli.output import FORMATS
 from torchswarm.cli.show import show_bench, show_portfolio, show_sweep
 from torchswarm.cli.strategies import METHODS, build_strategies
 from torchswarm.errors import InputError
-from torchswarm.sweeps.conclusions import check_contest
-from torchswarm.sweeps.study import MAX_SEEDS
+from torchswarm.results.comparison.compare import check_contest
+from torchswarm.results.study import MAX_SEEDS
 
 _DEMO = {"seeds": 8, "cost_bps": 3}
 _FOR_SWEEP = ("cost_bps", "fallback", "out", "memory_mb", "chunk_size", "device", "engine")

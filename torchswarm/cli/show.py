@@ -8,9 +8,10 @@ from torchswarm.cli.messages import say
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
 from torchswarm.report import tables
 from torchswarm.report.text import METRICS, figure, plain, tags
-from torchswarm.sweeps import Portfolio, SweepResult
-from torchswarm.sweeps.conclusions import Comparison
-from torchswarm.sweeps.settings import describe
+from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.description import describe
+from torchswarm.results.portfolio import Portfolio
+from torchswarm.results.sweep import SweepResult
 
 
 def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed: bool) -> None:

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchswarm.jit import inner, kernel
+from torchswarm.runtime.jit import inner, kernel
 
 _Array = np.ndarray
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchswarm.jit import kernel
+from torchswarm.runtime.jit import kernel
 
 
 def link_lengths(distances: np.ndarray) -> np.ndarray:

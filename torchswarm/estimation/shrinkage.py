@@ -7,7 +7,7 @@ sample covariance is the only matrix product here. Nothing branches on a tensor'
 import torch
 from torch import Tensor
 
-from torchswarm.estimation.sums import product, sum_of_squares
+from torchswarm.runtime.products import product, sum_of_squares
 
 
 def sample(centred: Tensor) -> tuple[Tensor, Tensor]:

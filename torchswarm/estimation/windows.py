@@ -12,7 +12,7 @@ from torch import Tensor
 from torchswarm.errors import InputError, InputWarning
 from torchswarm.estimation.estimators import as_estimator
 from torchswarm.estimation.shrinkage import sample
-from torchswarm.estimation.sums import product
+from torchswarm.runtime.products import product
 
 _CHECKED_AT_ONCE = 2**16  # covariance entries
 

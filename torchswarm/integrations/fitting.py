@@ -8,9 +8,10 @@ from sklearn.base import BaseEstimator, clone
 from torchswarm.clustering import as_clustering
 from torchswarm.data import Market
 from torchswarm.errors import InputError
+from torchswarm.pipeline.optimize import optimize
+from torchswarm.results.portfolio import Portfolio
 from torchswarm.solvers import Constraints
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps import Portfolio, optimize
 
 _PREFIX = "strategy__"
 _DEFAULTS = {"strategy": Strategy, "constraints": Constraints}

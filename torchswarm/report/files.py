@@ -21,7 +21,7 @@ def report_path(given: Any) -> Path:
 
 
 def write_report(path: Path, page: str) -> Path:
-    from torchswarm.sweeps.files import write_whole
+    from torchswarm.sweeps.storage.files import write_whole
 
     path.parent.mkdir(parents=True, exist_ok=True)
     try:

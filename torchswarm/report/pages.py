@@ -7,13 +7,15 @@ from typing import Any
 
 import torchswarm
 from torchswarm.errors import InputError
+from torchswarm.pipeline.optimize import Frontier
 from torchswarm.report import tables
 from torchswarm.report.files import report_path, write_report
 from torchswarm.report.html import Section, picture, render, settings_table
 from torchswarm.report.text import METRICS, counted, figure, plain, tags
-from torchswarm.sweeps import Frontier, Portfolio, SweepResult
-from torchswarm.sweeps.conclusions import Comparison
-from torchswarm.sweeps.settings import describe
+from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.description import describe
+from torchswarm.results.portfolio import Portfolio
+from torchswarm.results.sweep import SweepResult
 
 _MOST_PICTURED_MARKETS, _MOST_PAIRED = 12, 12
 _MOST_CARD_ROWS, _MOST_CARD_RUNS = 15, 10_000

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.errors import InputError
+from torchswarm.pipeline.optimize import Frontier
 from torchswarm.report.canvas import COLOURS, Figure, canvas, choose, in_percent, legend, styled
 from torchswarm.report.curves import Curve, drawdown_figure, equity_figure, line_style
 from torchswarm.report.holdings import cluster_figure, weight_bars
 from torchswarm.report.tables import positions
 from torchswarm.report.text import tags
-from torchswarm.sweeps import Frontier, Portfolio
+from torchswarm.results.portfolio import Portfolio
 
 
 def plot(portfolio: Portfolio, kind: str) -> Figure:

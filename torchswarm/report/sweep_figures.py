@@ -27,10 +27,10 @@ from torchswarm.report.holdings import cluster_figure, weight_bars, weight_map
 from torchswarm.report.tables import percent
 from torchswarm.report.text import METRICS
 from torchswarm.report.views import MOST_SEEDS, View
+from torchswarm.results.comparison.compare import compare
+from torchswarm.results.comparison.seeds import Entry, quantiles
+from torchswarm.results.sweep import SweepResult
 from torchswarm.solvers import maximises
-from torchswarm.sweeps import SweepResult
-from torchswarm.sweeps.conclusions import compare
-from torchswarm.sweeps.conclusions_seeds import Entry, quantiles
 
 # A relative distance below this is rounding.
 _FLOOR = 1e-12

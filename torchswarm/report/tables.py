@@ -10,8 +10,9 @@ from torchswarm.backtest import Holdout, WalkForward
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
 from torchswarm.report.text import METRICS, counted, figure, plain, span
-from torchswarm.sweeps import Portfolio, SweepResult
-from torchswarm.sweeps.conclusions import Comparison
+from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.portfolio import Portfolio
+from torchswarm.results.sweep import SweepResult
 
 # An interior-point finish leaves dust where the optimum has zeros.
 DUST = 5e-7

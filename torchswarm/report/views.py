@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from torchswarm import clustering
+from torchswarm.pipeline.prepare import asset_covariance, fitted_returns
 from torchswarm.report.curves import Curve, growth, line_style
 from torchswarm.report.text import tags
+from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.comparison.seeds import Entry, blocks
+from torchswarm.results.sweep import SweepResult
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps import SweepResult
-from torchswarm.sweeps.conclusions import Comparison
-from torchswarm.sweeps.conclusions_seeds import Entry, blocks
-from torchswarm.sweeps.stages import asset_covariance, fitted_returns
 
 MOST_STRATEGIES, MOST_SEEDS = 10, 200
 

@@ -7,14 +7,16 @@ import torch
 from torch import Tensor, nan
 
 from torchswarm.errors import InputError
-from torchswarm.solvers import engines, exact, finish, verdict
-from torchswarm.solvers.batch import Batch, batches, has_holding_limits
-from torchswarm.solvers.landscape import Landscape, build_landscape
-from torchswarm.solvers.objectives import Objective, on_moments, refuse_holding_limits
-from torchswarm.solvers.problems import Problems
-from torchswarm.solvers.records import each_tensor, take
-from torchswarm.solvers.settings import Exact, Solver, Swarm
+from torchswarm.problem import verify as verdict
+from torchswarm.problem.batch import Batch, batches, has_holding_limits
+from torchswarm.problem.batched import each_tensor, take
+from torchswarm.problem.fitness import Landscape, build_landscape
+from torchswarm.problem.objectives.base import Objective, on_moments, refuse_holding_limits
+from torchswarm.problem.problems import Problems
+from torchswarm.solvers import exact
 from torchswarm.solvers.solution import Solution, Status
+from torchswarm.solvers.swarm import engines, finish
+from torchswarm.solvers.swarm.settings import Exact, Solver, Swarm
 
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
 

@@ -12,11 +12,11 @@ from torch import Tensor
 from torchswarm.backtest import Account, backtest, forecast_accuracy, metric_table
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError
+from torchswarm.pipeline.prepare import Stopwatch, resampled, with_scenarios
+from torchswarm.results.case import Case, metric_frame
+from torchswarm.results.parts import Part
 from torchswarm.solvers import Problems, Solution, Status, pick_device, solve_problems
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.cases import Case, metric_frame
-from torchswarm.sweeps.parts import Part
-from torchswarm.sweeps.stages import Stopwatch, resampled, with_scenarios
 
 FALLBACKS = ("hold", "cash", "raise")
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchswarm.results.case import Case
 from torchswarm.solvers import needs_returns
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.cases import Case
 from torchswarm.sweeps.chunk import remembers_holdings
 
 # Enough swarms to fill a device, and few enough that progress shows and a crash loses little.

@@ -15,13 +15,9 @@ from torchswarm.backtest import Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number
 from torchswarm.data.messages import some, warn
 from torchswarm.errors import InputError
-from torchswarm.sweeps.chunk import FALLBACKS, Rules
-from torchswarm.sweeps.parts import Parts
-from torchswarm.sweeps.plan import MEMORY_MB, Budget, stacks
-from torchswarm.sweeps.result import SweepResult
-from torchswarm.sweeps.runners import Cluster, Task, run_here
-from torchswarm.sweeps.settings import describe
-from torchswarm.sweeps.study import (
+from torchswarm.results.description import describe
+from torchswarm.results.parts import Parts
+from torchswarm.results.study import (
     Study,
     as_cost,
     as_strategy,
@@ -31,6 +27,10 @@ from torchswarm.sweeps.study import (
     lay_out,
     named,
 )
+from torchswarm.results.sweep import SweepResult
+from torchswarm.sweeps.chunk import FALLBACKS, Rules
+from torchswarm.sweeps.plan import MEMORY_MB, Budget, stacks
+from torchswarm.sweeps.runners import Cluster, Task, run_here
 
 _MONTHLY = WalkForward()
 
@@ -100,7 +100,9 @@ def sweep(
     folder, store = None if out is None else _as_folder(out), None
     with ExitStack() as opened:
         if folder is not None:
-            from torchswarm.sweeps.store import writing  # PyArrow loads only for a stored run
+            from torchswarm.sweeps.storage.store import (
+                writing,  # PyArrow loads only for a stored run
+            )
 
             store = opened.enter_context(writing(folder, study, engine))
         parts: Parts = store.parts if store else defaultdict(list)
@@ -142,7 +144,7 @@ def _warn_of_fallbacks(study: Study, parts: Parts, decisions: int) -> None:
 
 def load(folder: str | os.PathLike[str]) -> SweepResult:
     """Open what `sweep(out=folder)` stored. Tables are read when they are first used."""
-    from torchswarm.sweeps.store import read_run
+    from torchswarm.sweeps.storage.store import read_run
 
     path = _as_folder(folder)
     study, parts, finished = read_run(path)

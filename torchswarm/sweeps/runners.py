@@ -10,12 +10,12 @@ import numpy as np
 import torch
 
 from torchswarm.errors import InputError
+from torchswarm.pipeline.prepare import Stopwatch, moved, prepare
+from torchswarm.results.case import Case
 from torchswarm.solvers import Problems
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.cases import Case
 from torchswarm.sweeps.chunk import Rules, run_chunk
 from torchswarm.sweeps.plan import Stack
-from torchswarm.sweeps.stages import Stopwatch, moved, prepare
 
 # A part for each market of the stack, packed if the sweep is stored.
 Finished = Generator[tuple[Stack, list[Any]], None, None]
@@ -36,7 +36,7 @@ class Task:
         parts = run_chunk(cases, prepared, self.strategy, seeds, self.rules, watch)
         if not self.stored:
             return parts
-        from torchswarm.sweeps.tables import pack
+        from torchswarm.sweeps.storage.tables import pack
 
         return [pack(part, case, self.name) for part, case in zip(parts, cases, strict=True)]
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchswarm.solvers import engines
-from torchswarm.solvers.engines import graphs
+from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.swarm.engines import graphs
 
 GPU = torch.device("cuda", 1)  # not the default one, so that a forgotten index shows
 READS = {"item", "tolist", "nonzero", "equal", "__bool__", "__int__", "__float__", "__index__"}

@@ -9,9 +9,9 @@ from torch.overrides import TorchFunctionMode
 import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.solvers import engines
-from torchswarm.solvers.engines import chunks, torch_engine
-from torchswarm.solvers.records import single, take
+from torchswarm.problem.batched import single, take
+from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.swarm.engines import chunks, torch_engine
 
 CPU = torch.device("cpu")
 SEEDS = torch.arange(5)[None]

@@ -5,8 +5,8 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines import cases
-from torchswarm.solvers.engines import graphs, torch_engine, trial
-from torchswarm.solvers.records import single
+from torchswarm.problem.batched import single
+from torchswarm.solvers.swarm.engines import graphs, torch_engine, trial
 
 pytestmark = pytest.mark.gpu
 

@@ -7,7 +7,7 @@ import torch
 from torch import backends
 
 from tests.solvers.engines import cases
-from torchswarm.solvers.engines.precision import full_precision
+from torchswarm.runtime.precision import full_precision
 
 CPU = torch.device("cpu")
 PRODUCTS = backends.cuda.matmul, backends.mkldnn.matmul

@@ -10,9 +10,10 @@ import torch
 import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
-from torchswarm.solvers import ascent
+from torchswarm.pipeline import prepare as stages
 from torchswarm.solvers.exact import interior
-from torchswarm.sweeps import chunk, stages
+from torchswarm.solvers.swarm import ascent
+from torchswarm.sweeps import chunk
 
 SMALL = ts.Swarm(particles=4, iterations=3)
 CAPPED = ts.Constraints(max_weight=0.4)

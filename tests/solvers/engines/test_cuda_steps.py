@@ -6,9 +6,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.solvers import engines
-from torchswarm.solvers.engines import torch_engine
-from torchswarm.solvers.records import single
+from torchswarm.problem.batched import single
+from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.swarm.engines import torch_engine
 
 SEEDS = torch.tensor([[3, 7]])
 

@@ -16,8 +16,8 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines.cases import market
-from torchswarm.solvers.engines import trial, triton_engine
-from torchswarm.solvers.records import single
+from torchswarm.problem.batched import single
+from torchswarm.solvers.swarm.engines import trial, triton_engine
 
 BARE = ts.Swarm(particles=7, iterations=3, polish=False)
 PAIR = replace(BARE, particles=2, iterations=14, tolerance=0.1)  # which has always gathered
@@ -65,7 +65,7 @@ def build(arch, particles, assets):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchswarm.solvers.engines.triton_kernel import fly
+    from torchswarm.solvers.swarm.engines.triton_kernel import fly
 
     triton.runtime.driver.set_active(
         SimpleNamespace(

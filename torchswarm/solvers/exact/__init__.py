@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchswarm.problem.fitness import Landscape
+from torchswarm.runtime.startup import collector_paused
 from torchswarm.solvers.exact import certificate, interior
 from torchswarm.solvers.exact.program import Answer, Program, build_program, is_scale_free
-from torchswarm.solvers.landscape import Landscape
 from torchswarm.solvers.solution import Status
-from torchswarm.startup import collector_paused
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
+from torchswarm.problem.batched import take
 from torchswarm.solvers.exact.certificate import least
 from torchswarm.solvers.exact.program import Answer, Program, times
-from torchswarm.solvers.records import take
 from torchswarm.solvers.solution import Status
 
 ITERATIONS = 80

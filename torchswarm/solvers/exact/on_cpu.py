@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.solvers.batch import Batch
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.cardinality import Selection, side_bounds
+from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact.fused import active_set, screen, swaps, tableau
 from torchswarm.solvers.exact.program import Answer, Program
-from torchswarm.solvers.selection import Selection, side_bounds
-from torchswarm.threads import run_split
 
 WORTH_A_THREAD = 2000  # segments; about a millisecond
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchswarm.solvers.landscape import Landscape
-from torchswarm.solvers.polytope import Polytope
-from torchswarm.solvers.records import IN_CACHE
-from torchswarm.solvers.settings import SEARCH_BOX
+from torchswarm.problem.batched import IN_CACHE
+from torchswarm.problem.fitness import Landscape
+from torchswarm.problem.polytope import Polytope
+from torchswarm.solvers.swarm.settings import SEARCH_BOX
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ of the rest, at a point known in closed form. A portfolio with few free weights 
 
 from typing import Any, NamedTuple
 
-from torchswarm.jit import inner, kernel
+from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.exact.fused.tableau import (
     BASIC,
     FREE,

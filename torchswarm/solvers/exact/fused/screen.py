@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchswarm.jit import kernel
+from torchswarm.runtime.jit import kernel
 
 
 @kernel

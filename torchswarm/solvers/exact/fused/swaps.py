@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchswarm.jit import inner, kernel
+from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.exact.fused.active_set import INFEASIBLE, NO_GAIN, OK, Arrays, one_of, solve
 from torchswarm.solvers.exact.fused.tableau import Work, solve_factor
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchswarm.jit import inner
+from torchswarm.runtime.jit import inner
 
 FLATTEST = 1e-14  # stands in for no curvature, which gives a step so long that a bound ends it
 RESTING, FREE, BASIC = range(3)

@@ -1,0 +1,1 @@
+"""What is asked: objectives, limits, batching, the feasible set and verification."""

@@ -1,0 +1,1 @@
+"""Limits on weights, one kind to a file."""

@@ -1,0 +1,1 @@
+"""What is optimised, one kind to a file."""

@@ -1,0 +1,1 @@
+"""Devices, memory, threads and compiled kernels. Nothing here knows about portfolios."""

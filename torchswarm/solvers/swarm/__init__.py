@@ -1,0 +1,1 @@
+"""The particle swarm: its settings, its search space, its engines and its finish."""

@@ -1,0 +1,1 @@
+"""A sweep's folder: its manifest, its Parquet tables and its one writer."""

@@ -1,0 +1,154 @@
+"""The manifest of a stored sweep: its settings as JSON, and a study back from them."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
+from torchswarm.errors import InputError
+from torchswarm.results.case import Case, MarketData
+from torchswarm.results.labels import decode_index, decode_label, encode_index, encode_label
+from torchswarm.results.study import Study
+
+NAME, FORMAT, VERSION = "manifest.json", "torchswarm-sweep", 1
+_KEYS = {"format", "format_version", "settings", "seeds", "written_by"}
+
+
+def new_manifest(study: Study, engine: str) -> dict[str, Any]:
+    """A manifest with no seeds yet. A call resumes a run only if their "settings" are equal."""
+    settings = {
+        "schedule": _schedule(study.schedule),
+        "cost_bps": study.cost_bps,
+        "fallback": study.fallback,
+        "engine": engine,
+        "strategy_names": encode_label(tuple(study.strategies)),
+        "market_names": encode_label(tuple(study.markets)),
+        "strategies": {str(name): described for name, described in study.strategies.items()},
+        "markets": {str(case.name): _market(case) for case in study.cases},
+    }
+    return {
+        "format": FORMAT,
+        "format_version": VERSION,
+        "seeds": [],
+        "written_by": [],
+        "settings": json.loads(json.dumps(settings)),
+    }
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads((folder / NAME).read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{folder} has no {NAME}; give a folder that sweep(out=) wrote") from None
+    except ValueError:
+        manifest = None
+    ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
+    if ours and manifest.get("format_version", VERSION) != VERSION:
+        raise InputError(
+            f"{folder} has format version {manifest['format_version']}, and this torchswarm reads "
+            f"version {VERSION}; upgrade torchswarm"
+        )
+    if not ours or not set(manifest) >= _KEYS:
+        raise InputError(
+            f"{folder / NAME} is damaged or is not a sweep's; restore it, or use another folder"
+        )
+    return manifest
+
+
+def seed_ranges(seeds: np.ndarray) -> list[list[int]]:
+    """Runs of consecutive seeds as [first, last], in their order."""
+    breaks = np.flatnonzero(np.diff(seeds) != 1)
+    return np.c_[seeds[np.r_[0, breaks + 1]], seeds[np.r_[breaks, -1]]].tolist()
+
+
+def stored_seeds(manifest: dict[str, Any]) -> np.ndarray:
+    runs = [first + np.arange(last - first + 1) for first, last in manifest["seeds"]]
+    return np.concatenate([np.zeros(0, np.int64), *runs])
+
+
+def stored_study(manifest: dict[str, Any], read_market: Callable[[int], pd.DataFrame]) -> Study:
+    settings = manifest["settings"]
+    names = [decode_label(name) for name in settings["market_names"]]
+    entries, schedule = list(settings["markets"].values()), dict(settings["schedule"] or {})
+    benchmarked = any(entry["benchmarks"]["labels"] for entry in entries)
+    strategies = map(decode_label, settings["strategy_names"])
+    kinds: dict[str, Any] = {"WalkForward": WalkForward, "Holdout": Holdout}
+
+    def read_cases() -> list[Case]:
+        return [
+            Case(name, _market_data(entry, read_market(at)), _windows(entry), benchmarked)
+            for at, (name, entry) in enumerate(zip(names, entries, strict=True))
+        ]
+
+    return Study(
+        markets=names,
+        read_cases=read_cases,
+        strategies=dict(zip(strategies, settings["strategies"].values(), strict=True)),
+        seeds=stored_seeds(manifest),
+        schedule=kinds[schedule.pop("type")](**schedule) if schedule else None,
+        cost_bps=settings["cost_bps"],
+        fallback=settings["fallback"],
+    )
+
+
+def _schedule(schedule: Schedule) -> dict[str, Any] | None:
+    if schedule is None:
+        return None
+    fields = {name: encode_label(value) for name, value in asdict(schedule).items()}
+    if isinstance(schedule, Holdout):
+        fields["split"] = str(schedule.split)
+    return {"type": type(schedule).__name__} | fields
+
+
+def _market(case: Case) -> dict[str, Any]:
+    market, index = case.market, case.market.returns.index
+    inputs = {name: getattr(market, name).to_numpy() for name in ("returns", "rate", "benchmarks")}
+    # Equal numbers must hash alike, whatever the sign of a zero or the bits of a NaN.
+    inputs = {
+        name: np.where(np.isnan(x), np.nan, x + 0.0).astype("<f8") for name, x in inputs.items()
+    }
+    if isinstance(index, pd.DatetimeIndex):
+        inputs["dates"] = index.as_unit("us").to_numpy("datetime64[us]").astype("<i8")
+        zone = None if index.tz is None else str(index.tz)
+        rows = {"name": encode_label(index.name), "zone": zone}
+    else:
+        rows = encode_index(index)
+    return {
+        "sha256": {name: hashlib.sha256(x.tobytes()).hexdigest() for name, x in inputs.items()},
+        "assets": encode_index(case.assets),
+        "benchmarks": encode_index(market.benchmarks.columns),
+        "rows": rows,
+        "periods_per_year": market.periods_per_year,
+        "synthetic": market.synthetic,
+        "windows": {name: rows.tolist() for name, rows in asdict(case.windows).items()},
+    }
+
+
+def _windows(entry: dict[str, Any]) -> Windows:
+    return Windows(**{name: np.array(rows) for name, rows in entry["windows"].items()})
+
+
+def _market_data(entry: dict[str, Any], table: pd.DataFrame) -> MarketData:
+    rows = entry["rows"]
+    if "labels" in rows:
+        index = decode_index(rows)
+    else:
+        index = pd.DatetimeIndex(table["date"]).rename(decode_label(rows["name"]))
+
+    def frame(kind: str, labels: dict[str, Any]) -> pd.DataFrame:
+        values = table.filter(regex=f"^{kind}_").to_numpy(float)
+        return pd.DataFrame(values, index, decode_index(labels))
+
+    return MarketData(
+        returns=frame("asset", entry["assets"]),
+        rate=pd.Series(table["rate"].to_numpy(), index, name="rate"),
+        benchmarks=frame("benchmark", entry["benchmarks"]),
+        periods_per_year=entry["periods_per_year"],
+        synthetic=entry["synthetic"],
+    )
