@@ -2,19 +2,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
+# A process for each core, on one thread. A file stays in one process, to share its fixtures.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 8 --dist loadfile
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-long lint bench
 
 demo: .venv/package.stamp
 	$(BIN)/torchswarm demo
 
 test: .venv/test.stamp
-	$(BIN)/pytest -q
+	$(PYTEST) -m "not long"
+
+test-long: .venv/test.stamp
+	$(PYTEST) -m long
 
 lint: .venv/test.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: .venv/bench.stamp
 	$(BIN)/python -m experiments.speed

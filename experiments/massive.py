@@ -25,10 +25,10 @@ MEMORY_LIMIT_MIB, FLAT_WITHIN = 2048, 1.15
 
 
 def large_sweep(out: Path, seeds: int) -> ts.SweepResult:
-    """The default swarm with each clustering, on six markets of six years."""
+    """The paper's four algorithms, on six markets of six years."""
     markets = {f"m{at}": ts.synthetic_market(size, 6, seed=at) for at, size in enumerate(SIZES)}
-    methods = (None, "hierarchical", "kmeans", "dbscan")
-    strategies = {method or "swarm": ts.Strategy(clustering=method) for method in methods}
+    methods = ("swarm", "hierarchical", "kmeans", "dbscan")
+    strategies = {method: ts.Strategy.paper(method) for method in methods}
     return ts.sweep(markets, strategies, seeds=seeds, cost_bps=3, out=out)
 
 

@@ -26,12 +26,12 @@ def test_every_cpu_engine_is_checked_and_timed(brief):
     )
 
 
-def other_draws(fly, land, swarm, seeds, trace):
-    return fly(land, swarm, seeds + 1, trace)
+def other_draws(run, searched, swarm, seeds, trace):
+    return run(searched, swarm, seeds + 1, trace)
 
 
-def wrong_weights(fly, *given):
-    flight = fly(*given)
+def wrong_weights(run, *given):
+    flight = run(*given)
     return replace(flight, weights=flight.weights.flip(2))
 
 
@@ -48,8 +48,8 @@ def crash(*_):
     ],
 )
 def test_a_broken_engine_is_reported_beside_the_sound_one(monkeypatch, brief, broken, note):
-    fly = numba_engine.fly
-    monkeypatch.setattr(numba_engine, "fly", lambda *given: broken(fly, *given))
+    real = numba_engine.run
+    monkeypatch.setattr(numba_engine, "run", lambda *given: broken(real, *given))
     table = bench(assets=[8], swarms=1, device="cpu")
     assert table.passed.tolist() == [True, False] * 2
     assert table.note[~table.passed].str.contains(note).all()

@@ -1,4 +1,4 @@
-"""The README's commands and examples run, as do those of the API page."""
+"""The README's commands and examples run, as do those of the API and architecture pages."""
 
 import re
 import runpy
@@ -32,11 +32,14 @@ def users_folder(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/architecture.md"])
 def test_python_examples(page, users_folder):
     names = {}
     exec("\n".join(blocks(page, "python")), names)
     assert names["portfolio"].weights.sum() == pytest.approx(1)
+    if page == "README.md":
+        spread = names["result"].compare(draws=100).table["weight_spread"].dropna()
+        assert len(spread) == 2 and (spread > 0.01).all()
 
 
 @pytest.mark.parametrize("command", commands("torchswarm"), ids=lambda command: command[1])

@@ -4,6 +4,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 # Our dependencies load first: what they do on import is theirs, and is in the first snapshot.
 SCRIPT = """
 import json, locale, logging, os, random, signal, sys, threading, warnings
@@ -64,6 +66,7 @@ print(json.dumps(changes))
 """
 
 
+@pytest.mark.long
 def test_nothing_global_changes(tmp_path):
     ran = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, text=True)
     assert ran.returncode == 0, ran.stderr

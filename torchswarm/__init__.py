@@ -1,45 +1,107 @@
 """Batched portfolio optimisation: particle swarms with stretching, on clustered assets."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchswarm.runtime.startup import collector_paused
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that `torchswarm --help` does not wait for PyTorch.
-_EXPORTS = {
-    "errors": ["InputError", "InputWarning"],
-    "data": ["Market", "read_prices", "read_rate", "synthetic_market", "to_returns"],
-    "clustering": ["DBSCAN", "Hierarchical", "KMeans"],
-    "solvers": [
-        "Constraints",
-        "Exact",
-        "Group",
-        "Solution",
-        "Status",
-        "Stretching",
-        "Swarm",
-        "Utility",
-    ],
+# Names load on first use, so that `torchswarm --help` does not wait for PyTorch. Type checkers and
+# editors read the same names from the imports below.
+_MODULES = {
     "backtest": ["Holdout", "WalkForward"],
-    "strategy": ["Strategy"],
+    "clustering": ["DBSCAN", "Hierarchical", "KMeans"],
+    "data": ["Market", "read_prices", "read_rate", "synthetic_market", "to_returns"],
+    "errors": ["InputError", "InputWarning"],
     "integrations.sklearn": ["SwarmEstimator"],
+    "pipeline.frontier": ["frontier"],
+    "pipeline.optimize": ["optimize"],
+    "pipeline.solve": ["solve"],
+    "problem.constraints": ["Constraints"],
+    "problem.limits.groups": ["Group"],
+    "problem.objectives.mean_variance": ["Utility"],
+    "problem.status": ["Status"],
+    "results.case": ["MarketData"],
+    "results.comparison.compare": ["Comparison"],
+    "results.frontier": ["Frontier"],
     "results.portfolio": ["Portfolio"],
     "results.sweep": ["SweepResult"],
-    "pipeline.solve": ["solve"],
-    "pipeline.optimize": ["frontier", "optimize"],
+    "solvers.exact.solver": ["Exact"],
+    "solvers.solution": ["Solution"],
+    "solvers.swarm.settings": ["Stretching"],
+    "solvers.swarm.solver": ["Swarm"],
+    "strategy": ["Strategy"],
     "sweeps.run": ["load", "sweep"],
 }
-_HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-__all__ = sorted(_HOMES)
 
+__all__ = [
+    "DBSCAN",
+    "Comparison",
+    "Constraints",
+    "Exact",
+    "Frontier",
+    "Group",
+    "Hierarchical",
+    "Holdout",
+    "InputError",
+    "InputWarning",
+    "KMeans",
+    "Market",
+    "MarketData",
+    "Portfolio",
+    "Solution",
+    "Status",
+    "Strategy",
+    "Stretching",
+    "Swarm",
+    "SwarmEstimator",
+    "SweepResult",
+    "Utility",
+    "WalkForward",
+    "frontier",
+    "load",
+    "optimize",
+    "read_prices",
+    "read_rate",
+    "solve",
+    "sweep",
+    "synthetic_market",
+    "to_returns",
+]
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+if TYPE_CHECKING:
+    from torchswarm.backtest import Holdout, WalkForward
+    from torchswarm.clustering import DBSCAN, Hierarchical, KMeans
+    from torchswarm.data import Market, read_prices, read_rate, synthetic_market, to_returns
+    from torchswarm.errors import InputError, InputWarning
+    from torchswarm.integrations.sklearn import SwarmEstimator
+    from torchswarm.pipeline.frontier import frontier
+    from torchswarm.pipeline.optimize import optimize
+    from torchswarm.pipeline.solve import solve
+    from torchswarm.problem.constraints import Constraints
+    from torchswarm.problem.limits.groups import Group
+    from torchswarm.problem.objectives.mean_variance import Utility
+    from torchswarm.problem.status import Status
+    from torchswarm.results.case import MarketData
+    from torchswarm.results.comparison.compare import Comparison
+    from torchswarm.results.frontier import Frontier
+    from torchswarm.results.portfolio import Portfolio
+    from torchswarm.results.sweep import SweepResult
+    from torchswarm.solvers.exact.solver import Exact
+    from torchswarm.solvers.solution import Solution
+    from torchswarm.solvers.swarm.settings import Stretching
+    from torchswarm.solvers.swarm.solver import Swarm
+    from torchswarm.strategy import Strategy
+    from torchswarm.sweeps.run import load, sweep
+else:
+
+    def __getattr__(name: str) -> Any:
+        for module, names in _MODULES.items():
+            if name in names:
+                with collector_paused():
+                    return getattr(import_module(f"torchswarm.{module}"), name)
         raise AttributeError(f"module 'torchswarm' has no attribute {name!r}")
-    with collector_paused():
-        return getattr(import_module(f"torchswarm.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -12,20 +12,21 @@ import torch
 from torch import Tensor
 
 from torchswarm.checks import count
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, parameter
 from torchswarm.pipeline.solve import solve
-from torchswarm.solvers import (
-    MAX_ASSETS,
-    Constraints,
-    Exact,
-    Solution,
-    Swarm,
-    pick_device,
-)
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.sizes import MAX_ASSETS, MAX_SEEDS
+from torchswarm.runtime.devices import Device
+from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.solution import Solution
+from torchswarm.solvers.swarm.engines import pick_device
 from torchswarm.solvers.swarm.engines.triton_engine import too_large
+from torchswarm.solvers.swarm.solver import Swarm
 
 SWARM = Swarm(polish=False, patience=None)
-PROBLEMS, SEEDS = 4, 2  # of the check
+PROBLEMS = 4  # in the check, as are the seeds
+SEEDS = 2
 EARLY = 5  # steps over which engines must agree; later, rounding sends swarms different ways
 ROUNDING = 1e-4
 SHORTFALL = 5e-3  # allowed beyond twice the reference's own, which grows with the assets
@@ -44,23 +45,34 @@ def bench(
     *,
     assets: int | Iterable[int] = (20, 50),
     swarms: int | None = None,
-    device: str | torch.device | None = None,
+    device: Device = None,
 ) -> pd.DataFrame:
-    """One row for each size, kind of limits and engine, for bare swarms of 64 x 200.
+    """Check and time bare swarms of 64 particles x 200 steps on every engine.
 
-    swarms: how many to time. By default, enough to take about a second.
-    device: the only device to try. By default, the CPU and the current GPU.
+    Args:
+        assets: the sizes of the problems.
+        swarms: how many to time. By default, enough to take about a second.
+        device: the only device to try. By default, the CPU and the current GPU.
 
-    `shortfall` is the median relative distance from the exact optimum, and `disagreement` that
-    from the torch engine on the CPU over the first steps. `cold_seconds` is the check's time,
-    with any compiling. An engine that fails has `passed` False and the reason in `note`.
+    Returns:
+        A row for each size, kind of limits and engine. "shortfall" is the median relative distance
+        from the exact optimum, and "disagreement" that from the torch engine on the CPU over the
+        first steps. "cold_seconds" is the check's time, with any compiling. An engine that fails
+        has "passed" False and the reason in "note".
+
+    Raises:
+        InputError: if a count is out of range, or the device is not available.
     """
     listed = assets if isinstance(assets, Iterable) else [assets]
     sizes = [count("assets", size, 2, MAX_ASSETS) for size in listed]
     if not sizes:
-        raise InputError("assets is empty; give at least one size, such as 20")
-    swarms = None if swarms is None else count("swarms", swarms)
-    devices, rows = _devices(device), []
+        raise InputError(parameter("assets") + " is empty; give at least one size, such as 20")
+    if swarms is not None:
+        swarms = count("swarms", swarms, 1, MAX_SEEDS)
+        subject = f"{swarms:,} " + parameter("swarms")
+        check_fits(8 * swarms * (max(sizes) + 4), subject, "ask for fewer", by_machine=True)
+    devices = _devices(device)
+    rows = []
     for size, limits in product(sizes, ("search box", "bounds")):
         constraints = Constraints(max_weight=min(1.0, 4 / size)) if limits == "bounds" else None
         mean, cov = _moments(size)
@@ -81,7 +93,7 @@ def bench(
     return pd.DataFrame(rows, columns=COLUMNS)
 
 
-def _devices(device: str | torch.device | None) -> list[torch.device]:
+def _devices(device: Device) -> list[torch.device]:
     if device not in (None, "auto"):
         return [pick_device(device)]
     present = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.device_count()}
@@ -98,7 +110,8 @@ def _moments(assets: int) -> tuple[Tensor, Tensor]:
     """Annual means [M, N] and covariances [M, N, N] of markets with one common factor."""
     generator = torch.Generator().manual_seed(assets)
     mean, beta, own = torch.rand(3, PROBLEMS, assets, generator=generator, dtype=torch.float64)
-    beta, own = 0.08 + 0.16 * beta, 0.15 + 0.2 * own
+    beta = 0.08 + 0.16 * beta
+    own = 0.15 + 0.2 * own
     return 0.2 * mean - 0.02, beta[:, None] * beta[..., None] + own.square().diag_embed()
 
 

@@ -3,11 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from torchswarm.checks import count, flag, number, store
+from torchswarm.checks import count, flag, number, refusal, store
 from torchswarm.clustering import as_clustering, paper_clustering
-from torchswarm.errors import InputError
-from torchswarm.estimation import check_covariance
-from torchswarm.solvers import Constraints, Exact, Swarm, check_choices
+from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.estimation import as_mean_model, as_risk_model
+from torchswarm.problem.constraints import Constraints, in_force
+from torchswarm.problem.objectives import ObjectiveChoice, as_objective
+from torchswarm.solvers.base import Solver, check_solver
+from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.text import short_repr
 
 _PAPER_COVARIANCES = {
     "swarm": "single-index",
@@ -15,8 +19,6 @@ _PAPER_COVARIANCES = {
     "kmeans": "single-index",
     "dbscan": "james-stein",
 }
-# An average of portfolios that each meet one of these limits need not meet it.
-_LOST_IN_AVERAGING = ("max_assets", "min_assets", "min_held", "min_return", "target_return")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +31,10 @@ class Strategy:
             "assets" optimises the assets, and clusters only set budgets and guide stretching.
         objective: "sharpe", "variance", `Utility`, "sortino", "cvar", "var", "omega", "calmar",
             "drawdown", or a batched function of (weights, returns).
+        mean: how expected returns are estimated. "sample" is the window's average.
         covariance: "single-index", "james-stein", "sample", or a scikit-learn estimator.
-        constraints: limits on the final weights. None is the paper's search box.
+        constraints: limits on the final weights. None is the paper's search box, which holds
+            every asset and keeps the largest weight within 25 times the smallest.
         solver: `Swarm` or `Exact`.
         resample: each seed fits its own circular block bootstrap of the window. True takes
             blocks of the cube root of the window's length; a number gives their length in rows.
@@ -38,14 +42,22 @@ class Strategy:
             sweep's objective ignores costs and `optimize` takes 12.
         log_returns: estimate and cluster on log returns. Backtests always compound simple ones.
         sample_if_short: take the sample covariance of a short window, as the paper does.
+
+    Raises:
+        InputError: if a choice is unknown, or does not go with another.
+
+    Example:
+        >>> ts.Strategy(clustering="kmeans", constraints=ts.Constraints(max_weight=0.1))
+        Strategy(clustering=KMeans(), constraints=Constraints(max_weight=0.1))
     """
 
     clustering: Any = None
     allocation: str = "equal"
-    objective: Any = "sharpe"
+    objective: ObjectiveChoice = "sharpe"
+    mean: Any = "sample"
     covariance: Any = "single-index"
     constraints: Constraints | None = None
-    solver: Swarm | Exact = field(default_factory=Swarm)
+    solver: Solver = field(default_factory=Swarm)
     resample: bool | int = False
     cost_horizon: float | None = None
     log_returns: bool = False
@@ -55,31 +67,46 @@ class Strategy:
         if self.clustering is not None:
             store(self, clustering=as_clustering(self.clustering))
         if self.allocation not in ("equal", "assets"):
-            raise InputError(f"allocation is {self.allocation!r}; choose 'equal' or 'assets'")
-        check_covariance(self.covariance)
+            raise refusal("allocation", self.allocation, "choose 'equal' or 'assets'")
+        as_mean_model(self.mean)
+        as_risk_model(self.covariance)
         clustered = self.clustering is not None
         check_choices(self.objective, self.constraints, self.solver, clustered=clustered)
         for name in ("log_returns", "sample_if_short"):
             store(self, **{name: flag(name, getattr(self, name))})
         if self.cost_horizon is not None:
-            store(self, cost_horizon=number("cost_horizon (in months)", self.cost_horizon, 0.01))
+            subject = parameter("cost_horizon") + " (in months)"
+            store(self, cost_horizon=number(subject, self.cost_horizon, 0.01))
         if not isinstance(self.resample, bool):
-            store(self, resample=count("resample (True, or a block length)", self.resample))
-        for name in _LOST_IN_AVERAGING if self.resample and self.constraints else ():
-            if getattr(self.constraints, name) != getattr(Constraints(), name):
-                raise InputError(
-                    f"resample averages portfolios, and their average need not meet {name}; "
-                    "drop one of the two"
-                )
+            subject = parameter("resample") + " (True, or a block length)"
+            store(self, resample=count(subject, self.resample))
+        for name, kind in in_force(self.constraints).items():
+            if self.resample and not kind.survives_averaging:
+                cause = " averages portfolios, and their average need not meet " + parameter(name)
+                raise InputError(parameter("resample") + cause + "; drop one of the two")
+
+    __repr__ = short_repr
 
     @classmethod
     def paper(cls, name: str = "swarm", *, particles: int = 64, iterations: int = 200) -> Self:
-        """The paper's algorithm as printed: "swarm", "hierarchical", "kmeans" or "dbscan".
+        """One of the paper's algorithms, as printed.
 
-        The paper gives no count of particles or iterations.
+        Args:
+            name: "swarm", "hierarchical", "kmeans" or "dbscan".
+            particles: how many search together; the paper gives no count.
+            iterations: how many steps they take; it gives none either.
+
+        Returns:
+            A strategy whose swarm always runs, in the paper's search box and without a finish.
+
+        Raises:
+            InputError: if the paper has no such algorithm.
         """
         if not isinstance(name, str) or name not in _PAPER_COVARIANCES:
-            raise InputError(f"the paper has no {name!r}; choose from {list(_PAPER_COVARIANCES)}")
+            raise InputError(
+                f"the paper has no {name!r}; choose from {list(_PAPER_COVARIANCES)}",
+                parameter="name",
+            )
         return cls(
             clustering=paper_clustering(name),
             covariance=_PAPER_COVARIANCES[name],
@@ -87,3 +114,15 @@ class Strategy:
             log_returns=True,
             sample_if_short=True,
         )
+
+
+def check_choices(objective: Any, constraints: Any, solver: Any, *, clustered: bool) -> None:
+    """Refuse an objective, constraints and solver that are malformed or do not go together."""
+    chosen = as_objective(objective)
+    if not isinstance(constraints, Constraints | None):
+        raise refusal("constraints", constraints, "give Constraints(...) or None")
+    check_solver(solver).check_choices(chosen, constraints)
+    for name, kind in in_force(constraints).items():
+        if kind.needs_clusters and not clustered:
+            remedy = "add " + keyword("clustering", "kmeans") + " or another"
+            raise InputError(parameter(name) + " needs clusters; " + remedy)

@@ -10,7 +10,8 @@ import pandas as pd
 from experiments.paper.inputs import Panel
 from experiments.paper.printed import COST_BPS, METHODS, SEED
 from experiments.paper.studies import EQUAL, MARKET, Study
-from torchswarm.report.text import figure, plain
+from torchswarm.report.text import figure
+from torchswarm.text import plain
 
 Found = list[tuple[Panel, Study]]
 

@@ -12,7 +12,8 @@ PARTS = {
     part.__name__: part
     for part in (
         *(solves.equal_work, solves.share_of_matmul, solves.capped_sharpe, solves.threads),
-        *(processes.whole_sweep, processes.scaling, processes.first_call),
+        *(processes.whole_sweep, processes.agreeing_seeds, processes.scaling),
+        processes.first_call,
     )
 }
 

@@ -5,12 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
+from typing import Any
 
 import pandas as pd
 
 import torchswarm as ts
-from experiments.common import MARKETS, moments, shared, show, timed, windows
-from experiments.speed.exact_peers import pyportfolioopt
+from experiments.common import MARKETS, moments, race, shared, show, timed, windows
 
 FIRST_CALL = """
 import time, torch
@@ -31,7 +32,12 @@ def _python(*arguments: str, **variables: str) -> str:
 
 def first_call() -> pd.DataFrame:
     rows = []
-    for settings in ("", "clustering='kmeans'", "constraints=ts.Constraints(min_assets=10)"):
+    for settings in (
+        "",
+        "solver=ts.Swarm.paper()",
+        "clustering='kmeans'",
+        "constraints=ts.Constraints(min_assets=10)",
+    ):
         with tempfile.TemporaryDirectory() as cache:
             cold, *warm = (
                 float(_python("-c", FIRST_CALL.format(settings), NUMBA_CACHE_DIR=cache))
@@ -41,27 +47,60 @@ def first_call() -> pd.DataFrame:
     return show("Seconds from after `import torch` to the end of a first optimize", rows)
 
 
+def _files() -> list[str]:
+    return [str(shared() / "data" / "markets" / f"{name}.csv") for name in MARKETS]
+
+
 def whole_sweep() -> pd.DataFrame:
-    files = [str(shared() / "data" / "markets" / f"{name}.csv") for name in MARKETS]
-    markets = {file: ts.to_returns(ts.read_prices(file)) for file in files}
-    strategies = {str(method): ts.Strategy(clustering=method) for method in METHODS}
+    """The paper's four algorithms, in which every decision of every seed is a swarm."""
+    markets = {file: ts.to_returns(ts.read_prices(file)) for file in _files()}
+    strategies = {name: ts.Strategy.paper(name) for name in ("swarm", *METHODS[1:])}
     _, result = timed(lambda: ts.sweep(markets, strategies, seeds=100), 1)
     swarms = int(result.summary["decisions"].sum())
 
     start = time.perf_counter()
-    _python("-m", "torchswarm", "sweep", *files, "--seeds", "100")
+    _python("-m", "torchswarm", "sweep", *_files(), "--paper", "--seeds", "100")
     seconds = time.perf_counter() - start
-    rows = [{"swarms": swarms, "process s": seconds, "solves/s": swarms / seconds}]
-    for assets in (7, 36):  # about the size of a clustered problem, and of a whole market
-        mean, cov = moments(windows(assets, 200))
-        hopeful = (mean > 0).any(1)
-        peer = (
-            hopeful.sum()
-            / timed(lambda m=mean[hopeful], c=cov[hopeful]: pyportfolioopt(m, c, 1), 1)[0]
-        )
-        rows[0][f"x PyPortfolioOpt at {assets}"] = swarms / seconds / peer
+    table = result.compare().table
+    by_method = table[table["kind"] == "strategy"].groupby("strategy")
+    spreads = by_method["weight_spread"].median().reset_index()
+    show("Median weight spread over seeds", spreads.to_dict("records"))
     show("Seconds by stage, in one process", [result.seconds])
-    return show("Six markets, four methods, 100 seeds, as a whole process", rows)
+    rows = [{"swarms": swarms, "process s": seconds, "swarms/s": swarms / seconds}]
+    return show("Six markets, the paper's four algorithms, 100 seeds, as a whole process", rows)
+
+
+def agreeing_seeds() -> pd.DataFrame:
+    """The default solver with 200 seeds, against the exact solver with one."""
+    markets = {file: ts.to_returns(ts.read_prices(file)) for file in _files()}
+    one = markets[_files()[2]]
+    mean, cov = moments(windows(50, 256))
+    limited = ts.Constraints(max_turnover=0.3)
+
+    def sweep(given: Any, solver: Any, seeds: int, methods: Any = (None,), **choices: Any) -> Any:
+        strategies = {str(m): ts.Strategy(clustering=m, solver=solver, **choices) for m in methods}
+        return ts.sweep(given, strategies, seeds=seeds, cost_bps=3).summary
+
+    def stored(solver: Any, seeds: int) -> Any:
+        with tempfile.TemporaryDirectory() as folder:
+            return ts.sweep(markets, ts.Strategy(solver=solver), seeds=seeds, out=folder).summary
+
+    jobs = {
+        "six markets, four methods": partial(sweep, markets, methods=METHODS),
+        "six markets": partial(sweep, markets),
+        "one market": partial(sweep, one),
+        "one market, turnover limit": partial(sweep, one, constraints=limited),
+        "solve, 256 problems": lambda solver, seeds: ts.solve(
+            mean, cov, solver=solver, seeds=seeds
+        ),
+        "six markets, stored": stored,
+    }
+    rows = []
+    for name, job in jobs.items():
+        runs = {"exact": partial(job, ts.Exact(), 1), "default": partial(job, ts.Swarm(), 200)}
+        (exact, _), (default, _) = race(runs, 5).values()
+        rows.append({"job": name, "Exact() s": exact, "200 seeds s": default, "x": default / exact})
+    return show("The default with 200 seeds, over one seed of Exact()", rows)
 
 
 def scaling() -> pd.DataFrame:
@@ -70,7 +109,8 @@ def scaling() -> pd.DataFrame:
     for name, years, seeds in (("usual", 6, 100), ("10x seeds", 6, 1000), ("10x dates", 42, 100)):
         market = ts.synthetic_market(assets=40, years=years)
         seconds, result = timed(
-            lambda m=market, s=seeds: ts.sweep(m, seeds=s, schedule=schedule), 1
+            lambda m=market, s=seeds: ts.sweep(m, ts.Strategy.paper(), seeds=s, schedule=schedule),
+            1,
         )
         swarms = int(result.summary["decisions"].sum())
         rows.append(

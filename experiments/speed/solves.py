@@ -76,7 +76,6 @@ def capped_sharpe() -> pd.DataFrame:
     (mean, cov), limits = moments(histories), ts.Constraints(max_weight=cap)
     solvers = {
         "torchswarm Exact()": lambda: ours(mean, cov, constraints=limits, solver=ts.Exact()),
-        "torchswarm Swarm()": lambda: ours(mean, cov, constraints=limits),
         "DAQP": lambda: exact_peers.daqp(mean, cov, cap),
         "PyPortfolioOpt": lambda: exact_peers.pyportfolioopt(mean[:64], cov[:64], cap),
         "skfolio": lambda: exact_peers.skfolio(histories[:32], cap),

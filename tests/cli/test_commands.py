@@ -42,7 +42,23 @@ def test_help_imports_nothing_heavy():
 def test_the_demo_says_that_it_is_synthetic(cli):
     ran = cli("demo --seeds 1")
     assert "synthetic data, out-of-sample" in ran.out and "equal weight" in ran.out
-    assert "144 of 144 swarms" in ran.err and "swarms" not in ran.out
+    assert "144 of 144 decisions" in ran.err and "of 144" not in ran.out
+
+
+def test_the_demos_swarms_differ_by_seed(cli):
+    rows = read_csv(cli("demo --seeds 2 --format csv").out).set_index("strategy")
+    assert (rows["weight_spread"].iloc[:3] > 0.01).all() and rows.loc["exact", "seeds_agree"]
+
+
+def test_a_table_says_that_seeds_agree_and_names_the_search_box(cli):
+    def said(flags):
+        return " ".join(cli(f"sweep north.csv --train 10 --seeds 3 {flags}").out.split())
+
+    default = said("--clustering none,kmeans")
+    assert "The seeds agree" in default and "won" not in default and "search box" in default
+    bare = said(f"--clustering none,kmeans --long-only {FAST}")
+    assert "agree" not in bare and "Seeds won" in bare and "search box" not in bare
+    assert "search box" in " ".join(cli("optimize north.csv").out.split())
 
 
 def test_a_sweep_runs_four_methods_and_fits_in_80_columns(cli):

@@ -10,6 +10,7 @@ import pytest
 import torchswarm as ts
 from torchswarm.cli import commands, options
 from torchswarm.cli.messages import as_flags
+from torchswarm.errors import keyword, option
 
 
 @pytest.fixture
@@ -32,7 +33,7 @@ def test_every_field_of_every_setting_has_an_option():
     )
     names = {field.name for record in records for field in fields(record)}
     names |= {f"stretch_{field.name}" for field in fields(ts.Stretching)}
-    assert names - set(options.known("sweep")) == {"constraints", "groups", "stretch_form"}
+    assert names - set(options.known("sweep")) == {"constraints", "groups", "stretch_form", "mean"}
 
 
 def test_the_manual_lists_every_flag():
@@ -178,12 +179,20 @@ def test_no_value_of_any_key_ends_in_a_traceback(monkeypatch):
 
 
 def test_messages_speak_of_flags():
-    assert as_flags("pass dayfirst=True or dayfirst=False") == "pass --dayfirst or --no-dayfirst"
-    assert (
-        as_flags("pass Market(returns, periods_per_year=...), such")
-        == "pass --periods-per-year, such"
+    either = ts.InputError(
+        "pass " + keyword("dayfirst", True) + " or " + keyword("dayfirst", False)
     )
-    assert as_flags("choose with column=, or decimal=','", "rate") == (
-        "choose with --rate-column, or --rate-decimal ','"
+    assert str(either) == "pass dayfirst=True or dayfirst=False"
+    assert as_flags(either) == "pass --dayfirst or --no-dayfirst"
+    of_reader = ts.InputWarning(
+        "choose with " + option("column") + ", or " + keyword("decimal", ",")
     )
-    assert as_flags("runs/seed=3.csv holds =1+1") == "runs/seed=3.csv holds =1+1"
+    assert as_flags(of_reader, "rate") == "choose with --rate-column, or --rate-decimal ','"
+    with pytest.raises(ts.InputError) as undated:
+        ts.Market([[0.01], [-0.02]])
+    assert "pass --periods-per-year, such" in as_flags(undated.value)
+
+
+@pytest.mark.parametrize("text", ["runs/seed=3.csv holds =1+1", "no asset train=5 or Exact()"])
+def test_a_users_text_is_not_taken_for_a_parameter(text):
+    assert as_flags(ts.InputError(text + ": pass " + option("sheet"))) == text + ": pass --sheet"

@@ -6,7 +6,7 @@ from sklearn.covariance import OAS, GraphicalLasso, LedoitWolf, MinCovDet, Shrun
 
 from tests.estimation.windows import factor_returns, whole
 from torchswarm import InputError, InputWarning
-from torchswarm.estimation import check_covariance, estimate
+from torchswarm.estimation import as_risk_model, estimate
 
 
 class Fixed(BaseEstimator):
@@ -71,4 +71,4 @@ def test_bad_estimators_are_refused(estimator, message):
 )
 def test_unknown_choices_are_refused(choice, message):
     with pytest.raises(InputError, match=message):
-        check_covariance(choice)
+        as_risk_model(choice)

@@ -4,8 +4,9 @@ import torch
 
 from tests.estimation.windows import blank_outside, factor_returns, ragged_windows, whole
 from torchswarm import InputError
-from torchswarm.estimation import estimate
-from torchswarm.estimation.windows import _estimate
+from torchswarm.estimation import as_mean_model, as_risk_model, estimate
+from torchswarm.estimation.risk import SampleIfShort
+from torchswarm.estimation.windows import Panel, fit_all
 
 NAMES = ["single-index", "james-stein", "sample"]
 
@@ -90,7 +91,8 @@ def test_no_window_reads_or_leaves_the_device(name):
     """A meta tensor has no values, so reading one raises."""
     returns, starts, _, mask = ragged_windows()
     history = torch.empty(returns.shape, device="meta")
-    moments, singular = _estimate(history, starts, starts + 9, mask, name, groups_for(mask), True)
+    panel = Panel(history.double(), starts, starts + 9, mask, groups_for(mask))
+    moments, singular = fit_all(panel, as_mean_model("sample"), SampleIfShort(as_risk_model(name)))
     assert moments.cov.is_meta and singular.is_meta
     assert (moments.cov.shape, moments.cov.dtype) == ((4, 7, 7), torch.float64)
 

@@ -5,6 +5,7 @@ import math
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -89,3 +90,14 @@ def test_a_stored_run_resumes_with_more_seeds(run):
         pd.testing.assert_frame_equal(ours, theirs, **close)
     assert len(pd.read_parquet(run / "summary")) == 12
     assert resumed.report(run / "report.html").stat().st_size > 10_000
+
+
+def test_a_stored_run_without_trees_has_them_rebuilt():
+    loaded = ts.load(FROZEN / "run")
+    fresh = resume(None)
+    trees = [
+        [each.linkage("market", name) for each in (loaded, fresh)] for name in fresh.strategies
+    ]
+    assert any(ours is not None for ours, _ in trees)
+    for ours, theirs in trees:
+        np.testing.assert_equal(ours, theirs)

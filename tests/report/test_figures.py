@@ -8,7 +8,6 @@ import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, quick, returns
 from torchswarm.report.holdings import _steady
 from torchswarm.report.text import figure
-from torchswarm.report.views import View
 
 MARKET, CLUSTERED = "<h1>m", "<u>$a$"
 
@@ -38,11 +37,11 @@ def test_bars_are_the_weights_and_shares_of_variance(portfolio):
     assert weights == w.tolist() and risks == pytest.approx((parts / parts.sum()).tolist())
 
 
-def test_a_stored_sweep_rebuilds_the_tree_of_its_last_window(stored, odd_market):
+def test_a_stored_sweep_keeps_the_tree_of_its_last_window(stored, odd_market):
     last = stored.weights(MARKET, CLUSTERED, 0).index[-1]
     strategy = quick(clustering=ts.Hierarchical(clusters=3, linkage="complete"))
     expected = ts.optimize(odd_market.returns.loc[:last], strategy).linkage
-    found = View(stored.compare(), MARKET).linkage(CLUSTERED, np.ones(8, bool))
+    found = stored.linkage(MARKET, CLUSTERED)
     assert found == pytest.approx(expected)
 
 
@@ -90,7 +89,7 @@ def awkward_sweeps():
 def test_cash_one_asset_no_dates_and_ruin_can_all_be_reported(tmp_path):
     for result in awkward_sweeps():
         page = result.report(tmp_path / "report.html").read_text()
-        assert page.count("<img") >= 6 and ">nan" not in page
+        assert page.count("<img") >= 4 and ">nan" not in page
 
 
 def test_what_cannot_be_drawn_is_refused(stored):

@@ -56,6 +56,7 @@ def test_pictures_draw_odd_labels_as_they_are(pages, name, count):
         ("sweep", ["<h1>m", "<u>$a$", "OUT-OF-SAMPLE", "Maximum drawdown"]),
     ],
 )
+@pytest.mark.long
 def test_chromium_shows_the_report_offline(browser, pages, name, expected):
     page, events = browser.new_context(offline=True).new_page(), []
     for event in ("console", "pageerror", "dialog"):

@@ -7,11 +7,13 @@ import torch
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
 from torchswarm.problem.batch import batches
-from torchswarm.problem.fitness import build_landscape
-from torchswarm.problem.limits.base import bind
+from torchswarm.problem.constraints import bind
+from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
-from torchswarm.solvers.exact import certificate, solve_program
+from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.program import Answer, build_program
+from torchswarm.solvers.exact.relaxation import solve_program
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)
@@ -59,15 +61,17 @@ def test_the_proof_holds_from_any_point_and_any_multipliers(objective, seed):
     mean, cov = random_moments(seed, 8)
     case = Case(mean + 0.2, cov, objective, limits)
     given = torch.tensor(case.mean)[None], torch.tensor(cov)[None], torch.ones(1, 8).bool()
-    ((_, batch),) = batches(Problems(*given, bind(limits, range(8))), 2**20)
-    land = build_landscape(batch, objective)
-    program, rng = build_program(land), np.random.default_rng(seed)
-    exact, best = solve_program(program, fused=True), case.optimum() / land.unit.item()
+    ((_, batch),) = batches(Problems(*given, bind(limits, Universe(range(8), [0]))), 2**20)
+    fitness = as_objective(objective).fitness(batch)
+    program, rng = build_program(fitness), np.random.default_rng(seed)
+    exact, best = solve_program(program, compiled=True), case.optimum() / fitness.unit.item()
     for noise in np.repeat([1e-4, 1e-2, 0.1], 10):
         point = exact.point + noise * torch.tensor(rng.normal(size=8))
         multipliers = exact.multipliers + noise * torch.tensor(rng.normal(size=2))
-        risk = certificate.least_volatility(land.cov, program.lower, program.upper, point)
-        assert certificate.ceiling(program, Answer(point, multipliers, exact.status), risk) >= best
+        risk = certificate.least_volatility(fitness.P, program.lower, program.upper, point)
+        assert (
+            certificate.dual_bound(program, Answer(point, multipliers, exact.status), risk) >= best
+        )
 
 
 @pytest.mark.parametrize("engine", ENGINES)

@@ -9,10 +9,10 @@ import torchswarm as ts
 from experiments.ablation import decoy
 from tests.solvers.oracle import moments, random_case, random_moments, real_returns
 from torchswarm.problem.batch import batches
-from torchswarm.problem.batched import single
-from torchswarm.problem.fitness import build_landscape
-from torchswarm.solvers import Problems
+from torchswarm.problem.objectives.mean_variance import Sharpe
+from torchswarm.problem.problems import Problems
 from torchswarm.solvers.swarm.engines import torch_engine
+from torchswarm.solvers.swarm.space import search_space
 
 BARE = ts.Swarm(polish=False, patience=None)
 ENGINES = ["numba", "torch"]
@@ -159,15 +159,20 @@ def test_never_below_equal_weights(engine):
     assert found.value.item() == pytest.approx(np.sqrt(30))
 
 
-def test_two_halves_of_a_flight_equal_the_whole():
+def test_two_halves_of_a_run_equal_the_whole():
     given = (torch.tensor(each)[None] for each in (*random_moments(0, 8), np.ones(8, bool)))
     ((_, batch),) = batches(Problems(*given), 2**20)
-    land, swarm = single(build_landscape(batch, "sharpe"), "cpu"), replace(BARE, iterations=20)
-    whole, halves = (torch_engine.launch(land, swarm, torch.tensor([[7]]), False) for _ in range(2))
-    torch_engine.advance(whole, land, swarm, 20)
+    searched, swarm = (
+        search_space(Sharpe().fitness(batch)).to("cpu", torch.float32),
+        replace(BARE, iterations=20),
+    )
+    whole, halves = (
+        torch_engine.initialise(searched, swarm, torch.tensor([[7]]), False) for _ in range(2)
+    )
+    torch_engine.advance(whole, searched, swarm, 20)
     for _ in range(2):
         halves = copy.deepcopy(halves)
-        torch_engine.advance(halves, land, swarm, 10)
+        torch_engine.advance(halves, searched, swarm, 10)
     assert torch.equal(whole.position, halves.position)
     assert torch.equal(whole.best, halves.best)
 

@@ -32,6 +32,7 @@ def client():
         yield connected
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_a_worker_gives_the_local_result(client, tmp_path, monkeypatch):
     victims, save, submit = (
         list(client.run(os.getpid).values())[:1],

@@ -9,9 +9,8 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, assert_same, quick, returns, two_markets
-from torchswarm.pipeline import prepare as stages
-from torchswarm.results import study
-from torchswarm.sweeps import chunk
+from torchswarm import clustering
+from torchswarm.pipeline import decide, inputs, prepare
 
 PAIR = ("market", "strategy")
 LIMITED = quick(constraints=ts.Constraints(max_turnover=0.1))
@@ -94,22 +93,23 @@ def test_later_data_changes_no_earlier_weight_or_cluster():
 
 
 def test_windows_are_estimated_and_clustered_once_for_all_chunks(monkeypatch):
-    estimates, clusterings = (spy(monkeypatch, stages, name) for name in ("estimate", "cluster"))
-    solves = spy(monkeypatch, chunk, "solve_problems")
+    estimates = spy(monkeypatch, prepare, "estimate")
+    clusterings = spy(monkeypatch, clustering, "cluster")
+    solves = spy(monkeypatch, decide, "solve_problems")
     sweep(returns(), quick(clustering="kmeans"), seeds=6, chunk_size=6)
     assert (len(estimates), len(clusterings), len(solves)) == (1, 1, 3)
 
 
 def test_small_markets_share_a_batch_and_memory_splits_it(monkeypatch):
-    solves = spy(monkeypatch, chunk, "solve_problems")
+    solves = spy(monkeypatch, decide, "solve_problems")
     sweep(two_markets(), QUICK, seeds=50)
-    assert [(len(problems), len(seeds)) for problems, seeds in solves] == [(5 + 3, 50)]
+    assert [(len(problems), len(seeds)) for problems, seeds, *_ in solves] == [(5 + 3, 50)]
     solves.clear()
     sweep(two_markets(), QUICK, seeds=50, memory_mb=1)
-    assert [len(seeds) for _, seeds in solves] == [25] * 4
+    assert [len(seeds) for _, seeds, *_ in solves] == [25] * 4
     solves.clear()
     sweep(two_markets(), LIMITED, seeds=2)
-    assert [len(problems) for problems, _ in solves] == [4, 4, 4, 2, 2]
+    assert [len(problems) for problems, *_ in solves] == [4, 4, 4, 2, 2]
 
 
 def test_a_users_objective_sees_its_own_markets_assets():
@@ -274,7 +274,7 @@ def test_progress_goes_to_stderr_and_only_on_request(capsys):
     assert "swarms" not in capsys.readouterr().err
     sweep(returns(), QUICK, seeds=4, progress=True)
     shown = capsys.readouterr()
-    assert "12 of 12 swarms" in shown.err
+    assert "12 of 12 decisions" in shown.err
     assert not shown.out
 
 
@@ -310,7 +310,7 @@ def test_bad_input_is_refused(arguments, message):
     [("MAX_ASSETS", "screen"), ("MAX_ROWS", "frequency"), ("MAX_ESTIMATES_GIB", "every")],
 )
 def test_a_market_beyond_a_limit_is_refused_with_the_way_out(monkeypatch, limit, way_out):
-    monkeypatch.setattr(study, limit, 0)
+    monkeypatch.setattr(inputs, limit, 0)
     with pytest.raises(ts.InputError, match=way_out):
         sweep(returns(), QUICK)
 

@@ -14,8 +14,8 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, quick, returns, two_markets
-from torchswarm.results import study
-from torchswarm.sweeps import runners
+from torchswarm.runtime import memory
+from torchswarm.sweeps import task
 from torchswarm.sweeps.storage import files, tables
 
 STRATEGIES = {"plain": QUICK, "tree": quick(clustering="hierarchical")}
@@ -50,13 +50,13 @@ def folder(finished, tmp_path):
 @pytest.fixture
 def seeds_run(monkeypatch):
     """The seeds of each market that each chunk runs."""
-    ran, real = [], runners.run_chunk
+    ran, real = [], task.Chunk
 
-    def recorded(cases, prepared, strategy, seeds, *rest):
-        ran.extend(seeds.tolist() * len(cases))
-        return real(cases, prepared, strategy, seeds, *rest)
+    def recorded(markets, seeds, *rest):
+        ran.extend(seeds.tolist() * len(markets))
+        return real(markets, seeds, *rest)
 
-    monkeypatch.setattr(runners, "run_chunk", recorded)
+    monkeypatch.setattr(task, "Chunk", recorded)
     return ran
 
 
@@ -284,6 +284,7 @@ test_store.sweep(sys.argv[1])
 """
 
 
+@pytest.mark.long
 def test_a_second_writer_is_refused_until_the_first_is_killed(tmp_path, unbroken):
     command, root = [sys.executable, "-c", STALLING_WRITER, tmp_path], Path(__file__).parents[2]
     with subprocess.Popen(command, cwd=root, stdout=subprocess.PIPE, text=True) as writer:
@@ -299,7 +300,7 @@ def test_a_second_writer_is_refused_until_the_first_is_killed(tmp_path, unbroken
 
 
 def test_reading_more_than_fits_is_refused(finished, monkeypatch):
-    monkeypatch.setattr(study, "MAX_RESULTS_GIB", 1e-6)
+    monkeypatch.setattr(memory, "MAX_RESULTS_GIB", 1e-6)
     result = ts.load(finished)
     for read in (lambda: result.summary, lambda: result.weights("wide", "tree")):
         with pytest.raises(ts.InputError, match="DuckDB"):

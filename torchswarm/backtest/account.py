@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.products import row_products
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -59,7 +61,7 @@ class Account:
     def invest(self, weights: Tensor) -> None:
         """Trade from `holdings` to `weights` [S, N], and drift until the next decision."""
         over_cash, cash, kept = next(self._legs)
-        value = products(weights, over_cash) + cash
+        value = row_products(weights, over_cash) + cash
         self._record.append((value, weights, self.holdings))
         last = value[:, -1:]
         self.holdings = weights * kept / last.masked_fill(last <= 0, torch.inf)
@@ -67,7 +69,8 @@ class Account:
     def track(self, cost: float) -> Track:
         """The outcome, when each unit bought or sold costs `cost`."""
         values, bought, held = zip(*self._record, strict=True)
-        value, weights = torch.cat(values, 1), torch.stack(bought, 1)
+        value = torch.cat(values, 1)
+        weights = torch.stack(bought, 1)
         turnover = torch.stack(held, 1).sub_(weights).abs_().sum(-1)
         factor = value / value.roll(1, -1)
         factor[:, self._starts] = value[:, self._starts] * (1 - cost * turnover).clamp(min=0)
@@ -87,19 +90,7 @@ def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float) 
 
 def constant_mix(weights: Tensor, history: History) -> Tensor:
     """[S, T] returns of `weights` [S, N] restored freely each period, as objectives assume."""
-    return products(weights, weights.new_tensor(history.returns).nan_to_num())
-
-
-def products(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right.T` for [S, N] and [L, N]. On a CPU no row's bits depend on the other rows.
-
-    BLAS rounds by the batch's shape. A turnover limit would feed that difference to the next
-    swarm, and a sweep would then depend on how it was cut into chunks.
-    """
-    if left.device.type != "cpu":
-        return left @ right.T
-    operands = (np.ascontiguousarray(tensor.numpy()) for tensor in (left, right))
-    return torch.from_numpy(np.einsum("sn,ln->sl", *operands))
+    return row_products(weights, weights.new_tensor(history.returns).nan_to_num())
 
 
 def _growth(leg: History) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -5,7 +5,8 @@ import torch
 from torch import Tensor
 
 from torchswarm import measures
-from torchswarm.backtest.account import History, Track, products
+from torchswarm.backtest.account import History, Track
+from torchswarm.runtime.products import row_products
 
 _RELATIVE = ("beta", "alpha", "treynor", "tracking_error", "information_ratio")
 
@@ -52,8 +53,10 @@ def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
     if len(rows) < 2:
         return table | dict.fromkeys(_RELATIVE, returns.new_full(returns.shape[:1], torch.nan))
     ours = returns.index_select(-1, torch.as_tensor(rows, device=returns.device))
-    theirs, rate = ours.new_tensor(history.benchmark[rows]), ours.new_tensor(history.rate[rows])
-    excess, their_excess = ours - rate, theirs - rate
+    theirs = ours.new_tensor(history.benchmark[rows])
+    rate = ours.new_tensor(history.rate[rows])
+    excess = ours - rate
+    their_excess = theirs - rate
     relative = (
         measures.beta(excess, their_excess),
         measures.alpha(excess, their_excess, clock),
@@ -85,5 +88,5 @@ def _diversification(weights: Tensor, history: History) -> Tensor:
     returns = weights.new_tensor(history.returns).nan_to_num()
     returns = returns - returns.mean(0)
     scatter = returns.T @ returns  # the ratio does not depend on the covariance's scale
-    variance = (products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
+    variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
     return measures.diversification_ratio(weights, scatter.diagonal().sqrt(), variance)

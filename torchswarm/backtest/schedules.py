@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchswarm.checks import count
-from torchswarm.errors import InputError
+from torchswarm.checks import count, store
+from torchswarm.errors import InputError, keyword, parameter
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,15 @@ class WalkForward:
     """Decide at the end of month `train`, and again after each `every` months.
 
     Months are calendar months in the market's own zone, and the first counts even if the data
-    start partway through it. An "expanding" window learns from all rows so far, a "rolling" one
-    from the last `train` months. The last holding period is kept, however short.
+    start partway through it. The last holding period is kept, however short.
+
+    Args:
+        train: months before the first decision.
+        every: months between decisions.
+        window: "expanding" learns from all rows so far, "rolling" from the last `train` months.
+
+    Raises:
+        InputError: if a count is below 1, or the window is unknown.
     """
 
     train: int = 24
@@ -27,23 +34,29 @@ class WalkForward:
     window: Literal["expanding", "rolling"] = "expanding"
 
     def __post_init__(self) -> None:
-        count("train (in months)", self.train)
-        count("every (in months)", self.every)
+        count(parameter("train") + " (in months)", self.train)
+        count(parameter("every") + " (in months)", self.every)
         if self.window not in ("expanding", "rolling"):
-            raise InputError(f"window is {self.window!r}: choose 'expanding' or 'rolling'")
+            raise InputError(
+                parameter("window") + f" is {self.window!r}: choose 'expanding' or 'rolling'"
+            )
 
 
 @dataclass(frozen=True)
 class Holdout:
     """Decide once, on the rows through the day `split`, and hold through the rest.
 
-    `split` is a date or ISO text. "2024-12" and "2024" mean the last day of that month or year.
+    Args:
+        split: a date or ISO text. "2024-12" and "2024" mean the last day of that month or year.
+
+    Raises:
+        InputError: if it is not a date.
     """
 
     split: str | datetime.date
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "split", _last_day(self.split))
+        store(self, split=_last_day(self.split))
 
 
 Schedule = WalkForward | Holdout | None
@@ -86,10 +99,11 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
     if isinstance(schedule, WalkForward):
         starts, stops = _walk(schedule, _months(index, periods_per_year))
     elif isinstance(schedule, Holdout):
-        starts, stops = np.array([0]), np.array([_rows_through(schedule.split, index)])
+        starts = np.array([0])
+        stops = np.array([_rows_through(schedule.split, index)])
     else:
         raise InputError(
-            f"schedule is {schedule!r}: give WalkForward(...), Holdout(split=...), "
+            parameter("schedule") + f" is {schedule!r}: give WalkForward(...), Holdout(split=...), "
             "or None for an in-sample buy-and-hold"
         )
     return Windows(starts, stops, np.append(stops, len(index)))
@@ -106,7 +120,8 @@ def _months(index: pd.Index, periods_per_year: float) -> np.ndarray:
 def _walk(schedule: WalkForward, months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if months[-1] < schedule.train:
         raise InputError(
-            f"train={schedule.train} months leaves nothing to test on, as the returns span "
+            keyword("train", schedule.train)
+            + f" months leaves nothing to test on, as the returns span "
             f"{months[-1] + 1}: lower train or give more history"
         )
     # The calendar sets the cut-offs, so a month never ends just because the data do.
@@ -119,15 +134,16 @@ def _walk(schedule: WalkForward, months: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def _rows_through(split: Any, index: pd.Index) -> int:
     if not isinstance(index, pd.DatetimeIndex):
-        raise InputError(f"split={split} needs dated returns: index them by date")
+        raise InputError(keyword("split", split) + " needs dated returns: index them by date")
     days = index.tz_localize(None).normalize()
-    count = int((days <= pd.Timestamp(split)).sum())
-    if not 2 <= count < len(index):
+    rows = int((days <= pd.Timestamp(split)).sum())
+    if not 2 <= rows < len(index):
         raise InputError(
-            f"split={split} leaves {count} rows to learn from and {len(index) - count} to test "
+            keyword("split", split)
+            + f" leaves {rows} rows to learn from and {len(index) - rows} to test "
             f"on: choose a day well inside {days[0].date()} to {days[-1].date()}"
         )
-    return count
+    return rows
 
 
 def _last_day(split: Any) -> datetime.date:
@@ -136,4 +152,6 @@ def _last_day(split: Any) -> datetime.date:
             return pd.Period(split).end_time.date()
         if isinstance(split, datetime.date | np.datetime64) and not pd.isna(split):
             return pd.Timestamp(split).date()
-    raise InputError(f"split is {split!r}: give a date, or text such as '2024-12-31'")
+    raise InputError(
+        parameter("split") + f" is {split!r}: give a date, or text such as '2024-12-31'"
+    )

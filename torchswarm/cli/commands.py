@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import typer
@@ -17,20 +18,23 @@ from torchswarm.cli.output import FORMATS
 from torchswarm.cli.show import show_bench, show_portfolio, show_sweep
 from torchswarm.cli.strategies import METHODS, build_strategies
 from torchswarm.errors import InputError
+from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.results.comparison.compare import check_contest
-from torchswarm.results.study import MAX_SEEDS
+from torchswarm.results.portfolio import LARGEST_AMOUNT
 
-_DEMO = {"seeds": 8, "cost_bps": 3}
+_DEMO = {"seeds": 20, "cost_bps": 3}
 _FOR_SWEEP = ("cost_bps", "fallback", "out", "memory_mb", "chunk_size", "device", "engine")
 
 
 def demo(flags: Values) -> None:
     _check_output(flags)
+    # The paper's swarms stop short of the optimum, so their seeds differ. The exact ones agree.
+    paper = ts.Strategy.paper()
     strategies = {
-        "max Sharpe": ts.Strategy(),
-        "kmeans": ts.Strategy(clustering="kmeans"),
-        "min variance": ts.Strategy(objective="variance"),
-        "paper's swarm": ts.Strategy.paper(),
+        "paper's swarm": paper,
+        "clustered": replace(paper, clustering=ts.Hierarchical(clusters=12, min_size=1)),
+        "5 holdings": replace(paper, constraints=ts.Constraints(max_assets=5)),
+        "exact": ts.Strategy(),
     }
     _sweep({"synthetic": ts.synthetic_market()}, strategies, _DEMO | flags)
     if "report" not in flags and flags.get("format", "table") == "table":
@@ -47,9 +51,10 @@ def sweep(flags: Values) -> None:
 
 def optimize(flags: Values) -> None:
     settings = read_settings("optimize", flags)
-    values, orders = settings.shared, None
+    values = settings.shared
+    orders = None
     _check_output(values)
-    amount = number("--amount", values["amount"], 0, 1e15) if "amount" in values else None
+    amount = number("amount", values["amount"], 0, LARGEST_AMOUNT) if "amount" in values else None
     priced = _only(read_markets(settings, join=True), "market")
     strategy = _only(build_strategies(settings, _assets([priced]), ["none"]), "strategy")
     portfolio = ts.optimize(
@@ -67,6 +72,7 @@ def optimize(flags: Values) -> None:
 
 def report(flags: Values) -> None:
     result = ts.load(flags["folder"])
+    assert result.folder is not None
     values = {"report": result.folder / "report.html"} | flags
     _check_output(values)
     _conclude(result, values)
@@ -83,7 +89,8 @@ def bench(flags: Values) -> None:
 
 
 def _sweep(markets: Values, strategies: Values, values: Values) -> None:
-    seeds, schedule = _seeds(values.get("seeds", 1)), _schedule(values)
+    seeds = _seeds(values.get("seeds", 1))
+    schedule = _schedule(values)
     check_contest(values.get("metric", "sharpe"), values.get("trials"), len(strategies))
     with _client(values.get("scheduler")) as client:
         result = ts.sweep(

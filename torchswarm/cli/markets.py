@@ -14,8 +14,9 @@ from torchswarm.cli.config import Settings, Values, as_number, by_label
 from torchswarm.cli.messages import about
 from torchswarm.cli.output import from_cell
 from torchswarm.data import Market, read_prices, read_rate, to_returns
-from torchswarm.data.messages import some, warn, when
-from torchswarm.errors import InputError
+from torchswarm.data.messages import when
+from torchswarm.errors import InputError, warn
+from torchswarm.text import some
 
 _BY_MARKET = ("risk_free", "benchmark")
 
@@ -91,7 +92,8 @@ def _own_flags(flags: Values, market: str, markets: list[str]) -> Values:
     """Keep, of MARKET=VALUE items, this market's. Its own rate replaces the one for all."""
     own = {key: value for key, value in flags.items() if key not in _BY_MARKET}
     for key in _BY_MARKET:
-        mine, common = [], []
+        mine = []
+        common = []
         for item in flags.get(key, []):
             name, equals, value = item.partition("=")
             if not equals or (name not in markets and os.path.exists(item)):

@@ -1,32 +1,28 @@
 """Warnings and errors as single lines on standard error, in the command line's own words."""
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import NoReturn
 
 import typer
 
 from torchswarm.cli import options
-from torchswarm.errors import InputError, InputWarning
-from torchswarm.report.text import plain
+from torchswarm.errors import InputError, InputWarning, Mention
+from torchswarm.text import plain
 
-FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+PIPE_CLOSED = 141
 
-_KEYS = {key: key for command in options.COMMANDS for key in options.known(command)}
-_KEYS |= {"unit": "rate_unit", "split": "holdout", "client": "scheduler"}
-_CALL = re.compile(r"\b[A-Za-z_.]+\((?:returns, |prices, )?(\w+=[^(),]*)\)")
-_SETTING = re.compile(r"(?<![^\s(])(\w+)=(True|False|\.\.\.)?")
-_PHRASES = {
-    "Exact()": "--solver exact",
-    "Swarm()": "--solver swarm",
-    "; see Portfolio.excluded": "",
-    "Utility(risk_aversion), or a function of (weights, returns)": "or 'utility'",
-    "give a folder that sweep(out=) wrote": "give a folder that sweep --out wrote",
-}
+# The option for each of the library's parameters. Most have the same name.
+_OPTIONS = {key: key for command in options.COMMANDS for key in options.known(command)}
+_OPTIONS |= {"unit": "rate_unit", "split": "holdout", "client": "scheduler", "groups": "group"}
+_OPTIONS |= {key.removeprefix("stretch_"): key for key in options.SOLVER if "stretch_" in key}
 
 
 @contextmanager
@@ -37,7 +33,7 @@ def tidy_endings() -> Iterator[None]:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"warning: {as_flags(str(message))}")
+            say(f"warning: {as_flags(message)}")
 
     try:
         with warnings.catch_warnings():
@@ -46,7 +42,7 @@ def tidy_endings() -> Iterator[None]:
             yield
             sys.stdout.flush()
     except InputError as error:
-        _end(BAD_INPUT, f"error: {as_flags(str(error))}")
+        _end(BAD_INPUT, f"error: {as_flags(error)}")
     except KeyboardInterrupt as stop:
         _end(INTERRUPTED, ". ".join(["interrupted", *getattr(stop, "__notes__", [])]))
     except MemoryError:
@@ -65,7 +61,7 @@ def about(subject: str, role: str = "") -> Iterator[None]:
     """Say which market or strategy a message is about, and which file's reader options apply."""
 
     def reworded(message: object) -> str:
-        text = as_flags(str(message), role)
+        text = as_flags(message, role)
         return text if not subject or subject in text.partition(": ")[0] else f"{subject}: {text}"
 
     caught: list[warnings.WarningMessage] = []
@@ -73,30 +69,28 @@ def about(subject: str, role: str = "") -> Iterator[None]:
         with warnings.catch_warnings(record=True) as caught:
             yield
     except InputError as error:
-        raise InputError(reworded(error)) from None
+        raise InputError(reworded(error), parameter=error.parameter) from None
     finally:
         for warning in caught:
             warnings.warn(reworded(warning.message), InputWarning, stacklevel=1)
 
 
-def as_flags(message: str, role: str = "") -> str:
-    """Turn the library's "pass dayfirst=True" into "pass --dayfirst"."""
+def as_flags(problem: object, role: str = "") -> str:
+    """The text of an error or a warning, with the parameters that it mentions as flags."""
+    if isinstance(problem, InputError | InputWarning):
+        return problem.message.spelled(partial(_as_flag, role=role))
+    return str(problem)
 
-    def to_flag(found: re.Match[str]) -> str:
-        key, value = found.groups()
-        if key not in _KEYS:
-            return found[0]
-        name = options.flag(f"{role}_{key}" if role and key in options.READER else _KEYS[key])
-        if value == "False":
-            return f"--no-{name[2:]}"
-        return name if value or not found.string[found.end() :][:1].strip(" ,") else f"{name} "
 
-    for phrase, ours in _PHRASES.items():
-        message = message.replace(phrase, ours)
-    message = _CALL.sub(
-        lambda call: call[1] if call[1].split("=")[0] in _KEYS else call[0], message
-    )
-    return _SETTING.sub(to_flag, message)
+def _as_flag(mention: Mention, role: str) -> str:
+    """`role` is "rate" or "benchmark" while such a file is read, as each has its own options."""
+    name, value, text = mention
+    if name not in _OPTIONS:
+        return text if name else ""  # advice for Python alone has no name
+    flag = options.flag(f"{role}_{name}" if role and name in options.READER else _OPTIONS[name])
+    if value in (None, "True"):
+        return flag
+    return f"--no-{flag[2:]}" if value == "False" else f"{flag} {value}"
 
 
 def say(line: str) -> None:

@@ -120,7 +120,7 @@ SOLVER = {
     "tolerance": _number("The least relative gain that counts."),
     "inertia": Option(object, "Its first and last value, as 0.9,0.4.", "X,X"),
     "polish": _switch("Finish exactly, or by local search."),
-    "bounce": _switch("Particles turn back at a wall."),
+    "bounce": _switch("Particles turn back at a bound."),
     "personal_bests": _switch("Particles remember their own best."),
     "safeguards": _switch("Try equal weights; minimum variance if nothing beats cash."),
     "stretching": _word("none, repelling, printed, cluster or cluster-printed."),
@@ -161,7 +161,7 @@ _SWEEP = {
 _SCALE = {
     "scheduler": Option(str, "A Dask scheduler whose workers do the work.", "URL"),
     "memory_mb": _number("The most memory for a chunk of work."),
-    "chunk_size": _count("The most swarms in a chunk."),
+    "chunk_size": _count("The most decisions, windows times seeds, in a chunk."),
 }
 _ONE = {
     "amount": _number("Cash to turn into whole shares at the last prices."),

@@ -7,11 +7,12 @@ import pandas as pd
 from torchswarm.cli.messages import say
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
 from torchswarm.report import tables
-from torchswarm.report.text import METRICS, figure, plain, tags
+from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.results.sweep import SweepResult
+from torchswarm.text import plain
 
 
 def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed: bool) -> None:
@@ -33,7 +34,8 @@ def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed:
 def show_portfolio(
     portfolio: Portfolio, orders: pd.DataFrame | None, amount: float | None, style: str
 ) -> None:
-    positions, cash = tables.positions(portfolio), None
+    positions = tables.positions(portfolio)
+    cash = None
     if orders is not None and amount is not None:
         cash = amount - orders["value"].sum()
         bought = orders[["shares", "value"]].reindex(positions.index, fill_value=0)
@@ -91,18 +93,22 @@ def show_bench(table: pd.DataFrame, style: str) -> None:
 def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
     _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic)
     print_text(f"{tables.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
-    for market, rows in tables.by_market(comparison):
+    markets = dict(tables.by_market(comparison))
+    for market, rows in markets.items():
+        scored = comparison.entries[market][0].returns.index
         print_text()
-        print_text(f"{plain(market)}, {tables.dates(result._case(market).earning_dates)}", "bold")
+        print_text(f"{plain(market)}, {tables.dates(scored)}", "bold")
         print_table(tables.outcome_table(rows, comparison.level))
         for caveat in tables.caveats(rows):
             print_text(caveat, "dim")
     print_text()
-    print_text(
-        "Medians over seeds. DD: drawdown. Turnover: buys plus sells. Seeds won: best outright on "
-        f"{METRICS[comparison.metric][0]}. Interval: paired block bootstrap of the median seed.",
-        "dim",
-    )
+    legend = "DD: drawdown. Turnover: buys plus sells. Interval: paired block bootstrap"
+    if any(tables.seeds_differ(row) for rows in markets.values() for row in rows):
+        won = f"Seeds won: best outright on {METRICS[comparison.metric][0]}"
+        legend = f"Medians over seeds. {legend} of the median seed. {won}"
+    print_text(f"{legend}.", "dim")
+    for note in tables.search_box_note(result):
+        print_text(f"{note} Pass --long-only or a limit to leave it.", "dim")
     print_text(tables.verdict(comparison))
 
 

@@ -9,7 +9,12 @@ from torchswarm.cli import options
 from torchswarm.cli.config import Settings, Values, as_number, by_label, pick
 from torchswarm.cli.messages import about
 from torchswarm.errors import InputError
-from torchswarm.solvers import Constraints, Exact, Group, Stretching, Swarm, Utility
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.groups import Group
+from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.swarm.settings import Stretching
+from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
 
 METHODS = ["none", "hierarchical", "kmeans", "dbscan"]
@@ -25,7 +30,8 @@ def build_strategies(
     settings: Settings, assets: Sequence[Hashable], methods: list[str]
 ) -> dict[str, Strategy]:
     """One for each table, clustering and objective. `methods` is the default without tables."""
-    strategies, unused_by_all = {}, set(options.FOR_STRATEGY)
+    strategies = {}
+    unused_by_all = set(options.FOR_STRATEGY)
     for title, table in (settings.strategy or {"": {}}).items():
         values = pick(settings.top | table | settings.flags, *options.FOR_STRATEGY)
         clusterings = _listed(values.pop("clustering", ["none"] if title else methods))
@@ -151,5 +157,6 @@ def _listed(items: list[str]) -> list[str]:
 
 
 def _refuse_unused(keys: set[str], place: str) -> None:
-    for key in sorted(keys):
+    if keys:
+        key = min(keys)
         raise InputError(f"{options.flag(key)}{place} would do nothing; it needs {_USERS[key]}")

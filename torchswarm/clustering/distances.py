@@ -2,6 +2,8 @@
 
 import numpy as np
 
+_CANCELLED = 1e-13  # a squared distance below this share of the two norms is rounding
+
 
 def between_series(returns: np.ndarray) -> np.ndarray:
     """Euclidean distances between the columns of `returns` [T, n]."""
@@ -22,5 +24,5 @@ def from_products(products: np.ndarray) -> np.ndarray:
     """sqrt(p_ii + p_jj - 2 p_ij), exactly symmetric, and exactly 0 between copies of an asset."""
     norms = np.add.outer(products.diagonal(), products.diagonal())
     squared = norms - (products + products.T)
-    squared[squared < 1e-13 * norms] = 0.0
+    squared[squared < _CANCELLED * norms] = 0.0
     return np.sqrt(squared)

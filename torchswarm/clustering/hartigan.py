@@ -16,6 +16,7 @@ from torchswarm.runtime.jit import inner, kernel
 
 _Array = np.ndarray
 
+_LEAST_GAIN = 1e-11  # of the total scatter; a move that gains less could cycle on rounding
 _SURPLUS = 6  # starts begin with up to this many clusters more than are wanted
 _MERGE_CANDIDATES = 3  # always taking the cheapest merge would lead all starts to one optimum
 
@@ -35,7 +36,8 @@ def partitions(
     squared = np.square(distances, order="C")
     # Unsigned labels spare every lookup a test for negative indices.
     state = np.zeros(points, np.uint64), np.zeros(top), np.zeros(top), np.zeros((top, points))
-    orders, tolerance = _orders(starts, points), 1e-11 * squared.sum() / points
+    orders = _orders(starts, points)
+    tolerance = _LEAST_GAIN * squared.sum() / points
     _search(
         squared, orders, counts[0], min_size, tolerance, *state, np.zeros((2, top)), best, inertia
     )
@@ -62,7 +64,8 @@ def _search(
             _settle(squared, count, tolerance, labels, sizes, pairs, sums, scratch)
             slot = count - fewest
             if slot < least.shape[1]:
-                inertia, rows = 0.0, 2
+                inertia = 0.0
+                rows = 2
                 for c in range(count):
                     inertia += pairs[c] / sizes[c]
                     if sizes[c] < min_size:
@@ -85,7 +88,8 @@ def _fill(
 ) -> None:  # fmt: skip
     """Seed the clusters with the first points in `order`; each later one joins the cheapest."""
     for rank in range(len(order)):
-        point, choice = order[rank], rank
+        point = order[rank]
+        choice = rank
         if rank < count:
             sizes[rank] = pairs[rank] = 0.0
             for j in range(len(order)):
@@ -95,7 +99,8 @@ def _fill(
             for c in range(count):
                 cost = (sums[c, point] * sizes[c] - pairs[c]) / (sizes[c] * (sizes[c] + 1))
                 if c == 0 or cost < least:
-                    choice, least = c, cost
+                    choice = c
+                    least = cost
         labels[point] = choice
         sizes[choice] += 1
         pairs[choice] += sums[choice, point]
@@ -110,7 +115,8 @@ def _settle(
 ) -> None:  # fmt: skip
     """Move single points for as long as that lowers the inertia."""
     points = len(labels)
-    last, moved = points - 1, True
+    last = points - 1
+    moved = True
     while True:
         for i in range(points):
             if moved:  # joining cluster c costs prices[0, c] * sums[c, i] - prices[1, c]
@@ -124,10 +130,12 @@ def _settle(
                 for c in range(count):
                     cost = prices[0, c] * sums[c, i] - prices[1, c]
                     if (cost < least) & (np.uint64(c) != home):
-                        choice, least = np.uint64(c), cost
+                        choice = np.uint64(c)
+                        least = cost
             moved = choice != home
             if moved:
-                last, labels[i] = i, choice
+                last = i
+                labels[i] = choice
                 sizes[home] -= 1
                 sizes[choice] += 1
                 pairs[home] -= sums[home, i]
@@ -146,7 +154,10 @@ def _merge(
     labels: _Array, sizes: _Array, pairs: _Array, sums: _Array, scratch: _Array,
 ) -> None:  # fmt: skip
     """Make the cheapest merge open to a few clusters. The last cluster takes the freed number."""
-    kept, freed, joint, least = 0, 1, 0.0, np.inf
+    kept = 0
+    freed = 1
+    joint = 0.0
+    least = np.inf
     for candidate in range(draw, draw + _MERGE_CANDIDATES):
         a = candidate % count
         for b in range(count):
@@ -157,10 +168,13 @@ def _merge(
             cost = scratch[0, b] / (sizes[a] + sizes[b]) - pairs[a] / sizes[a] - pairs[b] / sizes[b]
             if b != a and cost < least:
                 kept, freed = (a, b) if a < b else (b, a)
-                joint, least = scratch[0, b], cost
+                joint = scratch[0, b]
+                least = cost
     last = count - 1
-    sizes[kept], pairs[kept] = sizes[kept] + sizes[freed], joint
-    sizes[freed], pairs[freed] = sizes[last], pairs[last]
+    sizes[kept] = sizes[kept] + sizes[freed]
+    pairs[kept] = joint
+    sizes[freed] = sizes[last]
+    pairs[freed] = pairs[last]
     for i in range(len(labels)):
         sums[kept, i] += sums[freed, i]
         sums[freed, i] = sums[last, i]

@@ -15,7 +15,8 @@ def members(labels: np.ndarray) -> np.ndarray:
 
 def cluster_returns(returns: np.ndarray, members: np.ndarray) -> np.ndarray:
     """The mean return [T, K] of each group in `members` [N]. Assets at -1 may hold NaN."""
-    returns, members = np.asarray(returns), np.asarray(members)
+    returns = np.asarray(returns)
+    members = np.asarray(members)
     averages = np.empty((len(returns), members.max(initial=-1) + 1))
     for group in range(averages.shape[1]):
         averages[:, group] = returns[:, members == group].mean(1)

@@ -6,15 +6,24 @@ from numbers import Real
 from typing import Any, ClassVar
 
 from torchswarm.checks import count, store
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.text import short_repr
+
+MAX_STARTS = 100_000  # each keeps an order of the assets
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hierarchical:
-    """Cut a tree into `clusters`; any with under `min_size` assets joins its nearest in the tree.
+    """Agglomerative clustering.
 
-    `linkage` is "ward" (Ward.D2 on the distances between return series) or "complete" (complete
-    linkage on sqrt(s_ii + s_jj - 2 s_ij), from the strategy's covariance).
+    Args:
+        clusters: how many the tree is cut into.
+        min_size: a cluster with fewer assets joins its nearest in the tree.
+        linkage: "ward" (Ward.D2 on the distances between return series) or "complete" (complete
+            linkage on sqrt(s_ii + s_jj - 2 s_ij), from the strategy's covariance).
+
+    Raises:
+        InputError: if a count is below 1, or the linkage is unknown.
     """
 
     clusters: int = 7
@@ -24,21 +33,28 @@ class Hierarchical:
     def __post_init__(self) -> None:
         _check_counts(self, clusters=1, min_size=1)
         if self.linkage not in ("ward", "complete"):
-            raise InputError(
-                f"Hierarchical(linkage={self.linkage!r}) is unknown; use 'ward' or 'complete'"
-            )
+            raise InputError(_setting(self, "linkage") + " is unknown; use 'ward' or 'complete'")
+
+    __repr__ = short_repr
 
     @property
     def needs_covariance(self) -> bool:
+        """Whether its distances come from the strategy's covariance."""
         return self.linkage == "complete"
 
 
 @dataclass(frozen=True, kw_only=True)
 class KMeans:
-    """K-means on return series, with at least `min_size` assets in each cluster.
+    """K-means on return series.
 
-    Without `clusters`, the count from 2 to `max_clusters` with the best silhouette is taken.
-    `starts` is the number of random starts, which the counts share.
+    Args:
+        clusters: how many. By default, the count with the best silhouette.
+        max_clusters: the counts from 2 to this are tried.
+        min_size: the fewest assets in a cluster.
+        starts: the number of random starts, which the counts share.
+
+    Raises:
+        InputError: if a count is out of range.
     """
 
     clusters: int | None = None
@@ -50,16 +66,25 @@ class KMeans:
 
     def __post_init__(self) -> None:
         _check_counts(self, max_clusters=2, min_size=1, starts=1)
+        count(parameter("starts", written="KMeans's starts"), self.starts, 1, MAX_STARTS)
         if self.clusters is not None:
             _check_counts(self, clusters=1)
+
+    __repr__ = short_repr
 
 
 @dataclass(frozen=True, kw_only=True)
 class DBSCAN:
     """Density clusters of standardised return series. Assets in none of them are noise.
 
-    Whichever of `eps` and `min_points` is not given is searched, for the count nearest to
-    `clusters`. `as_printed` runs the paper's loop instead, which only ever shrinks `eps`.
+    Args:
+        clusters: the count that the search aims for.
+        eps: the radius of a neighbourhood. Searched unless given.
+        min_points: the neighbours that make a core point. Searched unless given.
+        as_printed: run the paper's search instead, which only ever shrinks `eps`.
+
+    Raises:
+        InputError: if a count is below 1, or `eps` is not positive.
     """
 
     clusters: int = 7
@@ -74,16 +99,18 @@ class DBSCAN:
         if self.min_points is not None:
             _check_counts(self, min_points=1)
         if not isinstance(self.as_printed, bool):
-            raise InputError(f"DBSCAN(as_printed={self.as_printed!r}) must be True or False")
+            raise InputError(_setting(self, "as_printed") + " must be True or False")
         if self.eps is None:
             return
         is_number = isinstance(self.eps, Real) and not isinstance(self.eps, bool)
         if not (is_number and 0 < self.eps < math.inf):
             raise InputError(
-                f"DBSCAN(eps={self.eps!r}) is not a distance; "
+                _setting(self, "eps") + " is not a distance; "
                 "give a positive number, or None to search for one"
             )
-        object.__setattr__(self, "eps", float(self.eps))
+        store(self, eps=float(self.eps))
+
+    __repr__ = short_repr
 
 
 Clustering = Hierarchical | KMeans | DBSCAN
@@ -101,7 +128,8 @@ def as_clustering(choice: Any) -> Clustering:
     if isinstance(choice, str) and choice in named:
         return named[choice]()
     raise InputError(
-        f"clustering={choice!r} is not a clustering method; use {', '.join(map(repr, named))} "
+        keyword("clustering", choice)
+        + f" is not a clustering method; use {', '.join(map(repr, named))} "
         "or a configured one, such as torchswarm.KMeans(clusters=5)"
     )
 
@@ -113,7 +141,12 @@ def paper_clustering(name: str) -> Clustering | None:
     return DBSCAN(as_printed=True) if name == "dbscan" else as_clustering(name)
 
 
+def _setting(method: Clustering, name: str) -> str:
+    value = getattr(method, name)
+    return keyword(name, repr(value), written=f"{type(method).__name__}({name}={value!r})")
+
+
 def _check_counts(method: Clustering, **least: int) -> None:
     for name, floor in least.items():
-        place = f"{type(method).__name__}'s {name}"
+        place = parameter(name, written=f"{type(method).__name__}'s {name}")
         store(method, **{name: count(place, getattr(method, name), floor)})

@@ -16,7 +16,8 @@ def link_lengths(distances: np.ndarray) -> np.ndarray:
 def _grow(distances: np.ndarray, points: np.ndarray, lengths: np.ndarray) -> None:
     # points[:size] are in the tree; for the others, `lengths` is their distance to it.
     for size in range(1, len(points)):
-        newest, nearest = points[size - 1], size
+        newest = points[size - 1]
+        nearest = size
         for i in range(size, len(points)):
             if distances[newest, points[i]] < lengths[i]:
                 lengths[i] = distances[newest, points[i]]

@@ -24,7 +24,8 @@ def cluster(
     Returns [W, N]: clusters from 0 by first appearance, NOISE, or EXCLUDED outside the mask and in
     a window without rows. `cov` [W, N, N] is read only if `method.needs_covariance`.
     """
-    series, mask = np.ascontiguousarray(np.asarray(returns).T, dtype=np.float64), np.asarray(mask)
+    series = np.ascontiguousarray(np.asarray(returns).T, dtype=np.float64)
+    mask = np.asarray(mask)
     labels = np.full(mask.shape, EXCLUDED, dtype=np.int64)
     for window, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         assets = np.flatnonzero(mask[window])

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.data.frames import require_same_clock
-from torchswarm.data.messages import warn, when
-from torchswarm.errors import InputError
+from torchswarm.data.messages import FREQUENCY, when
+from torchswarm.errors import InputError, warn
 
 # Periods a year: the least and the most days from one date to the next.
 _SPACINGS = {52: (5, 9), 26: (12, 17), 12: (26, 35), 4: (85, 97), 2: (175, 190), 1: (355, 375)}
@@ -56,11 +56,12 @@ def compound_on(dates: pd.DatetimeIndex, returns: pd.Series) -> np.ndarray:
     require_same_clock(dates, returns.index, ("returns", name))
     known = returns.dropna()
     ours, theirs = _comparable(dates, pd.DatetimeIndex(known.index))
-    our_periods, their_periods = infer_periods(ours), infer_periods(theirs)
+    our_periods = infer_periods(ours)
+    their_periods = infer_periods(theirs)
     if our_periods and their_periods and their_periods < our_periods / 1.5:
         raise InputError(
             f"{name} has {their_periods:g} periods a year and returns has {our_periods:g}: "
-            "give a finer benchmark, or make both with to_returns(prices, frequency=...)"
+            "give a finer benchmark, or make both with " + FREQUENCY
         )
     if our_periods == their_periods and (unit := _CALENDAR_PERIODS.get(int(our_periods or 0))):
         # One month's bar may be dated its 1st, its last trading day or its last day.
@@ -106,7 +107,8 @@ def _comparable(
     ours: pd.DatetimeIndex, theirs: pd.DatetimeIndex
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """Daily rows meet by local date, whatever their zones; intraday rows meet by instant."""
-    ours, theirs = ours.as_unit("us"), theirs.as_unit("us")
+    ours = ours.as_unit("us")
+    theirs = theirs.as_unit("us")
     days = ours.tz_localize(None).normalize()
     if days.is_unique:
         return days, theirs.tz_localize(None).normalize()

@@ -5,6 +5,8 @@ import numpy as np
 EXCLUSIONS = ("", "too few rows", "missing returns", "constant returns", "stale price")
 
 _LONG_HALT = 20  # rows; trading suspensions are shorter, and quiet days shorter still
+_NO_RETURN = 1e-12
+_SAME_RETURN = 1e-6  # relatively; a fixed rate that is read back from prices wobbles by less
 
 
 def eligibility(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -15,18 +17,19 @@ def eligibility(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> n
     such an asset would look almost riskless. The cost is O((T + W) N) for `returns` [T, N].
     """
     returns = np.asarray(returns, dtype=np.float64)
-    starts, stops = np.asarray(starts, dtype=np.intp), np.asarray(stops, dtype=np.intp)
+    starts = np.asarray(starts, dtype=np.intp)
+    stops = np.asarray(stops, dtype=np.intp)
     rows = (stops - starts)[:, None]
 
     def count(totals: np.ndarray, skip: int = 0) -> np.ndarray:
         # Marks that look `skip` rows back count only where those rows are inside the window.
         return totals[stops] - totals[np.minimum(starts + skip, stops)]
 
-    unchanged = _running_totals(np.abs(returns) < 1e-12)
+    unchanged = _running_totals(np.abs(returns) < _NO_RETURN)
     halted = np.zeros(returns.shape, dtype=bool)
     halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
     varies = np.zeros(returns.shape, dtype=bool)
-    varies[1:] = ~np.isclose(returns[1:], returns[:-1], rtol=1e-6, atol=1e-12)
+    varies[1:] = ~np.isclose(returns[1:], returns[:-1], rtol=_SAME_RETURN, atol=_NO_RETURN)
     faults = [
         np.broadcast_to(rows < 2, (len(rows), returns.shape[1])),
         count(_running_totals(~np.isfinite(returns))) > 0,

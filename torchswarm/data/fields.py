@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchswarm.data.messages import some
 from torchswarm.data.words import CLOSES, FIELDS, meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option
+from torchswarm.text import some
 
 
 def is_field(label: Any) -> bool:
@@ -45,6 +45,6 @@ def pick_closes(
             its = [field for field, owner in zip(fields, assets, strict=True) if owner == asset]
             raise InputError(
                 f"{'several columns look' if offered else 'no column looks'} like the close among "
-                f"{some(its, 12)}: select one (in a file, with column=)"
+                f"{some(its, 12)}: select one (in a file, with " + option("column") + ")"
             )
     return {asset: offered[0][2] for asset, offered in offers.items()}

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.messages import quoted, some, when
+from torchswarm.checks import warn_of_lost_gradient
+from torchswarm.data.messages import quoted, when
 from torchswarm.data.reading.dates import is_date, parse_dates
 from torchswarm.errors import InputError
+from torchswarm.text import some
 
 
 def tidy(table: Any, what: str) -> pd.DataFrame:
@@ -42,7 +44,7 @@ def refuse_cells(frame: pd.DataFrame, bad: np.ndarray, what: str, remedy: str) -
     others = f" (and {bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
     raise InputError(
         f"{what}: {frame.columns[column]} is {frame.to_numpy()[row, column]:g} "
-        f"on {when(frame.index[row])}{others}; {remedy}"
+        f"on {when(frame.index[row])}{others}; " + remedy
     )
 
 
@@ -51,11 +53,13 @@ def one_row_a_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     if frame.index.is_unique:
         return frame.sort_index()
     dates = frame.groupby(level=0)
-    low, high = dates.min(), dates.max()
+    low = dates.min()
+    high = dates.max()
     clashes = np.argwhere((high > low).to_numpy())
     if len(clashes):
         row, column = clashes[0]
-        one, other = low.to_numpy()[row, column], high.to_numpy()[row, column]
+        one = low.to_numpy()[row, column]
+        other = high.to_numpy()[row, column]
         raise InputError(
             f"{what}: the duplicate date {when(low.index[row])} gives {low.columns[column]} both "
             f"{one} and {other}; remove the wrong row"
@@ -77,8 +81,7 @@ def require_same_clock(first: pd.Index, second: pd.Index, names: tuple[str, str]
 def _as_frame(table: Any, what: str) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame):
         return table
-    if hasattr(table, "detach"):  # a tensor
-        table = table.detach().cpu().numpy()
+    table = _without_tensors(table, what)
     if not isinstance(table, pd.Series | np.ndarray | Mapping | list | tuple):
         raise InputError(
             f"{what} must be a DataFrame of dates by assets, not {type(table).__name__} "
@@ -90,6 +93,18 @@ def _as_frame(table: Any, what: str) -> pd.DataFrame:
         return pd.DataFrame(table)
     except (ValueError, TypeError) as error:
         raise InputError(f"{what} must be a table of dates by assets: {error}") from None
+
+
+def _without_tensors(table: Any, what: str) -> Any:
+    """Arrays in place of a tensor, or of the tensors in a list or a mapping."""
+    if hasattr(table, "detach"):
+        warn_of_lost_gradient(what, table)
+        return table.detach().cpu().numpy()
+    if isinstance(table, Mapping):
+        return {key: _without_tensors(value, what) for key, value in table.items()}
+    if isinstance(table, list | tuple) and any(hasattr(row, "detach") for row in table):
+        return [_without_tensors(row, what) for row in table]
+    return table
 
 
 def _with_dates(frame: pd.DataFrame, what: str) -> pd.DataFrame:

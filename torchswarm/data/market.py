@@ -8,13 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchswarm.checks.prices import looks_like_prices
 from torchswarm.data.clock import compound_on, infer_periods, rate_on
 from torchswarm.data.frames import is_dated, refuse_cells, tidy
-from torchswarm.data.messages import quoted, some, warn
-from torchswarm.errors import InputError
+from torchswarm.data.messages import quoted
+from torchswarm.errors import InputError, concerning, keyword, parameter, warn
+from torchswarm.text import some
 
 # Annual rates beyond these are taken for percentages.
-_LOWEST_RATE, _HIGHEST_RATE = -0.05, 1.0
+_LOWEST_RATE = -0.05
+_HIGHEST_RATE = 1.0
+_PERIODS = parameter("periods_per_year", written="Market(returns, periods_per_year=...)")
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -31,6 +35,14 @@ class Market:
     Attributes:
         rate: [T] the risk-free return of each period, from the last value known by then.
         benchmarks: [T, B] on the dates of `returns`, NaN outside a benchmark's span.
+
+    Raises:
+        InputError: if the returns look like prices or percentages, the rate is not an annual
+            fraction, or the dates do not say how long a period is.
+
+    Example:
+        >>> ts.Market([[0.01, 0.02], [-0.01, 0.0], [0.03, -0.02]], 0.02, periods_per_year=12)
+        Market(2 assets, 3 periods, 12 a year)
     """
 
     returns: pd.DataFrame
@@ -49,7 +61,8 @@ class Market:
         periods_per_year: float | None = None,
         synthetic: bool = False,
     ) -> None:
-        frame = _checked_returns(returns, "returns")
+        with concerning("returns"):
+            frame = _checked_returns(returns, "returns")
         periods = _periods_per_year(frame.index, periods_per_year)
         vars(self).update(
             returns=frame,
@@ -61,9 +74,14 @@ class Market:
         )
 
     def __repr__(self) -> str:
-        rows, assets = self.returns.shape
-        label = "synthetic, " if self.synthetic else ""
-        return f"Market({label}{assets} assets, {rows} periods, {self.periods_per_year:g} a year)"
+        return market_repr(self)
+
+
+def market_repr(market: Any) -> str:
+    rows, assets = market.returns.shape
+    label = "synthetic, " if market.synthetic else ""
+    size = f"{assets} assets, {rows} periods, {market.periods_per_year:g} a year"
+    return f"{type(market).__name__}({label}{size})"
 
 
 def _checked_returns(table: Any, what: str) -> pd.DataFrame:
@@ -77,16 +95,15 @@ def _checked_returns(table: Any, what: str) -> pd.DataFrame:
         what,
         "a simple return is at least -1: divide percentages by 100, and apply expm1 to log returns",
     )
-    gainers = frame.loc[:, frame.min() >= 0]
-    typical, count = gainers.median(), gainers.count()
+    count = frame.count().to_numpy()
     # Nothing gains 50% in most periods, or 5% in most of 30, without ever losing.
     enough = min(3, max(len(frame), 2))
-    like_prices = ((typical > 0.5) & (count >= enough)) | ((typical > 0.05) & (count >= 30))
-    if like_prices.any():
-        labels = typical.index[like_prices]
+    level = np.select([count >= 30, count >= enough], [0.05, 0.5], np.inf)
+    if len(labels := frame.columns[looks_like_prices(values, level)]):
         raise InputError(
             f"{what} looks like prices: {some(labels)} never falls below zero, and is typically "
-            f"{typical[labels[0]]:g}. Pass to_returns(prices), or subtract 1 from gross returns"
+            f"{frame[labels[0]].median():g}. Pass to_returns(prices), or subtract 1 from gross "
+            "returns"
         )
     return frame
 
@@ -98,17 +115,21 @@ def _periods_per_year(index: pd.Index, given: Any) -> float:
             dated = isinstance(index, pd.DatetimeIndex)
             fault = "dates too few, uneven or close to tell the period" if dated else "no dates"
             raise InputError(
-                f"returns has {fault}: index it by date, or pass Market(returns, "
-                "periods_per_year=...), such as 252 for trading days or 12 for months"
+                f"returns has {fault}: index it by date, or pass " + _PERIODS + ", such as 252 for "
+                "trading days or 12 for months"
             )
         return inferred
     if not _is_number(given) or not 0 < given < np.inf:
-        raise InputError(f"periods_per_year is {given!r}: give a positive number such as 252")
+        raise InputError(
+            parameter("periods_per_year") + f" is {given!r}: give a positive number such as 252"
+        )
     if inferred and not 0.85 < given / inferred < 1.15:
-        warn(f"periods_per_year={given:g} is used, but the dates suggest {inferred:g}")
+        used = keyword("periods_per_year", f"{given:g}", written=f"periods_per_year={given:g}")
+        warn(used + f" is used, but the dates suggest {inferred:g}")
     return float(given)
 
 
+@concerning("risk_free")
 def _annual_rate(returns: pd.DataFrame, risk_free: Any) -> np.ndarray:
     if _is_number(risk_free) and np.isfinite(float(risk_free)):
         annual = np.full(len(returns), float(risk_free))
@@ -142,6 +163,7 @@ def _dated_rate(returns: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
     return rate.to_numpy()
 
 
+@concerning("benchmarks")
 def _benchmarks(returns: pd.DataFrame, given: Any) -> pd.DataFrame:
     if given is None:
         given = {}

@@ -1,28 +1,12 @@
-"""Pieces that the package's errors and warnings share."""
+"""Rows and cells, as errors and warnings name them."""
 
-import sys
-import warnings
-from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 
-from torchswarm.errors import InputWarning
+from torchswarm.errors import parameter
 
-
-def warn(message: str) -> None:
-    """Issue an `InputWarning` that points at the caller's line and not at ours."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchswarm."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, InputWarning, stacklevel=level)
-
-
-def some(items: Iterable[Any], limit: int = 5) -> str:
-    """The first few items, and a count of the rest."""
-    texts = [str(item) for item in items]
-    rest = f" and {len(texts) - limit} more" if len(texts) > limit else ""
-    return ", ".join(texts[:limit]) + rest
+FREQUENCY = parameter("frequency", written="to_returns(prices, frequency=...)")
 
 
 def when(label: Any) -> str:

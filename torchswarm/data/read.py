@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.data.frames import one_row_a_date, require_same_clock
-from torchswarm.data.messages import quoted, some, warn
+from torchswarm.data.messages import quoted
 from torchswarm.data.screening import refuse_impossible, report_oddities
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, concerning, parameter, prefixed, warn
+from torchswarm.text import some
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
 
 
+@concerning("source")
 def read_prices(
     source: Source,
     *,
@@ -26,18 +28,29 @@ def read_prices(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.DataFrame:
-    """Prices [T, N], dates ascending, NaN where an asset has none.
+    """Read prices from tables that are wide, long or a vendor's export.
 
-    `source` is a CSV, TSV, Excel or Parquet file, a folder of them, or a list. Tables may be wide,
-    long or a vendor's export; adjusted closes are preferred. The options are needed only when a
-    file is ambiguous, and the `InputError` then names the one to pass.
+    Adjusted closes are preferred. The options are needed only when a file is ambiguous.
 
     Args:
+        source: a CSV, TSV, Excel or Parquet file, a folder of them, or a list.
         column: the label of the column to read, or several labels of a wide table.
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: "." or ",", the mark before the decimals.
         encoding: of text that is not Unicode, such as "cp1251".
         sheet: a workbook's sheet, by name or by position from 0.
+
+    Returns:
+        Dates x assets, dates ascending, NaN where an asset has no price.
+
+    Raises:
+        InputError: if a file can't be read or is ambiguous. It names the option to pass.
+
+    Example:
+        >>> prices = ts.read_prices("prices.csv")
+        >>> market = ts.Market(ts.to_returns(prices), risk_free=0.02)
+        >>> len(prices) - len(market.returns)
+        1
     """
     from torchswarm.data.reading.values import Options, read_values  # Arrow is slow to import
 
@@ -52,6 +65,7 @@ def read_prices(
     return prices.dropna(how="all")
 
 
+@concerning("source")
 def read_rate(
     source: Source,
     *,
@@ -62,15 +76,28 @@ def read_rate(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> pd.Series:
-    """An interest rate as annual fractions (3.1% is 0.031), on the dates that have a value.
+    """Read an interest rate.
 
-    `unit` says what the file holds, "percent" or "fraction". Percent is assumed, except that
-    values which all lie within 0.25 of zero could be either. The rest is as in `read_prices`.
+    Args:
+        source: as in `read_prices`.
+        unit: what the file holds, "percent" or "fraction". Percent is assumed, except that values
+            which all lie within 0.25 of zero could be either.
+        column: the label of the column to read.
+        dayfirst: whether 01/02/2024 is the first of February.
+        decimal: "." or ",", the mark before the decimals.
+        encoding: of text that is not Unicode, such as "cp1251".
+        sheet: a workbook's sheet, by name or by position from 0.
+
+    Returns:
+        Annual fractions (3.1% is 0.031), on the dates that have a value.
+
+    Raises:
+        InputError: if a file can't be read or is ambiguous. It names the option to pass.
     """
     from torchswarm.data.reading.values import Options, read_values
 
     if unit not in (None, "percent", "fraction"):
-        raise InputError(f"unit is {unit!r}: use 'percent' or 'fraction'")
+        raise InputError(parameter("unit") + f" is {unit!r}: use 'percent' or 'fraction'")
     options = Options(column, dayfirst, decimal, encoding, sheet, rate=True, unit=unit)
     frames = {}
     for path in _files(source):
@@ -78,9 +105,8 @@ def read_rate(
             frames[path] = read_values(path, options)
     name = next(iter(frames.values())).columns[0]
     with _about(some(frames)):
-        return _stacked([frame.set_axis([name], axis=1) for frame in frames.values()])[
-            name
-        ].dropna()
+        stacked = _stacked([frame.set_axis([name], axis=1) for frame in frames.values()])
+    return stacked[name].dropna()
 
 
 @contextmanager
@@ -88,7 +114,7 @@ def _about(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise prefixed(f"{place}: ", error) from None
 
 
 def _files(source: Source) -> list[Path]:
@@ -128,7 +154,8 @@ def _folder(path: Path) -> list[Path]:
 
 def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
     """Files may bring different assets, or different dates of the same assets."""
-    paths, tables = list(frames), list(frames.values())
+    paths = list(frames)
+    tables = list(frames.values())
     if len(tables) == 1:
         return tables[0]
     for path, table in frames.items():

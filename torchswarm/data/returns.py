@@ -7,26 +7,43 @@ import pandas as pd
 
 from torchswarm.data.fields import are_fields, is_field, pick_closes
 from torchswarm.data.frames import is_dated, tidy
-from torchswarm.data.messages import some, warn, when
+from torchswarm.data.messages import when
 from torchswarm.data.screening import refuse_impossible
 from torchswarm.data.words import CLOSES, meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, concerning, keyword, parameter, warn
+from torchswarm.text import some
 
 _FREQUENCIES = {"daily": "D", "weekly": "W", "monthly": "M", "quarterly": "Q"}
-_HOLIDAY_DAYS, _HOLIDAY_ROWS = 10, 5
+_HOLIDAY_DAYS = 10
+_HOLIDAY_ROWS = 5
 
 
+@concerning("prices")
 def to_returns(prices: Any, frequency: str | None = None) -> Any:
-    """Simple returns [T - 1, N] of `prices` [T, N]; a Series gives a Series.
-
-    `prices` may be a `yfinance.download` or `Ticker.history` frame: adjusted closes are taken.
-    `frequency` ("daily", "weekly", "monthly", "quarterly") keeps each period's last row first.
+    """Turn prices into simple returns.
 
     A price is carried over a gap of up to ten days or one row, with a warning. Returns are NaN
     before the first price, after the last, and across a longer gap.
+
+    Args:
+        prices: dates x assets, or a Series. Of a `yfinance.download` or `Ticker.history` frame,
+            the adjusted closes are taken.
+        frequency: "daily", "weekly", "monthly" or "quarterly", to use each period's last row.
+
+    Returns:
+        A DataFrame with one row fewer, or a Series for a Series.
+
+    Raises:
+        InputError: if a price is not positive, or there are fewer than two periods.
+
+    Example:
+        >>> ts.to_returns({"A": [100, 125, 100]})["A"].round(2).tolist()
+        [0.25, -0.2]
     """
     if frequency is not None and (not isinstance(frequency, str) or frequency not in _FREQUENCIES):
-        raise InputError(f"frequency is {frequency!r}: use None or one of {some(_FREQUENCIES)}")
+        raise InputError(
+            parameter("frequency") + f" is {frequency!r}: use None or one of {some(_FREQUENCIES)}"
+        )
     frame = tidy(_closes(prices), "prices")
     refuse_impossible(frame, "prices")
     frame = _carry_over_holidays(frame)
@@ -74,7 +91,8 @@ def _carry_over_holidays(prices: pd.DataFrame) -> pd.DataFrame:
         short = (age <= np.timedelta64(_HOLIDAY_DAYS, "D")) | (following - latest == 2)
     else:
         short = following - latest - 1 <= _HOLIDAY_ROWS
-    carried, left = gap & short, gap & ~short
+    carried = gap & short
+    left = gap & ~short
     if carried.any():
         warn(f"{carried.sum()} missing prices carried forward in {_firsts(prices, carried)}")
     if left.any():
@@ -90,10 +108,12 @@ def _firsts(prices: pd.DataFrame, marks: np.ndarray) -> str:
 
 def _period_ends(prices: pd.DataFrame, frequency: str) -> pd.DataFrame:
     if not is_dated(prices):
-        raise InputError(f"frequency={frequency!r} needs dates: index the prices by date")
+        raise InputError(keyword("frequency", frequency) + " needs dates: index the prices by date")
     periods = pd.DatetimeIndex(prices.index).tz_localize(None).to_period(_FREQUENCIES[frequency])
     last = ~periods.duplicated(keep="last")
     steps = np.diff(periods[last].astype("int64"))
     if len(steps) and np.median(steps) > (4 if frequency == "daily" else 1):
-        raise InputError(f"the prices are coarser than {frequency}: leave frequency as None")
+        raise InputError(
+            f"the prices are coarser than {frequency}: leave " + parameter("frequency") + " out"
+        )
     return prices[last]

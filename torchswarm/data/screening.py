@@ -5,7 +5,9 @@ import pandas as pd
 
 from torchswarm.data.eligibility import EXCLUSIONS, eligibility
 from torchswarm.data.frames import refuse_cells
-from torchswarm.data.messages import some, warn, when
+from torchswarm.data.messages import when
+from torchswarm.errors import warn
+from torchswarm.text import some
 
 _FEWEST_FLAT_ROWS = 10
 

@@ -7,7 +7,9 @@ sample covariance is the only matrix product here. Nothing branches on a tensor'
 import torch
 from torch import Tensor
 
-from torchswarm.runtime.products import product, sum_of_squares
+from torchswarm.runtime.products import matmul, sum_of_squares
+
+_NO_MARKET = 1e-14  # a market's variance below this share of the largest asset's is rounding
 
 
 def sample(centred: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,18 +24,19 @@ def single_index(centred: Tensor) -> tuple[Tensor, Tensor]:
     exposure = cov.mean(1)
     market_variance = exposure.mean()
     # Assets that cancel exactly leave no market, and the target is then diagonal.
-    beta = exposure / market_variance.where(market_variance > 1e-14 * cov.max(), torch.inf)
+    beta = exposure / market_variance.where(market_variance > _NO_MARKET * cov.max(), torch.inf)
     # Target and sample share their diagonal, so every sum below is over pairs i != j.
-    pull = torch.outer(beta, beta).mul_(market_variance).sub_(cov).fill_diagonal_(0.0)
+    to_target = torch.outer(beta, beta).mul_(market_variance).sub_(cov).fill_diagonal_(0.0)
 
-    # Pi less rho comes to u_i u_j summed over rows and pairs, where u is return times residual.
+    # The optimal intensity is (pi - rho) / (T gamma), in their notation. The fourth moments in
+    # pi - rho reduce to u_i u_j summed over rows and pairs, where u is return times residual.
     u = torch.outer(-beta, centred.mean(1)).T.add_(centred).mul_(centred)
     row_sums = u.sum(1)
     fourth_moments = (row_sums * row_sums - u.mul_(u).sum(1)).sum()
-    pi_less_rho = fourth_moments / freedom + (pull * cov).sum(1).sum()
+    pi_less_rho = fourth_moments / freedom + (to_target * cov).sum(1).sum()
 
-    intensity = _intensity(pi_less_rho, freedom * sum_of_squares(pull))
-    return cov + intensity * pull, intensity
+    intensity = _intensity(pi_less_rho, freedom * sum_of_squares(to_target))
+    return cov + intensity * to_target, intensity
 
 
 def james_stein(centred: Tensor) -> tuple[Tensor, Tensor]:
@@ -59,15 +62,16 @@ def james_stein(centred: Tensor) -> tuple[Tensor, Tensor]:
     ordered = variance.sort().values
     median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
     noise = sum_of_squares(squares) / rows - bias * variance.square().sum()
-    pull = median - variance
-    deviation = (variance + pull * _intensity(noise, freedom * bias * pull.square().sum())).sqrt()
+    to_median = median - variance
+    variance_intensity = _intensity(noise, freedom * bias * to_median.square().sum())
+    deviation = (variance + to_median * variance_intensity).sqrt()
 
     correlation = ((1 - intensity) * correlation).fill_diagonal_(1.0)
     return correlation * torch.outer(deviation, deviation), intensity
 
 
 def _covariance(centred: Tensor) -> Tensor:
-    scatter = product(centred.T, centred)
+    scatter = matmul(centred.T, centred)
     return (scatter + scatter.T).div_(2 * (len(centred) - 1))  # symmetric to the last bit
 
 

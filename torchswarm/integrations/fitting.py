@@ -9,8 +9,8 @@ from torchswarm.clustering import as_clustering
 from torchswarm.data import Market
 from torchswarm.errors import InputError
 from torchswarm.pipeline.optimize import optimize
+from torchswarm.problem.constraints import Constraints
 from torchswarm.results.portfolio import Portfolio
-from torchswarm.solvers import Constraints
 from torchswarm.strategy import Strategy
 
 _PREFIX = "strategy__"
@@ -21,11 +21,30 @@ class FitsStrategy(BaseEstimator):
     """Lets a search reach into the frozen `strategy`, as in `strategy__constraints__max_weight`."""
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The estimator's parameters.
+
+        Args:
+            deep: also give those inside the strategy.
+
+        Returns:
+            The values by name.
+        """
         own = super().get_params(deep)
         strategy = Strategy() if self.strategy is None else self.strategy
         return own | _inner_params(strategy, _PREFIX) if deep else own
 
     def set_params(self, **params: Any) -> Self:
+        """Change parameters.
+
+        Args:
+            **params: values by the names that `get_params` gives.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            InputError: if the strategy has no such parameter, or refuses the value.
+        """
         inner = {key: params.pop(key) for key in list(params) if key.startswith(_PREFIX)}
         super().set_params(**params)
         if inner:
@@ -35,7 +54,10 @@ class FitsStrategy(BaseEstimator):
 
     def _optimize(self, returns: Any, holdings: Any) -> Portfolio:
         if isinstance(returns, Market):
-            raise InputError("X is a Market; pass its .returns, and its risk_free to the estimator")
+            raise InputError(
+                "X is a Market; pass its .returns, and its risk_free to the estimator",
+                parameter="X",
+            )
         market = Market(returns, self.risk_free, periods_per_year=self.periods_per_year)
         chosen = ("seed", "cost_bps", "resamples", "device", "engine")
         settings = {name: getattr(self, name) for name in chosen}
@@ -63,7 +85,9 @@ def _changed(name: str, record: Any, changes: dict[str, Any]) -> Any:
     for head in dict.fromkeys(key.partition("__")[0] for key in changes):
         if head not in known:
             remedy = f"choose from {', '.join(known)}" if known else "give an object that has it"
-            raise InputError(f"{name} is {record!r}, which has no parameter {head!r}; {remedy}")
+            raise InputError(
+                f"{name} is {record!r}, which has no parameter {head!r}; {remedy}", parameter=head
+            )
         start = f"{head}__"
         if deeper := {k.removeprefix(start): v for k, v in changes.items() if k.startswith(start)}:
             direct[head] = _changed(head, direct.get(head, getattr(record, head)), deeper)

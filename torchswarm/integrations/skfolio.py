@@ -6,6 +6,7 @@ import pandas as pd
 from sklearn.utils.validation import validate_data
 
 from torchswarm.integrations.fitting import FitsStrategy
+from torchswarm.problem.constraints import needing_holdings
 from torchswarm.strategy import Strategy
 
 try:
@@ -16,10 +17,24 @@ except ModuleNotFoundError as error:
 
 
 class SwarmOptimization(FitsStrategy, BaseOptimization):
-    """Takes `SwarmEstimator`'s arguments and skfolio's own. `previous_weights` are the holdings.
+    """A skfolio optimiser that fits a `Strategy`.
 
     `risk_free` and `cost_bps` steer the fit. What skfolio's portfolios subtract is set apart,
     per period, in `portfolio_params`.
+
+    Args:
+        strategy: how to allocate; by default `Strategy()`.
+        risk_free: as in `Market`.
+        periods_per_year: as in `Market`.
+        seed: as in `optimize`, like the rest.
+        cost_bps: basis points on buys plus sells.
+        resamples: how many fits a resampling strategy averages.
+        device: where to solve.
+        engine: what runs the swarm.
+        portfolio_params: skfolio's, passed to the portfolios that `predict` makes.
+        fallback: skfolio's, tried if the fit fails.
+        previous_weights: skfolio's, and here the holdings.
+        raise_on_failure: skfolio's.
     """
 
     def __init__(
@@ -39,11 +54,28 @@ class SwarmOptimization(FitsStrategy, BaseOptimization):
         raise_on_failure: bool = True,
     ) -> None:
         super().__init__(portfolio_params, fallback, previous_weights, raise_on_failure)
-        self.strategy, self.risk_free, self.periods_per_year = strategy, risk_free, periods_per_year
-        self.seed, self.cost_bps, self.resamples = seed, cost_bps, resamples
-        self.device, self.engine = device, engine
+        self.strategy = strategy
+        self.risk_free = risk_free
+        self.periods_per_year = periods_per_year
+        self.seed = seed
+        self.cost_bps = cost_bps
+        self.resamples = resamples
+        self.device = device
+        self.engine = engine
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Find the weights.
+
+        Args:
+            X: dates x assets, simple returns.
+            y: ignored.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            InputError: as `Market` and `optimize` do.
+        """
         validate_data(self, X, skip_check_array=True)
         holdings = None
         if self._trades_matter:  # skfolio's first fold has no previous weights, which reads as cash
@@ -61,4 +93,4 @@ class SwarmOptimization(FitsStrategy, BaseOptimization):
     @property
     def _trades_matter(self) -> bool:
         limits = getattr(self.strategy, "constraints", None)
-        return bool(self.cost_bps) or getattr(limits, "max_turnover", None) is not None
+        return bool(self.cost_bps or needing_holdings(limits))

@@ -9,18 +9,34 @@ from sklearn.utils.validation import check_is_fitted
 
 from torchswarm import measures
 from torchswarm.data import Market
-from torchswarm.data.messages import some, warn
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, warn
 from torchswarm.integrations.fitting import FitsStrategy
 from torchswarm.strategy import Strategy
+from torchswarm.text import some
 
 
 class SwarmEstimator(FitsStrategy):
-    """Fits weights to a table of simple returns. The arguments are `Market`'s and `optimize`'s.
+    """Fits weights to a table of simple returns.
+
+    Args:
+        strategy: how to allocate; by default `Strategy()`.
+        risk_free: as in `Market`.
+        periods_per_year: as in `Market`.
+        seed: as in `optimize`, like the rest.
+        holdings: the current weights.
+        cost_bps: basis points on buys plus sells.
+        resamples: how many fits a resampling strategy averages.
+        device: where to solve.
+        engine: what runs the swarm.
 
     Attributes:
         weights_: an array, in the order of the columns.
         portfolio_: the whole `Portfolio`, with labels, gap, metrics and plots.
+
+    Example:
+        >>> returns = ts.synthetic_market().returns
+        >>> ts.SwarmEstimator().fit(returns[:500]).predict(returns[500:]).name
+        'portfolio'
     """
 
     def __init__(
@@ -36,12 +52,29 @@ class SwarmEstimator(FitsStrategy):
         device: str | None = None,
         engine: str = "auto",
     ) -> None:
-        self.strategy, self.risk_free, self.periods_per_year = strategy, risk_free, periods_per_year
-        self.seed, self.holdings, self.cost_bps = seed, holdings, cost_bps
-        self.resamples, self.device, self.engine = resamples, device, engine
+        self.strategy = strategy
+        self.risk_free = risk_free
+        self.periods_per_year = periods_per_year
+        self.seed = seed
+        self.holdings = holdings
+        self.cost_bps = cost_bps
+        self.resamples = resamples
+        self.device = device
+        self.engine = engine
 
     def fit(self, X: Any, y: None = None) -> Self:
-        """`X` is dates x assets."""
+        """Find the weights.
+
+        Args:
+            X: dates x assets, simple returns.
+            y: ignored.
+
+        Returns:
+            The estimator.
+
+        Raises:
+            InputError: as `Market` and `optimize` do.
+        """
         self.portfolio_ = self._optimize(X, self.holdings)
         assets = self.portfolio_.weights.index
         self.weights_ = self.portfolio_.weights.to_numpy(copy=True)
@@ -52,12 +85,33 @@ class SwarmEstimator(FitsStrategy):
         return self
 
     def predict(self, X: Any) -> Any:
-        """Each row's return with the weights restored, before costs. A Series for a DataFrame."""
+        """What the weights earn, restored each period and before costs.
+
+        Args:
+            X: dates x assets, simple returns.
+
+        Returns:
+            Each row's return: a Series for a DataFrame, and otherwise an array.
+
+        Raises:
+            InputError: if `X` lacks an asset that is held.
+        """
         returns = self._earned(self._market(X))
         return returns if isinstance(X, pd.DataFrame) else returns.to_numpy()
 
     def score(self, X: Any, y: None = None) -> float:
-        """The annualised Sharpe ratio of `predict`, whatever the objective."""
+        """Score the weights on other returns, whatever the objective.
+
+        Args:
+            X: as in `predict`.
+            y: ignored.
+
+        Returns:
+            The annualised Sharpe ratio of `predict`.
+
+        Raises:
+            InputError: as `predict` does.
+        """
         market = self._market(X)
         excess = torch.tensor((self._earned(market) - market.rate).to_numpy())
         return float(measures.sharpe(excess, market.periods_per_year))
@@ -68,7 +122,7 @@ class SwarmEstimator(FitsStrategy):
         return tags
 
     def _market(self, returns: Any) -> Market:
-        """On the clock of the fit, since a test fold can be too short to tell it."""
+        """With the fit's periods a year, since a test fold can be too short to tell them."""
         check_is_fitted(self)
         fitted = self.portfolio_.market
         if not isinstance(returns, pd.DataFrame):
@@ -76,7 +130,8 @@ class SwarmEstimator(FitsStrategy):
             if returns.shape[1:] != (self.n_features_in_,):
                 raise InputError(
                     f"X has the shape {returns.shape}; give rows of the {self.n_features_in_} "
-                    "assets that were fitted"
+                    "assets that were fitted",
+                    parameter="X",
                 )
             returns = pd.DataFrame(returns, columns=fitted.returns.columns)
         return Market(returns, self.risk_free, periods_per_year=fitted.periods_per_year)
@@ -85,7 +140,9 @@ class SwarmEstimator(FitsStrategy):
         weights = pd.Series(self.weights_, self.portfolio_.weights.index)
         held = weights[weights != 0]
         if absent := [asset for asset in held.index if asset not in market.returns]:
-            raise InputError(f"X lacks the held assets {some(absent)}; give the fitted columns")
+            raise InputError(
+                f"X lacks the held assets {some(absent)}; give the fitted columns", parameter="X"
+            )
         returns = market.returns[held.index]
         if len(gaps := held.index[returns.isna().any().to_numpy()]):
             warn(f"{some(gaps)} have missing returns, which count as 0")

@@ -49,7 +49,8 @@ def value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
     """The `1 - level` quantile, interpolated between neighbours. A loss is negative."""
     count, beyond = _tail(returns, level)
     worst = returns.topk(min(count + 1, returns.shape[-1]), largest=False).values
-    low, high = worst[..., count - 1], worst[..., -1]
+    low = worst[..., count - 1]
+    high = worst[..., -1]
     return low + beyond * (high - low)
 
 
@@ -66,7 +67,8 @@ def gaussian_value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
 
 def modified_value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
     """The Gaussian quantile, corrected for skewness and kurtosis after Cornish and Fisher."""
-    z, skew = NormalDist().inv_cdf(1 - level), skewness(returns)
+    z = NormalDist().inv_cdf(1 - level)
+    skew = skewness(returns)
     correction = (
         (z**2 - 1) * skew / 6
         + (z**3 - 3 * z) * excess_kurtosis(returns) / 24

@@ -1,46 +1,65 @@
-"""Checks on the tensors that a user passes to `solve`."""
+"""Checks on the arrays that a user passes to `solve`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.errors import InputError, InputWarning
+from torchswarm.checks import covariances, warn_of_lost_gradient
+from torchswarm.checks.holdings import check_fractions
+from torchswarm.checks.prices import looks_like_prices
+from torchswarm.clustering import EXCLUDED
+from torchswarm.errors import InputError, parameter, warn
 from torchswarm.problem.sizes import MAX_ASSETS
 
-CHUNK = 2**21  # numbers checked at a time
+CHECKED_AT_ONCE = 2**21  # numbers
+_UNMOVED = 1e-15  # returns that differ by less than this are the same
+# A typical return above this is a price. A few rows can all be good, so they get more room.
+_PRICE_LEVEL = 0.5
+_PRICE_LEVEL_OF_FEW = 2.0
+_FEW_ROWS = 5
 
 
 def as_tensor(
-    name: str, value: Any, shape: str, sizes: dict[str, int], device: torch.device
+    name: str, value: Any, axes: str, sizes: dict[str, int], device: torch.device
 ) -> Tensor:
-    """`value` as float64 of `shape`, such as "MNN". A missing M is added, and `sizes` learnt."""
+    """`value` as float64 with `axes`, such as "MNN". A missing M is added, and `sizes` learnt."""
     try:
-        tensor = (
-            value.detach()
-            if isinstance(value, Tensor)
-            else torch.from_numpy(np.require(value, float, ["C", "W"]))
-        )
+        tensor = _detached(name, value)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array of numbers ({error})") from error
+        raise InputError(parameter(name) + f" is not an array of numbers ({error})") from error
     found = list(tensor.shape)
-    if tensor.ndim == len(shape) - 1:
+    if tensor.ndim == 1 and len(axes) == 3 and axes[1] == "G":  # one guess
+        tensor = tensor[None]
+    if tensor.ndim == len(axes) - 1:
         tensor = tensor.expand(sizes.get("M", 1), *tensor.shape)
-    wanted = [sizes.setdefault(axis, size) for axis, size in zip(shape, tensor.shape, strict=False)]
-    if tensor.ndim != len(shape) or wanted != list(tensor.shape) or not tensor.numel():
+    wanted = [sizes.setdefault(axis, size) for axis, size in zip(axes, tensor.shape, strict=False)]
+    if tensor.ndim != len(axes) or wanted != list(tensor.shape) or not tensor.numel():
         known = ", ".join(f"{axis} = {size}" for axis, size in sizes.items())
         raise InputError(
-            f"{name} has shape {found}; give a non-empty [{', '.join(shape)}] ({known})"
+            parameter(name) + f" has shape {found}; give a non-empty [{', '.join(axes)}] ({known})"
         )
     if sizes.get("N", 0) > MAX_ASSETS:
         raise InputError(
-            f"{name} has {sizes['N']:,} assets; the limit is {MAX_ASSETS:,}, so cluster first"
+            parameter(name) + f" has {sizes['N']:,} assets; the limit is {MAX_ASSETS:,}, so "
+            "cluster first"
         )
     if tensor.is_complex():
-        raise InputError(f"{name} is complex; give real numbers")
+        raise InputError(parameter(name) + " is complex; give real numbers")
+    if tensor.stride(0) == 0:  # one problem's values serve all, and stay a single copy
+        return tensor[:1].to(device).to(torch.float64).expand_as(tensor)
     return tensor.to(device).to(torch.float64)
+
+
+def _detached(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        warn_of_lost_gradient(name, value)
+        return value.detach()
+    try:
+        return torch.from_numpy(np.require(value, float, ["C", "W"]))
+    except RuntimeError:  # a list of tensors that require gradients
+        return torch.from_numpy(np.array([_detached(name, item).cpu().numpy() for item in value]))
 
 
 def finite(name: str, values: Tensor, mask: Tensor) -> Tensor:
@@ -49,56 +68,58 @@ def finite(name: str, values: Tensor, mask: Tensor) -> Tensor:
     if not values.sum().isfinite():
         at = (~values.isfinite()).nonzero()[:1].flatten().tolist()
         raise InputError(
-            f"{name}{at} is {values[tuple(at)].flatten()[0]}; give finite numbers, or leave that "
-            "asset out with mask="
+            parameter(name) + f"{at} is {values[tuple(at)].flatten()[0]}; give finite numbers, "
+            "or leave that asset out with mask="
         )
     return values
+
+
+def booleans(name: str, values: Tensor) -> Tensor:
+    if ((values != 0) & (values != 1)).any():
+        raise InputError(parameter(name) + " holds values other than True and False; give booleans")
+    return values.bool()
+
+
+def cluster_numbers(clusters: Tensor, mask: Tensor) -> Tensor:
+    clusters = finite("clusters", clusters, mask)
+    if (clusters % 1).any():
+        raise InputError(
+            parameter("clusters") + " holds fractions; give whole numbers, with -1 for noise"
+        )
+    return clusters.where(mask, EXCLUDED).long()
 
 
 def weights(name: str, values: Tensor, mask: Tensor) -> Tensor:
     """Finite weights. One outside `mask` still counts, as something to sell."""
     values = finite(name, values, mask | ~values.isnan())
-    if (total := values.sum(-1).abs().max()) > 1.01:
-        raise InputError(f"{name} sum to {total:g}; give fractions of the portfolio, such as 0.1")
+    check_fractions(name, values)
     return values
 
 
 def covariance(cov: Tensor, mask: Tensor) -> Tensor:
     """Refuse a matrix that is not symmetric or has a negative variance; warn of a singular one."""
     cov = finite("cov", cov, mask.all() if mask.all() else mask[:, None] & mask[..., None])
+    distinct = cov[:1] if cov.stride(0) == 0 else cov
+    at_once = 1 + CHECKED_AT_ONCE // cov.shape[1] ** 2
     singular = []
-    for index in _suspects(cov, mask).split(1 + CHUNK // cov.shape[1] ** 2):
-        some, listed = cov[index], index.tolist()
-        variance = some.diagonal(dim1=1, dim2=2)
-        scale = variance.abs().amax(1)
-        for at in ((some - some.mT).amax((1, 2)) > 1e-5 * scale).nonzero()[:1, 0].tolist():
-            raise InputError(f"cov[{listed[at]}] is not symmetric; pass (cov + cov.mT) / 2")
-        variance.copy_(torch.where(mask[index], variance * (1 - 1e-10), 1))
-        for at in torch.linalg.cholesky_ex(some).info.nonzero()[:, 0].tolist():
-            least = torch.linalg.eigvalsh(some[at])[0]
-            if least < -1e-6 * scale[at]:  # less than this is single precision's rounding
-                raise InputError(
-                    f"cov[{listed[at]}] is not positive semi-definite (an eigenvalue is "
-                    f"{least:.3g}); estimate it from complete rows, or shrink it"
-                )
-            singular.append(listed[at])
+    for index in covariances.suspects(distinct, mask[: len(distinct)]).split(at_once):
+        matrices = cov[index]
+        if asymmetric := index[covariances.is_asymmetric(matrices).cpu()].tolist():
+            fault = f"[{asymmetric[0]}] is not symmetric; pass (cov + cov.mT) / 2"
+            raise InputError(parameter("cov") + fault)
+        singular += index[covariances.is_singular(matrices, mask[index]).cpu()].tolist()
+    for at in singular:
+        if least := covariances.negative_eigenvalue(cov[at]):
+            raise InputError(
+                parameter("cov") + f"[{at}] is not positive semi-definite (an eigenvalue is "
+                f"{least:.3g}); estimate it from complete rows, or shrink it"
+            )
     if singular:
-        warnings.warn(
+        warn(
             f"{len(singular)} of the covariances (first cov[{singular[0]}]) are singular, so some "
-            "portfolio may seem riskless; use a shrinkage estimate such as 'single-index'",
-            InputWarning,
-            stacklevel=4,
+            "portfolio may seem riskless; use a shrinkage estimate such as 'single-index'"
         )
     return cov
-
-
-def _suspects(cov: Tensor, mask: Tensor) -> Tensor:
-    """The problems to check in full: all, unless a CPU has many small ones to screen."""
-    if cov.is_cuda or len(cov) < 256 or cov.shape[1] > 128:
-        return torch.arange(len(cov))
-    from torchswarm.solvers.exact.on_cpu import is_sound
-
-    return (~is_sound(cov, mask)).nonzero()[:, 0]
 
 
 def scenarios(returns: Tensor, mask: Tensor | None) -> tuple[list[Tensor], Tensor]:
@@ -108,22 +129,26 @@ def scenarios(returns: Tensor, mask: Tensor | None) -> tuple[list[Tensor], Tenso
     rows = (present & mask[:, None]).any(2)
     inside = rows[..., None] & mask[:, None]
     returns = finite("returns", returns, inside)
-    for at in (mask.any(1) & (rows.sum(1) < 2)).nonzero()[:1, 0].tolist():
-        raise InputError(f"returns[{at}] has fewer than 2 rows; give a longer history")
-    counted = rows.sum(1, keepdim=True)
-    level = returns.sum(1) / counted.clamp(min=1)
-    priced = ((returns > 0) | ~inside).all(1) & (level > torch.where(counted > 5, 0.5, 2))
-    for at in (2 * (priced & mask).sum(1) > mask.sum(1)).nonzero()[:1, 0].tolist():
-        raise InputError(f"returns[{at}] looks like prices; convert them with to_returns(prices)")
-    first = returns.gather(
-        1, rows.to(torch.int8).argmax(1)[:, None, None].expand_as(returns[:, :1])
-    )
-    constant = mask & (((returns - first).abs() < 1e-15) | ~inside).all(1)
+    if short := (mask.any(1) & (rows.sum(1) < 2)).nonzero()[:, 0].tolist():
+        fault = f"[{short[0]}] has fewer than 2 rows; give a longer history"
+        raise InputError(parameter("returns") + fault)
+    histories = [each[kept] for each, kept in zip(returns, rows, strict=True)]
+    for at in (mask & (returns >= 0).all(1)).any(1).nonzero()[:, 0].tolist():
+        _refuse_prices(histories[at][:, mask[at]], at)
+
+    first_row = rows.to(torch.int8).argmax(1)
+    first = returns.gather(1, first_row[:, None, None].expand_as(returns[:, :1]))
+    constant = mask & (((returns - first).abs() < _UNMOVED) | ~inside).all(1)
     if constant.any():
-        warnings.warn(
+        warn(
             f"left out {int(constant.sum())} column(s) of returns that never move, first "
-            f"[problem, asset] = {constant.nonzero()[0].tolist()}; to hold cash, pass mean and cov",
-            InputWarning,
-            stacklevel=4,
+            f"[problem, asset] = {constant.nonzero()[0].tolist()}; to hold cash, pass mean and cov"
         )
-    return [each[kept] for each, kept in zip(returns, rows, strict=True)], mask & ~constant
+    return histories, mask & ~constant
+
+
+def _refuse_prices(returns: Tensor, problem: int) -> None:
+    level = _PRICE_LEVEL if len(returns) > _FEW_ROWS else _PRICE_LEVEL_OF_FEW
+    if looks_like_prices(returns.cpu().numpy(), level).mean() > 1 / 2:
+        fault = f"[{problem}] looks like prices; convert them with to_returns(prices)"
+        raise InputError(parameter("returns") + fault)

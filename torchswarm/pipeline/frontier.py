@@ -1,41 +1,125 @@
-"""The efficient frontier, as a batch of minimum-variance problems with return targets."""
+"""`frontier`: a batch of minimum-variance problems, each with its own return target."""
 
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 
 from torchswarm.checks import count
-from torchswarm.errors import InputError
-from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.limits.base import bind, held_floor
-from torchswarm.problem.objectives.base import Utility
+from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.pipeline.decide import STATUS_NAMES, Terms, decide
+from torchswarm.pipeline.inputs import as_strategy
+from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
+from torchswarm.problem.constraints import Constraints, stated
+from torchswarm.problem.limits.returns import ReturnTarget
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.mean_variance import Utility, Variance
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.status import Status, has_weights
+from torchswarm.results.frontier import Frontier
+from torchswarm.runtime.devices import CPU, Device
+from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import solve_problems
-from torchswarm.solvers.solution import Status
-from torchswarm.solvers.swarm.settings import Exact, Swarm
+from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.strategy import Strategy
+
+MAX_POINTS = 1_000_000
+_COPIES = 3  # of each point's weights: the solver's, its index of assets, and the table's
 
 
-def frontier_problems(problem: Problems, points: int) -> Problems:
-    """`points` copies of one problem, with targets from its least variance to its highest return.
+def frontier(
+    market: Any,
+    strategy: Strategy | None = None,
+    *,
+    points: int = 25,
+    seed: int = 233,
+    device: Device = None,
+    engine: str = "auto",
+) -> Frontier:
+    """Least-variance portfolios at evenly spaced returns, up to the highest, solved as one batch.
 
-    The search box takes no return target, so a problem without limits becomes long-only.
+    Args:
+        market: a `Market`, or a table of simple returns.
+        strategy: gives the estimates, clusters, limits and solver. Without limits the frontier is
+            long-only, since the paper's search box takes no return target.
+        points: how many portfolios, from 2 to a million.
+        seed: of the swarms, which run under holding limits.
+        device: as in `optimize`.
+        engine: as in `optimize`.
+
+    Returns:
+        The `Frontier`. Its figures are in-sample estimates.
+
+    Raises:
+        InputError: if the strategy resamples, sets a return target or has an objective on
+            scenarios, if no portfolio meets the limits, or if the weights would not fit in memory.
+
+    Example:
+        >>> curve = ts.frontier(ts.synthetic_market(), points=5)
+        >>> curve.weights.shape, curve.points["volatility"].is_monotonic_increasing
+        ((5, 20), True)
     """
-    points, assets = count("points", points, 2), problem.coordinates()[0]
-    limits = problem.limits or bind(Constraints(), range(len(assets)))
-    if limits is None or limits.constraints.target_return is not None:
-        raise InputError("a frontier sets its own return targets; drop target_return")
-    problem, given = replace(problem, limits=limits, cost=None), limits.constraints
-    solver = Swarm() if given.max_assets or held_floor(given) else Exact()
-    ends = []
-    for objective in ("variance", Utility(0)):
-        end = solve_problems(
-            problem, torch.arange(1), objective=objective, solver=solver, device="cpu"
+    strategy = _least_risk(as_strategy(strategy))
+    points = count("points", points, 2, MAX_POINTS)
+    seeds = seeds_from(seed, None, strategy)
+    terms = Terms(0.0, device, engine)
+    prepared = prepare_one(market, strategy, terms, has_holdings=False)
+    case = prepared.case
+    size = 8 * _COPIES * points * len(case.assets)
+    check_fits(size, f"{points:,} " + parameter("points"), "ask for fewer", by_machine=True)
+
+    problem = prepared.problems
+    coordinates = problem.coordinates()[0]
+    means = problem.mean[0, coordinates].where(coordinates >= 0, 0).cpu()
+    solution = decide(_with_targets(problem, means, points, strategy), seeds, strategy, terms.job())
+    if not has_weights(solution.status).any():
+        require_portfolios(solution, prepared)
+
+    weights = solution.weights[:, 0].cpu().numpy()
+    volatility = np.sqrt(solution.value[:, 0].cpu().numpy())
+    excess = np.where(np.isnan(volatility), np.nan, weights @ means.numpy())
+    columns = {
+        "mean_return": excess + case.market.rate.mean() * case.market.periods_per_year,
+        "volatility": volatility,
+        "sharpe": excess / pd.Series(volatility),  # pandas divides by zero without a warning
+        "gap": solution.gap[:, 0].cpu().numpy(),
+        "status": STATUS_NAMES[solution.status[:, 0].cpu().numpy()],
+    }
+    table = pd.DataFrame(columns).rename_axis("point")
+    by_point = pd.DataFrame(weights, table.index, case.assets)
+    return Frontier(table, by_point, solution.engine, solution.device, case.market.synthetic)
+
+
+def _least_risk(strategy: Strategy) -> Strategy:
+    """The strategy that each point follows."""
+    cause = "a frontier weighs the estimated mean against variance; drop "
+    if strategy.resample:
+        raise InputError(cause + parameter("resample"))
+    if as_objective(strategy.objective).needs_returns:
+        raise InputError(cause + keyword("objective", strategy.objective))
+    constraints = strategy.constraints or Constraints()
+    if constraints.target_return is not None:
+        raise InputError(
+            "a frontier sets its own return targets; drop " + parameter("target_return")
         )
+    return replace(strategy, objective="variance", constraints=constraints)
+
+
+def _with_targets(
+    problem: Problems, means: torch.Tensor, points: int, strategy: Strategy
+) -> Problems:
+    """Copies of one problem, with targets from its least variance to its highest return."""
+    ends = []
+    for objective in (Variance(), Utility(0)):
+        end = solve_problems(problem, torch.arange(1), objective, Swarm(), Job(CPU))
         if end.status.item() != Status.OK:
-            raise InputError(f"no portfolio meets the limits ({given}); relax one of them")
-        means = problem.mean[0].cpu()[assets.cpu()].where(assets.cpu() >= 0, 0)
+            limits = stated(strategy.constraints)
+            raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
         ends.append(float(end.weights[0, 0] @ means))
     rate = 0.0 if problem.risk_free is None else float(problem.risk_free)
-    many = problem.take([0] * points)
     targets = torch.linspace(ends[0], ends[1], points, dtype=torch.float64) + rate
-    return replace(many, limits=many.limits and replace(many.limits, target=targets))
+    copies = problem.repeat(points)
+    return replace(copies, limits=(*(copies.limits or ()), ReturnTarget(targets)))

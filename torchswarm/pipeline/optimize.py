@@ -1,72 +1,44 @@
-"""The sweep's own stages on one window: a portfolio, or a frontier of them."""
+"""`optimize`: a sweep's own stages on one window, which is all of a market's rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from torchswarm.checks import count
-from torchswarm.data.messages import some, warn
-from torchswarm.errors import InputError
-from torchswarm.pipeline.frontier import frontier_problems
-from torchswarm.pipeline.prepare import Stopwatch, moved, prepare
-from torchswarm.results.case import Case
-from torchswarm.results.portfolio import Portfolio, by_asset
-from torchswarm.results.study import (
-    MAX_SEEDS,
-    as_cost,
-    as_strategy,
-    check_fits,
-    check_limits,
-    lay_out,
-)
-from torchswarm.solvers import (
-    Problems,
-    Solution,
-    Status,
-    Swarm,
-    needs_returns,
-    solve_problems,
-)
-from torchswarm.strategy import Strategy
-from torchswarm.sweeps.chunk import (
+from torchswarm.checks.holdings import check_fractions
+from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
+from torchswarm.pipeline.decide import (
     CAUSES,
-    STATUS_NAMES,
-    Rules,
-    is_bad,
+    MEMORY_MB,
+    Terms,
+    bytes_per_seed,
+    decide,
+    even_blocks,
+    expects_seeds,
     problems_by_seed,
-    remembers_holdings,
-    solve,
 )
-from torchswarm.sweeps.plan import MEMORY_MB, Budget
+from torchswarm.pipeline.inputs import as_cost, as_strategy, check_limits, lay_out
+from torchswarm.pipeline.prepare import Prepared, prepare
+from torchswarm.pipeline.stopwatch import Stopwatch
+from torchswarm.problem.constraints import needing_holdings, stated
+from torchswarm.problem.sizes import MAX_SEEDS
+from torchswarm.problem.status import Status, has_weights
+from torchswarm.results.portfolio import Portfolio, Trace, by_asset
+from torchswarm.runtime.devices import CPU, Device
+from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.rules.given import AsGiven
+from torchswarm.solvers.seeds import LARGEST_SEED
+from torchswarm.solvers.solution import Solution
+from torchswarm.strategy import Strategy
+from torchswarm.text import some
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_RESAMPLES, _COST_HORIZON = 200, 12
-
-
-@dataclass(frozen=True, eq=False)
-class Frontier:
-    """Each point's in-sample annualised estimates in `points`, and points x assets in `weights`."""
-
-    points: pd.DataFrame
-    weights: pd.DataFrame
-    engine: str
-    device: str
-    synthetic: bool
-
-    def plot(self) -> "Figure":
-        from torchswarm.report.portfolio_figures import plot_frontier
-
-        return plot_frontier(self)
-
-    def _repr_html_(self) -> str:
-        from torchswarm.report.pages import frontier_card
-
-        return frontier_card(self)
+_RESAMPLES = 200
+_COST_HORIZON = 12
 
 
 def optimize(
@@ -77,142 +49,176 @@ def optimize(
     holdings: Any = None,
     cost_bps: float = 0,
     resamples: int | None = None,
-    device: str | torch.device | None = None,
+    device: Device = None,
     engine: str = "auto",
 ) -> Portfolio:
-    """The best weights for all rows of `market`, a `Market` or a table of returns.
+    """The best weights for all rows of a market. Every figure of the result is in-sample.
 
     Args:
+        market: a `Market`, or a table of simple returns.
+        strategy: how to allocate; by default `Strategy()`.
+        seed: of the swarm, or the first of the resamples.
         holdings: current weights by asset, for `max_turnover` and costs. The rest is cash.
         cost_bps: basis points on buys plus sells, spread over `strategy.cost_horizon` months.
         resamples: under `strategy.resample`, how many seeds from `seed` on are averaged; 200.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
+        engine: "auto", or "torch", "numba" or "triton" to run the swarm on that engine.
+
+    Returns:
+        The `Portfolio`, with its weights, proven gap, metrics and plots.
+
+    Raises:
+        InputError: if an argument is malformed, no asset can be held, or no portfolio meets the
+            limits.
+
+    Example:
+        >>> strategy = ts.Strategy(constraints=ts.Constraints(max_assets=2))
+        >>> portfolio = ts.optimize(ts.synthetic_market(), strategy)
+        >>> int((portfolio.weights > 0).sum()), portfolio.status
+        (2, 'ok')
     """
     strategy = as_strategy(strategy)
-    rules = Rules(as_cost(cost_bps), "raise", False, device, engine)
-    seeds = _seeds(seed, resamples, strategy)
-    case, prepared = _window(market, strategy, rules, holdings is not None)
-    check_fits(8 * len(seeds) * len(case.assets), f"{len(seeds):,} resamples", "ask for fewer")
-    held = _checked_holdings({} if holdings is None else holdings, case.assets)
-    start = prepared.mean.new_tensor(held.to_numpy())
+    terms = Terms(as_cost(cost_bps), device, engine)
+    seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
+    prepared = prepare_one(market, charged, terms, has_holdings=holdings is not None)
+    assets = prepared.case.assets
+    subject = f"{len(seeds):,} " + parameter("resamples")
+    check_fits(8 * len(seeds) * len(assets), subject, "ask for fewer")
+    with concerning("holdings"):
+        held = _checked_holdings({} if holdings is None else holdings, assets)
+    fit = _Fit(prepared, terms, seeds, torch.tensor(held.to_numpy()))
 
-    def problems(using: Strategy, block: np.ndarray) -> Problems:
-        each = start.expand(len(block), -1) if remembers_holdings(using, rules.cost) else None
-        return problems_by_seed(prepared, case, using, 0, block, each, rules.cost)
-
-    budget = Budget(MEMORY_MB * 2**20, len(seeds), len(seeds), False, rules.cost)
-    found = []
-    for block in budget.blocks(seeds, [case], charged):
-        trace = not strategy.resample
-        solution = solve(problems(charged, block), block[:, None], strategy, rules, trace)
-        _require_portfolios(solution, case, strategy)
-        found.append(solution.weights[:, 0].cpu())
-    draws = pd.DataFrame(torch.cat(found).numpy(), pd.Index(seeds, name="seed"), case.assets)
-    weights, scored = draws.mean().rename("weight"), solution
-    if strategy.resample:
-        scored = _score(weights, problems(replace(charged, resample=False), seeds[:1]), strategy)
-    if scored.status.item() == Status.NO_EXCESS_RETURN:
-        safe = getattr(strategy.solver, "safeguards", True) and not strategy.resample
-        outcome = "are those of minimum variance" if safe else "have a negative Sharpe ratio"
-        warn(f"no portfolio's mean return beats the risk-free rate, so the weights {outcome}")
-
-    steps = int(solution.steps.max())
-    history = [] if solution.history is None else solution.history[0, 0, :steps].tolist()
+    swarms_run = expects_seeds(prepared, terms)
+    solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
+    found = torch.cat([solution.weights[:, 0].cpu() for solution in solutions])
+    draws = pd.DataFrame(found.numpy(), pd.Index(seeds, name="seed"), assets)
+    weights = draws.mean().rename("weight")
+    scored = fit.score(weights) if strategy.resample else solutions[0]
+    status = Status(int(scored.status))
+    _warn_of_status(status, strategy)
     return Portfolio(
         weights=weights,
         value=float(scored.value),
         gap=float(scored.gap),
-        status=STATUS_NAMES[int(scored.status)],
-        history=pd.Series(history, name="best value", dtype=float).rename_axis("step"),
-        steps=steps,
+        status=str(status),
         draws=draws if strategy.resample else None,
         holdings=None if holdings is None else held,
+        linkage=prepared.linkage if prepared.linkage is None or len(prepared.linkage) else None,
         strategy=strategy,
         seed=int(seed),
-        engine=solution.engine,
-        device=solution.device,
-        _case=case,
-        _problem=moved(prepared, torch.device("cpu")),
+        engine=solutions[-1].engine,
+        device=solutions[-1].device,
+        _case=prepared.case,
+        _problem=prepared.problems.to(CPU),
+        _trace=_trace_of(solutions) if swarms_run else fit.on_cpu().trace,
     )
 
 
-def frontier(
-    market: Any,
-    strategy: Strategy | None = None,
-    *,
-    points: int = 25,
-    seed: int = 233,
-    device: str | torch.device | None = None,
-    engine: str = "auto",
-) -> Frontier:
-    """Least-variance portfolios at evenly spaced returns, up to the highest, solved as one batch.
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """One window to solve for some seeds, from the same `holdings` [N]."""
 
-    The strategy gives the estimates, clusters, limits and solver. Without limits it is long-only.
-    """
-    strategy = as_strategy(strategy)
-    if needs_returns(strategy.objective) or strategy.resample:
-        choice = "resample" if strategy.resample else f"objective={strategy.objective!r}"
-        raise InputError(f"a frontier weighs the estimated mean against variance; drop {choice}")
-    rules = Rules(0.0, "raise", False, device, engine)
-    case, prepared = _window(market, strategy, rules, has_holdings=False)
-    seeds, least_risk = _seeds(seed, None, strategy), replace(strategy, objective="variance")
-    solution = solve(frontier_problems(prepared, points), seeds, least_risk, rules)
-    if is_bad(solution.status).all():
-        _require_portfolios(solution, case, strategy)
-    weights, variance, gap, status = (
-        getattr(solution, name)[:, 0].cpu().numpy()
-        for name in ("weights", "value", "gap", "status")
-    )
-    means = prepared.mean[0, prepared.coordinates()[0]].cpu().numpy()
-    excess = np.where(np.isnan(variance), np.nan, weights @ means)
-    columns = {
-        "mean_return": excess + case.market.rate.mean() * case.market.periods_per_year,
-        "volatility": np.sqrt(variance),
-        "sharpe": excess / pd.Series(np.sqrt(variance)),
-        "gap": gap,
-        "status": STATUS_NAMES[status],
-    }
-    table = pd.DataFrame(columns).rename_axis("point")
-    by_point = pd.DataFrame(weights, table.index, case.assets)
-    return Frontier(table, by_point, solution.engine, solution.device, case.market.synthetic)
+    prepared: Prepared
+    terms: Terms
+    seeds: np.ndarray
+    holdings: Tensor
+
+    def solve(self, *, trace: bool) -> Iterator[Solution]:
+        """As many seeds at a time as fit in memory. Raises unless each has a portfolio."""
+        prepared = self.prepared
+        strategy = prepared.strategy
+        cost = self.terms.cost
+        most = MEMORY_MB * 2**20 // bytes_per_seed([prepared.case], strategy, cost)
+        for block in even_blocks(self.seeds, most):
+            holdings = self.holdings.to(prepared.problems.mean).expand(len(block), -1)
+            problems = problems_by_seed(prepared, 0, block, holdings, cost)
+            solution = decide(problems, block[:, None], strategy, self.terms.job(trace=trace))
+            require_portfolios(solution, prepared)
+            yield replace(solution, history=None) if strategy.resample else solution
+
+    def score(self, weights: pd.Series) -> Solution:
+        """The value, gap and status of given weights, on the window as it really was."""
+        strategy = replace(self.prepared.strategy, resample=False, solver=AsGiven())
+        real = replace(self.prepared, strategy=strategy)
+        seed = self.seeds[:1]
+        like = real.problems.mean
+        problem = problems_by_seed(real, 0, seed, self.holdings.to(like)[None], self.terms.cost)
+        coordinates = problem.coordinates().clamp(min=0)
+        given = torch.zeros_like(like).scatter_add(1, coordinates, like.new_tensor([list(weights)]))
+        return decide(replace(problem, guesses=given[:, None]), seed, strategy, self.terms.job())
+
+    def on_cpu(self) -> "_Fit":
+        """A copy that holds no GPU's memory, and that works wherever it is unpickled."""
+        terms = replace(self.terms, device=CPU)
+        return replace(self, prepared=self.prepared.to(CPU), terms=terms)
+
+    def trace(self) -> Trace:
+        """Run the swarms that the answer did not need."""
+        return _trace_of(list(self.solve(trace=True)))
 
 
-def _seeds(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
+def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
     if resamples is None:
         resamples = _RESAMPLES if strategy.resample else 1
     elif not strategy.resample:
-        raise InputError(f"resamples={resamples!r} needs Strategy(resample=True)")
+        needed = keyword("resample", True, written="Strategy(resample=True)")
+        raise InputError(keyword("resamples", resamples) + " needs " + needed)
     fits = count("resamples", resamples, 1, MAX_SEEDS)
-    return count("seed", seed, 0, 2**63 - fits) + np.arange(fits)
+    return count("seed", seed, 0, LARGEST_SEED + 1 - fits) + np.arange(fits)
 
 
-def _window(
-    market: Any, strategy: Strategy, rules: Rules, has_holdings: bool
-) -> tuple[Case, Problems]:
+def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: bool) -> Prepared:
+    """All rows of `market` as one window, with a warning of any asset that is left out."""
     (case,) = lay_out({"market": market}, None)
     check_limits(strategy, [case])
-    if getattr(strategy.constraints, "max_turnover", None) is not None and not has_holdings:
-        raise InputError("max_turnover has no start here; use optimize(holdings=...) or drop it")
+    if (limits := needing_holdings(strategy.constraints)) and not has_holdings:
+        remedy = parameter("holdings", written="optimize(holdings=...)") + " or drop it"
+        raise InputError(parameter(limits[0]) + " has no start here; use " + remedy)
     reasons = case.reasons().iloc[0]
     left_out = some(f"{asset} ({reason})" for asset, reason in reasons.items() if reason)
     if (reasons != "").all():
         raise InputError(
-            f"no asset can be held: {left_out}; give a window in which some trade throughout"
+            f"no asset can be held: {left_out}; give a window in which some trade throughout",
+            parameter="market",
         )
     if left_out:
-        warn(f"these assets are left out: {left_out}; see Portfolio.excluded")
-    return case, prepare(case, strategy, rules.home(), Stopwatch())
+        warn(f"these assets are left out: {left_out}" + python_only("; see Portfolio.excluded"))
+    return prepare(case, strategy, terms.float64_device(), Stopwatch())
 
 
-def _require_portfolios(solution: Solution, case: Case, strategy: Strategy) -> None:
-    for code in solution.status[is_bad(solution.status)][:1].tolist():
-        status, eligible = Status(code), (case.exclusions() == 0).sum()
-        remedy = f"check objective={strategy.objective!r}, or give more rows"
-        if status == Status.INFEASIBLE:
-            remedy = f"relax {strategy.constraints}"
-            if strategy.clustering is not None and strategy.allocation == "equal":
-                remedy += ", or use allocation='assets' so that clusters need not be split evenly"
-        raise InputError(f"{status}: {CAUSES[status]} ({eligible} are eligible); {remedy}")
+def require_portfolios(solution: Solution, prepared: Prepared) -> None:
+    failures = solution.status[~has_weights(solution.status)]
+    if not len(failures):
+        return
+    strategy = prepared.strategy
+    status = Status(int(failures[0]))
+    eligible = (prepared.case.exclusions() == 0).sum()
+    remedy = "check " + keyword("objective", strategy.objective) + ", or give more rows"
+    if status == Status.INFEASIBLE:
+        remedy = "relax " + stated(strategy.constraints)
+        if strategy.clustering is not None and strategy.allocation == "equal":
+            by_assets = keyword("allocation", "assets")
+            remedy += ", or use " + by_assets + " so that clusters need not be split evenly"
+    raise InputError(f"{status}: {CAUSES[status]} ({eligible} are eligible); " + remedy)
+
+
+def _trace_of(solutions: list[Solution]) -> Trace:
+    steps = max(int(solution.steps.max()) for solution in solutions)
+    history = solutions[0].history
+    return Trace(steps, [] if history is None else history[0, 0, :steps].tolist())
+
+
+def _warn_of_status(status: Status, strategy: Strategy) -> None:
+    if status == Status.NO_EXCESS_RETURN:
+        fell_back = strategy.solver.takes_fallback and not strategy.resample
+        outcome = "are those of minimum variance" if fell_back else "have a negative Sharpe ratio"
+        warn(f"no portfolio's mean return beats the risk-free rate, so the weights {outcome}")
+    elif not status.has_weights:
+        warn(
+            f"the average of the resampled portfolios has no value ({status}): it misses a limit, "
+            "or the objective is not finite there; drop " + parameter("resample")
+        )
 
 
 def _checked_holdings(holdings: Any, assets: pd.Index) -> pd.Series:
@@ -224,23 +230,6 @@ def _checked_holdings(holdings: Any, assets: pd.Index) -> pd.Series:
         )
     if len(unusable := given.index[~np.isfinite(given)]):
         raise InputError(f"holdings has no finite weight for {some(unusable)}; give fractions")
-    if given.sum() > 1.001:
-        raise InputError(
-            f"holdings sum to {given.sum():g}; give fractions of the portfolio's value"
-        )
-    return pd.Series([given.get(label, 0.0) for label in assets], assets, name="holdings")
-
-
-def _score(weights: pd.Series, problem: Problems, strategy: Strategy) -> Solution:
-    """The value, gap and status of given weights: a lone particle starts there and stops."""
-    guess = torch.zeros_like(problem.mean)
-    guess.scatter_add_(1, problem.coordinates().clamp(min=0), guess.new_tensor([weights.tolist()]))
-    still = Swarm(particles=1, iterations=1, stretching=None, polish=False, safeguards=False)
-    return solve_problems(
-        replace(problem, guesses=guess[:, None]),
-        torch.arange(1),
-        objective=strategy.objective,
-        solver=still,
-        device=guess.device,
-        engine="torch",
-    )
+    held = pd.Series([given.get(label, 0.0) for label in assets], assets, name="holdings")
+    check_fractions("holdings", torch.tensor(held.to_numpy()))
+    return held

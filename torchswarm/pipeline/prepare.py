@@ -1,146 +1,147 @@
 """Estimation and clustering, done once for each window and shared by all its seeds."""
 
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm import clustering
 from torchswarm.backtest import History
-from torchswarm.clustering import cluster, cluster_returns, members
-from torchswarm.data.messages import warn
-from torchswarm.estimation import estimate
-from torchswarm.problem.batched import each_tensor
+from torchswarm.estimation import Moments, estimate
+from torchswarm.pipeline.stopwatch import Stopwatch
+from torchswarm.problem.constraints import bind
+from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case
-from torchswarm.solvers import Problems, bind, needs_returns
+from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 
-STAGES = ("estimation", "clustering", "solve", "backtest")
-_ALL = slice(None)
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """One market under one strategy, ready to be solved for any seeds.
+
+    Attributes:
+        problems: one for each window, with annualised moments, and no scenarios or holdings.
+        linkage: the last window's tree of assets, if the strategy clusters.
+    """
+
+    case: Case
+    strategy: Strategy
+    problems: Problems
+    linkage: np.ndarray | None
+
+    def to(self, device: torch.device) -> Self:
+        return replace(self, problems=self.problems.to(device))
 
 
-class Stopwatch:
-    def __init__(self) -> None:
-        self.seconds = dict.fromkeys(STAGES, 0.0)
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What W decisions learn from: `history[starts[w]:stops[w]]`, of the assets `eligible[w]`."""
 
-    @contextmanager
-    def timing(self, stage: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[stage] += time.perf_counter() - start
+    history: History
+    dates: Any
+    assets: Any
+    starts: np.ndarray
+    stops: np.ndarray
+    eligible: np.ndarray
+
+    @classmethod
+    def of(cls, case: Case) -> Self:
+        windows = case.windows
+        dates = case.market.returns.index
+        eligible = case.exclusions() == 0
+        return cls(case.history, dates, case.assets, windows.starts, windows.stops, eligible)
+
+    def returns(self, strategy: Strategy) -> np.ndarray:
+        """[T, N] returns of the kind that the strategy estimates and clusters on."""
+        simple = self.history.returns
+        return np.log1p(np.where(simple > -1, simple, np.nan)) if strategy.log_returns else simple
+
+    def moments(
+        self, strategy: Strategy, device: torch.device, members: np.ndarray | None = None
+    ) -> Moments:
+        return estimate(
+            torch.tensor(self.returns(strategy), device=device),
+            self.starts,
+            self.stops,
+            self.eligible,
+            strategy.covariance,
+            mean=strategy.mean,
+            members=members,
+            as_printed=strategy.sample_if_short,
+            dates=self.dates,
+            assets=self.assets,
+        )
 
 
-def moved(problems: Problems, device: torch.device) -> Problems:
-    return each_tensor(problems, lambda tensor: tensor.to(device))
-
-
-def prepare(case: Case, strategy: Strategy, device: torch.device, watch: Stopwatch) -> Problems:
-    """A problem for each window, with annualised moments and without scenarios."""
-    history, labels = case.history, None
-    spans = (case.windows.starts, case.windows.stops, case.exclusions() == 0)
+def prepare(case: Case, strategy: Strategy, device: torch.device, watch: Stopwatch) -> Prepared:
+    training = Training.of(case)
+    labels = None
+    linkage = None
     if strategy.clustering is not None:
         with watch.timing("clustering"):
-            cov = asset_covariance(history, strategy, *spans)
-            labels = cluster(strategy.clustering, fitted_returns(history, strategy), *spans, cov)
-        caps = getattr(strategy.constraints, "max_cluster_weight", None)
-        if isinstance(caps, dict) and max(caps, default=0) > labels.max():
-            warn(f"max_cluster_weight names cluster {max(caps)}, but the last is {labels.max()}")
+            labels, linkage = find_clusters(training, strategy)
     with watch.timing("estimation"):
-        problems = _problems(history, strategy, *spans, labels, device)
-    limits = bind(strategy.constraints, list(case.assets), len(problems), check=False)
-    return moved(replace(problems, limits=limits), device)
+        problems = estimated_problems(training, strategy, labels, device)
+    universe = Universe(list(case.assets), list(case.decision_dates), problems.clusters)
+    problems = replace(problems, limits=bind(strategy.constraints, universe))
+    return Prepared(case, strategy, problems.to(device), linkage)
 
 
-def with_scenarios(
-    problems: Problems, history: History, strategy: Strategy, spans: Sequence[slice]
+def find_clusters(training: Training, strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
+    """Each window's labels [W, N], and SciPy's linkage matrix of the last one's eligible assets."""
+    method = strategy.clustering
+    returns = training.returns(strategy)
+    cov = training.moments(strategy, CPU).cov.numpy() if method.needs_covariance else None
+    starts = training.starts
+    stops = training.stops
+    labels = clustering.cluster(method, returns, starts, stops, training.eligible, cov)
+    kept = labels[-1] != clustering.EXCLUDED
+    last_cov = None if cov is None else cov[-1][np.ix_(kept, kept)]
+    return labels, clustering.linkage(method, returns[starts[-1] : stops[-1], kept], last_cov)
+
+
+def estimated_problems(
+    training: Training, strategy: Strategy, labels: np.ndarray | None, device: torch.device
 ) -> Problems:
-    """Add each problem's rows of simple returns, if the objective reads them."""
-    if not needs_returns(strategy.objective):
-        return problems
-    if problems.members is None:
-        whole = problems.mean.new_tensor(np.nan_to_num(history.returns))
-        return replace(problems, returns=[whole[rows] for rows in spans])
-    windows = (history.returns[rows] for rows in spans)
-    averages = map(cluster_returns, windows, problems.members.cpu().numpy())
-    return replace(problems, returns=[problems.mean.new_tensor(part) for part in averages])
+    """A problem for each window, without limits."""
 
-
-def resampled(
-    real: Problems, case: Case, strategy: Strategy, rows: slice, seeds: np.ndarray
-) -> Problems:
-    """The one problem `real` refitted on each seed's bootstrap of `rows`. Its clusters stay."""
-    history, eligible = case.history[rows], (real.coordinates() >= 0).cpu().numpy()
-    labels = None if real.clusters is None else real.clusters.cpu().numpy()
-    length, draws = rows.stop - rows.start, []
-    for seed in seeds.tolist():
-        sample = history[bootstrap_rows(length, strategy.resample, (seed, rows.start, rows.stop))]
-        spans = (np.array([0]), np.array([length]), eligible & (np.ptp(sample.returns, axis=0) > 0))
-        draw = _problems(sample, strategy, *spans, labels, real.mean.device)
-        draws.append(with_scenarios(replace(draw, limits=real.limits), sample, strategy, [_ALL]))
-    return Problems.join(draws)
-
-
-def bootstrap_rows(rows: int, block: bool | int, key: tuple[int, ...]) -> np.ndarray:
-    """`rows` row numbers in blocks that wrap around, from a stream that `key` alone decides."""
-    length = round(rows ** (1 / 3)) if block is True else min(block, rows)
-    firsts = np.random.default_rng(key).integers(rows, size=-(-rows // length))
-    return (firsts[:, None] + np.arange(length)).ravel()[:rows] % rows
-
-
-def fitted_returns(history: History, strategy: Strategy) -> np.ndarray:
-    """[T, N] returns of the kind that the strategy estimates and clusters on."""
-    if not strategy.log_returns:
-        return history.returns
-    return np.log1p(np.where(history.returns > -1, history.returns, np.nan))
-
-
-def asset_covariance(
-    history: History, strategy: Strategy, starts: np.ndarray, stops: np.ndarray, mask: np.ndarray
-) -> np.ndarray | None:
-    """[W, N, N] for a clustering that measures distance by covariance, and otherwise None."""
-    if not strategy.clustering.needs_covariance:
-        return None
-    returns, printed = torch.tensor(fitted_returns(history, strategy)), strategy.sample_if_short
-    return estimate(
-        returns, starts, stops, mask, strategy.covariance, as_printed=printed
-    ).cov.numpy()
-
-
-def _problems(
-    history: History,
-    strategy: Strategy,
-    starts: np.ndarray,
-    stops: np.ndarray,
-    eligible: np.ndarray,
-    labels: np.ndarray | None,
-    device: torch.device,
-) -> Problems:
     def sent(values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=device)
 
-    groups = None
+    members = None
     if labels is not None and strategy.allocation == "equal":
-        groups = np.where(eligible, members(labels), -1)
-    moments = estimate(
-        sent(fitted_returns(history, strategy)),
-        starts,
-        stops,
-        eligible,
-        strategy.covariance,
-        members=groups,
-        as_printed=strategy.sample_if_short,
-    )
-    clock, spans = history.periods_per_year, list(map(slice, starts, stops))
-    risk_free = sent(np.array([history.rate[rows].mean() * clock for rows in spans]))
+        members = np.where(training.eligible, clustering.members(labels), -1)
+    moments = training.moments(strategy, device, members)
+    periods_per_year = training.history.periods_per_year
+    windows = map(slice, training.starts, training.stops)
+    rates = [training.history.rate[rows].mean() * periods_per_year for rows in windows]
+    risk_free = sent(np.array(rates))
     return Problems(
-        mean=torch.where(moments.mask, moments.mean * clock - risk_free[:, None], 0),
-        cov=moments.cov.mul_(clock),
+        mean=torch.where(moments.mask, moments.mean * periods_per_year - risk_free[:, None], 0),
+        cov=moments.cov.mul_(periods_per_year),
         mask=moments.mask,
-        members=None if groups is None else sent(groups),
+        members=None if members is None else sent(members),
         clusters=None if labels is None else sent(labels),
         risk_free=risk_free,
-        periods_per_year=torch.full_like(risk_free, clock),
+        periods_per_year=torch.full_like(risk_free, periods_per_year),
     )
+
+
+def with_scenarios(
+    problems: Problems, history: History, strategy: Strategy, windows: Sequence[slice]
+) -> Problems:
+    """Add each problem's rows of simple returns, if the objective reads them."""
+    if not as_objective(strategy.objective).needs_returns:
+        return problems
+    if problems.members is None:
+        whole = problems.mean.new_tensor(np.nan_to_num(history.returns))
+        return replace(problems, returns=[whole[rows] for rows in windows])
+    by_asset = (history.returns[rows] for rows in windows)
+    by_cluster = map(clustering.cluster_returns, by_asset, problems.members.cpu().numpy())
+    return replace(problems, returns=[problems.mean.new_tensor(each) for each in by_cluster])

@@ -1,25 +1,37 @@
-"""`solve`: tensors in, tensors out."""
+"""`solve`: arrays in, tensors out."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm.checks import number
-from torchswarm.errors import InputError
-from torchswarm.pipeline import arrays as tensors
-from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.limits.base import bind, refuse_clash
-from torchswarm.problem.objectives.base import Objective, check_choices, needs_returns
+from torchswarm.errors import InputError, keyword, parameter, warn
+from torchswarm.estimation import as_risk_model, estimate
+from torchswarm.pipeline import arrays
+from torchswarm.pipeline.alignment import Input, Labels, aligned
+from torchswarm.problem.constraints import Constraints, bind, needing_holdings, stated
+from torchswarm.problem.limits import refuse_clashes
+from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives import ObjectiveChoice, as_objective
+from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.status import Status
+from torchswarm.runtime.devices import Device, float64_device
+from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.driver import solve_problems
-from torchswarm.solvers.solution import Solution, Status
+from torchswarm.solvers.seeds import as_seeds
+from torchswarm.solvers.solution import Solution
 from torchswarm.solvers.swarm.engines import pick_device
-from torchswarm.solvers.swarm.randomness import as_seeds
-from torchswarm.solvers.swarm.settings import Solver, Swarm
+from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.strategy import check_choices
+from torchswarm.text import some
+
+_FEWEST_PERIODS = 1e-9  # a year; any positive number
+_SPLIT = "split the work over several calls"
 
 
 def solve(
@@ -29,7 +41,7 @@ def solve(
     returns: Any = None,
     seeds: int | Iterable[int] = (0,),
     mask: Any = None,
-    objective: Objective = "sharpe",
+    objective: ObjectiveChoice = "sharpe",
     constraints: Constraints | None = None,
     solver: Solver = Swarm(),
     covariance: Any = "single-index",
@@ -39,126 +51,193 @@ def solve(
     guesses: Any = None,
     periods_per_year: float = 1.0,
     trace: bool = False,
-    device: str | torch.device | None = None,
+    device: Device = None,
     engine: str = "auto",
 ) -> Solution:
-    """Solve M problems for S seeds each. A single problem may leave out the M.
+    """Solve M problems of N assets for S seeds each. A single problem may leave out the M.
 
-    mean [M, N], cov [M, N, N]: moments in excess of the risk-free rate, used as given.
-    returns [M, T, N]: excess returns, NaN-padded. They give the moments that are not given,
-        through the estimator `covariance`, and the scenarios of the other objectives.
-    mask [M, N]: False for padding. Limits name assets by position.
-    clusters [M, N]: cluster numbers, -1 for noise, for cluster budgets and stretching.
-    holdings [M, N], cost: current weights, and what a unit of buys plus sells takes off the mean.
-    guesses [M, G, N]: weights at which particles start. No result is worse than a feasible one.
-    periods_per_year: annualises Sortino and Calmar.
-    trace: keep each swarm's best value at every step.
+    Inputs are tensors, arrays or pandas objects. Labelled ones are matched by label, in the order
+    of the first. No gradient flows back to any of them, and a warning says so.
+
+    Args:
+        mean: [M, N], in excess of the risk-free rate, used as given.
+        cov: [M, N, N], used as given.
+        returns: [M, T, N] excess returns, padded with NaN. They give the moments that are not
+            given, and the scenarios of the other objectives.
+        seeds: a count, or the seeds themselves.
+        mask: [M, N], False for padding.
+        objective: as in `Strategy`.
+        constraints: as in `Strategy`. They name assets by position, or by the inputs' labels.
+        solver: `Swarm` or `Exact`.
+        covariance: the estimator of `cov` from `returns`, as in `Strategy`.
+        clusters: [M, N] cluster numbers, -1 for noise, for cluster budgets and stretching.
+        holdings: [M, N], the current weights.
+        cost: what a unit of buys plus sells takes off the mean.
+        guesses: [M, G, N], weights at which particles start. No result is worse than a feasible
+            one.
+        periods_per_year: annualises Sortino and Calmar.
+        trace: run every swarm, and keep its best value at each step.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
+        engine: "auto", or "torch", "numba" or "triton" to run every swarm on that engine.
+
+    Returns:
+        A `Solution`. A problem that has no portfolio gets a `Status`, and spoils no other.
+
+    Raises:
+        InputError: if an input is malformed, the result would not fit in memory, or the limits
+            leave no portfolio in any problem.
+
+    Example:
+        >>> solution = ts.solve([0.06, 0.02], [[0.04, 0], [0, 0.04]], solver=ts.Exact())
+        >>> solution.weights.round(decimals=6)
+        tensor([[[0.7500, 0.2500]]], dtype=torch.float64)
     """
     check_choices(objective, constraints, solver, clustered=clusters is not None)
-    chosen, seed_list = pick_device(device, engine), as_seeds(seeds)
-    home, sizes = torch.device("cpu") if chosen.type == "mps" else chosen, dict[str, int]()
+    chosen = as_objective(objective)
+    job = Job(pick_device(device, engine), engine, trace)
+    seed_list = as_seeds(seeds)
+    inputs = {
+        "mean": Input(mean, "MN"),
+        "cov": Input(cov, "MNN"),
+        "returns": Input(returns, "MTN"),
+        "mask": Input(mask, "MN"),
+        "holdings": Input(holdings, "MN", sparse=True),
+        "clusters": Input(clusters, "MN"),
+        "guesses": Input(guesses, "MGN", sparse=True),
+    }
+    values, labels = aligned(inputs)
+    sizes: dict[str, int] = {}
+    given = {
+        name: arrays.as_tensor(name, value, inputs[name].axes, sizes, float64_device(job.device))
+        for name, value in values.items()
+        if value is not None
+    }
+    _check_size(sizes, len(seed_list), solver.trace_length if trace else 0)
 
-    def read(name: str, value: Any, shape: str) -> Tensor | None:
-        return None if value is None else tensors.as_tensor(name, value, shape, sizes, home)
+    problems = _with_positions(_from_data(given, covariance, chosen), given, cost)
+    periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
+    problems = replace(problems, periods_per_year=torch.full_like(problems.mean[:, 0], periods))
+    names = _asset_names(constraints, labels, sizes["N"])
+    problems = _with_limits(problems, constraints, names)
 
-    given = read("mean", mean, "MN"), read("cov", cov, "MNN"), read("returns", returns, "MTN")
-    problems = _from_data(*given, _as_mask(read("mask", mask, "MN")), covariance, objective)
-    held, groups = read("holdings", holdings, "MN"), read("clusters", clusters, "MN")
-    starts = read("guesses", [guesses] if np.ndim(guesses) == 1 else guesses, "MGN")
-    periods = number("periods_per_year", periods_per_year, 1e-9)
-    problems = replace(
-        problems,
-        limits=_limits(constraints, problems.mask, held is not None),
-        clusters=None if groups is None else groups.where(problems.mask, -2).long(),
-        holdings=None if held is None else tensors.weights("holdings", held, problems.mask),
-        cost=_cost(cost, problems, held is not None),
-        periods_per_year=torch.full_like(problems.mean[:, 0], periods),
-        guesses=None
-        if starts is None
-        else tensors.weights("guesses", starts, problems.mask[:, None]),
-    )
-    solution = solve_problems(
-        problems,
-        seed_list,
-        objective=objective,
-        solver=solver,
-        device=chosen,
-        engine=engine,
-        trace=trace,
-    )
+    solution = solve_problems(problems, seed_list, chosen, solver, job)
     if problems.limits is not None and (solution.status == Status.INFEASIBLE).all():
-        limits, usable = problems.limits, problems.mask[0].cpu()
-        within = {name: getattr(limits, name)[..., usable] for name in ("lower", "upper", "groups")}
-        refuse_clash(replace(limits, **within), usable.nonzero()[:, 0].tolist())
-        raise InputError(f"no portfolio meets the limits ({constraints}); relax one of them")
-    return solution
+        refuse_clashes(problems.limits, names, problems.mask[0])
+        limits = stated(constraints)
+        raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
+    return replace(solution, assets=labels)
 
 
-def _as_mask(mask: Tensor | None) -> Tensor | None:
-    if mask is not None and ((mask != 0) & (mask != 1)).any():
-        raise InputError("mask holds values other than True and False; give booleans")
-    return None if mask is None else mask.bool()
+def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
+    problems = sizes.get("M", 0)
+    numbers = sizes.get("N", 0) + 4 + traced_steps  # the weights, value, gap, status and steps
+    subject = f"the results of {problems:,} problems x {seeds:,} " + parameter("seeds")
+    remedy = _SPLIT + (", or drop " + parameter("trace") if traced_steps else "")
+    check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
 
 
-def _from_data(
-    mean: Tensor | None,
-    cov: Tensor | None,
-    returns: Tensor | None,
-    mask: Tensor | None,
-    covariance: Any,
-    objective: Objective,
-) -> Problems:
-    histories, supplied = None, cov is not None
-    if returns is not None:
-        histories, mask = tensors.scenarios(returns, mask)
+def _from_data(given: dict[str, Tensor], covariance: Any, objective: Objective) -> Problems:
+    mean = given.get("mean")
+    cov = given.get("cov")
+    mask = arrays.booleans("mask", given["mask"]) if "mask" in given else None
+    histories = None
+    if "returns" in given:
+        _check_copy("returns", given["returns"])
+        histories, mask = arrays.scenarios(given["returns"], mask)
         if mean is None or cov is None:
-            estimated = _estimate(histories, mask, covariance)
-            mean, cov = estimated[0] if mean is None else mean, cov if supplied else estimated[1]
-    elif isinstance(objective, str) and needs_returns(objective):
-        raise InputError(f"objective={objective!r} is measured on scenarios; pass returns=")
+            estimated_mean, estimated_cov = _estimate(histories, mask, covariance)
+            mean = given.get("mean", estimated_mean)
+            cov = given.get("cov", estimated_cov)
+    elif objective.needs_returns and not objective.is_users:  # which may read the weights alone
+        cause = keyword("objective", objective) + " is measured on scenarios; pass returns="
+        raise InputError(cause, parameter="returns")
     if mean is None or cov is None:
-        raise InputError("solve needs mean and cov, or returns=")
+        missing = "mean" if mean is None else "cov"
+        raise InputError("solve needs mean and cov, or returns=", parameter=missing)
     mask = torch.ones_like(mean, dtype=torch.bool) if mask is None else mask
-    mean, cov = (
-        tensors.finite("mean", mean, mask),
-        tensors.covariance(cov, mask) if supplied else cov,
-    )
-    return Problems(mean, cov, mask, returns=histories if needs_returns(objective) else None)
+    mean = arrays.finite("mean", mean, mask)
+    if "cov" in given:
+        if not mask.all():
+            _check_copy("cov", cov)
+        cov = arrays.covariance(cov, mask)
+    return Problems(mean, cov, mask, returns=histories if objective.needs_returns else None)
+
+
+def _check_copy(name: str, values: Tensor) -> None:
+    """One problem's values that serve all take no memory, until each needs its own."""
+    if values.stride(0) == 0:
+        subject = parameter(name) + f" for each of {len(values):,} problems"
+        check_fits(8 * values.numel(), subject, _SPLIT, by_machine=True)
 
 
 def _estimate(histories: list[Tensor], mask: Tensor, covariance: Any) -> tuple[Tensor, Tensor]:
     """Moments of each problem on its own columns, so that padding changes no bit of them."""
-    from torchswarm.estimation import check_covariance, estimate
-
-    check_covariance(covariance)
+    as_risk_model(covariance)
+    subject = f"the covariances of {len(mask):,} problems' " + parameter("returns")
+    check_fits(8 * mask.numel() * mask.shape[1], subject, _SPLIT, by_machine=True)
     mean = histories[0].new_zeros(mask.shape)
     cov = mean.new_zeros(*mask.shape, mask.shape[1])
     for at, (history, usable) in enumerate(zip(histories, mask, strict=True)):
         columns = usable.nonzero()[:, 0]
         if len(columns):
-            window = torch.tensor([0]), torch.tensor([len(history)]), usable[None, columns]
-            moments = estimate(history[:, columns], *window, covariance)
-            mean[at, columns], cov[at, columns[:, None], columns] = moments.mean[0], moments.cov[0]
+            own = history[:, columns]
+            moments = estimate(own, [0], [len(own)], usable[None, columns], covariance)
+            mean[at, columns] = moments.mean[0]
+            cov[at, columns[:, None], columns] = moments.cov[0]
     return mean, cov
 
 
-def _limits(constraints: Constraints | None, mask: Tensor, has_holdings: bool) -> Any:
-    if constraints is None:
-        return None
-    positions = range(mask.shape[1])
-    if unknown := constraints.labels - set(positions):
+def _with_positions(problems: Problems, given: dict[str, Tensor], cost: float) -> Problems:
+    """Add the clusters, the holdings with their cost, and the guesses."""
+    mask = problems.mask
+    if "clusters" in given:
+        problems = replace(problems, clusters=arrays.cluster_numbers(given["clusters"], mask))
+    if "holdings" in given:
+        problems = replace(problems, holdings=arrays.weights("holdings", given["holdings"], mask))
+    if "guesses" in given:
+        _check_copy("guesses", given["guesses"])
+        guesses = arrays.weights("guesses", given["guesses"], mask[:, None])
+        problems = replace(problems, guesses=guesses)
+    if cost := number("cost", cost, 0):
+        if problems.holdings is None:
+            remedy = "pass holdings=, with zeros for cash"
+            raise InputError(parameter("cost") + " needs the current weights; " + remedy)
+        problems = replace(problems, cost=torch.full_like(problems.mean[:, 0], cost))
+    return problems
+
+
+def _asset_names(
+    constraints: Constraints | None, labels: Labels, assets: int
+) -> Sequence[Hashable]:
+    """How `constraints` name the assets: by position if they can be read so, or else by label."""
+    named = set() if constraints is None else constraints.labels
+    positions = range(assets)
+    by_position = named <= set(positions)
+    if labels is not None and named <= set(labels):
+        if not (named and by_position):
+            return labels
+        if any(labels[at] != at for at in positions if at in named):
+            warn(
+                parameter("constraints") + f" name {some(sorted(named, key=str))}, which could be "
+                "labels or positions; they are read as positions, so label the assets with text"
+            )
+    if not by_position:
+        unknown = named - set(positions if labels is None else labels)
+        known = "" if labels is None else f", or all by label, such as {some(map(repr, labels))}"
         raise InputError(
             f"the limits name {sorted(unknown, key=str)}; solve knows assets by position, "
-            f"0 to {mask.shape[1] - 1}"
+            f"0 to {assets - 1}{known}",
+            parameter="constraints",
         )
-    if constraints.max_turnover is not None and not has_holdings:
-        raise InputError("max_turnover needs the current weights; pass holdings=")
-    return bind(constraints, positions, len(mask), check=bool(mask.all()))
+    return positions
 
 
-def _cost(cost: float, problems: Problems, has_holdings: bool) -> Tensor | None:
-    if not number("cost", cost, 0):
-        return None
-    if not has_holdings:
-        raise InputError("cost needs the current weights; pass holdings=, with zeros for cash")
-    return torch.full_like(problems.mean[:, 0], cost)
+def _with_limits(
+    problems: Problems, constraints: Constraints | None, names: Sequence[Hashable]
+) -> Problems:
+    if (needy := needing_holdings(constraints)) and problems.holdings is None:
+        raise InputError(parameter(needy[0]) + " needs the current weights; pass holdings=")
+    limits = bind(constraints, Universe(names, range(len(problems)), problems.clusters))
+    if limits is not None and problems.mask.all():
+        refuse_clashes(limits, names)
+    return replace(problems, limits=limits)

@@ -4,21 +4,30 @@ A problem's padded width depends on its own size alone. Its arithmetic is then t
 whatever else is in the call, and small problems do not pay for large ones.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchswarm.problem.cardinality import Selection, build_selection
-from torchswarm.problem.limits.base import held_floor
+from torchswarm.clustering import EXCLUDED
+from torchswarm.problem.batched import Batched, Index
+from torchswarm.problem.cardinality import (
+    Cardinality,
+    build_cardinality,
+    has_holding_limits,
+    holding_limits,
+)
+from torchswarm.problem.layout import Layout, usable_first
 from torchswarm.problem.polytope import Polytope, build_polytope
 from torchswarm.problem.problems import Problems
 
 
 @dataclass(frozen=True)
-class Batch:
+class Batch(Batched):
     """M problems over n coordinates. Padding has zero moments and bounds of [0, 0]."""
 
     mean: Tensor  # [M, n]
@@ -26,9 +35,9 @@ class Batch:
     size: Tensor  # [M], usable coordinates
     members: Tensor  # [M, N], each asset's coordinate, or -1
     sizes: Tensor  # [M, n], assets in each coordinate
-    neighbourhood: Tensor  # [M, n], each coordinate's cluster
+    clusters: Tensor  # [M, n], each coordinate's cluster, numbered by its first coordinate
     region: Polytope
-    selection: Selection | None  # holding limits, where they bind
+    cardinality: Cardinality | None  # holding limits, where they can bind
     returns: Tensor | None  # [M, T, n]
     periods_per_year: Tensor  # [M]
     guesses: Tensor  # [M, G, n]
@@ -37,53 +46,64 @@ class Batch:
         return len(self.mean)
 
     @property
-    def usable(self) -> Tensor:
-        return self.sizes > 0
+    def width(self) -> int:
+        return self.mean.shape[1]
 
-    def spread(self, weights: Tensor) -> Tensor:
-        """Asset weights [M, S, N] from coordinate weights [M, S, n]."""
+    def equal_weights(self) -> Tensor:
+        """The weights [M, n] that give each usable asset the same."""
+        return self.sizes / self.sizes.sum(1, keepdim=True)
+
+    def asset_weights(self, weights: Tensor) -> Tensor:
+        """Weights [M, S, N] by asset, from weights [M, S, n] by coordinate."""
         each = weights / self.sizes.clamp(min=1)[:, None]
         index = self.members.clamp(min=0)[:, None].expand(-1, weights.shape[1], -1)
         return torch.where(self.members[:, None] >= 0, each.gather(2, index), 0)
 
 
+class _Shape(NamedTuple):
+    """What the problems of one batch have in common."""
+
+    width: int
+    traded_width: int
+    scenarios: int
+    has_holding_limits: bool
+
+
 def batches(problems: Problems, budget: int) -> Iterator[tuple[Tensor, Batch]]:
-    """Yield (positions in `problems`, batch), each batch within about `budget` numbers."""
-    assets = (problems.coordinates() >= 0).sum(1)
-    rows = [len(part) for part in problems.returns or ()] or [0] * len(problems)
-    traded = assets if problems.holdings is not None else torch.zeros_like(assets)
+    """Yield (positions in `problems`, batch), each batch within about `budget` numbers.
+
+    A problem with no usable coordinate is in none.
+    """
+    kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
+    for shape, positions in _by_shape(problems).items():
+        if not shape.width:
+            continue
+        segments = (1 + kinks) * shape.width + shape.traded_width
+        numbers = segments**2 + shape.scenarios * shape.width + problems.mean.shape[1] ** 2
+        for index in torch.tensor(positions).split(max(1, budget // numbers)):
+            yield index, _compact(problems.take(_without_copy(index)), shape)
+
+
+def _by_shape(problems: Problems) -> dict[_Shape, list[int]]:
+    nothing = [0] * len(problems)
+    traded = nothing if problems.holdings is None else problems.count_assets().tolist()
     keys = zip(
         map(_padded, problems.mask.sum(1).tolist()),
-        map(_padded, traded.tolist()),
-        rows,
-        has_holding_limits(problems, assets).tolist(),
+        map(_padded, traded),
+        map(len, problems.returns) if problems.returns else nothing,
+        has_holding_limits(problems).tolist(),
         strict=True,
     )
-    shorts = problems.limits and problems.limits.constraints.max_gross
-    positions: dict[tuple[int, int, int, bool], list[int]] = {}
+    positions = defaultdict(list)
     for position, key in enumerate(keys):
-        positions.setdefault(key, []).append(position)
-    for (width, traded_width, length, selective), found in positions.items():
-        if not width:
-            continue
-        segments = (2 if shorts else 1) * width + traded_width
-        each = segments**2 + length * width + problems.mean.shape[1] ** 2
-        for index in torch.tensor(found).split(max(1, budget // each)):
-            some = problems.take(_as_slice(index))
-            yield index, _compact(some, width, traded_width, selective)
+        positions[key].append(position)
+    return {_Shape(*key): found for key, found in positions.items()}
 
 
-def has_holding_limits(problems: Problems, assets: Tensor) -> Tensor:
-    """Whether a count or a minimum position can bind, given `assets` [M] usable assets."""
-    if problems.limits is None:
-        return torch.zeros_like(assets, dtype=torch.bool)
-    given = problems.limits.constraints
-    return (assets > (given.max_assets or torch.inf)) | (held_floor(given) > 0)
-
-
-def _as_slice(index: Tensor) -> Tensor | slice:
-    """A run of neighbours can be taken without a copy."""
-    first, last = int(index[0]), int(index[-1])
+def _without_copy(index: Tensor) -> Index:
+    """A slice, if the ascending positions `index` are neighbours."""
+    first = int(index[0])
+    last = int(index[-1])
     return slice(first, last + 1) if last - first < len(index) else index
 
 
@@ -92,57 +112,78 @@ def _padded(size: int) -> int:
     return -(-size // step) * step
 
 
-def _compact(problems: Problems, width: int, traded_width: int, selective: bool) -> Batch:
-    mask, size = problems.mask, problems.mask.sum(1)
-    slots = torch.arange(width, device=mask.device)
-    usable = slots < size[:, None]
-    order = (
-        (~mask).to(torch.int8).argsort(dim=1, stable=True)[:, slots.clamp(max=mask.shape[1] - 1)]
-    )
-    in_order = bool(mask.all())
+class _Columns:
+    """Moves each problem's usable coordinates to the front of a last dimension of `width`."""
 
-    def columns(values: Tensor) -> Tensor:
+    def __init__(self, mask: Tensor, width: int) -> None:
+        slots = torch.arange(width, device=mask.device)
+        self._spare = (0, width - mask.shape[1])
+        self._in_order = bool(mask.all())
+        self._usable = (slots < mask.sum(1)[:, None])[:, None]
+        self._order = usable_first(mask)[:, None, slots.clamp(max=mask.shape[1] - 1)]
+
+    def of(self, values: Tensor) -> Tensor:
         """[M, X, K] -> [M, X, n]"""
-        if in_order:
-            return pad(values, (0, width - values.shape[2]))
-        picked = values.gather(2, order[:, None].expand(-1, values.shape[1], -1))
-        return torch.where(usable[:, None], picked, 0)
+        if self._in_order:
+            return pad(values, self._spare)
+        picked = values.gather(2, self._order.expand(-1, values.shape[1], -1))
+        return torch.where(self._usable, picked, 0)
 
+    def of_matrices(self, matrices: Tensor) -> Tensor:
+        """[M, K, K] -> [M, n, n]"""
+        if self._in_order:
+            return pad(matrices, self._spare * 2).contiguous()
+        return self.of(self.of(matrices).mT).mT.contiguous()
+
+
+def _compact(problems: Problems, shape: _Shape) -> Batch:
+    mask = problems.mask
+    columns = _Columns(mask, shape.width)
     coordinates = problems.coordinates()
     members = (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
-    mean = columns(problems.mean[:, None])[:, 0]
+    mean = columns.of(problems.mean[:, None])[:, 0]
     sizes = torch.zeros_like(mean).scatter_add_(1, members.clamp(min=0), (members >= 0).double())
-    region = build_polytope(problems, members, sizes, mean, traded_width)
-    returns = None
-    if problems.returns is not None:
-        full = mask.shape[1]
-        padded = [pad(r, (0, full - r.shape[1])) for r in problems.returns]
-        returns = columns(torch.stack(padded).to(mean))
-    spare = (0, width - mask.shape[1])
-    cov = pad(problems.cov, spare * 2) if in_order else columns(columns(problems.cov).mT).mT
-    given = problems.limits and problems.limits.constraints
-    periods, guesses = problems.periods_per_year, problems.guesses
-    return Batch(
-        mean=mean,
-        cov=cov.contiguous(),
-        size=size,
+    layout = Layout(
         members=members,
         sizes=sizes,
-        neighbourhood=_neighbourhood(problems.clusters, members, width),
+        mean=mean,
+        risk_free=0.0 if problems.risk_free is None else problems.risk_free,
+        clusters=problems.clusters,
+        holdings=problems.holdings,
+        traded_width=shape.traded_width,
+    )
+    region = build_polytope(problems.limits, layout, problems.cost)
+    counted = holding_limits(problems) if shape.has_holding_limits else None
+
+    returns = None
+    if problems.returns is not None:
+        padded = [pad(each, (0, mask.shape[1] - each.shape[1])) for each in problems.returns]
+        returns = columns.of(torch.stack(padded).to(mean))
+    periods = problems.periods_per_year
+    guesses = problems.guesses
+    return Batch(
+        mean=mean,
+        cov=columns.of_matrices(problems.cov),
+        size=mask.sum(1),
+        members=members,
+        sizes=sizes,
+        clusters=_coordinate_clusters(problems.clusters, members, shape.width),
         region=region,
-        selection=build_selection(given, region, sizes) if given and selective else None,
+        cardinality=None if counted is None else build_cardinality(counted, region, sizes),
         returns=returns,
         periods_per_year=torch.ones_like(mean[:, 0]) if periods is None else periods.to(mean),
-        guesses=mean.new_zeros(len(mean), 0, width) if guesses is None else columns(guesses),
+        guesses=mean.new_zeros(len(mean), 0, shape.width)
+        if guesses is None
+        else columns.of(guesses),
     )
 
 
-def _neighbourhood(clusters: Tensor | None, members: Tensor, width: int) -> Tensor:
-    """Each coordinate's cluster, numbered by its first coordinate. Without clusters, its own."""
+def _coordinate_clusters(clusters: Tensor | None, members: Tensor, width: int) -> Tensor:
+    """`Batch.clusters`. Without any clusters, each coordinate is its own."""
     own = torch.arange(width, device=members.device).expand(len(members), -1)
     if clusters is None:
         return own
-    label = torch.full_like(own, -2).scatter_reduce(
-        1, members.clamp(min=0), clusters.where(members >= 0, -2), "amax"
+    label = torch.full_like(own, EXCLUDED).scatter_reduce(
+        1, members.clamp(min=0), clusters.where(members >= 0, EXCLUDED), "amax"
     )
     return (label[:, :, None] == label[:, None, :]).to(torch.int8).argmax(2)

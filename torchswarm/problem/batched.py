@@ -1,32 +1,77 @@
-"""Dataclasses of tensors whose first dimension counts problems."""
+"""Records of tensors whose first dimension counts problems."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import fields, is_dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-Record = TypeVar("Record")
-IN_CACHE = 2**18  # float64 numbers that a CPU works through without going to memory
+Index = Tensor | slice
 
 
-def each_tensor(record: Record, change: Callable[[Tensor], Tensor]) -> Record:
-    """A copy with `change` applied to every tensor, in nested records too."""
-    source: Any = record
-    changed: dict[str, Any] = {}
-    for field in fields(source):
-        value = getattr(source, field.name)
-        if isinstance(value, Tensor):
-            changed[field.name] = change(value)
-        elif is_dataclass(value):
-            changed[field.name] = each_tensor(value, change)
-    return replace(source, **changed) if changed else record
+@dataclass(frozen=True)
+class Batched:
+    """The base of every record that is sliced, moved and joined by problem.
+
+    These methods reach tensors, nested `Batched` records and tuples of them, and nothing else.
+    So a tensor inside a user's own objective is left as it is.
+    """
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """A copy with `change` applied to every tensor."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, Tensor):
+                return change(value)
+            if isinstance(value, Batched):
+                return value.map(change)
+            return tuple(map(changed, value)) if _holds_records(value) else value
+
+        return replace(self, **{f.name: changed(getattr(self, f.name)) for f in fields(self)})
+
+    def take(self, index: Index) -> Self:
+        """The problems at `index`, which may repeat."""
+        return self.map(lambda tensor: tensor[index])
+
+    def repeat(self, times: int) -> Self:
+        """The one problem `times` times, without copying it."""
+        return self.map(lambda tensor: tensor.expand(times, *tensor.shape[1:]))
+
+    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
+        """The record on `device`, with its floating-point tensors as `dtype`."""
+        return self.map(lambda each: each.to(device, dtype if each.is_floating_point() else None))
+
+    @classmethod
+    def join(cls, records: Sequence[Self]) -> Self:
+        """One record from several that differ only in their tensors, padded to the widest.
+
+        A field is padded with 0, or with the "padding" in its metadata.
+        """
+        if len(records) == 1:
+            return records[0]
+
+        def joined(values: Sequence[Any], padding: float) -> Any:
+            first = values[0]
+            if isinstance(first, Tensor):
+                return _concatenate_padded(values, padding)
+            if isinstance(first, Batched):
+                return first.join(values)
+            if _holds_records(first):
+                return tuple(joined(alike, padding) for alike in zip(*values, strict=True))
+            return first
+
+        changes = {}
+        for field in fields(cls):
+            values = [getattr(record, field.name) for record in records]
+            changes[field.name] = joined(values, field.metadata.get("padding", 0))
+        return replace(records[0], **changes)
 
 
-def take(record: Record, index: Tensor | slice) -> Record:
-    """The problems at `index`."""
-    return each_tensor(record, lambda tensor: tensor[index])
+def positions_of(marked: Tensor) -> Index:
+    """Where `marked` [M] is True. If that is everywhere, taking them makes no copy."""
+    positions = marked.nonzero()[:, 0]
+    return slice(None) if len(positions) == len(marked) else positions
 
 
 def tiles(problems: int, seeds: int, most: int) -> Iterator[tuple[slice, slice]]:
@@ -38,20 +83,15 @@ def tiles(problems: int, seeds: int, most: int) -> Iterator[tuple[slice, slice]]
             yield slice(first, first + tall), slice(start, start + wide)
 
 
-def single(record: Record, device: torch.device) -> Record:
-    """The record on `device`, in the single precision in which swarms fly."""
-    return each_tensor(
-        record,
-        lambda tensor: tensor.to(device, torch.float32 if tensor.is_floating_point() else None),
-    )
+def _holds_records(value: Any) -> bool:
+    return type(value) is tuple and bool(value) and isinstance(value[0], Batched)
 
 
-def stack_padded(tensors: list[Tensor], fill: float = 0) -> Tensor:
-    """Concatenate along the first dimension, padding the others to the largest."""
+def _concatenate_padded(tensors: Sequence[Tensor], padding: float) -> Tensor:
     shape = [max(sizes) for sizes in zip(*(tensor.shape[1:] for tensor in tensors), strict=True)]
     padded = []
     for tensor in tensors:
-        whole = tensor.new_full([len(tensor), *shape], fill)
+        whole = tensor.new_full([len(tensor), *shape], padding)
         whole[tuple(slice(size) for size in tensor.shape)] = tensor
         padded.append(whole)
     return torch.cat(padded)

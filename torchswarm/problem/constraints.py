@@ -1,60 +1,54 @@
 """Limits on the final asset weights, as the user states them."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, ClassVar
 
-from torchswarm.checks import count, number, store
-from torchswarm.errors import InputError
+from torchswarm.checks import store
+from torchswarm.errors import InputError, Message, keyword
+from torchswarm.problem.limits.base import Limit, Universe
+from torchswarm.problem.limits.bounds import Bound, WeightBounds
+from torchswarm.problem.limits.clusters import ClusterCaps, NoiseCap
+from torchswarm.problem.limits.gross import GrossCap
+from torchswarm.problem.limits.groups import GroupLimits
+from torchswarm.problem.limits.holdings import HoldingLimits
+from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
+from torchswarm.problem.limits.turnover import TurnoverCap
+from torchswarm.text import changed_fields, short_repr
 
-Bound = float | Mapping[Any, float] | Sequence[float]
-
-# A holding of zero is no holding, so `min_assets` needs some floor to mean anything.
-SMALLEST_HOLDING = 1e-4
-LEVERAGE = 5  # a single weight beyond this is taken for a percentage
-
-
-@dataclass(frozen=True)
-class Group:
-    """A floor and a cap on the summed weight of `assets`."""
-
-    assets: Iterable[Hashable]
-    min_weight: float | None = None
-    max_weight: float | None = None
-
-    def __post_init__(self) -> None:
-        refusal = InputError(f"a group's assets are {self.assets!r}; give a list of labels")
-        if isinstance(self.assets, str) or not isinstance(self.assets, Iterable):
-            raise refusal
-        listed = self.assets.tolist() if hasattr(self.assets, "tolist") else self.assets
-        assets = sorted(listed, key=str) if isinstance(listed, set | frozenset) else listed
-        try:
-            store(self, assets=tuple(dict.fromkeys(assets)))
-        except TypeError:
-            raise refusal from None
-        for name in ("min_weight", "max_weight"):
-            if (value := getattr(self, name)) is not None:
-                store(self, **{name: number(f"a group's {name}", value)})
-        floor, cap = self.min_weight, self.max_weight
-        if not self.assets or (floor is None and cap is None):
-            raise InputError(f"{self} limits nothing; give assets and a min_weight or max_weight")
-        if floor is not None and cap is not None and floor > cap:
-            raise InputError(f"a group's min_weight {floor:g} is above its max_weight {cap:g}")
+_ORDERED_PAIRS = (
+    ("min_assets", "max_assets"),
+    ("min_return", "target_return"),
+    ("min_weight", "max_weight"),
+    ("min_held", "max_weight"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """Limits on the final asset weights, which sum to 1.
+    """Limits on the final asset weights, which sum to 1. With no argument: long only.
 
-    min_weight, max_weight: a number, a mapping by label, or one value per asset.
-    max_assets, min_assets: how many assets are held. Equal values ask for exactly that many.
-    min_held: a position is zero or at least this large; 1 basis point under `min_assets`.
-    min_return, target_return: expected return; annual in a `Strategy`, as `mean` in `solve`.
-    groups: a mapping from a name to a `Group`, or to `(assets, floor, cap)`.
-    max_cluster_weight: one cap for each cluster, or a mapping by cluster number.
-    max_noise_weight: a cap on the assets that DBSCAN leaves in no cluster.
-    max_turnover: buys plus sells from the current holdings.
-    max_gross: longs plus shorts. Shorts need a negative `min_weight`.
+    Args:
+        min_weight: a floor, as a number, a mapping by label, or one value per asset. Labels that
+            a mapping leaves out keep the default. A negative floor allows shorts.
+        max_weight: a cap, given likewise.
+        max_assets: the most assets that are held.
+        min_assets: the fewest. Give both alike for exactly that many.
+        min_held: a position is zero or at least this large; 1 basis point under `min_assets`.
+        min_return: a floor on the expected return; annual in a `Strategy`, as `mean` in `solve`.
+        target_return: the expected return, exactly.
+        groups: a mapping from a name to a `Group`, or to `(assets, floor, cap)`.
+        max_cluster_weight: one cap for each cluster, or a mapping by cluster number.
+        max_noise_weight: a cap on the assets that DBSCAN leaves in no cluster.
+        max_turnover: a cap on buys plus sells from the current holdings.
+        max_gross: a cap on longs plus shorts, such as 1.6 for a 130/30 portfolio.
+
+    Raises:
+        InputError: if a value is malformed, or a floor is above its cap.
+
+    Example:
+        >>> ts.Constraints(max_assets=8, max_weight=0.2)
+        Constraints(max_weight=0.2, max_assets=8)
     """
 
     min_weight: Bound = 0.0
@@ -70,84 +64,72 @@ class Constraints:
     max_turnover: float | None = None
     max_gross: float | None = None
 
+    # Each field belongs to one of these. Their order is that of the solvers' rows.
+    _kinds: ClassVar[tuple[type[Limit], ...]] = (
+        WeightBounds,
+        HoldingLimits,
+        GroupLimits,
+        NoiseCap,
+        ClusterCaps,
+        ReturnFloor,
+        ReturnTarget,
+        GrossCap,
+        TurnoverCap,
+    )
+
     def __post_init__(self) -> None:
-        checks = {
-            "min_weight": _bound,
-            "max_weight": _bound,
-            "max_assets": count,
-            "min_assets": count,
-            "min_held": lambda name, value: number(name, value, 0, 1),
-            "min_return": number,
-            "target_return": number,
-            "groups": _groups,
-            "max_cluster_weight": _cluster_caps,
-            "max_noise_weight": lambda name, value: number(name, value, 0, 1),
-            "max_turnover": lambda name, value: number(name, value, 0),
-            "max_gross": lambda name, value: number(name, value, 1),
-        }
+        checks = {name: check for kind in self._kinds for name, check in kind.checks.items()}
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
+            left_out = value is None and field.default is None
+            if field.name in checks and not left_out:
                 store(self, **{field.name: checks[field.name](field.name, value)})
-        self._require_order("min_assets", "max_assets")
-        self._require_order("min_return", "target_return")
-        self._require_order("min_weight", "max_weight")
-        self._require_order("min_held", "max_weight")
+        for lesser, greater in _ORDERED_PAIRS:
+            low = getattr(self, lesser)
+            high = getattr(self, greater)
+            if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
+                above = keyword(lesser, low) + " is above " + keyword(greater, high)
+                raise InputError(above + "; change one of them")
 
     @property
     def labels(self) -> set[Hashable]:
         """Every asset that a limit names."""
-        named = [bound for bound in (self.min_weight, self.max_weight) if isinstance(bound, dict)]
-        return set().union(*named, *(group.assets for group in (self.groups or {}).values()))
+        return {label for kind in self._kinds for label in kind.labels(self)}
 
     def __hash__(self) -> int:
         values = vars(self).values()
         return hash(tuple(frozenset(v.items()) if isinstance(v, dict) else v for v in values))
 
     def __str__(self) -> str:
-        changed = [
-            field.name for field in fields(self) if getattr(self, field.name) != field.default
-        ]
-        return ", ".join(f"{name}={getattr(self, name)!r}" for name in changed) or "long only"
+        return str(stated(self))
 
-    def _require_order(self, lesser: str, greater: str) -> None:
-        low, high = getattr(self, lesser), getattr(self, greater)
-        if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
-            raise InputError(f"{lesser}={low:g} is above {greater}={high:g}; change one of them")
+    __repr__ = short_repr
 
 
-def _bound(name: str, value: Any) -> Bound:
-    def weight(place: str, amount: Any) -> float:
-        return number(f"{place} (a fraction: 10% is 0.1)", amount, -LEVERAGE, LEVERAGE)
-
-    if hasattr(value, "items"):
-        return {label: weight(f"{name}[{label!r}]", amount) for label, amount in value.items()}
-    listed = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(listed, list | tuple):
-        return tuple(weight(f"{name}[{place}]", amount) for place, amount in enumerate(listed))
-    return weight(name, listed)
+def stated(constraints: Constraints | None) -> Message:
+    """The limits that were given, for a message."""
+    if constraints is None:
+        return Message("the search box")
+    given = [keyword(name, value) for name, value in changed_fields(constraints).items()]
+    return Message(", ").join(given) or Message("long only")
 
 
-def _cluster_caps(name: str, value: Any) -> float | dict[int, float]:
-    if isinstance(value, Mapping):
-        return {
-            count(f"a key of {name}", cluster, 0): number(f"{name}[{cluster}]", cap, 0, 1)
-            for cluster, cap in value.items()
-        }
-    return number(name, value, 0, 1)
+def in_force(constraints: Constraints | None) -> dict[str, type[Limit]]:
+    """The kind of limit behind each field that is not at its default."""
+    if constraints is None:
+        return {}
+    given = changed_fields(constraints)
+    return {name: kind for kind in constraints._kinds for name in kind.checks if name in given}
 
 
-def _groups(name: str, value: Any) -> dict[str, Group] | None:
-    remedy = "give a mapping such as {'banks': Group(['BNP', 'GLE'], max_weight=0.2)}"
-    if not isinstance(value, Mapping | list | tuple):
-        raise InputError(f"{name} is {value!r}; {remedy}")
-    groups = {}
-    for key, group in value.items() if isinstance(value, Mapping) else enumerate(value):
-        if isinstance(group, Mapping) and {"assets"} <= set(group) <= set(Group.__annotations__):
-            group = Group(**group)
-        elif isinstance(group, list | tuple) and len(group) == 3:
-            group = Group(*group)
-        elif not isinstance(group, Group):
-            raise InputError(f"{name}[{key!r}] is {group!r}; {remedy}")
-        groups[str(key)] = group
-    return groups or None
+def needing_holdings(constraints: Constraints | None) -> list[str]:
+    """The fields in force that depend on what is held."""
+    return [name for name, kind in in_force(constraints).items() if kind.needs_holdings]
+
+
+def bind(constraints: Constraints | None, universe: Universe) -> tuple[Limit, ...] | None:
+    """`constraints` as tensors over `universe`. None stays None, which is the search box."""
+    if constraints is None:
+        return None
+    bound = (kind.bind(constraints, universe) for kind in constraints._kinds)
+    return tuple(limit for limit in bound if limit is not None)

@@ -1,34 +1,48 @@
-"""A batch of portfolio problems of unequal size."""
+"""Portfolio problems of unequal size, as a caller states them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batched import stack_padded, take
-from torchswarm.problem.limits.base import Limits
-
-NOISE = -1
+from torchswarm.clustering import EXCLUDED
+from torchswarm.problem.batched import Batched, Index
+from torchswarm.problem.limits.base import Limit
 
 
 @dataclass(frozen=True)
-class Problems:
-    """M problems over K coordinates, each an asset or an equally weighted cluster of N assets."""
+class Problems(Batched):
+    """M problems over K coordinates, each an asset or an equally weighted cluster of N assets.
 
-    mean: Tensor  # [M, K], in excess of the risk-free rate
-    cov: Tensor  # [M, K, K]
-    mask: Tensor  # [M, K], False for padding
-    limits: Limits | None = None  # None is the paper's search box
-    members: Tensor | None = None  # [M, N], each asset's coordinate or -1; None: one each
-    clusters: Tensor | None = None  # [M, N], for cluster budgets and cluster-guided stretching
-    returns: Sequence[Tensor] | None = None  # M of [T, K], for objectives on scenarios
-    holdings: Tensor | None = None  # [M, N]; all zero is cash, which no turnover limit binds
-    cost: Tensor | None = None  # [M], taken off the mean per unit of buys plus sells
-    risk_free: Tensor | None = None  # [M], added to the mean to meet return limits
-    periods_per_year: Tensor | None = None  # [M], for Sortino and Calmar
-    guesses: Tensor | None = None  # [M, G, K], weights at which particles start
+    Attributes:
+        mean: [M, K], in excess of the risk-free rate.
+        cov: [M, K, K].
+        mask: [M, K], False for padding.
+        limits: on the assets' weights. None is the paper's search box.
+        members: [M, N], each asset's coordinate or -1. None gives each asset its own.
+        clusters: [M, N], for cluster budgets and cluster-guided stretching.
+        returns: M tensors [T, K], for objectives on scenarios. T may differ among them.
+        holdings: [M, N]. All zero is cash, which no turnover limit binds.
+        cost: [M], taken off the mean per unit of buys plus sells.
+        risk_free: [M], added to the mean to meet return limits.
+        periods_per_year: [M], for Sortino and Calmar.
+        guesses: [M, G, K], weights at which particles start.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    mask: Tensor
+    limits: tuple[Limit, ...] | None = None
+    members: Tensor | None = field(default=None, metadata={"padding": -1})
+    clusters: Tensor | None = field(default=None, metadata={"padding": EXCLUDED})
+    returns: list[Tensor] | None = None
+    holdings: Tensor | None = None
+    cost: Tensor | None = None
+    risk_free: Tensor | None = None
+    periods_per_year: Tensor | None = None
+    guesses: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -41,32 +55,20 @@ class Problems:
         usable = self.mask.gather(1, self.members.clamp(min=0))
         return torch.where(usable, self.members, -1)
 
-    def take(self, index: Tensor | Sequence[int] | slice) -> Self:
-        """The problems at `index`, which may repeat."""
-        at = index if isinstance(index, slice) else torch.as_tensor(index).cpu()
-        listed = torch.arange(len(self))[at]
-        returns = self.returns and [self.returns[place] for place in listed.tolist()]
-        return replace(take(self, at if isinstance(at, slice) else listed), returns=returns)
+    def count_assets(self) -> Tensor:
+        """How many assets [M] are usable."""
+        return (self.coordinates() >= 0).sum(1)
+
+    def take(self, index: Index) -> Self:
+        if self.returns is None:
+            return super().take(index)
+        listed = torch.arange(len(self))[index].tolist()
+        return replace(super().take(index), returns=[self.returns[at] for at in listed])
+
+    def repeat(self, times: int) -> Self:
+        return replace(super().repeat(times), returns=self.returns and self.returns * times)
 
     @classmethod
-    def join(cls, batches: Sequence[Self]) -> Self:
-        """One batch from several that share their constraints, padded to the widest."""
-        if len(batches) == 1:
-            return batches[0]
-
-        def stacked(records: Sequence[object], name: str, fill: float = 0) -> Tensor:
-            return stack_padded([getattr(record, name) for record in records], fill)
-
-        first, limits = batches[0], batches[0].limits
-        if limits is not None:
-            parts = [batch.limits for batch in batches]
-            names = ("lower", "upper", "groups", "target")
-            limits = Limits(limits.constraints, *(stacked(parts, name) for name in names))
-        fills = {"members": -1, "clusters": -2}
-        tensors = {
-            name: stacked(batches, name, fills.get(name, 0))
-            for name, value in vars(first).items()
-            if isinstance(value, Tensor)
-        }
-        returns = first.returns and [part for batch in batches for part in batch.returns or ()]
-        return cls(**tensors, limits=limits, returns=returns)
+    def join(cls, records: Sequence[Self]) -> Self:
+        returns = [scenarios for record in records for scenarios in record.returns or ()]
+        return replace(super().join(records), returns=returns or None)

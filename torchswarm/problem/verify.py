@@ -1,66 +1,70 @@
-"""The last word on returned weights: their score in float64, their status and their gap."""
+"""The verifier. It trusts no solver: it checks every limit, scores in float64, states the gap."""
 
 import torch
 from torch import Tensor, inf, nan
 
-from torchswarm.problem.batched import IN_CACHE, take, tiles
-from torchswarm.problem.cardinality import miscount, side_bounds
-from torchswarm.problem.fitness import VARIANCE_FLOOR, Landscape
-from torchswarm.problem.objectives.base import on_moments
-from torchswarm.solvers.exact import Optimum
-from torchswarm.solvers.exact.certificate import relative_gap
-from torchswarm.solvers.solution import Status
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import tiles
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.polytope import BOX_RATIO
+from torchswarm.problem.status import Status
+from torchswarm.runtime.products import IN_CACHE
 
-FEASIBLE = 2e-10
+FEASIBLE = 2e-10  # the largest violation of a limit that counts as rounding
+ROUNDING = 1e-12  # added to each gap, for the float64 arithmetic of the proof itself
+_AT_ONCE_ON_GPU = 64 * IN_CACHE
 
 
-def meets_limits(land: Landscape, weights: Tensor) -> Tensor:
+def meets_limits(batch: Batch, weights: Tensor) -> Tensor:
     """Which [M, S] of weights [M, S, n] are within every limit."""
-    region, selection, weights = land.batch.region, land.batch.selection, weights.mT
-    within = region.violation(weights) < FEASIBLE
-    if selection is None:
-        return within
-    lower, upper = side_bounds(selection, region, weights.sign())
-    sized = ((weights > lower - FEASIBLE) & (weights < upper + FEASIBLE)).all(1)
-    return within & sized & (miscount(selection, land.batch.sizes, weights != 0) == 0)
+    weights = weights.mT
+    within = batch.region.violation(weights) < FEASIBLE
+    if batch.region.search_box:
+        smallest = weights.where(batch.sizes[..., None] > 0, inf).amin(1)
+        # Two rows of the exact solver keep this limit, and each may be off by rounding.
+        within &= smallest > BOX_RATIO * weights.amax(1) - 2 * FEASIBLE
+    if batch.cardinality is not None:
+        lower, upper = batch.cardinality.bounds(weights.sign())
+        within &= ((weights > lower - FEASIBLE) & (weights < upper + FEASIBLE)).all(1)
+        within &= batch.cardinality.miscount(weights != 0) == 0
+    return within
 
 
-def scores(land: Landscape, weights: Tensor) -> Tensor:
-    """Scores [M, S] of weights [M, S, n]. A ratio whose variance is only rounding is NaN."""
-    each = weights.shape[2] ** 2 if on_moments(land.objective) else land.numbers_per_portfolio
-    found, most = torch.empty_like(weights[..., 0]), IN_CACHE * (64 if weights.is_cuda else 1)
-    for problems, seeds in tiles(len(found), found.shape[1], max(1, most // each)):
-        found[problems, seeds] = _scores(take(land, problems), weights[problems, seeds])
-    return found
+def final_scores(fitness: Fitness, weights: Tensor) -> Tensor:
+    """`Fitness.final_score` [M, S] of weights [M, S, n], a cache's worth at a time."""
+    scores = torch.empty_like(weights[..., 0])
+    at_once = _AT_ONCE_ON_GPU if weights.is_cuda else IN_CACHE
+    most = max(1, at_once // fitness.numbers_per_portfolio)
+    for problems, seeds in tiles(len(scores), scores.shape[1], most):
+        scores[problems, seeds] = fitness.take(problems).final_score(weights[problems, seeds])
+    return scores
 
 
-def judge(land: Landscape, weights: Tensor, optimum: Optimum) -> tuple[Tensor, Tensor, Tensor]:
-    """The score, status and gap [M, S] of weights [M, S, n]."""
-    score = scores(land, weights)
+def verify(fitness: Fitness, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The score and the status [M, S] of weights [M, S, n]."""
+    score = final_scores(fitness, weights)
     status = torch.where(score > -inf, Status.OK, Status.FAILED)
-    if land.is_ratio:
+    if fitness.objective.fallback is not None:
         status = torch.where(score <= 0, Status.NO_EXCESS_RETURN, status)
-    unmet = Status.FAILED if land.batch.selection is None else Status.INFEASIBLE
-    status = torch.where(meets_limits(land, weights), status, unmet)
-    if not on_moments(land.objective):
-        return score, status, torch.full_like(score, nan)
-    reached, relaxed, ceiling = score, optimum.weights[:, None], optimum.ceiling[:, None]
-    if (score * ceiling <= 0).any():  # only the optimum's own score can then keep it from zero
-        reached = scores(land, relaxed).where(meets_limits(land, relaxed), -inf)
-    gap = relative_gap(score, reached, ceiling)
-    return score, status, gap.where(status == Status.OK, nan)
+    # Convex limits that can't be met are proven so beforehand. Holding limits are not.
+    unmet = Status.FAILED if fitness.batch.cardinality is None else Status.INFEASIBLE
+    return score, torch.where(meets_limits(fitness.batch, weights), status, unmet)
 
 
-def _scores(land: Landscape, weights: Tensor) -> Tensor:
-    if not on_moments(land.objective):
-        score = land.score(weights.mT[..., None])[..., 0]
-        return score.where(score < torch.finfo(score.dtype).max, inf)
-    # Sums along rows round alike in any batch. Matrix products do not.
-    weights = weights.contiguous()
-    variance = ((land.cov[:, None] * weights[:, :, None]).sum(3) * weights).sum(2)
-    mean = (land.mean[:, None] * weights).sum(2)
-    if land.cost is not None:
-        segments = land.batch.region.cut(weights.mT).mT.contiguous()
-        mean = mean - (land.cost[:, None] * segments).sum(2)
-    score = land.combine(mean, variance)
-    return score.where(variance > VARIANCE_FLOOR, nan) if land.is_ratio else score
+def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Tensor) -> Tensor:
+    """The most [M, S] that `score` can be short of the optimum, as a share of the optimum.
+
+    The optimum is at most `dual_bound` [M]. The gap is NaN if that is, or if the optimum may be
+    zero. `witness` [M, n] is a good portfolio, whose own score can rule the latter out.
+    """
+    bound = dual_bound[:, None]
+    reached = score
+    if (score * bound <= 0).any():
+        witness = witness[:, None]
+        its_score = final_scores(fitness, witness).where(meets_limits(fitness.batch, witness), -inf)
+        reached = its_score.maximum(score)
+    # The optimum is in [reached, bound], and the relative shortfall is largest at one end.
+    bound = bound.maximum(reached)
+    gap = ((bound - score) / bound.abs()).maximum((reached - score) / reached.abs())
+    gap = torch.where(bound == score, 0, gap.where(reached * bound > 0, nan))
+    return gap.nan_to_num(nan, nan) + ROUNDING

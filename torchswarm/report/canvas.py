@@ -13,16 +13,20 @@ from matplotlib import dates, figure
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from torchswarm.errors import InputError
-from torchswarm.report.text import plain
+from torchswarm.errors import InputError, parameter
+from torchswarm.text import plain
 
-INK, GREY, FAINT = "#1f2933", "#667280", "#e4e7eb"
+INK = "#1f2933"
+GREY = "#667280"
+FAINT = "#e4e7eb"
 # The first six stay apart under the common kinds of colour blindness.
 COLOURS = [
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
     *("#56b4e9", "#6b4c9a", "#8c6d31", "#a11d33", "#7f9a1f"),
 ]
-_WIDTH, _LEFT, _BOTTOM = 9.6, 0.75, 0.5  # inches
+_WIDTH = 9.6  # inches, as are the two margins
+_LEFT = 0.75
+_BOTTOM = 0.5
 _LONGEST_LABEL = 28
 _STYLE: Any = {
     "font.size": 9.5,
@@ -130,13 +134,15 @@ def legend(sheet: Figure, handles: Sequence[Any], labels: Sequence[Any]) -> None
     if not handles:
         return
     texts = [literal(label) for label in labels]
-    widths, room = [_ems(text) + 4.3 for text in texts], _WIDTH * 72 / _STYLE["font.size"]
+    widths = [_ems(text) + 4.3 for text in texts]
+    room = _WIDTH * 72 / _STYLE["font.size"]
     across = len(texts) if sum(widths) <= room else int(room // max(widths))
     key = sheet.legend(handles, texts, loc="lower center", ncols=across, borderaxespad=0)
     for line in key.get_lines():
         line.set_linewidth(1.8)
     below = 0.22 * -(-len(texts) // across) - 0.14 * (not sheet.axes[0].get_xlabel())
-    before, edges = sheet.get_figheight(), sheet.subplotpars
+    before = sheet.get_figheight()
+    edges = sheet.subplotpars
     height = before + below
     sheet.set_figheight(height)
     sheet.subplots_adjust(
@@ -149,7 +155,9 @@ def choose(what: str, given: Any, known: Sequence[Any]) -> Any:
     if given is None and len(known) == 1:
         return known[0]
     if given not in known:
-        raise InputError(f"{what} is {given!r}; choose from {', '.join(map(repr, known))}")
+        raise InputError(
+            parameter(what) + f" is {given!r}; choose from {', '.join(map(repr, known))}"
+        )
     return given
 
 

@@ -60,7 +60,8 @@ def equity_figure(
 ) -> Figure:
     sheet = canvas(title, notes, 4.2)
     axes = sheet.subplots()
-    x, lines = _times(axes, index), []
+    x = _times(axes, index)
+    lines = []
     start = len(index) - len(curves[0].returns)
     for curve in curves:
         lines += axes.plot(x[start:], _from_one(curve.returns), **curve.style)
@@ -89,7 +90,8 @@ def drawdown_figure(
 ) -> Figure:
     sheet = canvas(title, notes, 3.0)
     axes = sheet.subplots()
-    x, lines = _times(axes, index), []
+    x = _times(axes, index)
+    lines = []
     for curve in curves:
         path = _from_one(curve.returns)
         depth = path / np.fmax.accumulate(path) - 1

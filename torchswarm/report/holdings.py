@@ -25,7 +25,8 @@ from torchswarm.report.canvas import (
 )
 from torchswarm.report.tables import DUST
 
-_MOST_ROWS, _MOST_LEAF_NAMES = 30, 60
+_MOST_ROWS = 30
+_MOST_LEAF_NAMES = 60
 _NOISE_COLOUR = "#c3cad2"
 
 
@@ -33,7 +34,8 @@ def weight_bars(title: str, notes: list[str], table: pd.DataFrame) -> Figure:
     """`table` has a "weight" by asset, and perhaps "held", "low" with "high", and "risk"."""
     shown, cut = _largest(table.filter(["weight", "held"]).abs().max(axis=1).to_numpy())
     table = table.iloc[shown].sort_values("weight", ascending=False, kind="stable")
-    sheet, rows = canvas(title, notes + cut, _height(len(table))), np.arange(len(table))
+    sheet = canvas(title, notes + cut, _height(len(table)))
+    rows = np.arange(len(table))
     panels = sheet.subplots(1, 1 + ("risk" in table), sharey=True, sharex=True, squeeze=False)[0]
     for axes, key, label, fill in zip(
         panels,
@@ -63,7 +65,8 @@ def weight_map(title: str, notes: list[str], weights: pd.DataFrame) -> Figure:
     values = weights.to_numpy().T[shown]
     sheet = canvas(title, notes + cut, _height(len(shown)))
     axes = sheet.subplots()
-    top, shades = max(np.abs(values).max(), 0.01), ["white", "#7db7dc", "#06406b"]
+    top = max(np.abs(values).max(), 0.01)
+    shades = ["white", "#7db7dc", "#06406b"]
     if shorts := values.min() < -DUST:
         shades = ["#7a3000", "#eda877", *shades]
     image = _cells(
@@ -108,9 +111,11 @@ def cluster_figure(
 def _dendrogram(axes: Axes, linkage: np.ndarray, order: np.ndarray, labels: np.ndarray) -> None:
     """A branch takes a cluster's colour while all its leaves are in that cluster."""
     nodes = [(0.0, float(y), label) for y, label in zip(np.argsort(order), labels, strict=True)]
-    forks, shades = [], []
+    forks = []
+    shades = []
     for left, right, height, _ in linkage:
-        (x0, y0, first), (x1, y1, second) = nodes[int(left)], nodes[int(right)]
+        (x0, y0, first) = nodes[int(left)]
+        (x1, y1, second) = nodes[int(right)]
         label = first if first == second else NOISE
         nodes.append((height, (y0 + y1) / 2, label))
         forks.append([(x0, y0), (height, y0), (height, y1), (x1, y1)])
@@ -125,10 +130,13 @@ def _dendrogram(axes: Axes, linkage: np.ndarray, order: np.ndarray, labels: np.n
 
 def _steady(labels: np.ndarray) -> np.ndarray:
     """Renumber [W, N] so that each cluster keeps the number of its likeliest successor."""
-    steady, size = labels.copy(), max(labels.max() + 1, 1)
+    steady = labels.copy()
+    size = max(labels.max() + 1, 1)
     for at in range(len(labels) - 2, -1, -1):
-        now, later = labels[at], steady[at + 1]
-        both, overlap = (now >= 0) & (later >= 0), np.zeros((size, size))
+        now = labels[at]
+        later = steady[at + 1]
+        both = (now >= 0) & (later >= 0)
+        overlap = np.zeros((size, size))
         np.add.at(overlap, (now[both], later[both]), 1)
         numbers = linear_sum_assignment(overlap, maximize=True)[1]
         steady[at] = np.where(now >= 0, numbers[now.clip(min=0)], now)

@@ -11,7 +11,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchswarm.report.tables import Table
-from torchswarm.report.text import plain
+from torchswarm.text import plain
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,21 @@ from typing import Any
 
 import torchswarm
 from torchswarm.errors import InputError
-from torchswarm.pipeline.optimize import Frontier
 from torchswarm.report import tables
 from torchswarm.report.files import report_path, write_report
 from torchswarm.report.html import Section, picture, render, settings_table
-from torchswarm.report.text import METRICS, counted, figure, plain, tags
+from torchswarm.report.text import METRICS, counted, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
+from torchswarm.results.frontier import Frontier
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.results.sweep import SweepResult
+from torchswarm.text import plain, some
 
-_MOST_PICTURED_MARKETS, _MOST_PAIRED = 12, 12
-_MOST_CARD_ROWS, _MOST_CARD_RUNS = 15, 10_000
+_MOST_PICTURED_MARKETS = 12
+_MOST_PAIRED = 12
+_MOST_CARD_ROWS = 15
+_MOST_CARD_RUNS = 10_000
 _CLUSTERS = (
     "Colours are clusters and grey is noise. K-means and DBSCAN build no tree, so theirs is Ward "
     "or single linkage on the same distances, and a cluster may span branches."
@@ -30,7 +33,8 @@ _PORTFOLIO_CAPTIONS = {
     "returns known, so this is not a track record.",
     "drawdown": "",
     "clusters": _CLUSTERS,
-    "convergence": "Polishing can take the final weights beyond the swarm's best.",
+    "convergence": "The finish can take the final weights beyond the swarm's best. Where the exact "
+    "solver proves the optimum, the swarm is run for this picture alone.",
 }
 _SWEEP_CAPTIONS = {
     "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
@@ -49,12 +53,14 @@ _SWEEP_NOTES = [
     "Weights dated t use data through t and first earn in the next period. Holdings drift between "
     "decisions, and costs fall on buys plus sells. Equal weights follow the same schedule and pay "
     "the same costs; benchmarks pay none. A strategy's figures are medians over its seeds.",
-    "A win is a seed on which one strategy is best outright, and a tie is a shared first place. "
-    "Weight spread is the share of the portfolio in which a seed differs from the average seed.",
     "Intervals come from a paired, studentised block bootstrap of the median seed. Each stands "
     "alone and is not widened for their number. The deflated Sharpe ratio is the confidence, from "
     "0 to 1, that a Sharpe ratio is above what the luckiest of {trials} would show without skill.",
 ]
+_SEED_NOTE = (
+    "A win is a seed on which one strategy is best outright, and a tie is a shared first place. "
+    "Weight spread is the share of the portfolio in which a seed differs from the average seed."
+)
 _UNIVERSE = (
     "Results are only as good as the list of assets: one drawn up today holds only survivors, "
     "and a price index leaves out the dividends that adjusted prices include."
@@ -65,7 +71,8 @@ _SYNTHETIC = "Synthetic prices come from a seeded model and describe no real mar
 def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path:
     from torchswarm.report import portfolio_figures as figures
 
-    target, rows = report_path(path), tables.portfolio_rows(portfolio)
+    target = report_path(path)
+    rows = tables.portfolio_rows(portfolio)
 
     def shown(*kinds: str) -> list[Any]:
         return [
@@ -100,8 +107,11 @@ def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path
 def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: Any) -> Path:
     target = report_path(path)
     comparison = result.compare() if comparison is None else comparison
-    if not isinstance(comparison, Comparison) or comparison._result is not result:
-        raise InputError("comparison is not of this sweep; pass what its compare() returned")
+    if not isinstance(comparison, Comparison) or comparison.result is not result:
+        raise InputError(
+            "comparison is not of this sweep; pass what its compare() returned",
+            parameter="comparison",
+        )
     markets = list(tables.by_market(comparison))
     sections = [
         _market_section(comparison, market, rows, pictured=at < _MOST_PICTURED_MARKETS)
@@ -111,10 +121,13 @@ def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: 
         label = f"{METRICS[comparison.metric][0]}, the median over seeds."
         sections.insert(0, Section("All markets", [label, tables.market_table(comparison)]))
     notes = [note.format(trials=counted(comparison.trials, "strategy")) for note in _SWEEP_NOTES]
+    if any(tables.seeds_differ(row) for _, rows in markets for row in rows):
+        notes.append(_SEED_NOTE)
     notes.append(_SYNTHETIC if result.synthetic else _UNIVERSE)
     settings = Section("Settings", [settings_table(result.strategies)], folded=True)
     sections.append(Section("Method", [*notes, settings]))
     lead = [tables.describe_sweep(result), tables.verdict(comparison)]
+    lead += tables.search_box_note(result)
     return _write(target, result, title or "Backtest report", lead, sections, [])
 
 
@@ -142,19 +155,20 @@ def frontier_card(frontier: Frontier) -> str:
 
 def sweep_card(result: SweepResult) -> str:
     """Showing a result must not start reading a huge run."""
-    if len(result._study.markets) * len(result.strategies) * len(result.seeds) <= _MOST_CARD_RUNS:
+    if len(result.markets) * len(result.strategies) * len(result.seeds) <= _MOST_CARD_RUNS:
         return comparison_card(result.compare())
     blocks = [tables.describe_sweep(result), "Call .compare() for its conclusions."]
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
 
 
 def comparison_card(comparison: Comparison) -> str:
-    result = comparison._result
+    result = comparison.result
     blocks: list[Any] = [tables.describe_sweep(result)]
     for market, rows in tables.by_market(comparison):
         table = tables.outcome_table(rows, comparison.level)
         blocks += [replace(table, header=[plain(market), *table.header[1:]]), *tables.caveats(rows)]
-    return _card("Sweep", result.in_sample, result.synthetic, [*blocks, tables.verdict(comparison)])
+    blocks += [*tables.search_box_note(result), tables.verdict(comparison)]
+    return _card("Sweep", result.in_sample, result.synthetic, blocks)
 
 
 def _market_section(
@@ -163,7 +177,9 @@ def _market_section(
     from torchswarm.report import sweep_figures as figures
     from torchswarm.report.views import View
 
-    view, case = View(comparison, market), comparison._result._case(market)
+    view = View(comparison, market)
+    data = comparison.result.markets[market]
+    scored = view.entries[0].returns.index
 
     def shown(*kinds: str) -> list[Any]:
         draws = {kind: partial(figures.OF_MARKET[kind], view) for kind in kinds if pictured}
@@ -171,9 +187,16 @@ def _market_section(
 
     blocks = [tables.outcome_table(rows, comparison.level), *tables.caveats(rows)]
     blocks += [*shown("equity", "drawdown"), tables.seed_table(rows, comparison.metric)]
-    blocks += [*shown("seeds", "differences", "convergence")]
+    blocks += shown("seeds", "differences") if view.seeds_differ() else shown("differences")
+    if pictured and figures.has_distances(view):
+        blocks += shown("convergence")
+    elif pictured and (proven := [e.name for e in view.drawn if figures.is_proven(view, e)]):
+        blocks.append(
+            f"The decisions of {plain(some(proven))} are proven optimal, to {figures.EXACT_GAP:g}, "
+            "apart from any that are noted above."
+        )
     blocks += [f"Only the first {_MOST_PICTURED_MARKETS} markets have pictures."] * (not pictured)
-    alone = len(comparison._entries) == 1
+    alone = len(comparison.entries) == 1
     blocks.append(Section("All metrics", [tables.metric_table(rows)], folded=not alone))
     if len(rows) <= _MOST_PAIRED:
         pairs = tables.difference_table(comparison, market)
@@ -185,11 +208,12 @@ def _market_section(
             for kind in ["weights", *["clusters"] * clustered]
         ]
         blocks.append(Section(f"Holdings of {plain(entry.name)}", inside, folded=not alone))
-    rate = case.scored.rate.mean() * case.market.periods_per_year
+    rate = data.rate.iloc[-len(scored) :].mean() * data.periods_per_year
     facts = (
-        f"{counted(len(case.assets), 'asset')}, {counted(len(case.windows), 'decision')}, scored "
-        f"{tables.dates(case.earning_dates)} ({', '.join(view.notes())}). "
-        f"{case.market.periods_per_year:g} periods a year; risk-free rate {rate:.2%} on average."
+        f"{counted(data.returns.shape[1], 'asset')}, "
+        f"{counted(len(view.decision_dates), 'decision')}, scored "
+        f"{tables.dates(scored)} ({', '.join(view.notes())}). "
+        f"{data.periods_per_year:g} periods a year; risk-free rate {rate:.2%} on average."
     )
     return Section(plain(market), blocks, facts)
 

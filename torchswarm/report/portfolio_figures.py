@@ -6,19 +6,21 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.errors import InputError
-from torchswarm.pipeline.optimize import Frontier
 from torchswarm.report.canvas import COLOURS, Figure, canvas, choose, in_percent, legend, styled
 from torchswarm.report.curves import Curve, drawdown_figure, equity_figure, line_style
 from torchswarm.report.holdings import cluster_figure, weight_bars
 from torchswarm.report.tables import positions
 from torchswarm.report.text import tags
+from torchswarm.results.frontier import Frontier
 from torchswarm.results.portfolio import Portfolio
 
 
 def plot(portfolio: Portfolio, kind: str) -> Figure:
     draw = FIGURES[choose("kind", kind, list(FIGURES))]
     if reason := lacking(portfolio, kind):
-        raise InputError(f"there is no picture of {kind}: {reason}; choose another kind")
+        raise InputError(
+            f"there is no picture of {kind}: {reason}; choose another kind", parameter="kind"
+        )
     with styled():
         return draw(portfolio, tags(in_sample=True, synthetic=portfolio.synthetic))
 
@@ -52,7 +54,8 @@ def plot_frontier(frontier: Frontier) -> Figure:
 
 
 def _weights(portfolio: Portfolio, notes: list[str]) -> Figure:
-    table, own = positions(portfolio), portfolio.returns.to_numpy()
+    table = positions(portfolio)
+    own = portfolio.returns.to_numpy()
     if own.std() > 0:
         assets = np.nan_to_num(portfolio.market.returns.to_numpy())
         table["risk"] = table["weight"] * ((own - own.mean()) @ assets) / (len(own) * own.var())

@@ -24,16 +24,17 @@ from torchswarm.report.canvas import (
 )
 from torchswarm.report.curves import drawdown_figure, equity_figure
 from torchswarm.report.holdings import cluster_figure, weight_bars, weight_map
-from torchswarm.report.tables import percent
+from torchswarm.report.tables import percent, seeds_agree
 from torchswarm.report.text import METRICS
 from torchswarm.report.views import MOST_SEEDS, View
 from torchswarm.results.comparison.compare import compare
 from torchswarm.results.comparison.seeds import Entry, quantiles
+from torchswarm.results.description import maximises
 from torchswarm.results.sweep import SweepResult
-from torchswarm.solvers import maximises
 
 # A relative distance below this is rounding.
 _FLOOR = 1e-12
+EXACT_GAP = 1e-8  # the exact solver's own stopping rule leaves less than this
 
 
 def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable) -> Figure:
@@ -42,15 +43,28 @@ def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable) -
     view = View(compare(result, [market]), market)
     if kind in OF_MARKET:
         if strategy is not None:
-            raise InputError(f"a picture of {kind} shows all strategies; leave {strategy!r} out")
+            raise InputError(
+                f"a picture of {kind} shows all strategies; leave {strategy!r} out",
+                parameter="strategy",
+            )
         with styled():
             return OF_MARKET[kind](view)
     finished = {entry.name: entry for entry in view.entries if entry.kind == "strategy"}
     entry = finished[choose("strategy", strategy, list(finished))]
     if kind == "clusters" and not has_clusters(view, entry):
-        raise InputError(f"{entry.name!r} has no clusters to draw; choose one with a clustering")
+        raise InputError(
+            f"{entry.name!r} has no clusters to draw; choose one with a clustering",
+            parameter="strategy",
+        )
     with styled():
         return OF_STRATEGY[kind](view, entry)
+
+
+def is_proven(view: View, entry: Entry) -> bool:
+    """Whether every decision that has a gap is proven optimal, and some do."""
+    if entry.kind != "strategy":
+        return False
+    return bool(view.by_decision(entry, "gap").max(axis=None) <= EXACT_GAP)
 
 
 def has_clusters(view: View, entry: Entry) -> bool:
@@ -59,8 +73,14 @@ def has_clusters(view: View, entry: Entry) -> bool:
     return labels is not None and bool((labels.iloc[-1] >= NOISE).any())
 
 
+def has_distances(view: View) -> bool:
+    """Whether any decision is short of the optimum, or of the best seed, beyond rounding."""
+    return any((_distances(view, entry)[0] > EXACT_GAP).any(axis=None) for entry in view.drawn)
+
+
 def _equity(view: View) -> Figure:
-    index, title = view.result.markets[view.market].returns.index, _title("Growth", view)
+    index = view.result.markets[view.market].returns.index
+    title = _title("Growth", view)
     notes = [note for note in _notes(view) if note != "out-of-sample"]  # each part is marked
     return equity_figure(title, notes, index, view.curves, view.result.in_sample)
 
@@ -72,15 +92,16 @@ def _drawdown(view: View) -> Figure:
 
 def _seeds(view: View) -> Figure:
     label, style = METRICS[view.comparison.metric]
-    sheet, axes = _rows(view, "Spread over seeds")
+    agree = len(view.result.seeds) > 1 and not view.seeds_differ()
+    sheet, axes = _rows(view, "The seeds agree" if agree else "Spread over seeds")
     for at, entry in enumerate(view.drawn):
         dots = entry.scores.to_numpy(float)[:MOST_SEEDS]
-        scatter = (np.arange(len(dots)) * 0.618 + 0.5) % 1 - 0.5  # even, and the same each time
+        scatter = (np.arange(len(dots)) * 0.618 + 0.5) % 1 - 0.5  # golden-ratio jitter
         axes.plot(dots, at + 0.5 * scatter, "o", color=colour(at), ms=3.5, alpha=0.45, mew=0)
         low, middle, high = quantiles(entry.scores, [0.05, 0.5, 0.95])
-        (spread,) = axes.plot([low, high], [at, at], color=INK, linewidth=1)
+        (central,) = axes.plot([low, high], [at, at], color=INK, linewidth=1)
         (median,) = axes.plot(middle, at, "|", color=INK, markersize=11, markeredgewidth=1.4)
-    handles = {"median": median, "5% to 95% of seeds": spread} if view.drawn else {}
+    handles = {"median": median, "5% to 95% of seeds": central} if view.drawn else {}
     equal = next(entry for entry in view.entries if entry.kind == "equal weight").scores.iloc[0]
     if np.isfinite(equal):
         handles["equal weight"] = axes.axvline(equal, color=GREY, linestyle="--", linewidth=1)
@@ -93,9 +114,7 @@ def _seeds(view: View) -> Figure:
 
 def _differences(view: View) -> Figure:
     sheet, axes = _rows(view, "Sharpe ratio against equal weights")
-    table = view.comparison.table
-    rows = table[[name == view.market for name in table.index.get_level_values(0)]]
-    for at, row in enumerate(rows.to_dict("records")[: len(view.drawn)]):
+    for at, row in enumerate(view.rows[: len(view.drawn)]):
         axes.plot([row["low"], row["high"]], [at, at], color=colour(at), linewidth=2.2)
         axes.plot(row["difference"], at, "o", color=colour(at), markersize=7, mec="white")
     axes.axvline(0, color=GREY, linestyle="--", linewidth=1)
@@ -105,7 +124,10 @@ def _differences(view: View) -> Figure:
 
 def _weights(view: View, entry: Entry) -> Figure:
     weights = view.result.weights(view.market, entry.strategy, entry.seed)
-    notes = [f"seed {entry.seed}"] * (entry.kind == "strategy") + view.notes()
+    notes = view.notes()
+    if entry.kind == "strategy":
+        agree = seeds_agree(view.rows[view.entries.index(entry)])
+        notes.insert(0, "every seed" if agree else f"seed {entry.seed}")
     title = _title("Weights", view, entry)
     if len(weights) > 1:
         return weight_map(title, notes, weights)
@@ -114,7 +136,8 @@ def _weights(view: View, entry: Entry) -> Figure:
 
 def _clusters(view: View, entry: Entry) -> Figure:
     labels = pd.DataFrame(view.result.clusters(view.market, entry.strategy))
-    linkage = view.linkage(entry.strategy, labels.iloc[-1].to_numpy() >= NOISE)
+    linkage = view.result.linkage(view.market, entry.strategy)
+    assert linkage is not None
     return cluster_figure(
         _title("Clusters", view, entry), view.notes(in_sample=True), labels, linkage
     )
@@ -122,12 +145,15 @@ def _clusters(view: View, entry: Entry) -> Figure:
 
 def _convergence(view: View) -> Figure:
     sheet = canvas(_title("Distance from the optimum", view), view.notes(in_sample=True), 3.0)
-    axes, lines, names = sheet.subplots(), [], []
-    x = decision_axis(axes, view.result._case(view.market).decision_dates)
+    axes = sheet.subplots()
+    lines = []
+    names = []
+    x = decision_axis(axes, view.decision_dates)
     for at, entry in enumerate(view.drawn):
         distances, proven = _distances(view, entry)
         if distances.notna().any(axis=None):
-            middle, worst = distances.median().clip(_FLOOR), distances.max().clip(_FLOOR)
+            middle = distances.median().clip(_FLOOR)
+            worst = distances.max().clip(_FLOOR)
             # Exact answers all lie on the floor, so later markers are smaller and none is hidden.
             style: Any = {"color": colour(at), "linestyle": "-" if proven else "--", "linewidth": 1}
             lines += axes.plot(x, middle, marker="o", ms=max(5.5 - 1.1 * at, 1.5), mew=0, **style)
@@ -150,7 +176,7 @@ def _distances(view: View, entry: Entry) -> tuple[pd.DataFrame, bool]:
     if entry.kind != "strategy":
         return pd.DataFrame(), False
     settings = view.result.strategies[entry.strategy]
-    gaps, values = (pd.DataFrame(view.sample(entry.strategy, key)) for key in ("gap", "value"))
+    gaps, values = (view.by_decision(entry, key) for key in ("gap", "value"))
     if np.isfinite(gaps).any(axis=None) or len(values) < 2 or settings["resample"]:
         return gaps.where(np.isfinite(gaps)), True
     best = values.max() if maximises(settings["objective"]) else values.min()

@@ -9,13 +9,12 @@ import pandas as pd
 from torchswarm.backtest import Holdout, WalkForward
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
-from torchswarm.report.text import METRICS, counted, figure, plain, span
+from torchswarm.report.text import METRICS, counted, figure, span
 from torchswarm.results.comparison.compare import Comparison
-from torchswarm.results.portfolio import Portfolio
+from torchswarm.results.portfolio import DUST, SEARCH_BOX, Portfolio
 from torchswarm.results.sweep import SweepResult
+from torchswarm.text import plain, some
 
-# An interior-point finish leaves dust where the optimum has zeros.
-DUST = 5e-7
 HEADLINE = ("annual_return", "volatility", "sharpe", "sortino", "max_drawdown")
 _TELLING = ("annual_return", "volatility", "annual_turnover")
 
@@ -33,8 +32,17 @@ def by_market(comparison: Comparison) -> Iterator[tuple[Hashable, list[dict[str,
     """Each market's rows, with the name, the comparison and the metrics in one dict."""
     both = pd.concat([comparison.metrics, comparison.table], axis=1)
     rows: Iterator[Any] = iter(both.to_dict("records"))
-    for market, entries in comparison._entries.items():
+    for market, entries in comparison.entries.items():
         yield market, [{"name": entry.name} | next(rows) for entry in entries]
+
+
+def seeds_agree(row: dict[str, Any]) -> bool:
+    """Whether a strategy has several seeds, and all chose the same weights."""
+    return row["seeds_agree"] is True
+
+
+def seeds_differ(row: dict[str, Any]) -> bool:
+    return row["seeds_agree"] is False
 
 
 def outcome_table(rows: list[dict[str, Any]], level: float) -> Table:
@@ -46,28 +54,40 @@ def outcome_table(rows: list[dict[str, Any]], level: float) -> Table:
         "annual_turnover": "turnover\na year",
         "sharpe": "Sharpe",
     }
+    header = ["", *columns.values()]
     cells = [
-        [
-            plain(row["name"]),
-            *(figure(row.get(key), METRICS[key][1]) for key in columns),
-            figure(row["wins"], ".0%"),
-            span(row["low"], row["high"], "+.2f"),
-        ]
+        [plain(row["name"]), *(figure(row.get(key), METRICS[key][1]) for key in columns)]
         for row in rows
     ]
-    header = ["", *columns.values(), "seeds\nwon", f"Sharpe - equal\n{percent(level)} interval"]
+    if any(map(seeds_differ, rows)):
+        header.append("seeds\nwon")
+        for line, row in zip(cells, rows, strict=True):
+            line.append("agree" if seeds_agree(row) else figure(row["wins"], ".0%"))
+    header.append(f"Sharpe - equal\n{percent(level)} interval")
+    for line, row in zip(cells, rows, strict=True):
+        line.append(span(row["low"], row["high"], "+.2f"))
     return Table(header, cells, _baselines(rows))
 
 
 def seed_table(rows: list[dict[str, Any]], metric: str) -> Table:
     label, style = METRICS[metric]
+    if not any(map(seeds_differ, rows)):
+        deflated = [
+            [
+                plain(row["name"]),
+                figure(row["median"], style),
+                figure(row["deflated_sharpe"], ".2f"),
+            ]
+            for row in rows
+        ]
+        return Table(["", label, "Deflated\nSharpe"], deflated, _baselines(rows))
     shares = {"wins": "Wins", "ties": "Ties", "beats_equal": "Beats equal\nweight"}
     cells = [
         [
             plain(row["name"]),
             *(figure(row[key], style) for key in ("q05", "median", "q95")),
             *(figure(row[key], ".0%") for key in shares),
-            figure(row["weight_spread"], ".2%"),
+            "seeds agree" if seeds_agree(row) else figure(row["weight_spread"], ".2%"),
             figure(row["deflated_sharpe"], ".2f"),
         ]
         for row in rows
@@ -166,10 +186,11 @@ def describe_portfolio(portfolio: Portfolio) -> str:
     )
     held = (portfolio.weights.abs() > DUST).sum()
     status = "" if portfolio.status == "ok" else f" Status: {portfolio.status}."
+    box = "" if portfolio.strategy.constraints else f" The weights come from {SEARCH_BOX}."
     return (
         f"Holds {held} of {counted(len(portfolio.weights), 'asset')}, fitted and scored on "
         f"{dates(portfolio.returns.index)}. The objective, {name}, is {portfolio.value:.4g} on "
-        f"the estimates. {proof}{status}"
+        f"the estimates. {proof}{status}{box}"
     )
 
 
@@ -192,6 +213,15 @@ def describe_sweep(result: SweepResult) -> str:
     return f"{size}. {how}, with {costs}.{unfinished}"
 
 
+def search_box_note(result: SweepResult) -> list[str]:
+    """A sentence on the strategies that were given no limits, if there are any."""
+    boxed = [plain(name) for name, each in result.strategies.items() if not each["constraints"]]
+    whose = (
+        "All weights" if len(boxed) == len(result.strategies) else f"The weights of {some(boxed)}"
+    )
+    return [f"{whose} come from {SEARCH_BOX}."] if boxed else []
+
+
 def verdict(comparison: Comparison) -> str:
     """What the intervals against equal weights add up to."""
     table = comparison.table
@@ -200,7 +230,8 @@ def verdict(comparison: Comparison) -> str:
     tested = table[table["low"].notna()]
     if tested.empty:
         return "No strategy has enough moving returns to be tested against equal weights."
-    above, below = (tested["low"] > 0).sum(), (tested["high"] < 0).sum()
+    above = (tested["low"] > 0).sum()
+    below = (tested["high"] < 0).sum()
     start = f"Of {counted(len(tested), 'comparison')} of Sharpe ratios with equal weights, "
     interval = f"{percent(comparison.level)} interval"
     if not above + below:
@@ -214,6 +245,9 @@ def verdict(comparison: Comparison) -> str:
 def caveats(rows: list[dict[str, Any]]) -> Iterator[str]:
     """What a reader of one market's table would otherwise miss."""
     periods = max(row["periods"] for row in rows if pd.notna(row.get("periods")))
+    if agreeing := [plain(row["name"]) for row in rows if seeds_agree(row)]:
+        who = f" for {some(agreeing)}" if any(map(seeds_differ, rows)) else ""
+        yield f"The seeds agree{who}: every seed chose the same weights."
     first_with: dict[str, str] = {}
     for row in rows:
         name = plain(row["name"])

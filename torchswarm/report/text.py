@@ -1,11 +1,12 @@
-"""Labels and numbers as text, the same in the terminal, in figures and in HTML."""
+"""Numbers as text, the same in the terminal, in figures and in HTML."""
 
 import math
-import re
 from typing import Any
 
 MISSING = "-"
-_PERCENT, _FINE_PERCENT, _RATIO = ".1%", ".2%", ".2f"
+_PERCENT = ".1%"
+_FINE_PERCENT = ".2%"
+_RATIO = ".2f"
 METRICS = {
     "annual_return": ("Annual return, compounded", _PERCENT),
     "mean_return": ("Mean return, annualised", _PERCENT),
@@ -38,13 +39,6 @@ METRICS = {
     "mape": ("Forecast MAPE", ".0%"),
     "theil_u": ("Theil's U", _RATIO),
 }
-# Control characters, lone surrogates and marks that reverse the text after them.
-_UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
-
-
-def plain(label: Any) -> str:
-    """A user's label on one line, with nothing that a terminal or an XML parser acts on."""
-    return _UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], str(label))
 
 
 def figure(value: Any, style: str) -> str:

@@ -3,19 +3,21 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from torchswarm import clustering
-from torchswarm.pipeline.prepare import asset_covariance, fitted_returns
 from torchswarm.report.curves import Curve, growth, line_style
+from torchswarm.report.tables import by_market, seeds_differ
 from torchswarm.report.text import tags
 from torchswarm.results.comparison.compare import Comparison
-from torchswarm.results.comparison.seeds import Entry, blocks
+from torchswarm.results.comparison.seeds import Entry
 from torchswarm.results.sweep import SweepResult
-from torchswarm.strategy import Strategy
 
-MOST_STRATEGIES, MOST_SEEDS = 10, 200
+MOST_STRATEGIES = 10
+MOST_SEEDS = 200
+_THINNEST_BAND = 1e-4  # of growth; a thinner one could not be seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +27,11 @@ class View:
 
     @property
     def result(self) -> SweepResult:
-        return self.comparison._result
+        return self.comparison.result
 
     @property
     def entries(self) -> list[Entry]:
-        return self.comparison._entries[self.market]
+        return self.comparison.entries[self.market]
 
     @cached_property
     def drawn(self) -> list[Entry]:
@@ -42,43 +44,44 @@ class View:
 
     @cached_property
     def curves(self) -> list[Curve]:
-        result, market, curves = self.result, self.market, []
+        result = self.result
+        market = self.market
+        curves = []
         for at, entry in enumerate(self.drawn):
             before = band = None
             if not result.in_sample:
                 before = result.returns(market, entry.strategy, entry.seed, in_sample=True).values
             if len(entry.scores) > 1:
-                paths = growth(self.sample(entry.strategy, "net_return"))
-                if np.ptp(paths, axis=0).max() > 1e-4:  # or it would be too thin to see
+                paths = growth(result.returns(market, entry.strategy, _sample(entry)).to_numpy().T)
+                if np.ptp(paths, axis=0).max() > _THINNEST_BAND:
                     band = np.quantile(paths, [0.05, 0.95], axis=0)
             curves.append(Curve(entry.name, entry.returns.to_numpy(), line_style(at), before, band))
         earlier = result.baseline_returns(market, in_sample=True).to_numpy().T
         for at, entry in enumerate(entry for entry in self.entries if entry.is_baseline):
-            style, before = line_style(at, baseline=True), None if result.in_sample else earlier[at]
+            style = line_style(at, baseline=True)
+            before = None if result.in_sample else earlier[at]
             curves.append(Curve(entry.name, entry.returns.to_numpy(), style, before))
         return curves
 
-    def sample(self, strategy: Hashable, column: str) -> np.ndarray:
-        """A column of results for the first `MOST_SEEDS` seeds. Later parts stay unread."""
-        found: list[np.ndarray] = []
-        for block in blocks(self.result, self.market, strategy, column):
-            found += list(block[: MOST_SEEDS - len(found)])
-            if len(found) == MOST_SEEDS:
-                break
-        return np.array(found)
+    @cached_property
+    def decision_dates(self) -> pd.Index:
+        return self.result.excluded(self.market).index
 
-    def linkage(self, strategy: Hashable, kept: np.ndarray) -> np.ndarray:
-        """The tree of the assets `kept` [N] on the last window, from the stored settings."""
-        settings, case = self.result.strategies[strategy], self.result._case(self.market)
-        method, named = dict(settings["clustering"]), isinstance(settings["covariance"], str)
-        rebuilt = Strategy(
-            clustering=getattr(clustering, method.pop("type"))(**method),
-            covariance=settings["covariance"] if named else "sample",  # an object is not stored
-            log_returns=settings["log_returns"],
-            sample_if_short=settings["sample_if_short"],
-        )
-        starts, stops = case.windows.starts[-1:], case.windows.stops[-1:]
-        cov = asset_covariance(case.history, rebuilt, starts, stops, kept[None])
-        returns = fitted_returns(case.history, rebuilt)[starts[0] : stops[0], kept]
-        own_cov = None if cov is None else cov[0][np.ix_(kept, kept)]
-        return clustering.linkage(rebuilt.clustering, returns, own_cov)
+    @cached_property
+    def rows(self) -> list[dict[str, Any]]:
+        """The comparison's row for each of `entries`."""
+        return dict(by_market(self.comparison))[self.market]
+
+    def seeds_differ(self) -> bool:
+        return any(map(seeds_differ, self.rows[: len(self.drawn)]))
+
+    def by_decision(self, entry: Entry, column: str) -> pd.DataFrame:
+        """Seeds x decisions of a column of `SweepResult.decisions`."""
+        seeds = _sample(entry)
+        values = self.result.decisions(self.market, entry.strategy, seeds)[column]
+        return pd.DataFrame(values.to_numpy().reshape(len(seeds), -1))
+
+
+def _sample(entry: Entry) -> list[int]:
+    """The first `MOST_SEEDS` seeds. The stored parts of later ones stay unread."""
+    return entry.scores.index[:MOST_SEEDS].tolist()

@@ -11,14 +11,24 @@ from torch import Tensor
 
 from torchswarm.backtest import History, Windows, return_metrics
 from torchswarm.data import EXCLUSIONS, Market, eligibility
-from torchswarm.errors import InputError
+from torchswarm.data.market import market_repr
+from torchswarm.errors import InputError, parameter
 
 EQUAL_WEIGHT = "equal weight"
+BASIS_POINTS = 10_000  # in 1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MarketData:
-    """What a result keeps of a `Market`. The attributes mean the same as there."""
+    """What a result keeps of a `Market`. It serves wherever a market does.
+
+    Attributes:
+        returns: dates x assets, simple returns.
+        rate: the risk-free return of each period.
+        benchmarks: dates x benchmarks.
+        periods_per_year: what annualises them.
+        synthetic: whether the market is made up.
+    """
 
     returns: pd.DataFrame
     rate: pd.Series
@@ -26,15 +36,20 @@ class MarketData:
     periods_per_year: float
     synthetic: bool
 
+    __repr__ = market_repr
+
 
 def market_data(market: Any) -> MarketData:
     """From a `Market`, or from a bare table of returns."""
     if isinstance(market, str):
-        raise InputError(f"market is {market!r}: pass to_returns(read_prices(path)) or a Market")
+        remedy = "pass to_returns(read_prices(path)) or a Market"
+        raise InputError(parameter("market") + f" is {market!r}: {remedy}")
     if not isinstance(market, Market | MarketData):
         market = Market(market)
     # Copies, because results are computed lazily and the caller may go on to change the market.
-    returns, rate, benchmarks = market.returns.copy(), market.rate.copy(), market.benchmarks.copy()
+    returns = market.returns.copy()
+    rate = market.rate.copy()
+    benchmarks = market.benchmarks.copy()
     return MarketData(returns, rate, benchmarks, market.periods_per_year, market.synthetic)
 
 
@@ -61,12 +76,14 @@ class Case:
 
     @property
     def history(self) -> History:
-        market, benchmark = self.market, None
+        market = self.market
+        benchmark = None
         if market.benchmarks.shape[1]:
             benchmark = market.benchmarks.iloc[:, 0].to_numpy()
         elif self.benchmarked:
             benchmark = np.full(len(market.returns), np.nan)
-        returns, rate = market.returns.to_numpy(), market.rate.to_numpy()
+        returns = market.returns.to_numpy()
+        rate = market.rate.to_numpy()
         return History(returns, rate, benchmark, market.periods_per_year)
 
     @property
@@ -117,6 +134,7 @@ def metric_frame(table: Mapping[str, Tensor], **constants: Any) -> pd.DataFrame:
 def bands(draws: np.ndarray, index: pd.Index, level: Any) -> pd.DataFrame:
     """The mean of `draws` [S, len(index)], and the range that holds the central `level` of them."""
     if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level is {level!r}: give a fraction between 0 and 1, such as 0.9")
+        remedy = "give a fraction between 0 and 1, such as 0.9"
+        raise InputError(parameter("level") + f" is {level!r}: {remedy}")
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     return pd.DataFrame({"mean": draws.mean(0), "low": low, "high": high}, index)

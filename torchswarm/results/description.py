@@ -5,18 +5,36 @@ import hashlib
 import inspect
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FunctionType, MethodType
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import torch
 
+from torchswarm.problem.objectives import NAMED
+from torchswarm.problem.objectives.base import Objective
 from torchswarm.results.labels import encode_label
+from torchswarm.text import changed_fields, is_same
+
+
+class Described(dict[str, Any]):
+    """Settings by name, which also knows those that are `at_default`.
+
+    A run that was stored before a setting existed does not name it, and ran as its default does.
+    """
+
+    at_default: Collection[str] = ()
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], at_default: Collection[str]) -> Self:
+        described = cls(settings)
+        described.at_default = at_default
+        return described
 
 
 def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
@@ -44,20 +62,39 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
         return inner({"partial": value.func, "args": value.args, "keywords": value.keywords})
     if inspect.ismodule(value) or inspect.isclass(value) or inspect.isbuiltin(value):
         return value.__name__
-    return {"type": type(value).__name__} | inner(_state(value))
+    return Described.of({"type": type(value).__name__} | inner(_state(value)), at_default(value))
 
 
 def differences(stored: Any, given: Any, path: str = "") -> Iterator[str]:
     """Say where two descriptions differ."""
     if isinstance(stored, dict) and isinstance(given, dict):
         for key in stored | given:
-            yield from differences(stored.get(key), given.get(key), f"{path}.{key}".lstrip("."))
+            if key in stored or key not in getattr(given, "at_default", ()):
+                yield from differences(stored.get(key), given.get(key), f"{path}.{key}".lstrip("."))
     elif stored != given:
         was, now = (json.dumps(value, ensure_ascii=False) for value in (stored, given))
         if "sha256" in path or max(len(was), len(now)) > 120:
             yield f"{path.replace('.sha256', '')} has changed"
         else:
             yield f"{path} was {was} and is now {now}"
+
+
+def at_default(value: Any) -> set[str]:
+    """The fields of a dataclass, or parameters of an estimator, that are at their defaults."""
+    if is_dataclass(value):
+        return {field.name for field in fields(value)} - set(changed_fields(value))
+    if not hasattr(value, "get_params"):
+        return set()
+    given = value.get_params(deep=False)
+    parameters = inspect.signature(type(value)).parameters.items()
+    return {name for name, each in parameters if is_same(given.get(name), each.default)}
+
+
+def maximises(objective: Any) -> bool:
+    """Whether more is better, for the description of an objective."""
+    if isinstance(objective, str):
+        return objective not in NAMED or NAMED[objective].maximises
+    return objective.get("maximises", True)
 
 
 def _state(value: Any) -> dict[str, Any]:
@@ -71,6 +108,8 @@ def _state(value: Any) -> dict[str, Any]:
         state = dict(vars(value))
     else:
         state = {"text": re.sub(r" at 0x\w+", "", repr(value))}
+    if isinstance(value, Objective) and not value.maximises:
+        state["maximises"] = False
     if callable(value):
         state["code"] = getattr(type(value), "forward", type(value).__call__)
     return state

@@ -1,78 +1,122 @@
 """One optimised portfolio, and what can be said about it from its own window."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchswarm import clustering
 from torchswarm.backtest import Track, constant_mix, metric_table
-from torchswarm.checks import number
-from torchswarm.data.messages import some
-from torchswarm.errors import InputError
-from torchswarm.solvers import Problems
-from torchswarm.strategy import Strategy
+from torchswarm.checks import number, plain_number
+from torchswarm.errors import InputError, parameter
+from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
-from torchswarm.pipeline.prepare import asset_covariance, fitted_returns
+from torchswarm.strategy import Strategy
+from torchswarm.text import plain, some
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DUST = 5e-7  # what an interior-point finish leaves where the optimum has a zero
+LARGEST_AMOUNT = 1e15  # float64 counts whole shares exactly up to about this
+SEARCH_BOX = (
+    "the paper's search box, which holds every asset and keeps the largest weight of an asset, or "
+    "of a cluster, within 25 times the smallest"
+)
+_MOST_PRINTED = 20  # holdings
+
+
+class Trace(NamedTuple):
+    """How many `steps` a swarm took, and its `best` value after each."""
+
+    steps: int
+    best: list[float]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Portfolio:
-    """The outcome of `optimize`. Every figure in it is in-sample.
+    """The outcome of `optimize`. Every figure in it is in-sample. Printing it lists its holdings.
 
     Attributes:
         weights: by asset, 0 for an excluded one.
         value: the annualised objective of `weights`.
         gap: a proven bound on the relative distance from the optimum, or NaN.
         status: "ok" or "no excess return".
-        history: the swarm's best value at each step.
-        steps: how many steps the swarm took.
         draws: under `resample`, the weights that each seed found. `weights` is their average.
         holdings: the starting weights, if any were given.
+        linkage: with clustering, SciPy's linkage matrix over the assets that are not excluded.
+        strategy: as given to `optimize`.
+        seed: likewise.
+        engine: the engine that ran.
+        device: the device that it ran on.
+        in_sample: always True.
     """
 
     weights: pd.Series
     value: float
     gap: float
     status: str
-    history: pd.Series
-    steps: int
     draws: pd.DataFrame | None
     holdings: pd.Series | None
+    linkage: np.ndarray | None
     strategy: Strategy
     seed: int
     engine: str
     device: str
     _case: Case
     _problem: Problems
+    _trace: Trace | Callable[[], Trace]
     in_sample: bool = field(default=True, init=False)
 
     def __repr__(self) -> str:
         label = "synthetic, in-sample" if self.synthetic else "in-sample"
         return (
-            f"Portfolio({(self.weights != 0).sum()} of {len(self.weights)} assets, {label} "
+            f"Portfolio({len(self._held)} of {len(self.weights)} assets, {label} "
             f"value={self.value:.6g}, gap={self.gap:.2g}, status={self.status!r})"
         )
 
+    def __str__(self) -> str:
+        held = self._held
+        shown = [(plain(asset), weight) for asset, weight in held.iloc[:_MOST_PRINTED].items()]
+        width = max((len(asset) for asset, _ in shown), default=0)
+        lines = [repr(self), *(f"  {asset:<{width}} {weight:8.2%}" for asset, weight in shown)]
+        if len(rest := held.iloc[_MOST_PRINTED:]):
+            lines.append(f"  and {len(rest)} more in .weights, which sum to {rest.sum():.2%}")
+        if self.strategy.constraints is None:
+            lines.append("Within the paper's search box; Constraints() allows any long-only mix.")
+        return "\n".join(lines)
+
+    @cached_property
+    def history(self) -> pd.Series:
+        """The swarm's best value at each step.
+
+        Where the exact solver gave the weights, the swarm runs on the CPU when this is first read.
+        """
+        return pd.Series(self._traced.best, name="best value", dtype=float).rename_axis("step")
+
+    @property
+    def steps(self) -> int:
+        """How many steps the swarm of `history` took. Under `resample`, the most that any took."""
+        return self._traced.steps
+
     @property
     def market(self) -> MarketData:
+        """The returns, rate and benchmarks that were fitted."""
         return self._case.market
 
     @property
     def periods_per_year(self) -> float:
+        """What annualises the figures."""
         return self.market.periods_per_year
 
     @property
     def synthetic(self) -> bool:
+        """Whether the market is made up."""
         return self.market.synthetic
 
     @property
@@ -89,7 +133,8 @@ class Portfolio:
     @property
     def cov(self) -> pd.DataFrame:
         """The annual covariance that goes with `mean`."""
-        used, labels = self._problem.mask[0], self._coordinates
+        used = self._problem.mask[0]
+        labels = self._coordinates
         return pd.DataFrame(self._problem.cov[0, used][:, used].numpy(), labels, labels)
 
     @property
@@ -128,34 +173,39 @@ class Portfolio:
 
     @cached_property
     def baseline_returns(self) -> pd.DataFrame:
+        """Dates x baselines."""
         return self._case.baseline_returns(self._track(self._case.equal_weights()).returns)
 
-    @cached_property
-    def linkage(self) -> np.ndarray | None:
-        """SciPy's linkage matrix over the assets that are not excluded, for a dendrogram."""
-        case, strategy = self._case, self.strategy
-        (kept,) = eligible = case.exclusions() == 0
-        if strategy.clustering is None or kept.sum() < 2:
-            return None
-        spans = (case.windows.starts, case.windows.stops, eligible)
-        cov = asset_covariance(case.history, strategy, *spans)
-        returns = fitted_returns(case.history, strategy)[:, kept]
-        own_cov = None if cov is None else cov[0][np.ix_(kept, kept)]
-        return clustering.linkage(strategy.clustering, returns, own_cov)
-
     def bands(self, level: float = 0.9) -> pd.DataFrame:
-        """By asset: the mean of the `draws`, and the range of their central `level`."""
+        """How much the `draws` of a resampled portfolio differ.
+
+        Args:
+            level: the central share of the draws that the range holds.
+
+        Returns:
+            By asset: the "mean" weight, and the "low" and "high" ends of the range.
+
+        Raises:
+            InputError: if the strategy does not resample, or `level` is not between 0 and 1.
+        """
         if self.draws is None:
             raise InputError("bands need many fits; optimise with Strategy(resample=True)")
         return bands(self.draws.to_numpy(), self.weights.index, level)
 
     def orders(self, amount: float, prices: Any) -> pd.DataFrame:
-        """Whole shares to buy with `amount` of cash, which is never overspent.
+        """Whole shares to buy. Each position is within one share of its weight, limit or not.
 
-        `prices` is by asset, or is a table whose last row is used. Each position is within one
-        share of its weight, so it can pass a limit by as much.
+        Args:
+            amount: the cash to invest, which is never overspent.
+            prices: by asset, or a table whose last row is used.
+
+        Returns:
+            By held asset: its "weight", "price", "shares" and their "value".
+
+        Raises:
+            InputError: if a held asset has no positive price.
         """
-        amount = number("amount", amount, 0, 1e15)
+        amount = number("amount", amount, 0, LARGEST_AMOUNT)
         weights = self.weights[self.weights != 0]
         price = _latest_prices(prices, weights.index)
         exact = weights.to_numpy() * amount / price
@@ -171,13 +221,34 @@ class Portfolio:
         return pd.DataFrame({"weight": weights} | columns)
 
     def plot(self, kind: str = "weights") -> "Figure":
-        """Draw the "weights", "equity", "drawdown", "clusters" or "convergence"."""
+        """Draw one figure.
+
+        Args:
+            kind: "weights", "equity", "drawdown", "clusters" or "convergence".
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: if this portfolio has no such figure.
+        """
         from torchswarm.report.portfolio_figures import plot
 
         return plot(self, kind)
 
     def report(self, path: str | Path, *, title: str | None = None) -> Path:
-        """Write one HTML file that needs no network."""
+        """Write one HTML file that needs no network.
+
+        Args:
+            path: where; it ends in .html.
+            title: its heading.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: if nothing can be written there.
+        """
         from torchswarm.report.pages import portfolio_report
 
         return portfolio_report(self, path, title)
@@ -186,6 +257,16 @@ class Portfolio:
         from torchswarm.report.pages import portfolio_card
 
         return portfolio_card(self)
+
+    @cached_property
+    def _traced(self) -> Trace:
+        return self._trace if isinstance(self._trace, Trace) else self._trace()
+
+    @property
+    def _held(self) -> pd.Series:
+        """The weights that are not zero, the largest in size first."""
+        held = self.weights[self.weights.abs() > DUST]
+        return held.sort_values(key=abs, ascending=False, kind="stable")
 
     @property
     def _coordinates(self) -> pd.Index:
@@ -204,11 +285,16 @@ class Portfolio:
 def by_asset(name: str, given: Any) -> pd.Series:
     """A mapping or Series of numbers by label, as floats with NaN for anything else."""
     if not isinstance(given, Mapping | pd.Series):
-        raise InputError(f"{name} is a {type(given).__name__}; give a dict or a Series by asset")
+        kind = type(given).__name__
+        raise InputError(parameter(name) + f" is a {kind}; give a dict or a Series by asset")
     series = pd.Series(given)
+    if series.dtype == object:
+        series = series.map(lambda value: plain_number(name, value))
     if series.index.has_duplicates:
         repeated = some(series.index[series.index.duplicated()])
-        raise InputError(f"{name} lists {repeated} more than once; give each asset one value")
+        raise InputError(
+            parameter(name) + f" lists {repeated} more than once; give each asset one value"
+        )
     return pd.to_numeric(series, errors="coerce").astype(float)
 
 
@@ -217,5 +303,6 @@ def _latest_prices(prices: Any, assets: pd.Index) -> np.ndarray:
         prices = prices.sort_index().iloc[-1]
     price = by_asset("prices", prices).reindex(assets).to_numpy()
     if (unusable := ~(np.isfinite(price) & (price > 0))).any():
-        raise InputError(f"prices has no positive price for {some(assets[unusable])}; add one")
+        lacking = some(assets[unusable])
+        raise InputError(parameter("prices") + f" has no positive price for {lacking}; add one")
     return price

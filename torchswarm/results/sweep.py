@@ -12,12 +12,13 @@ import pandas as pd
 import torch
 
 from torchswarm.backtest import Track, backtest, metric_table
-from torchswarm.data.messages import some
-from torchswarm.errors import InputError
-from torchswarm.results.case import Case, MarketData, bands, metric_frame
-from torchswarm.results.parts import Parts, Readable
-from torchswarm.pipeline.prepare import STAGES
-from torchswarm.results.study import Study, check_fits
+from torchswarm.text import some
+from torchswarm.errors import InputError, parameter
+from torchswarm.results.case import BASIS_POINTS, Case, MarketData, bands, metric_frame
+from torchswarm.results.parts import STAGES, Parts, Readable
+from torchswarm.results.reader import Reader, rows_of
+from torchswarm.results.study import Study
+from torchswarm.runtime.memory import check_fits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,14 +27,17 @@ if TYPE_CHECKING:
 
 # One seed, "mean" for the weights averaged over seeds, or None for every seed.
 Seed = int | Literal["mean"] | None
-_READ_FILES = "ask for one seed, or query the Parquet files with DuckDB"
+_BYTES_PER_ROW = 320  # of the summary
 
 
 class SweepResult:
     """The outcome of `sweep` or `load`.
 
     Attributes:
-        seeds, schedule, cost_bps, fallback: as given to `sweep`.
+        seeds: as given to `sweep`, as an array.
+        schedule: as given.
+        cost_bps: as given.
+        fallback: as given.
         strategies: each strategy's settings as plain JSON, by name.
         in_sample: whether the returns were earned on the rows that chose the weights.
         complete: False if a stored run was cut short; only its finished seeds then appear.
@@ -41,18 +45,25 @@ class SweepResult:
     """
 
     def __init__(self, study: Study, parts: Parts, folder: Path | None, complete: bool) -> None:
-        self._study, self._parts = study, parts
-        self.seeds, self.strategies, self.schedule = study.seeds, study.strategies, study.schedule
-        self.cost_bps, self.fallback = study.cost_bps, study.fallback
-        self.in_sample, self.complete, self.folder = study.schedule is None, complete, folder
+        self._study = study
+        self._reader = Reader(study, parts)
+        self.seeds = study.seeds
+        self.strategies = study.strategies
+        self.schedule = study.schedule
+        self.cost_bps = study.cost_bps
+        self.fallback = study.fallback
+        self.in_sample = study.schedule is None
+        self.complete = complete
+        self.folder = folder
 
     def __repr__(self) -> str:
         sizes = map(len, (self._study.markets, self.strategies, self.seeds))
-        label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule}"
+        label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule!r}"
         return "SweepResult({} markets x {} strategies x {} seeds, {})".format(*sizes, label)
 
     @property
     def markets(self) -> dict[Hashable, MarketData]:
+        """Each market's data, by name."""
         return {case.name: case.market for case in self._study.cases}
 
     @property
@@ -62,28 +73,30 @@ class SweepResult:
 
     @property
     def engine(self) -> str:
+        """The engines that ran."""
         return self._ran_on("engine")
 
     @property
     def device(self) -> str:
+        """The devices that they ran on."""
         return self._ran_on("device")
 
     @property
     def seconds(self) -> dict[str, float]:
         """Time spent in each stage, summed over workers and over resumed calls."""
-        spent = [origin["seconds"] for origin in self._origins()]
+        spent = [origin["seconds"] for origin in self._reader.origins()]
         return {stage: sum(seconds.get(stage, 0.0) for seconds in spent) for stage in STAGES}
 
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row for each market, strategy and seed, with its metrics."""
         rows = len(self._study.markets) * len(self.strategies) * len(self.seeds)
-        check_fits(320 * rows, "the summary", "query its Parquet files with DuckDB")
+        check_fits(_BYTES_PER_ROW * rows, "the summary", "query its Parquet files with DuckDB")
         tables = []
-        for m, market in enumerate(self._study.markets):
-            for s, strategy in enumerate(self.strategies):
-                if parts := self._parts.get((m, s)):
-                    seeds, order = self._order(parts, self.seeds)
+        for market in self._study.markets:
+            for strategy in self.strategies:
+                if parts := self._reader.finished(market, strategy):
+                    seeds, order = rows_of(parts, self.seeds)
                     keys = {"market": [market] * len(seeds), "strategy": [strategy] * len(seeds)}
                     table = pd.concat([part.summary for part in parts]).iloc[order]
                     tables.append(
@@ -105,78 +118,186 @@ class SweepResult:
         return pd.concat(tables, ignore_index=True)
 
     def baseline_returns(self, market: Hashable, *, in_sample: bool = False) -> pd.DataFrame:
-        """Dates x baselines."""
-        case = self._case(market)
+        """The returns of equal weights, on the same terms, and of the benchmarks.
+
+        Args:
+            market: its name.
+            in_sample: give those of the first training window instead.
+
+        Returns:
+            Dates x baselines.
+
+        Raises:
+            InputError: if the sweep has no such name.
+        """
+        case = self._reader.case(market)
         phase = _training(case) if in_sample else case
         return phase.baseline_returns(self._backtest(phase, case.equal_weights()).returns)
 
     def weights(self, market: Hashable, strategy: Hashable, seed: Seed = None) -> pd.DataFrame:
-        """Decision dates x assets, as held after any fallback. Every seed: by (seed, date)."""
-        case = self._case(market)
-        seeds, weights = self._weights(case, strategy, seed)
-        index = _by_seed(seeds, case.decision_dates) if seed is None else case.decision_dates
+        """The weights of each decision, as held after any fallback.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: one seed, "mean" for the weights averaged over seeds, or None for every seed.
+
+        Returns:
+            Decision dates x assets. For every seed, the rows are (seed, date).
+
+        Raises:
+            InputError: if the sweep has no such name or seed, or the table would not fit in memory.
+        """
+        case = self._reader.case(market)
+        seeds, weights = self._reader.weights(market, strategy, seed)
+        index = _by_seed(seeds, case.decision_dates) if _is_several(seed) else case.decision_dates
         return pd.DataFrame(weights.reshape(len(index), -1), index, case.assets)
 
     def returns(
-        self, market: Hashable, strategy: Hashable, seed: Seed = None, *, in_sample: bool = False
+        self, market: Hashable, strategy: Hashable, seed: Seed | list[int] = None, *, in_sample: bool = False
     ) -> Any:
-        """Net returns from the period after the first decision. Every seed: dates x seeds.
+        """Net returns from the period after the first decision.
 
-        `in_sample` gives the first decision's weights held through their own training window.
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: as in `weights`, or a list of seeds.
+            in_sample: hold the first weights through their own training window instead.
+
+        Returns:
+            A Series by date, or for several seeds dates x seeds.
+
+        Raises:
+            InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
-        case = _training(self._case(market)) if in_sample else self._case(market)
+        case = self._reader.case(market)
+        case = _training(case) if in_sample else case
         if in_sample or seed == "mean":
-            seeds, weights = self._weights(self._case(market), strategy, seed)
+            seeds, weights = self._reader.weights(market, strategy, seed)
             returns = self._backtest(case, torch.tensor(weights)).returns.numpy()
         else:
-            seeds, returns = self._read(case, strategy, seed, "net_return")
+            seeds, returns = self._reader.column(market, strategy, seed, "net_return")
         table = pd.DataFrame(returns.T, case.earning_dates, pd.Index(seeds, name="seed"))
-        return table if seed is None else table.iloc[:, 0]
+        return table if _is_several(seed) else table.iloc[:, 0]
 
     def decisions(
-        self, market: Hashable, strategy: Hashable, seed: int | None = None
+        self, market: Hashable, strategy: Hashable, seed: int | list[int] | None = None
     ) -> pd.DataFrame:
-        """Each decision's status, objective value, gap and turnover."""
-        case, columns = self._case(market), {}
+        """How each decision went.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: one seed, a list of them, or None for every seed.
+
+        Returns:
+            The status, objective value, gap and turnover, by date or by (seed, date).
+
+        Raises:
+            InputError: if the sweep has no such name or seed, or the table would not fit in memory.
+        """
+        case = self._reader.case(market)
+        columns = {}
         for name in ("status", "value", "gap", "turnover"):
-            seeds, values = self._read(case, strategy, seed, name)
+            seeds, values = self._reader.column(market, strategy, seed, name)
             columns[name] = values.ravel()
         dates = case.decision_dates
-        return pd.DataFrame(columns, _by_seed(seeds, dates) if seed is None else dates)
+        return pd.DataFrame(columns, _by_seed(seeds, dates) if _is_several(seed) else dates)
 
     def phases(self, market: Hashable, strategy: Hashable, seed: Seed = None) -> pd.DataFrame:
-        """Metrics "in-sample", as in `returns`, and "out-of-sample". Each starts from cash."""
-        case = self._case(market)
-        seeds, weights = self._weights(case, strategy, seed)
-        phases = {"in-sample": _training(case)} | (
-            {} if self.in_sample else {"out-of-sample": case}
-        )
+        """Metrics in and out of sample, each starting from cash.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: as in `weights`.
+
+        Returns:
+            The rows "in-sample", as in `returns`, and "out-of-sample"; by (phase, seed) for all.
+
+        Raises:
+            InputError: if the sweep has no such name or seed, or the table would not fit in memory.
+        """
+        case = self._reader.case(market)
+        seeds, weights = self._reader.weights(market, strategy, seed)
+        phases = {"in-sample": _training(case)}
+        if not self.in_sample:
+            phases["out-of-sample"] = case
         tables = {}
         for name, phase in phases.items():
             table = metric_table(self._backtest(phase, torch.tensor(weights)), phase.scored)
             tables[name] = metric_frame(table).set_axis(seeds)
         both = pd.concat(tables, names=["phase", "seed"])
-        return both if seed is None else both.droplevel("seed")
+        return both if _is_several(seed) else both.droplevel("seed")
 
     def bands(self, market: Hashable, strategy: Hashable, level: float = 0.9) -> pd.DataFrame:
-        """By (date, asset): the mean weight over seeds, and the range of the central `level`."""
-        case = self._case(market)
+        """How much the weights differ among seeds.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            level: the central share of the seeds that the range holds.
+
+        Returns:
+            By (date, asset): the "mean" weight, and the "low" and "high" ends of the range.
+
+        Raises:
+            InputError: if the sweep has no such name, or `level` is not between 0 and 1.
+        """
+        case = self._reader.case(market)
         axes = [case.decision_dates, case.assets]
         index = pd.MultiIndex.from_product(axes, names=["date", "asset"])
-        return bands(self._read(case, strategy, None, "weight")[1], index, level)
+        return bands(self._reader.column(market, strategy, None, "weight")[1], index, level)
 
     def clusters(self, market: Hashable, strategy: Hashable) -> pd.DataFrame | None:
-        """Decision dates x assets: a cluster's number, -1 for noise or -2 for excluded."""
-        case = self._case(market)
-        part = self._pair(case, strategy)[0]
+        """Each decision's clusters.
+
+        Args:
+            market: its name.
+            strategy: its name.
+
+        Returns:
+            Decision dates x assets: a cluster's number, -1 for noise or -2 for excluded. None
+            without clustering.
+
+        Raises:
+            InputError: if the sweep has no such name.
+        """
+        case = self._reader.case(market)
+        part = self._reader.required(market, strategy)[0]
         if self.strategies[strategy]["clustering"] is None:
             return None
         labels = part.read("cluster")[0].reshape(len(case.windows), -1)
         return pd.DataFrame(labels, case.decision_dates, case.assets, copy=True)
 
+    def linkage(self, market: Hashable, strategy: Hashable) -> np.ndarray | None:
+        """The tree of assets behind the last decision's clusters.
+
+        Args:
+            market: its name.
+            strategy: its name.
+
+        Returns:
+            SciPy's linkage matrix over the assets not excluded then, or None without clustering.
+
+        Raises:
+            InputError: if the sweep has no such name.
+        """
+        return self._reader.required(market, strategy)[0].linkage
+
     def excluded(self, market: Hashable) -> pd.DataFrame:
-        """Decision dates x assets: why an asset could not be held, or "" if it could."""
-        return self._case(market).reasons()
+        """The assets that were left out.
+
+        Args:
+            market: its name.
+
+        Returns:
+            Decision dates x assets: why an asset could not be held, or "" if it could.
+
+        Raises:
+            InputError: if the sweep has no such name.
+        """
+        return self._reader.case(market).reasons()
 
     def compare(
         self,
@@ -188,10 +309,21 @@ class SweepResult:
         draws: int = 2000,
         seed: int = 0,
     ) -> "Comparison":
-        """Rank strategies over seeds by `metric`, and test their Sharpe ratios against luck.
+        """Rank strategies over seeds, and test their Sharpe ratios against luck.
 
-        `level`, `block` (in rows), `draws` and `seed` set the bootstrap. `trials` counts every
-        strategy tried, here or before, for the deflated Sharpe ratio.
+        Args:
+            metric: the column of `summary` that ranks them.
+            level: of the bootstrap intervals.
+            trials: every strategy tried, here or before, for the deflated Sharpe ratio.
+            block: the bootstrap's block length in rows; by default the cube root of their count.
+            draws: how many times it resamples.
+            seed: of its random numbers.
+
+        Returns:
+            A `Comparison`.
+
+        Raises:
+            InputError: if the metric does not rank, or a number is out of range.
         """
         from torchswarm.results.comparison.compare import compare
 
@@ -200,8 +332,19 @@ class SweepResult:
     def plot(
         self, kind: str = "equity", market: Hashable = None, strategy: Hashable = None
     ) -> "Figure":
-        """A market's "equity", "drawdown", "seeds", "differences" or "convergence", or one
-        strategy's "weights" or "clusters". A name is needed only where there is a choice.
+        """Draw one figure. A name is needed only where there is a choice.
+
+        Args:
+            kind: a market's "equity", "drawdown", "seeds", "differences" or "convergence", or one
+                strategy's "weights" or "clusters".
+            market: its name.
+            strategy: its name.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: if the sweep has no such name or figure.
         """
         from torchswarm.report.sweep_figures import plot
 
@@ -210,7 +353,19 @@ class SweepResult:
     def report(
         self, path: str | Path, *, title: str | None = None, comparison: "Comparison | None" = None
     ) -> Path:
-        """Write one HTML file that needs no network. `comparison` defaults to `compare()`."""
+        """Write one HTML file that needs no network.
+
+        Args:
+            path: where; it ends in .html.
+            title: its heading.
+            comparison: what `compare` returned; by default `compare()`.
+
+        Returns:
+            The path.
+
+        Raises:
+            InputError: if nothing can be written there, or `comparison` is of another sweep.
+        """
         from torchswarm.report.pages import sweep_report
 
         return sweep_report(self, path, title, comparison)
@@ -220,77 +375,21 @@ class SweepResult:
 
         return sweep_card(self)
 
-    def _case(self, market: Hashable) -> Case:
-        return self._study.cases[_position("market", market, list(self._study.markets))]
-
-    def _pair(self, case: Case, strategy: Hashable) -> list[Readable]:
-        at = self._study.markets.index(case.name)
-        if parts := self._parts.get((at, _position("strategy", strategy, list(self.strategies)))):
-            return parts
-        raise InputError(
-            f"{strategy!r} has not run on {case.name!r}; repeat the sweep to finish it"
-        )
-
-    def _read(
-        self, case: Case, strategy: Hashable, seed: Any, column: str
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The chosen seeds that have finished, and their rows [S, X] of a column."""
-        if seed is not None and not (isinstance(seed, Integral) and seed in self.seeds):
-            raise InputError(
-                f"seed {seed!r} is not in this sweep; choose from {some(self.seeds[:6])}"
-            )
-        wanted = self.seeds if seed is None else np.array([seed])
-        each = (
-            len(case.windows) * len(case.assets) if column == "weight" else len(case.earning_dates)
-        )
-        check_fits(8 * len(wanted) * each, f"all {len(wanted):,} seeds", _READ_FILES)
-        parts = [part for part in self._pair(case, strategy) if np.isin(part.seeds, wanted).any()]
-        if not parts:
-            raise InputError(f"seed {seed} has not finished; repeat the sweep to finish it")
-        seeds, order = self._order(parts, wanted)
-        return seeds, np.concatenate([part.read(column) for part in parts])[order]
-
-    def _weights(self, case: Case, strategy: Hashable, seed: Seed) -> tuple[Any, np.ndarray]:
-        """The seeds, and their weights [S, W, N]."""
-        if seed == "mean":  # summed part by part, so that any number of seeds fits in memory
-            total, count = np.zeros(1), 0
-            for part in self._pair(case, strategy):
-                own = part.read("weight")[np.isin(part.seeds, self.seeds)]
-                total, count = total + own.sum(0), count + len(own)
-            return ["mean"], (total / count).reshape(1, len(case.windows), -1)
-        seeds, flat = self._read(case, strategy, seed, "weight")
-        return seeds, flat.reshape(len(seeds), len(case.windows), -1)
-
     def _backtest(self, case: Case, weights: torch.Tensor) -> Track:
         return backtest(
             weights[:, : len(case.windows)],
             case.history,
             case.windows.edges,
-            self.cost_bps / 10_000,
+            self.cost_bps / BASIS_POINTS,
         )
-
-    @staticmethod
-    def _order(parts: list[Readable], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of `wanted` that the parts hold, and their rows once the parts are joined."""
-        rows = pd.Index(np.concatenate([part.seeds for part in parts])).get_indexer(
-            pd.Index(wanted)
-        )
-        return wanted[rows >= 0], rows[rows >= 0]
-
-    def _origins(self) -> list[dict[str, Any]]:
-        return [part.origin for parts in self._parts.values() for part in parts]
 
     def _ran_on(self, key: str) -> str:
-        used = {name for origin in self._origins() for name in origin[key].split("+")}
+        used = {name for origin in self._reader.origins() for name in origin[key].split("+")}
         return ", ".join(sorted(used - {"none"})) or "none"
 
 
-def _position(kind: str, name: Hashable, names: list[Hashable]) -> int:
-    if name not in names:
-        raise InputError(
-            f"this sweep has no {kind} {name!r}; choose from {some(map(repr, names), 20)}"
-        )
-    return names.index(name)
+def _is_several(seed: Any) -> bool:
+    return seed is None or isinstance(seed, list)
 
 
 def _training(case: Case) -> Case:

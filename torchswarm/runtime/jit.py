@@ -1,89 +1,120 @@
 """Numba kernels: compiled on first use and cached on disk.
 
-Kernels work in arrays that their caller allocates, so Numba's reference counting is off. This
-module reaches into Numba's internals, which is why the package names the versions that it fits.
+`numba_internals.py` has shortcuts that halve the first call's wait. Where they do not fit the
+installed Numba, a warning says so and the kernels are compiled through its public interface.
 """
 
 import hashlib
 import logging
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core import caching, compiler, types
-from numba.core.registry import cpu_target
-from numba.core.typing import templates
-from numba.extending import lower_builtin
+from numba.core import event
+from numba.extending import register_jitable
 
 from torchswarm.runtime.startup import collector_paused
 
+Function = Callable[..., Any]
+
 _log = logging.getLogger("torchswarm")
+_kernels: set[Any] = set()
+_unregistered: list[tuple[Function, bool]] = []  # inner functions, and whether to inline each
 
 
-def inlined(function: Callable[..., Any]) -> Any:
-    """An `inner` function that is too large for LLVM to inline unasked, and too hot to call."""
-    return inner(function, inline=True)
-
-
-def inner(function: Callable[..., Any], *, inline: bool = False) -> Any:
-    """Mark a function that only kernels call. It is compiled as a part of each.
-
-    Numba optimises a jitted function and emits its code again at every level of calls above
-    it. Doing that once, in the kernel, halves the first call's wait.
-    """
-
-    @cache
-    def compiled(*kinds: Any) -> Any:
-        flags = compiler.Flags()
-        flags.forceinline = inline
-        flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.error_model, flags.nrt, flags.no_rewrites = "numpy", False, True
-        target = cpu_target.target_context
-        library = target.codegen().create_library(function.__qualname__)
-        library._optimize_functions = library._optimize_final_module = lambda *_: None
-        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
-        return compiler.compile_extra(
-            cpu_target.typing_context, target, function, kinds, None, flags, {}, library
-        )
-
-    class Typing(templates.AbstractTemplate):
-        key = function
-
-        def generic(self, kinds: Any, keywords: Any) -> Any:
-            return compiled(*map(types.unliteral, kinds)).signature
-
-    @lower_builtin(function, types.VarArg(types.Any))
-    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        callee = compiled(*signature.args)
-        context.add_linking_libs([callee.library])
-        return context.call_internal(builder, callee.fndesc, signature, values)
-
-    templates.infer_global(function, types.Function(Typing))
-    return function
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile a function that Python calls. It releases the GIL."""
+def kernel(function: Function) -> Any:
+    """Compile a function that Python calls. It releases the GIL, and allocates nothing."""
     # Numba watches the kernel's own file only. The digest covers its inner functions' files too.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    compiled = numba.njit(
-        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=False
-    )
-    with suppress(RuntimeError):  # nowhere to write a cache
-        compiled._cache = _QuickCache(function)
-    _announce_compiling(compiled)
+    internals = _internals()
+    compiled = numba.njit(function, nogil=True, **_options())
+    with suppress(RuntimeError):  # there is nowhere to write a cache
+        if internals:
+            internals.enable_quick_cache(compiled)
+        else:
+            compiled.enable_caching()
+    _kernels.add(compiled)
     return compiled
 
 
-class _QuickCache(caching.FunctionCache):
-    """Loads a kernel without first importing all that Numba needs to compile one: a second less."""
+def inner(function: Function) -> Any:
+    """Mark a function that only kernels call. It is compiled as a part of each."""
+    _unregistered.append((function, False))
+    return function
 
-    def load_overload(self, signature: Any, target: Any) -> Any:
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(signature, target)
+
+def inlined(function: Function) -> Any:
+    """An `inner` function that is too large for LLVM to inline unasked, and too hot to call."""
+    _unregistered.append((function, True))
+    return function
+
+
+class _BeforeCompiling(event.Listener):
+    """Numba calls this only for a kernel that its cache lacks, so warm starts skip all of it."""
+
+    def __init__(self) -> None:
+        self._compiling = ExitStack()
+
+    def on_start(self, started: Any) -> None:
+        dispatcher = started.data["dispatcher"]
+        if dispatcher not in _kernels:
+            return
+        purpose = dispatcher.py_func.__module__.rpartition(".")[2].replace("_", " ")
+        _log.warning("torchswarm is compiling its %s kernel; later runs load it from disk", purpose)
+        register = _registrar()
+        while _unregistered:
+            register(*_unregistered.pop())
+        self._compiling.enter_context(collector_paused())
+
+    def on_end(self, ended: Any) -> None:
+        if ended.data["dispatcher"] in _kernels:
+            self._compiling.close()
+
+
+@cache
+def _internals() -> ModuleType | None:
+    try:
+        from torchswarm.runtime import numba_internals
+    except (ImportError, AttributeError) as error:
+        _warn_of_plain_numba(error)
+        return None
+    return numba_internals
+
+
+@cache
+def _registrar() -> Callable[[Function, bool], None]:
+    """How to make inner functions known to Numba: by the shortcut, if it passes a trial."""
+    if internals := _internals():
+        try:
+            internals.try_out()
+        except Exception as error:  # changed internals can fail in any way
+            _warn_of_plain_numba(error)
+        else:
+            return internals.register_inner
+    return _register_plainly
+
+
+def _register_plainly(function: Function, inline: bool) -> None:
+    register_jitable(forceinline=inline, **_options())(function)
+
+
+def _options() -> dict[str, Any]:
+    internals = _internals()
+    return {"error_model": "numpy"} | (internals.OPTIONS if internals else {})
+
+
+def _warn_of_plain_numba(error: Exception) -> None:
+    _log.warning(
+        "torchswarm does not know the internals of Numba %s (%s: %.200s); it uses plain Numba, "
+        "which compiles more slowly",
+        numba.__version__,
+        type(error).__name__,
+        error,
+    )
 
 
 @cache
@@ -92,14 +123,4 @@ def _digest(folder: Path) -> str:
     return hashlib.sha256(sources).hexdigest()[:8]
 
 
-def _announce_compiling(dispatcher: Any) -> None:
-    compile_afresh = dispatcher._compiler.compile  # reached only when the cache has no entry
-
-    purpose = dispatcher.py_func.__module__.rpartition(".")[2].replace("_", " ")
-
-    def announce(*arguments: Any) -> Any:
-        _log.warning("torchswarm is compiling its %s kernel; later runs load it from disk", purpose)
-        with collector_paused():
-            return compile_afresh(*arguments)
-
-    dispatcher._compiler.compile = announce
+event.register("numba:compile", _BeforeCompiling())

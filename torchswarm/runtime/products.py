@@ -1,16 +1,37 @@
-"""Long sums that round the same way on any number of threads.
+"""Products and sums that round alike in any batch and on any number of threads.
 
-PyTorch and its BLAS share a long sum among their threads, so a worker with one thread and a
-caller with eight would disagree in the last bit, and a swarm can magnify that.
+BLAS orders a sum by the shape of the whole batch, and shares a long one among its threads. The
+last bit would then depend on how a sweep was cut into chunks, and a swarm can magnify that bit.
 """
 
+import numpy as np
+import torch
 from torch import Tensor
 
-_UNSHARED_TERMS = 192
+IN_CACHE = 2**18  # float64 numbers that a CPU works through without going to memory
+_UNSHARED_TERMS = 192  # no thread takes over part of a sum that is this short
 
 
-def product(left: Tensor, right: Tensor) -> Tensor:
-    """`left @ right`, accumulated in runs too short to share."""
+def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """[M, A, B] times [M, B] as [M, A], or times [M, S, B] as [M, S, A]. Alike in any batch."""
+    if vectors.ndim == 2:
+        return matvec(matrices, vectors[:, None])[:, 0]
+    each = matrices[0].numel() * vectors.shape[1]
+    at_once = len(matrices) if matrices.is_cuda else 1 + IN_CACHE // each
+    parts = zip(matrices.split(at_once), vectors.split(at_once), strict=True)
+    return torch.cat([(rows[:, None] * entries[:, :, None]).sum(3) for rows, entries in parts])
+
+
+def row_products(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right.T` for [S, N] and [L, N]. On a CPU no row's bits depend on the other rows."""
+    if left.device.type != "cpu":
+        return left @ right.T
+    operands = (np.ascontiguousarray(tensor.numpy()) for tensor in (left, right))
+    return torch.from_numpy(np.einsum("sn,ln->sl", *operands))
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` for two matrices, in runs too short to share. Alike on any threads."""
     first, *rest = zip(left.split(_UNSHARED_TERMS, 1), right.split(_UNSHARED_TERMS), strict=True)
     result = first[0] @ first[1]
     for columns, rows in rest:
@@ -19,5 +40,5 @@ def product(left: Tensor, right: Tensor) -> Tensor:
 
 
 def sum_of_squares(matrix: Tensor) -> Tensor:
-    """Rows first: threads then divide the rows among them, not the terms."""
+    """Rows are summed first, so that threads divide the rows among them and not the terms."""
     return (matrix * matrix).sum(1).sum()

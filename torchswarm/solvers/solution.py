@@ -1,33 +1,43 @@
-"""What a solver returns."""
+"""What a solve returns."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from enum import IntEnum
 
 from torch import Tensor
 
-
-class Status(IntEnum):
-    """How one problem ended for one seed. After the first two, weights are 0 and value is NaN."""
-
-    OK = 0
-    NO_EXCESS_RETURN = 1  # nothing beats the risk-free rate: the weights are minimum variance
-    INFEASIBLE = 2  # no portfolio meets the limits or, under holding limits, none was found
-    NO_DATA = 3  # no usable asset
-    FAILED = 4  # no finite score, as for Sharpe when some portfolio has no risk
-
-    def __str__(self) -> str:
-        return self.name.lower().replace("_", " ")
+from torchswarm.problem.status import Status
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Solution:
-    """Results for M problems and S seeds."""
+    """The results of `solve`, for M problems and S seeds.
 
-    weights: Tensor  # [M, S, N], float64
-    value: Tensor  # [M, S], the objective of `weights` in its natural sign
-    gap: Tensor  # [M, S], a proven bound on the relative distance from the optimum, or NaN
-    status: Tensor  # [M, S], values of `Status`
-    steps: Tensor  # [M, S], fewer than `iterations` where patience ran out
-    history: Tensor | None  # [M, S, iterations], the swarm's best value so far, on the CPU
+    Attributes:
+        weights: [M, S, N], in float64.
+        value: [M, S], the objective of `weights` in its natural sign.
+        gap: [M, S], a proven bound on the relative distance from the optimum, or NaN.
+        status: [M, S], values of `Status`.
+        steps: [M, S], the steps that each swarm took, or 0 where none was needed.
+        history: under `trace`, each swarm's best value so far [M, S, iterations], on the CPU.
+        engine: the engine that ran, or several joined by "+".
+        device: the device that it ran on.
+        used_seeds: False if no seed played a part, so that all give the same answer.
+        assets: the labels along N, if the inputs had any.
+    """
+
+    weights: Tensor
+    value: Tensor
+    gap: Tensor
+    status: Tensor
+    steps: Tensor
+    history: Tensor | None
     engine: str
     device: str
+    used_seeds: bool = True
+    assets: tuple[Hashable, ...] | None = None
+
+    def __repr__(self) -> str:
+        problems, seeds, assets = self.weights.shape
+        counts = {status: int((self.status == status).sum()) for status in Status}
+        ended = ", ".join(f"{count:,} {status!s}" for status, count in counts.items() if count)
+        return f"Solution({problems:,} problems x {seeds:,} seeds x {assets:,} assets: {ended})"

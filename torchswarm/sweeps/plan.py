@@ -5,17 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchswarm.pipeline.decide import bytes_per_seed, covariance_bytes, even_blocks
+from torchswarm.problem.objectives import as_objective
 from torchswarm.results.case import Case
-from torchswarm.solvers import needs_returns
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.chunk import remembers_holdings
 
 # Enough swarms to fill a device, and few enough that progress shows and a crash loses little.
-_SWARMS_ON_CPU, _SWARMS_ON_GPU = 10_000, 1_000_000
+_SWARMS_ON_CPU = 10_000
+_SWARMS_ON_GPU = 1_000_000
 _SCENARIO_SLOWDOWN = 25
-MEMORY_MB = 512
-# A weight or a return is copied about a dozen times between the solver and the file.
-_BYTES_PER_VALUE = 96
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +26,7 @@ class Stack:
 
 
 @dataclass(frozen=True)
-class Budget:
+class ChunkSize:
     """The most that a chunk may hold. One seed of one market is never split."""
 
     memory: float
@@ -40,27 +38,14 @@ class Budget:
     def seeds_for(self, cases: Sequence[Case], strategy: Strategy) -> int:
         """How many seeds of all these markets fit in one chunk; perhaps none."""
         windows = sum(len(case.windows) for case in cases)
-        rows = sum(len(case.market.returns) for case in cases)
-        assets = max(len(case.assets) for case in cases)
-        covariance = 3 * 8 * assets**2  # as estimated, as stacked and as the solver lays it out
-        per_seed = _BYTES_PER_VALUE * (windows * assets + rows)
-        if strategy.resample or remembers_holdings(strategy, self.cost):
-            per_seed += len(cases) * covariance
         swarms = _SWARMS_ON_GPU if self.on_gpu else _SWARMS_ON_CPU
-        if needs_returns(strategy.objective):
+        if as_objective(strategy.objective).needs_returns:
             swarms //= _SCENARIO_SLOWDOWN
-            per_seed += 8 * rows * assets * bool(strategy.resample)
+        swarms = self.swarms or min(swarms, self.share)
         # A lone market's estimates are there whatever the chunks are, so only stacking counts.
-        free = self.memory - windows * covariance * (len(cases) > 1)
-        return max(
-            0, min(int(free // per_seed), (self.swarms or min(swarms, self.share)) // windows)
-        )
-
-    def blocks(
-        self, seeds: np.ndarray, cases: Sequence[Case], strategy: Strategy
-    ) -> list[np.ndarray]:
-        """The seeds in as few blocks as fit, of even size."""
-        return np.array_split(seeds, -(-len(seeds) // max(1, self.seeds_for(cases, strategy))))
+        free = self.memory - (windows * covariance_bytes(cases) if len(cases) > 1 else 0)
+        by_memory = int(free // bytes_per_seed(cases, strategy, self.cost))
+        return max(0, min(by_memory, swarms // windows))
 
 
 def stacks(
@@ -68,21 +53,24 @@ def stacks(
     strategy: Strategy,
     cases: Sequence[Case],
     missing: Sequence[np.ndarray],
-    budget: Budget,
+    size: ChunkSize,
 ) -> Iterator[Stack]:
     """Plan each market's `missing` seeds. Small markets share a chunk; large ones take many."""
+
+    def seeds_for(group: list[int]) -> int:
+        return size.seeds_for([cases[at] for at in group], strategy)
+
+    def can_join(group: list[int], market: int) -> bool:
+        same_seeds = np.array_equal(missing[market], missing[group[0]])
+        return same_seeds and seeds_for([*group, market]) >= len(missing[market])
+
+    # A user's function would see weights padded to the widest market.
+    stackable = not as_objective(strategy.objective).is_users
     groups: list[list[int]] = []
-    for at in (at for at, seeds in enumerate(missing) if len(seeds)):
-        if (
-            groups
-            and not callable(strategy.objective)  # it would see weights padded to the widest
-            and np.array_equal(missing[at], missing[groups[-1][0]])
-            and budget.seeds_for([cases[m] for m in (*groups[-1], at)], strategy)
-            >= len(missing[at])
-        ):
-            groups[-1].append(at)
+    for market in (at for at, seeds in enumerate(missing) if len(seeds)):
+        if stackable and groups and can_join(groups[-1], market):
+            groups[-1].append(market)
         else:
-            groups.append([at])
+            groups.append([market])
     for group in groups:
-        blocks = budget.blocks(missing[group[0]], [cases[m] for m in group], strategy)
-        yield Stack(number, group, blocks)
+        yield Stack(number, group, even_blocks(missing[group[0]], seeds_for(group)))

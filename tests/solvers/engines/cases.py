@@ -68,17 +68,17 @@ def solve(space="bounds", objective="sharpe", form="repelling", *, swarm=(), **g
     return ts.solve(**settings | SPACES[space] | given)
 
 
-def landscape(monkeypatch, *route, **given):
-    """The float64 landscape and the swarm that `solve` hands to an engine."""
+def search_space(monkeypatch, *route, **given):
+    """The float64 search space and the swarm that `solve` hands to an engine."""
 
     class Reached(Exception):
         pass
 
-    def stop(engine, land, swarm, *_):
-        raise Reached(land, swarm)
+    def stop(engine, searched, swarm, *_):
+        raise Reached(searched, swarm)
 
     with monkeypatch.context() as patch:
-        patch.setattr(engines, "fly", stop)
+        patch.setattr(engines, "run", stop)
         try:
             solve(*route, **given)
         except Reached as reached:

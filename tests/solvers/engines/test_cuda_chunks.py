@@ -9,7 +9,6 @@ from torch.overrides import TorchFunctionMode
 import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.problem.batched import single, take
 from torchswarm.solvers.swarm import engines
 from torchswarm.solvers.swarm.engines import chunks, torch_engine
 
@@ -45,17 +44,17 @@ def threads():
 
 def limit_memory(monkeypatch, swarms):
     """Make the engine run out of memory beyond `swarms`. Returns the sizes that it is asked for."""
-    asked, real, arrays = [], torch_engine.fly, weakref.WeakSet()
+    asked, real, arrays = [], torch_engine.run, weakref.WeakSet()
 
-    def fly(land, swarm, seeds, trace):
+    def run(searched, swarm, seeds, trace):
         assert not arrays, "a failed attempt still holds its memory"
         asked.append(seeds.numel())
         if asked[-1] > swarms:
             arrays.add(held := torch.zeros(1))
             raise torch.OutOfMemoryError(f"no room beside {held}")
-        return real(land, swarm, seeds, trace)
+        return real(searched, swarm, seeds, trace)
 
-    monkeypatch.setattr(torch_engine, "fly", fly)
+    monkeypatch.setattr(torch_engine, "run", run)
     return asked
 
 
@@ -74,12 +73,12 @@ def test_no_room_for_one_swarm_names_the_way_out(monkeypatch):
 
 
 def test_chunks_follow_the_free_memory(monkeypatch):
-    land, swarm = cases.landscape(monkeypatch, swarm={"iterations": 1})
-    asked, each = limit_memory(monkeypatch, 99), 4 * torch_engine.working_numbers(land, swarm)
+    searched, swarm = cases.search_space(monkeypatch, swarm={"iterations": 1})
+    asked, each = limit_memory(monkeypatch, 99), 4 * torch_engine.working_numbers(searched, swarm)
     with pretend_cuda(monkeypatch) as gpu:
         for swarms in (10.5, 5.5, 0):
             gpu.free = swarms * each / chunks.SHARE
-            engines.fly("torch", land, swarm, SEEDS, GPU, False)
+            engines.run("torch", searched, swarm, SEEDS, GPU, False)
     assert asked == [10, 4, 2, 4, *[1] * 10]
 
 
@@ -102,20 +101,22 @@ def test_the_memory_estimate_covers_the_peak(monkeypatch, space, objective):
         "holdings": [1 / 21] * 21,
     }
     swarm = {"particles": 64, "iterations": 1}
-    land, swarm = cases.landscape(monkeypatch, space, objective, "cluster", swarm=swarm, **given)
+    searched, swarm = cases.search_space(
+        monkeypatch, space, objective, "cluster", swarm=swarm, **given
+    )
     with Peak() as peak:
-        torch_engine.fly(single(land, CPU), swarm, SEEDS, False)
-    assert 0.3 < peak.most / (4 * 5 * torch_engine.working_numbers(land, swarm)) < 1
+        torch_engine.run(searched.to(CPU, torch.float32), swarm, SEEDS, False)
+    assert 0.3 < peak.most / (4 * 5 * torch_engine.working_numbers(searched, swarm)) < 1
 
 
 @pytest.mark.parametrize("particles", [1, 7, 50, 64])
 @pytest.mark.parametrize(("space", "objective", "form"), cases.ROUTES[::2], ids=cases.label)
-def test_a_swarm_flies_alike_alone_and_in_a_batch(monkeypatch, space, objective, form, particles):
-    land, swarm = cases.landscape(
+def test_a_swarm_runs_alike_alone_and_in_a_batch(monkeypatch, space, objective, form, particles):
+    searched, swarm = cases.search_space(
         monkeypatch, space, objective, form, swarm={"particles": particles}
     )
-    whole = engines.fly("torch", land, swarm, SEEDS, CPU, True)
-    alone = engines.fly("torch", take(land, slice(1, 2)), swarm, SEEDS[:, 3:4], CPU, True)
+    whole = engines.run("torch", searched, swarm, SEEDS, CPU, True)
+    alone = engines.run("torch", searched.take(slice(1, 2)), swarm, SEEDS[:, 3:4], CPU, True)
     assert torch.equal(alone.weights[0, 0], whole.weights[1, 3])
     assert torch.equal(alone.history[0, 0], whole.history[1, 3])
 

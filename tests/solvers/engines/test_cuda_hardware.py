@@ -5,7 +5,6 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines import cases
-from torchswarm.problem.batched import single
 from torchswarm.solvers.swarm.engines import graphs, torch_engine, trial
 
 pytestmark = pytest.mark.gpu
@@ -25,12 +24,12 @@ def test_a_graph_replays_the_eager_steps(monkeypatch, space, objective, form):
 @pytest.mark.filterwarnings("ignore:Synchronization debug mode")
 @pytest.mark.parametrize(("space", "objective", "form"), cases.ROUTES, ids=cases.label)
 def test_a_step_never_synchronises(monkeypatch, space, objective, form):
-    land, swarm = cases.landscape(monkeypatch, space, objective, form)
-    land = single(land, torch.device("cuda"))
-    state = torch_engine.launch(land, swarm, torch.tensor([[3], [7]]), True)
+    searched, swarm = cases.search_space(monkeypatch, space, objective, form)
+    searched = searched.to(torch.device("cuda"), torch.float32)
+    state = torch_engine.initialise(searched, swarm, torch.tensor([[3], [7]]), True)
     torch.cuda.set_sync_debug_mode("error")
     try:
-        torch_engine.advance(state, land, swarm, 2)
+        torch_engine.advance(state, searched, swarm, 2)
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert state.done.item() == 2

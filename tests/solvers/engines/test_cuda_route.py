@@ -22,7 +22,7 @@ CAPPED = ts.Constraints(max_weight=0.4)
 @pytest.fixture(autouse=True)
 def short_finishes(monkeypatch):
     monkeypatch.setattr(interior, "ITERATIONS", 12)
-    for name in ("PLAIN", "QUANTILE"):
+    for name in ("ONE_PEAK", "MANY_PEAKS"):
         monkeypatch.setattr(ascent, name, [replace(getattr(ascent, name)[0], steps=2)])
 
 

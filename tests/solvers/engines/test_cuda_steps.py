@@ -6,7 +6,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.problem.batched import single
 from torchswarm.solvers.swarm import engines
 from torchswarm.solvers.swarm.engines import torch_engine
 
@@ -26,12 +25,12 @@ class OnMeta(TorchDispatchMode):
 
 
 @pytest.fixture
-def short_legs(monkeypatch):
-    monkeypatch.setattr(torch_engine, "LEG", 2)
+def short_graphs(monkeypatch):
+    monkeypatch.setattr(torch_engine, "GRAPH_STEPS", 2)
 
 
-def fly(land, swarm, device):
-    return engines.fly("torch", land, swarm, SEEDS, torch.device(device), True)
+def run(searched, swarm, device):
+    return engines.run("torch", searched, swarm, SEEDS, torch.device(device), True)
 
 
 def assert_same(found, wanted):
@@ -41,20 +40,20 @@ def assert_same(found, wanted):
 
 @pytest.mark.parametrize(("space", "objective", "form"), cases.ROUTES, ids=cases.label)
 def test_a_step_stays_on_the_device_and_reads_nothing(monkeypatch, space, objective, form):
-    land, swarm = cases.landscape(monkeypatch, space, objective, form)
-    land = single(land, torch.device("meta"))
-    state = torch_engine.launch(land, swarm, SEEDS.T, True)
+    searched, swarm = cases.search_space(monkeypatch, space, objective, form)
+    searched = searched.to(torch.device("meta"), torch.float32)
+    state = torch_engine.initialise(searched, swarm, SEEDS.T, True)
     with OnMeta():
-        torch_engine.advance(state, land, swarm, 1)
+        torch_engine.advance(state, searched, swarm, 1)
     assert state.position.is_meta
 
 
-def test_the_host_waits_once_a_leg_and_only_for_patience(monkeypatch):
+def test_the_host_waits_once_in_ten_steps_and_only_for_patience(monkeypatch):
     def waits(**settings):
-        land, swarm = cases.landscape(monkeypatch, swarm=settings)
+        searched, swarm = cases.search_space(monkeypatch, swarm=settings)
         monkeypatch.setattr(engines.torch_engine.graphs, "WORTH_A_GRAPH", 99)
         with pretend_cuda(monkeypatch) as gpu:
-            fly(land, swarm, GPU)
+            run(searched, swarm, GPU)
         return len(gpu.waits)
 
     fixed = waits(iterations=1, patience=None)
@@ -63,40 +62,40 @@ def test_the_host_waits_once_a_leg_and_only_for_patience(monkeypatch):
 
 
 @pytest.mark.parametrize("space", ["search box", "groups", "holdings"])
-def test_replay_gives_the_eager_result(monkeypatch, short_legs, space):
-    land, swarm = cases.landscape(monkeypatch, space, swarm={"iterations": 9})
+def test_replay_gives_the_eager_result(monkeypatch, short_graphs, space):
+    searched, swarm = cases.search_space(monkeypatch, space, swarm={"iterations": 9})
     with pretend_cuda(monkeypatch) as gpu:
-        found = fly(land, swarm, GPU)
+        found = run(searched, swarm, GPU)
     assert [graph.replays for graph in gpu.graphs] == [3]  # after a warm-up; one step is left over
     assert (gpu.current.index, gpu.stream) == (0, "own")
-    assert_same(found, fly(land, swarm, "cpu"))
+    assert_same(found, run(searched, swarm, "cpu"))
 
 
-def test_replay_ends_once_every_swarm_has_stopped(monkeypatch, short_legs):
-    land, swarm = cases.landscape(monkeypatch, swarm={"iterations": 200, "patience": 3})
+def test_replay_ends_once_every_swarm_has_stopped(monkeypatch, short_graphs):
+    searched, swarm = cases.search_space(monkeypatch, swarm={"iterations": 200, "patience": 3})
     with pretend_cuda(monkeypatch) as gpu:
-        found = fly(land, swarm, GPU)
+        found = run(searched, swarm, GPU)
     assert gpu.graphs[0].replays == (found.steps.max() - 1) // 2 < 10
-    assert_same(found, fly(land, swarm, "cpu"))
+    assert_same(found, run(searched, swarm, "cpu"))
 
 
-def test_a_users_function_is_called_at_every_step(monkeypatch, short_legs):
+def test_a_users_function_is_called_at_every_step(monkeypatch, short_graphs):
     calls = []
 
     def objective(weights, returns):
         calls.append(returns.max().item())
         return returns.mean(-1)
 
-    land, swarm = cases.landscape(monkeypatch, "bounds", objective, swarm={"iterations": 9})
+    searched, swarm = cases.search_space(monkeypatch, "bounds", objective, swarm={"iterations": 9})
     calls.clear()
     with pretend_cuda(monkeypatch) as gpu:
-        fly(land, swarm, GPU)
+        run(searched, swarm, GPU)
     assert (len(calls), gpu.graphs) == (9, [])
 
 
-def test_a_failed_recording_warns_once_and_changes_no_result(monkeypatch, short_legs):
-    land, swarm = cases.landscape(monkeypatch, swarm={"iterations": 8})
-    wanted, step = fly(land, swarm, "cpu"), torch_engine.step
+def test_a_failed_recording_warns_once_and_changes_no_result(monkeypatch, short_graphs):
+    searched, swarm = cases.search_space(monkeypatch, swarm={"iterations": 8})
+    wanted, step = run(searched, swarm, "cpu"), torch_engine.step
 
     def unrecordable(state, *rest):
         step(state, *rest)
@@ -105,8 +104,8 @@ def test_a_failed_recording_warns_once_and_changes_no_result(monkeypatch, short_
     monkeypatch.setattr(torch_engine, "step", unrecordable)
     with pretend_cuda(monkeypatch) as gpu:
         with pytest.warns(RuntimeWarning, match="graph could not be recorded on cuda:1"):
-            first = fly(land, swarm, GPU)
-        second = fly(land, swarm, GPU)
+            first = run(searched, swarm, GPU)
+        second = run(searched, swarm, GPU)
     assert (gpu.graphs, gpu.stream) == ([], "own")
     assert_same(first, wanted)
     assert_same(second, wanted)

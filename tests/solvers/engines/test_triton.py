@@ -53,6 +53,7 @@ def assert_agrees(found, name):
     np.testing.assert_allclose(found["weights"], wanted["weights"], atol=2e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", triton_checks.CASES)
 def test_the_interpreted_kernel_agrees_with_torch(interpreted, name):
     assert_agrees(interpreted[name], name)
@@ -64,6 +65,7 @@ def test_the_kernel_agrees_with_torch_on_a_gpu(name):
     assert_agrees(triton_checks.outcome(triton_checks.solve(name, "triton", "cuda")), name)
 
 
+@pytest.mark.long
 def test_the_cases_reach_what_they_are_named_for(interpreted):
     plain = replace(triton_checks.PAIR, stretching=None)
     unstretched = triton_checks.solve("repelling", "torch", solver=plain).history.tolist()
@@ -74,6 +76,7 @@ def test_the_cases_reach_what_they_are_named_for(interpreted):
     assert interpreted["trial"] is None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("tile", TILES)
 def test_the_kernel_compiles_without_spills_or_tf32(checks, tile):
     kernel = checks["compile"].result()[tile]
@@ -88,17 +91,17 @@ def stand_in(monkeypatch):
     """Puts a function in the kernel's place, on a pretend GPU."""
     trial.fault.cache_clear()
     with pretend_cuda(monkeypatch, triton=True):
-        yield lambda fly: monkeypatch.setattr(triton_engine, "fly", fly)
+        yield lambda run: monkeypatch.setattr(triton_engine, "run", run)
     trial.fault.cache_clear()
 
 
-def in_tf32(land, *rest):
-    short = (land.cov.view(torch.int32) >> 13 << 13).view(torch.float32)
-    return torch_engine.fly(replace(land, cov=short), *rest)
+def in_tf32(searched, *rest):
+    short = (searched.form.P.view(torch.int32) >> 13 << 13).view(torch.float32)
+    return torch_engine.run(replace(searched, fitness=replace(searched.form, P=short)), *rest)
 
 
-def without_stretching(land, swarm, *rest):
-    return torch_engine.fly(land, replace(swarm, stretching=None), *rest)
+def without_stretching(searched, swarm, *rest):
+    return torch_engine.run(searched, replace(swarm, stretching=None), *rest)
 
 
 def without_a_compiler(*_):
@@ -107,7 +110,7 @@ def without_a_compiler(*_):
 
 def test_auto_tries_the_kernel_once_and_then_uses_it(stand_in):
     calls = []
-    stand_in(lambda *given: calls.append(given) or torch_engine.fly(*given))
+    stand_in(lambda *given: calls.append(given) or torch_engine.run(*given))
     found = [cases.solve(engine="auto", device=GPU, solver=triton_checks.BARE) for _ in range(2)]
     assert [each.engine for each in found] == ["triton"] * 2
     assert len(calls) == 2 + 2
@@ -115,13 +118,13 @@ def test_auto_tries_the_kernel_once_and_then_uses_it(stand_in):
 
 @pytest.mark.parametrize("broken", [in_tf32, without_stretching, without_a_compiler])
 def test_auto_warns_once_of_a_broken_kernel_and_uses_torch(monkeypatch, stand_in, broken):
-    land, swarm = cases.landscape(monkeypatch)
+    searched, swarm = cases.search_space(monkeypatch)
     stand_in(broken)
     with pytest.warns(RuntimeWarning, match="failed its check on cuda:1"):
-        assert engines.pick_engine("auto", land, swarm, GPU) == "torch"
-    assert engines.pick_engine("auto", land, replace(swarm, particles=64), GPU) == "torch"
+        assert engines.pick_engine("auto", searched, swarm, GPU) == "torch"
+    assert engines.pick_engine("auto", searched, replace(swarm, particles=64), GPU) == "torch"
     with pytest.raises(ts.InputError, match=r"failed its check .* use engine='torch'"):
-        engines.pick_engine("triton", land, swarm, GPU)
+        engines.pick_engine("triton", searched, swarm, GPU)
 
 
 @pytest.mark.parametrize(
@@ -138,19 +141,19 @@ def test_auto_warns_once_of_a_broken_kernel_and_uses_torch(monkeypatch, stand_in
 def test_what_the_kernel_lacks_goes_to_torch(monkeypatch, route, assets, particles, cause):
     data = dict(zip(("mean", "cov", "returns"), cases.market(1, assets), strict=True))
     given = {"swarm": {"particles": particles}, "clusters": None, **data}
-    land, swarm = cases.landscape(monkeypatch, *route, **given)
+    searched, swarm = cases.search_space(monkeypatch, *route, **given)
     with pretend_cuda(monkeypatch, triton=True):
-        assert engines.pick_engine("auto", land, swarm, GPU) == "torch"
+        assert engines.pick_engine("auto", searched, swarm, GPU) == "torch"
         with pytest.raises(ts.InputError, match=cause):
-            engines.pick_engine("triton", land, swarm, GPU)
+            engines.pick_engine("triton", searched, swarm, GPU)
 
 
 def test_triton_needs_its_package_and_a_gpu(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    land, swarm = cases.landscape(monkeypatch)
+    searched, swarm = cases.search_space(monkeypatch)
     with pretend_cuda(monkeypatch, triton=True), pytest.raises(ts.InputError, match="runs on CUDA"):
         engines.pick_device("cpu", "triton")
     with pretend_cuda(monkeypatch, triton=False):
-        assert engines.pick_engine("auto", land, swarm, GPU) == "torch"
+        assert engines.pick_engine("auto", searched, swarm, GPU) == "torch"
         with pytest.raises(ts.InputError, match="needs the triton package"):
             engines.pick_device(None, "triton")

@@ -16,7 +16,6 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines.cases import market
-from torchswarm.problem.batched import single
 from torchswarm.solvers.swarm.engines import trial, triton_engine
 
 BARE = ts.Swarm(particles=7, iterations=3, polish=False)
@@ -65,7 +64,7 @@ def build(arch, particles, assets):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchswarm.solvers.swarm.engines.triton_kernel import fly
+    from torchswarm.solvers.swarm.engines.triton_kernel import run as kernel
 
     triton.runtime.driver.set_active(
         SimpleNamespace(
@@ -75,13 +74,13 @@ def build(arch, particles, assets):
         )
     )
     built = []
-    fly.run = lambda *args, **given: built.append(
-        type(fly).run(fly, *args, **given | {"warmup": True})
+    kernel.run = lambda *args, **given: built.append(
+        type(kernel).run(kernel, *args, **given | {"warmup": True})
     )
     swarms = ts.Swarm(particles=particles), ts.Swarm.paper(particles=particles - 1, iterations=1)
     for swarm, constraints in zip(swarms, (None, CAPPED), strict=True):
-        land = single(trial._nearly_flat(assets, constraints), torch.device("cpu"))
-        triton_engine.fly(land, swarm, torch.tensor([[0]]), constraints is None)
+        searched = trial._nearly_flat(assets, constraints).to("cpu", torch.float32)
+        triton_engine.run(searched, swarm, torch.tensor([[0]]), constraints is None)
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         cubin.write(built[0].asm["cubin"])
         cubin.flush()
@@ -93,7 +92,7 @@ def build(arch, particles, assets):
         "target": re.search(r"\.target (sm_\d+)", ptx)[1],
         "fma": ptx.count("fma.rn.f32"),
         "tensor cores": len(re.findall(r"tf32|mma\.", ptx)),
-        "kernels": len({kernel.hash for kernel in built}),
+        "kernels": len({each.hash for each in built}),
     }
 
 

@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from torchswarm.data.messages import quoted, warn
+from torchswarm.data.messages import quoted
 from torchswarm.data.reading.cells import as_text, numbers_of
 from torchswarm.data.reading.numerals import has_values
 from torchswarm.data.reading.table import Table
 from torchswarm.data.words import CLOSES, meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option, warn
 
-_FEWEST_ROWS, _MOST_COLUMNS = 10, 12
+_ROUNDED_PRICES = 2e-4  # how far their ratio wanders when two columns are rounded for display
+_FEWEST_ROWS = 10
+_MOST_COLUMNS = 12
 
 
 def is_quote_history(table: Table, decimal: str | None) -> bool:
@@ -52,7 +54,9 @@ def close_by_shape(
     close = list(readable)[found]
     warn(
         "the columns have the shape of one asset's open, high, low and close, and column "
-        f"{close + 1} {quoted(table.labels[close])} is read as its price: column= chooses others"
+        f"{close + 1} {quoted(table.labels[close])} is read as its price: "
+        + option("column")
+        + " chooses others"
     )
     return close
 
@@ -88,7 +92,7 @@ def _close_among(values: np.ndarray) -> int | None:
         if len(values) >= 5 * _FEWEST_ROWS:
             raise InputError(
                 "the columns look like one asset's open, high, low and close: name the close "
-                "with column=, or list them all there if they are assets"
+                "with " + option("column") + ", or list them all there if they are assets"
             )
     return None
 
@@ -103,6 +107,6 @@ def _adjusted(values: np.ndarray, close: int) -> int:
     """A column that is the close times a factor which changes on few days, or else the close."""
     with np.errstate(divide="ignore", invalid="ignore"):
         factor = values / values[:, [close]]
-        steady = np.isclose(factor[1:], factor[:-1], rtol=2e-4).mean(axis=0) > 0.9
+        steady = np.isclose(factor[1:], factor[:-1], rtol=_ROUNDED_PRICES).mean(axis=0) > 0.9
     adjusted = steady & (factor != 1).any(axis=0) & (factor > 0).all(axis=0)
     return int(adjusted.argmax()) if adjusted.any() else close

@@ -12,7 +12,7 @@ from torchswarm.data.reading.dates import parse_dates
 from torchswarm.data.reading.numerals import decimal_mark, parse_numbers, present
 from torchswarm.data.reading.table import Table
 from torchswarm.data.words import fold
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword
 
 _CONTINENTAL_DATES = ("datum", "fecha", "data", "dato", "tarih", "tanggal", "ngay", "дата")
 
@@ -83,5 +83,9 @@ def _settle_mark(table: Table, cells: pa.Array, rate: bool) -> str:
         return mark
     raise InputError(
         f"numbers such as {quoted(example)} are ambiguous, since {mark!r} may mark decimals or "
-        f"thousands: pass decimal={mark!r} for decimals, or decimal={other!r} for thousands"
+        "thousands: pass "
+        + keyword("decimal", mark)
+        + " for decimals, or "
+        + keyword("decimal", other)
+        + " for thousands"
     )

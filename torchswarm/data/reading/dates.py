@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchswarm.data.messages import quoted
 from torchswarm.data.words import fold, month_number
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword
 
 _TIME = re.compile(
     r"(?:(?<=\d)t|[\s,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?"
@@ -21,7 +21,8 @@ _FILLERS = re.compile(
     r"|\b(de|of|\u0433|r)\b|[年月日년월일]|(?<=^\d{4})m(?=\d)"
 )
 _BARE = re.compile(r"\d+(\.\d+)?(e\+\d+)?")
-_SERIAL_ZERO, _UNIX_ZERO = datetime(1899, 12, 30), datetime(1970, 1, 1)
+_SERIAL_ZERO = datetime(1899, 12, 30)
+_UNIX_ZERO = datetime(1970, 1, 1)
 _YEARS = range(1800, 2200)
 
 
@@ -77,7 +78,9 @@ def _settle_order(
     readings = {order: _in_order(written, order) for order in orders if misfits[order] is None}
     if not readings:
         if dayfirst is not None:
-            raise InputError(f"the date {quoted(misfits[orders[0]])} defies dayfirst={dayfirst}")
+            raise InputError(
+                f"the date {quoted(misfits[orders[0]])} defies " + keyword("dayfirst", dayfirst)
+            )
         raise InputError(
             f"the date {quoted(misfits['dmy'])} is not day-first and {quoted(misfits['mdy'])} is "
             "not month-first: write all dates alike, best as 2024-01-31"
@@ -91,7 +94,7 @@ def _settle_order(
     if dates is None:
         raise InputError(
             f"dates such as {example} are ambiguous, since day and month fit in either order: "
-            "pass dayfirst=True or dayfirst=False"
+            "pass " + keyword("dayfirst", True) + " or " + keyword("dayfirst", False)
         )
     if "my" in readings and not (len(dates) > 2 and _steps(dates).max() < 100):
         raise InputError(f"dates such as {example} seem to lack a year: write them in full")
@@ -134,7 +137,8 @@ def _read(text: str) -> _Written:
     text = text.lower() if text.isascii() else fold(text)
     if _BARE.fullmatch(text):
         return _Written(_from_number(text))
-    clock, offset = timedelta(), None
+    clock = timedelta()
+    offset = None
     if time := _TIME.search(text):
         hour, minute, second, half, utc, sign, hours_east, minutes_east = time.groups()
         if int(hour) > 23 or int(minute) > 59 or int(hours_east or 0) > 14:
@@ -154,7 +158,8 @@ def _orders(text: str) -> dict[str, tuple[str, str, str]]:
     """(year, month, day) for each order in which the text could be meant."""
     if re.search(r"[^\w\s./,'-]|^\s*-", text):
         return {}
-    numbers, names = re.findall(r"\d+", text), re.findall(r"[^\W\d]+", text)
+    numbers = re.findall(r"\d+", text)
+    names = re.findall(r"[^\W\d]+", text)
     month = str(month_number(names[0]) or "") if len(names) == 1 else ""
     if (names and not month) or ("," in text and not month):
         return {}
@@ -175,7 +180,8 @@ def _orders(text: str) -> dict[str, tuple[str, str, str]]:
 
 
 def _from_number(text: str) -> dict[str, datetime]:
-    number, day = float(text), None
+    number = float(text)
+    day = None
     if text.isdigit() and len(text) in (4, 6, 8):
         day = _day(text[:4], text[4:6] or "1", text[6:] or "1")
     elif 10_000 <= number < 80_000:  # a spreadsheet's serial number

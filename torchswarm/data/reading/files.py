@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchswarm.data.messages import some
 from torchswarm.data.reading.dates import is_date
 from torchswarm.data.reading.table import Table, find_start, from_rows, no_table
 from torchswarm.data.reading.text import decode, split
 from torchswarm.data.words import meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option, parameter
+from torchswarm.text import some
 
 
 def open_table(path: Path, *, encoding: str | None, sheet: str | int | None) -> Table:
@@ -43,11 +43,13 @@ def _workbook(data: bytes, wanted: str | int | None) -> Table:
     names = list(sheets)
     if wanted is not None:
         if wanted not in names and wanted not in range(len(names)):
-            raise InputError(f"sheet is {wanted!r}: choose from {some(names, 12)}")
+            raise InputError(parameter("sheet") + f" is {wanted!r}: choose from {some(names, 12)}")
         names = [wanted if isinstance(wanted, str) else names[wanted]]
     starts = {name: start for name in names if (start := find_start(sheets[name]))}
     if len(starts) > 1:
-        raise InputError(f"the sheets {some(starts, 12)} all hold tables: choose one with sheet=")
+        raise InputError(
+            f"the sheets {some(starts, 12)} all hold tables: choose one with " + option("sheet")
+        )
     if starts:
         [(name, start)] = starts.items()
         return from_rows(sheets[name], *start, range(1, len(sheets[name]) + 1))

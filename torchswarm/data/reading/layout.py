@@ -7,14 +7,15 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchswarm.data.fields import are_fields, is_field, like_ticker, pick_closes
-from torchswarm.data.messages import quoted, some, warn
+from torchswarm.data.messages import quoted
 from torchswarm.data.reading.bars import close_by_shape, is_quote_history
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date
 from torchswarm.data.reading.numerals import has_values, is_text
 from torchswarm.data.reading.table import Table
 from torchswarm.data.words import CLOSES, meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option, warn
+from torchswarm.text import some
 
 _FIELD = r"(?P<field>adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
 _JOINED = (rf"\W*{_FIELD}[ ._,']+(?P<asset>.+?)[')]*", rf"[(']*(?P<asset>.+?)[ ._,']+{_FIELD}\W*")
@@ -55,7 +56,9 @@ def find_layout(
     if len(numeric) == 1 and (tickers is not None or not labels[numeric[0]]):
         return Layout({None: numeric[0]}, tickers)
     if tickers is not None and dates.has_duplicates:
-        raise InputError(f"name the price among {some(labels[n] for n in numeric)} with column=")
+        raise InputError(
+            f"name the price among {some(labels[n] for n in numeric)} with " + option("column")
+        )
     if (close := close_by_shape(table, dates, numeric, decimal)) is not None:
         return Layout({None: close}, tickers, bars=True)
     return _wide(table, numeric, texts)
@@ -63,7 +66,8 @@ def find_layout(
 
 def _is_filler(table: Table, column: int) -> bool:
     """An unlabelled empty column, or row numbers."""
-    label, cells = table.labels[column], table.columns[column]
+    label = table.labels[column]
+    cells = table.columns[column]
     if not any(row[column] for row in table.above[table.header :]) and not has_values(cells):
         return True
     if not re.fullmatch(r"|#|no\.?|nr\.?|id|row|index|unnamed: \d+", label.lower()):
@@ -107,7 +111,8 @@ def _from_pairs(
         if chosen := {asset: n for n, (field, asset) in paired.items() if field in names}:
             return Layout(dict(chosen.items()), bars=True)
         paired = {n: pair for n, pair in paired.items() if pair[1] in names}
-    columns, (fields, assets) = list(paired), zip(*paired.values(), strict=True)
+    columns = list(paired)
+    (fields, assets) = zip(*paired.values(), strict=True)
     closes = pick_closes(fields, assets, lambda n: has_values(table.columns[columns[n]]))
     return Layout({asset: columns[n] for asset, n in closes.items()}, bars=True)
 
@@ -161,7 +166,11 @@ def _from_fields(table: Table, numeric: list[int], tickers: int | None) -> Layou
     close = numeric[closes[None]]
     unknown = [field for field in fields if not is_field(field)]
     if unknown and tickers is None and not _has_bars(table):
-        warn(f"{table.labels[close]} is read and {some(unknown)} left out: column= chooses")
+        warn(
+            f"{table.labels[close]} is read and {some(unknown)} left out: "
+            + option("column")
+            + " chooses"
+        )
     return Layout({None: close}, tickers, _has_bars(table))
 
 

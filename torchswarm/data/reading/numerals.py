@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchswarm.data.messages import quoted
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option, python_only
 
 MISSING = (
     *("", ".", "..", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "<NA>", "#N/A N/A", "#NV", "#N/D"),
@@ -99,7 +99,7 @@ def parse_numbers(cells: pa.Array, decimal: str, place: Callable[[int], str]) ->
         if bad.true_count:
             first = pc.index(bad, True).as_py()
             fault = _why_not(bare[first].as_py(), decimal)
-            raise InputError(f"{place(first)}: {quoted(cells[first])} {fault}")
+            raise InputError(f"{place(first)}: {quoted(cells[first])} " + fault)
         bare = pc.replace_substring_regex(bare, f"[{_OTHER[decimal]}]|{_SPACE}", "")
         values = pc.cast(pc.replace_substring(bare, ",", "."), pa.float64())
     return values.to_numpy(zero_copy_only=False)
@@ -119,7 +119,8 @@ def _quickly(cells: pa.Array, decimal: str) -> pa.Array | None:
     """Undressed numbers, converted as one run of bytes; None if some cell needs more care."""
     ends = np.frombuffer(cells.buffers()[1], np.int32, len(cells) + 1, 4 * cells.offset)
     data = cells.buffers()[2][ends[0] : ends[-1]].to_pybytes()
-    ends, thousands = ends - ends[0], _OTHER[decimal].encode()
+    ends = ends - ends[0]
+    thousands = _OTHER[decimal].encode()
     valid = pc.greater(pc.binary_length(cells), 0)
     if data.translate(None, b"0123456789.,eE+-"):
         return None
@@ -157,8 +158,12 @@ def _why_not(text: str, decimal: str) -> str:
     if re.match(_grammar(_OTHER[decimal]), text):
         return (
             f"does not have the decimal mark {decimal!r} that the file is read with: "
-            "write all numbers alike, or pass decimal= if they are"
+            "write all numbers alike, or pass " + option("decimal") + " if they are"
         )
     if text.endswith("%"):
-        return "is a percentage, not a price: choose another column with column=, or use read_rate"
+        return (
+            "is a percentage, not a price: choose another column with "
+            + option("column")
+            + python_only(", or use read_rate")
+        )
     return "is not a number: correct it, or leave the cell empty"

@@ -7,11 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchswarm.data.messages import quoted, some, warn
+from torchswarm.data.messages import quoted
 from torchswarm.data.reading.dates import is_date
 from torchswarm.data.reading.numerals import MISSING, is_number
 from torchswarm.data.words import meaning
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, warn
+from torchswarm.text import some
 
 Rows = Sequence[Sequence[str]]
 SEARCHED_ROWS = 200  # the first dated row is among these
@@ -113,7 +114,8 @@ def from_columns(
     if (days := _iso_days(columns[date])) is not None:
         table.columns[date] = days
     elif not (dated := _dated_rows(table)).all():
-        table, lengths = table.take(dated), lengths[dated]
+        table = table.take(dated)
+        lengths = lengths[dated]
     if separator and header is not None:
         _refuse_ragged(table, lengths)
     return table
@@ -176,7 +178,8 @@ def _dated_rows(table: Table) -> np.ndarray:
     dated = readable[coded.indices.to_numpy()]
     undated = np.flatnonzero(~dated)
     cells = [column.take(undated).to_pylist() for column in table.columns] if len(undated) else []
-    last, notes = np.flatnonzero(dated)[-1], []
+    last = np.flatnonzero(dated)[-1]
+    notes = []
     for row, raw in zip(undated, zip(*cells, strict=True), strict=True):
         texts = [" ".join(cell.split()) for cell in raw]
         if not any(map(str.isalnum, "".join(texts))) or texts in table.above:

@@ -11,7 +11,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from torchswarm.data.messages import warn
 from torchswarm.data.reading.table import (
     SEARCHED_ROWS,
     Table,
@@ -21,7 +20,7 @@ from torchswarm.data.reading.table import (
     no_table,
 )
 from torchswarm.data.words import fold, meaning, month_number
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option, parameter, warn
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -42,14 +41,19 @@ def decode(data: bytes, encoding: str | None) -> str:
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     if data.startswith(codecs.BOM_UTF8):
-        data, encoding = data[3:], encoding or "utf-8"
+        data = data[3:]
+        encoding = encoding or "utf-8"
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"encoding is {encoding!r}: name one such as 'cp1252'") from None
+        raise InputError(
+            parameter("encoding") + f" is {encoding!r}: name one such as 'cp1252'"
+        ) from None
     except UnicodeError as error:
         if encoding:
-            raise InputError(f"the text is not {encoding} ({error}): pass its encoding=") from None
+            raise InputError(
+                f"the text is not {encoding} ({error}): pass its " + option("encoding")
+            ) from None
         text = _decode_legacy(data)
     _refuse_binary(text)
     if "\r" in text:
@@ -120,7 +124,8 @@ def _regular(
         return None  # a quoted cell spans lines
     columns = [c.chunk(0) if c.num_chunks == 1 else c.combine_chunks() for c in cells.columns]
     above = [row for _, row in head[:-1]]
-    lines, lengths = line + np.arange(len(cells)), np.full(len(cells), len(first))
+    lines = line + np.arange(len(cells))
+    lengths = np.full(len(cells), len(first))
     return from_columns(above, columns, date, lines, lengths, separator)
 
 
@@ -165,6 +170,6 @@ def _decode_legacy(data: bytes) -> str:
     if not known_words(page) and (words := foreign_words(page)):
         warn(
             f"the text is not UTF-8 and is read as {page}, which spells {min(words)!r}: "
-            "pass encoding= if that is wrong"
+            "pass " + option("encoding") + " if that is wrong"
         )
     return texts[page]

@@ -9,12 +9,13 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from torchswarm.data.frames import refuse_cells, tidy
-from torchswarm.data.messages import some, when
+from torchswarm.data.messages import when
 from torchswarm.data.reading.cells import as_text, dates_of, numbers_of
 from torchswarm.data.reading.files import open_table
 from torchswarm.data.reading.layout import Layout, find_layout
 from torchswarm.data.reading.table import Table
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword, option, parameter, python_only
+from torchswarm.text import some
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Options:
         }
         for name, (valid, wanted) in checks.items():
             if not valid:
-                raise InputError(f"{name} is {getattr(self, name)!r}: give {wanted}")
+                raise InputError(parameter(name) + f" is {getattr(self, name)!r}: give {wanted}")
 
     @property
     def labels(self) -> list[str] | None:
@@ -95,11 +96,17 @@ def _as_fractions(
     frame: pd.DataFrame, table: Table, layout: Layout, unit: str | None
 ) -> pd.DataFrame:
     if frame.shape[1] > 1:
-        raise InputError(f"there are several rates, {some(frame.columns)}: choose one with column=")
+        raise InputError(
+            f"there are several rates, {some(frame.columns)}: choose one with " + option("column")
+        )
     [column] = layout.assets.values()
     signed = pc.match_substring(as_text(table.columns[column]), "%").true_count > 0
     if signed and unit == "fraction":
-        raise InputError("the values carry percent signs, against unit='fraction': leave unit out")
+        raise InputError(
+            "the values carry percent signs, against "
+            + keyword("unit", "fraction")
+            + ": leave it out"
+        )
     heading = " ".join(row[column] for row in table.above).lower()
     from_fred = table.labels[table.date] == "observation_date"
     in_percent = (
@@ -109,9 +116,13 @@ def _as_fractions(
     if unit is None and not in_percent and 0 < largest < 0.25:
         raise InputError(
             f"the unit is ambiguous, since the largest value could mean {largest:g}% or "
-            f"{100 * largest:g}%: pass unit='percent' or unit='fraction'"
+            f"{100 * largest:g}%: pass "
+            + keyword("unit", "percent")
+            + " or "
+            + keyword("unit", "fraction")
         )
     whole = 1 if unit == "fraction" else 100
-    remedy = "that is 100% a year or more. Check unit= and column=; read_prices reads prices"
+    remedy = "that is 100% a year or more. Check " + option("unit") + " and " + option("column")
+    remedy += python_only("; read_prices reads prices")
     refuse_cells(frame, np.abs(frame.to_numpy()) >= whole, "rate", remedy)
     return frame / whole

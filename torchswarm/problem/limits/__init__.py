@@ -1,1 +1,41 @@
-"""Limits on weights, one kind to a file."""
+"""Limits on weights, one kind to a file. `base.py` has the seam."""
+
+from collections.abc import Hashable, Sequence
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torchswarm.errors import InputError
+from torchswarm.problem.limits.base import Bounds, Limit, UsableAssets
+
+
+def combined_bounds(limits: Sequence[Limit]) -> Bounds:
+    """The tightest of the bounds that `limits` set."""
+    found = [bounds for limit in limits if (bounds := limit.bounds())]
+    lower, upper, required = zip(*found, strict=True)
+    return Bounds(
+        lower=reduce(torch.maximum, lower),
+        upper=reduce(torch.minimum, upper),
+        required=reduce(torch.logical_or, required),
+    )
+
+
+def refuse_clashes(
+    limits: Sequence[Limit], labels: Sequence[Hashable], mask: Tensor | None = None
+) -> None:
+    """Raise for the first clash that the first problem shows, on its assets in `mask` [N]."""
+    limits = [limit.take(slice(1)).to("cpu") for limit in limits]
+    bounds = combined_bounds(limits)
+    positions = torch.arange(len(labels)) if mask is None else mask.cpu().nonzero()[:, 0]
+    usable = UsableAssets(
+        positions=positions,
+        labels=[labels[at] for at in positions.tolist()],
+        lower=bounds.lower[0, positions],
+        upper=bounds.upper[0, positions],
+    )
+    for limit in limits:
+        for clash in limit.clashes(usable):
+            error = InputError("the limits clash: " + clash + ". Relax one of them")
+            error.parameter = error.parameter or next(iter(limit.checks))
+            raise error

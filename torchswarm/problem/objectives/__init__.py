@@ -1,1 +1,41 @@
-"""What is optimised, one kind to a file."""
+"""What is optimised, one kind to a file. `base.py` has the seam."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchswarm import measures
+from torchswarm.checks import refusal
+from torchswarm.errors import keyword, python_only
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.function import UserFunction
+from torchswarm.problem.objectives.mean_variance import Sharpe, Variance
+from torchswarm.problem.objectives.metrics import Metric
+from torchswarm.problem.objectives.value_at_risk import ValueAtRisk
+
+ObjectiveChoice = str | Objective | Callable[..., Tensor]
+
+NAMED: dict[str, Objective] = {
+    "sharpe": Sharpe(),
+    "variance": Variance(),
+    "sortino": Metric("sortino", measures.sortino, is_annual=True),
+    "cvar": Metric("cvar", measures.expected_shortfall),
+    "var": ValueAtRisk(),
+    "omega": Metric("omega", measures.omega),
+    "calmar": Metric("calmar", measures.calmar, is_annual=True),
+    "drawdown": Metric("drawdown", measures.max_drawdown, maximises=False),
+}
+UTILITY = keyword("objective", "utility", written="Utility(risk_aversion)")
+
+
+def as_objective(choice: Any) -> Objective:
+    """The objective that a user's choice stands for."""
+    if isinstance(choice, Objective):
+        return choice
+    if isinstance(choice, str) and choice in NAMED:
+        return NAMED[choice]
+    if callable(choice) and not isinstance(choice, type):
+        return UserFunction(choice)
+    others = UTILITY + python_only(", or a function of (weights, returns)")
+    raise refusal("objective", choice, f"choose one of {tuple(NAMED)}, " + others)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.checks import count, number
-from torchswarm.errors import InputError
+from torchswarm.checks import count, number, refusal
+from torchswarm.errors import parameter
 from torchswarm.results.case import MarketData
 from torchswarm.results.comparison.seeds import (
     Entry,
@@ -18,6 +18,7 @@ from torchswarm.results.comparison.seeds import (
     entries,
     is_tie,
     quantiles,
+    seeds_agree,
     weight_spread,
 )
 from torchswarm.results.comparison.sharpe import (
@@ -43,8 +44,10 @@ _QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
 _COLUMNS = [
     *("kind", "seeds", "undefined", *_QUANTILES, "wins", "ties", "beats_equal", "weight_spread"),
     *("typical_seed", *Interval._fields, "deflated_sharpe", "in_sample", "synthetic"),
+    "seeds_agree",
 ]
 _MAX_DRAWS = 100_000
+_MOST_PRINTED = 60  # rows
 
 Test = Callable[[np.ndarray, np.ndarray], Interval]
 
@@ -57,6 +60,11 @@ class Comparison:
         table: by (market, strategy), baselines included: `metric` over seeds, how often it is
             best, and the Sharpe ratio against equal weights and against luck.
         metrics: on the same rows, the median of every metric over seeds.
+        metric: the one that ranks them.
+        level: of the intervals.
+        trials: how many strategies the deflated Sharpe ratio allows for.
+        entries: by market, the returns and each seed's score behind each row.
+        result: the sweep that was compared.
     """
 
     table: pd.DataFrame
@@ -64,25 +72,35 @@ class Comparison:
     metric: str
     level: float
     trials: int
-    _entries: dict[Hashable, list[Entry]]
-    _result: SweepResult
+    entries: dict[Hashable, list[Entry]]
+    result: SweepResult
     _test: Test
 
     @cached_property
     def differences(self) -> pd.DataFrame:
         """The difference in Sharpe ratio of each strategy from every later row of its market."""
-        keys, rows = [], []
-        for market, field in self._entries.items():
+        keys = []
+        rows = []
+        for market, field in self.entries.items():
             for ours, theirs in combinations(field, 2):
                 if not ours.is_baseline:
                     keys.append((market, ours.name, theirs.name))
-                    rows.append(_versus(ours, theirs, self._result.markets[market], self._test))
+                    rows.append(_versus(ours, theirs, self.result.markets[market], self._test))
         index = _index(keys, ["market", "strategy", "against"])
         return pd.DataFrame(rows, index, [*Interval._fields, "periods"])
 
     def __repr__(self) -> str:
-        shown = self.table[["median", "wins", "difference", "low", "high", "deflated_sharpe"]]
-        return f"Comparison by {self.metric} of {self._result!r}\n{shown.round(2).to_string()}"
+        table = self.table
+        shown = table[["median", "wins", "difference", "low", "high", "deflated_sharpe"]].round(2)
+        agree = table["seeds_agree"].fillna(False).astype(bool)
+        if ((table["seeds"] > 1).fillna(False) & ~agree).any():
+            shown["wins"] = shown["wins"].astype(object).mask(agree, "seeds agree")
+            note = ""
+        else:
+            shown = shown.drop(columns="wins")
+            note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
+        rows = shown.to_string(na_rep="-", max_rows=_MOST_PRINTED)
+        return f"Comparison by {self.metric} of {self.result!r}\n{rows}{note}"
 
     def _repr_html_(self) -> str:
         from torchswarm.report.pages import comparison_card
@@ -119,9 +137,11 @@ def compare(
         rows += [a | b | labels for a, b in zip(over_seeds, over_dates, strict=True)]
     flat = [(market, entry) for market, field in fields.items() for entry in field]
     index = _index([(market, entry.name) for market, entry in flat], ["market", "strategy"])
-    counts = ("seeds", "undefined", "typical_seed")  # whole, and missing for a baseline
+    # A baseline has none of these.
+    kinds = dict.fromkeys(("seeds", "undefined", "typical_seed"), "Int64")
+    kinds["seeds_agree"] = "boolean"
     table = pd.DataFrame(rows, index, _COLUMNS).assign(
-        **{key: pd.array([row.get(key) for row in rows], "Int64") for key in counts}
+        **{key: pd.array([row.get(key) for row in rows], kind) for key, kind in kinds.items()}
     )
     metrics = pd.DataFrame([entry.metrics.to_dict() for _, entry in flat], index)
     return Comparison(table, metrics, metric, level, trials, fields, result, test)
@@ -130,10 +150,10 @@ def compare(
 def check_contest(metric: Any, trials: Any, strategies: int) -> int:
     """Refuse a metric that does not rank, and give the number of trials."""
     if not isinstance(metric, str) or metric not in SIGNS:
-        raise InputError(f"metric is {metric!r}; choose one that ranks: {', '.join(SIGNS)}")
+        raise refusal("metric", metric, f"choose one that ranks: {', '.join(SIGNS)}")
     if trials is None:
         return strategies
-    return count("trials (this sweep's strategies included)", trials, strategies)
+    return count(parameter("trials") + " (this sweep's strategies included)", trials, strategies)
 
 
 def _over_seeds(
@@ -145,10 +165,11 @@ def _over_seeds(
         common = pd.concat([entry.scores for entry in rivals], axis=1, join="inner")
         wins, ties = contest(sign * common.to_numpy(float))
         shares = {entry: {"wins": wins[at], "ties": ties[at]} for at, entry in enumerate(rivals)}
-    equal, rows = sign * _equal_weight(field).scores.iloc[0], []
+    equal = sign * _equal_weight(field).scores.iloc[0]
+    rows = []
     for entry in field:
-        spread = quantiles(entry.scores, list(_QUANTILES.values()))
-        row = {"kind": entry.kind} | dict(zip(_QUANTILES, spread, strict=True))
+        levels = quantiles(entry.scores, list(_QUANTILES.values()))
+        row = {"kind": entry.kind} | dict(zip(_QUANTILES, levels, strict=True))
         scores = sign * entry.scores.to_numpy(float)
         if not entry.is_baseline and not np.isnan(equal):
             row["beats_equal"] = ((scores > equal) & ~is_tie(scores, equal)).mean()
@@ -158,6 +179,7 @@ def _over_seeds(
                 "undefined": np.isnan(scores).sum(),
                 "weight_spread": weight_spread(result, market, entry.name),
                 "typical_seed": entry.seed,
+                "seeds_agree": seeds_agree(result, market, entry.name) if len(scores) > 1 else None,
             }
         rows.append(row)
     return rows

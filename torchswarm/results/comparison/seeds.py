@@ -10,10 +10,12 @@ import pandas as pd
 from torchswarm.errors import InputError
 from torchswarm.results.parts import Readable
 from torchswarm.results.sweep import SweepResult
-from torchswarm.results.study import check_fits
+from torchswarm.runtime.memory import check_fits
 
 # Two routes to one optimum agree to about this, relatively. Closer scores are a tie.
 TIE = 1e-6
+_TIE_AT_ZERO = 1e-12
+AGREE = 1e-9  # seeds agree if none of their weights differ by more
 _BYTES_PER_SEED = 600  # one strategy's metrics, as read and as joined
 _NOT_METRICS = ["recovered", "periods_per_year", "in_sample", "synthetic"]
 
@@ -45,15 +47,17 @@ class Entry:
 
 def entries(result: SweepResult, market: Hashable, metric: str = "sharpe") -> list[Entry]:
     """The market's finished strategies, then equal weights and its benchmarks."""
-    seeds, found = len(result.seeds), []
+    seeds = len(result.seeds)
+    found = []
     check_fits(_BYTES_PER_SEED * seeds, f"comparing {seeds:,} seeds", "use DuckDB on the summary")
     for name, settings in result.strategies.items():
-        if not _parts(result, market, name):
+        if not result._reader.with_masks(market, name):
             continue
         table = _metrics(result, market, name)
         if metric not in table:
             raise InputError(
-                f"this sweep has no {metric}; it needs a benchmark or a Holdout schedule"
+                f"this sweep has no {metric}; it needs a benchmark or a Holdout schedule",
+                parameter="metric",
             )
         # A seed without a Sharpe ratio ranks last.
         ranked = table["sharpe"].sort_index().sort_values(kind="stable", na_position="first")
@@ -79,7 +83,8 @@ def quantiles(values: pd.Series, levels: list[float]) -> np.ndarray:
     if not len(ordered):
         return np.full(len(levels), np.nan)
     places = np.array(levels) * (len(ordered) - 1)
-    low, high = ordered[np.floor(places).astype(int)], ordered[np.ceil(places).astype(int)]
+    low = ordered[np.floor(places).astype(int)]
+    high = ordered[np.ceil(places).astype(int)]
     with np.errstate(invalid="ignore"):
         return np.where(low == high, low, low * (1 - places % 1) + high * (places % 1))
 
@@ -97,45 +102,35 @@ def contest(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_tie(scores: np.ndarray, others: np.ndarray | float) -> np.ndarray:
-    return np.isclose(scores, others, rtol=TIE, atol=1e-12)
+    return np.isclose(scores, others, rtol=TIE, atol=_TIE_AT_ZERO)
 
 
 def weight_spread(result: SweepResult, market: Hashable, strategy: Hashable) -> float:
     """Half the absolute difference of a seed's weights from the mean, over seeds and dates."""
-    total, seeds = np.zeros(1), 0
-    for block in blocks(result, market, strategy, "weight"):
-        total, seeds = total + block.sum(0), seeds + len(block)
-    if seeds < 2:
-        return np.nan
-    again = blocks(result, market, strategy, "weight")
-    distance = sum(np.abs(block - total / seeds).sum() for block in again)
-    return float(distance / 2 / seeds / len(result._case(market).windows))
+    (mean,) = result._reader.weights(market, strategy, "mean")[1]
+    distance = 0.0
+    seeds = 0
+    for block in result._reader.blocks(market, strategy, "weight"):
+        distance += np.abs(block - mean.ravel()).sum()
+        seeds += len(block)
+    return float(distance / 2 / seeds / len(mean)) if seeds > 1 else np.nan
 
 
-def blocks(
-    result: SweepResult, market: Hashable, strategy: Hashable, column: str
-) -> Iterator[np.ndarray]:
-    """A column of results as [some seeds, values for each seed], until every seed has come."""
-    for part, wanted in _parts(result, market, strategy):
-        yield part.read(column)[wanted]
-
-
-def _parts(
-    result: SweepResult, market: Hashable, strategy: Hashable
-) -> list[tuple[Readable, np.ndarray]]:
-    """Parts with a mask of the result's own seeds: a folder may hold those of other calls too."""
-    place = list(result.markets).index(market), list(result.strategies).index(strategy)
-    parts = sorted(result._parts.get(place, []), key=lambda part: part.seeds[0])
-    own = pd.Index(result.seeds)
-    masked = [(part, own.get_indexer(pd.Index(part.seeds)) >= 0) for part in parts]
-    return [(part, wanted) for part, wanted in masked if wanted.any()]
+def seeds_agree(result: SweepResult, market: Hashable, strategy: Hashable) -> bool:
+    """Whether every seed chose the same weights at every decision."""
+    first = None
+    for block in result._reader.blocks(market, strategy, "weight"):
+        first = block[0] if first is None else first
+        if np.abs(block - first).max() > AGREE:
+            return False
+    return True
 
 
 def _metrics(result: SweepResult, market: Hashable, strategy: Hashable) -> pd.DataFrame:
     """Seeds x metrics, without building the summary of the whole sweep."""
     return pd.concat(
         part.summary.drop(columns=_NOT_METRICS).set_axis(part.seeds)[wanted]
-        for part, wanted in _parts(result, market, strategy)
+        for part, wanted in result._reader.with_masks(market, strategy)
     )
 
 

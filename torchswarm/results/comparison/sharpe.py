@@ -98,7 +98,9 @@ def _block_means(values: np.ndarray, length: int) -> np.ndarray:
 
 def _resampled_means(features: np.ndarray, blocks: int, draws: int, seed: int) -> np.ndarray:
     """[draws, F] means of `blocks` random rows of `features` [T, F], which are never gathered."""
-    random, means, most = np.random.default_rng(seed), [], max(1, _STARTS_AT_ONCE // blocks)
+    random = np.random.default_rng(seed)
+    means = []
+    most = max(1, _STARTS_AT_ONCE // blocks)
     for done in range(0, draws, most):
         size = min(most, draws - done)
         starts = random.integers(len(features), size=size * blocks)
@@ -109,9 +111,12 @@ def _resampled_means(features: np.ndarray, blocks: int, draws: int, seed: int) -
 
 def _estimate(features: np.ndarray, blocks: float) -> tuple[np.ndarray, np.ndarray]:
     """Differences [D] and their delta-method errors, from means [D, 20] over `blocks` blocks."""
-    moments, products = features[:, :4], features[:, 4:].reshape(-1, 4, 4)
-    mean, square = moments[:, :2], moments[:, 2:]
-    deviation, sign = np.sqrt(square - mean**2), np.array([1, -1])
+    moments = features[:, :4]
+    products = features[:, 4:].reshape(-1, 4, 4)
+    mean = moments[:, :2]
+    square = moments[:, 2:]
+    deviation = np.sqrt(square - mean**2)
+    sign = np.array([1, -1])
     slope = np.c_[sign * square / deviation**3, -sign * mean / (2 * deviation**3)]
     scatter = products - moments[:, :, None] * moments[:, None]
     variance = np.einsum("di,dij,dj->d", slope, scatter, slope).clip(min=0)

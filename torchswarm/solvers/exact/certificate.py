@@ -7,64 +7,60 @@ bounded by weak duality. So the proof rests on nothing that a solver claims.
 import torch
 from torch import Tensor, inf
 
-from torchswarm.solvers.exact.program import Answer, Program, times
+from torchswarm.problem.layout import BUDGET
+from torchswarm.runtime.products import matvec
+from torchswarm.solvers.exact.program import Answer, Program
 
-ROUNDING = 1e-12  # added to each gap, for the float64 arithmetic of the proof itself
-
-
-def least(program: Program, slope: Tensor, multipliers: Tensor) -> Tensor:
-    """A lower bound [M] on slope.x over the limits."""
-    rest = slope - (multipliers[..., None] * program.rows).sum(1)
-    on_box = (rest * program.lower).minimum(rest * program.upper).sum(1)
-    return on_box + (multipliers * program.floors).minimum(multipliers * program.caps).sum(1)
+WEAK = 1e-3  # a floor on volatility below this share of the assets' own is worth a second try
+RIDGE = 1e-11  # lets a singular covariance be factored
 
 
-def ceiling(program: Program, answer: Answer, least_risk: Tensor | float) -> Tensor:
+def linear_minimum(program: Program, slope: Tensor, multipliers: Tensor) -> Tensor:
+    """A lower bound [M] on slope.x over the limits: the Lagrangian dual at `multipliers`."""
+    reduced = slope - (multipliers[..., None] * program.rows).sum(1)
+    over_bounds = (reduced * program.lower).minimum(reduced * program.upper).sum(1)
+    return over_bounds + (multipliers * program.floors).minimum(multipliers * program.caps).sum(1)
+
+
+def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> Tensor:
     """A score [M] that nothing within the limits beats. A ratio needs a floor on volatility."""
     x = answer.point
-    pull = times(program.quad, x)
-    variance, mean = (pull * x).sum(1), (program.gain * x).sum(1)
+    Px = matvec(program.P, x)
+    variance = (Px * x).sum(1)
+    mean = (program.q * x).sum(1)
     if not program.ratio:
-        slack = variance - mean - least(program, pull - program.gain, answer.multipliers)
-        return mean - variance / 2 + slack.relu()
-    # With t = variance / mean, every feasible v has t mean(v) <= x.quad.v + slack, and
-    # x.quad.v <= vol(x) vol(v). Dividing by t vol(v) bounds its ratio.
+        # The Frank-Wolfe gap: the most that the tangent at x can rise within the limits.
+        rise = variance - mean - linear_minimum(program, Px - program.q, answer.multipliers)
+        return mean - variance / 2 + rise.relu()
+    # With t = variance / mean, every feasible v has t q.v <= x.P.v + slack, and by the
+    # Cauchy-Schwarz inequality x.P.v <= vol(x) vol(v). Dividing by t vol(v) bounds its ratio.
     trade_off = variance / mean
-    slack = -least(program, pull - trade_off[:, None] * program.gain, answer.multipliers)
+    slack = -linear_minimum(program, Px - trade_off[:, None] * program.q, answer.multipliers)
     return (mean / variance.sqrt() + slack.relu() / (trade_off * least_risk)).where(mean > 0, inf)
 
 
-def relative_gap(score: Tensor, reached: Tensor, ceiling: Tensor) -> Tensor:
-    """The most that `score` can be short of an optimum in [reached, ceiling], as a share of it."""
-    reached = reached.maximum(score)
-    ceiling = ceiling.maximum(reached)
-    gap = ((ceiling - score) / ceiling.abs()).maximum((reached - score) / reached.abs())
-    gap = torch.where(ceiling == score, 0, gap.where(reached * ceiling > 0, torch.nan))
-    return gap.nan_to_num(torch.nan, torch.nan) + ROUNDING
-
-
-def least_volatility(cov: Tensor, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
-    """A lower bound [M], 0 at worst, over all weights within the bounds that sum to 1.
+def least_volatility(P: Tensor, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
+    """A lower bound [M], 0 at worst, over all weights within the bounds that sum to the budget.
 
     No portfolio's volatility is below its product with the marginal volatilities at `weights`.
+    That product is least with every weight on its floor, and the rest in the lowest marginal.
     """
-    pull = times(cov, weights)
-    marginal = pull / (pull * weights).sum(1, keepdim=True).sqrt()
+    Pw = matvec(P, weights)
+    marginal = Pw / (Pw * weights).sum(1, keepdim=True).sqrt()
     usable = (lower != 0) | (upper != 0)
     lowest = marginal.where(usable, inf).amin(1, keepdim=True)
-    bound = (lowest[:, 0] + ((marginal - lowest) * lower).sum(1)).nan_to_num(0)
-    weak = (bound < 1e-3 * marginal.abs().amax(1)).nonzero()[:, 0]
+    bound = (BUDGET * lowest[:, 0] + ((marginal - lowest) * lower).sum(1)).nan_to_num(0)
+    weak = (bound < WEAK * marginal.abs().amax(1)).nonzero()[:, 0]
     if len(weak):
-        widest = lower.square().maximum(upper.square()).sum(1)
-        unlimited = _unlimited_volatility(cov[weak], usable[weak], widest[weak])
-        bound[weak] = bound[weak].maximum(unlimited)
+        largest_square_sum = lower.square().maximum(upper.square()).sum(1)
+        unbounded = _without_bounds(P[weak], usable[weak], largest_square_sum[weak])
+        bound[weak] = bound[weak].maximum(unbounded)
     return bound.relu()
 
 
-def _unlimited_volatility(cov: Tensor, usable: Tensor, widest: Tensor) -> Tensor:
-    """The least volatility under the budget alone, less the ridge that lets `cov` be factored."""
-    ridge = 1e-11
-    factor, failed = torch.linalg.cholesky_ex(cov + ridge * torch.eye(cov.shape[1]).to(cov))
-    whitened = torch.linalg.solve_triangular(factor, usable[..., None].to(cov), upper=False)
-    variance = 1 / whitened.square().sum((1, 2)) - ridge * widest
+def _without_bounds(P: Tensor, usable: Tensor, largest_square_sum: Tensor) -> Tensor:
+    """From the global minimum variance, budget^2 / (1' P^-1 1), less what the ridge can add."""
+    factor, failed = torch.linalg.cholesky_ex(P + RIDGE * torch.eye(P.shape[1]).to(P))
+    whitened = torch.linalg.solve_triangular(factor, usable[..., None].to(P), upper=False)
+    variance = BUDGET**2 / whitened.square().sum((1, 2)) - RIDGE * largest_square_sum
     return (variance / 2).relu().sqrt().where(failed == 0, 0)  # halved: a margin for rounding

@@ -1,4 +1,4 @@
-"""The one convex problem that the exact solvers know."""
+"""The one convex programme that the exact solvers know."""
 
 from dataclasses import dataclass, replace
 
@@ -6,22 +6,21 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchswarm.problem.batched import IN_CACHE
-from torchswarm.problem.fitness import Landscape
-from torchswarm.problem.polytope import Polytope
-from torchswarm.solvers.swarm.settings import SEARCH_BOX
+from torchswarm.problem.batched import Batched
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
+from torchswarm.problem.polytope import BOX_RATIO, Polytope
 
 
 @dataclass(frozen=True)
-class Program:
-    """Maximise gain.x / sqrt(x.quad.x) if `ratio`, else gain.x - x.quad.x / 2,
+class Program(Batched):
+    """Maximise q.x / sqrt(x.P.x) if `ratio`, and otherwise q.x - x.P.x / 2.
 
-    subject to lower <= x <= upper and floors <= rows x <= caps.
+    The limits are lower <= x <= upper and floors <= rows @ x <= caps.
     """
 
     ratio: bool
-    quad: Tensor  # [M, J, J]
-    gain: Tensor  # [M, J]
+    P: Tensor  # [M, J, J]
+    q: Tensor  # [M, J]
     lower: Tensor  # [M, J]
     upper: Tensor  # [M, J]
     rows: Tensor  # [M, R, J]; the first sums the weights
@@ -36,64 +35,63 @@ class Answer:
     status: Tensor  # [M]
 
 
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """[M, A, B] by [M, B]. Unlike BLAS, a sum rounds alike whatever else is in the batch."""
-    each = len(matrix) if matrix.is_cuda else 1 + IN_CACHE // matrix[0].numel()
-    parts = zip(matrix.split(each), vector[:, None].split(each), strict=True)
-    return torch.cat([(rows * entries).sum(2) for rows, entries in parts])
-
-
-def build_program(land: Landscape) -> Program:
-    """The landscape's mean-covariance objective over its convex limits."""
-    region = land.batch.region
-    program = over_region(region, land.cov, land.mean, ratio=land.is_ratio)
-    if land.cost is not None:
-        program = replace(program, gain=program.gain - land.cost)
+def build_program(fitness: QuadraticFitness) -> Program:
+    """A mean-covariance objective over its batch's convex limits."""
+    region = fitness.batch.region
+    program = over_region(region, fitness.P, fitness.q, ratio=fitness.is_ratio)
+    if fitness.cost is not None:
+        program = replace(program, q=program.q - fitness.cost)
     if not region.search_box:
         return program
-    if not is_scale_free(land):
-        return _with_spread_limit(program, region)
-    # A ratio ignores scale, so the box can stand as it is. Least variance is the best 1 / vol.
+    if not is_scale_free(fitness):
+        return _with_box_rows(program, region)
+    # A ratio ignores scale, so the search box can stand as it is, with a budget that never
+    # binds. The least variance is the best ratio of the weights' sum to their volatility.
+    lower, upper = region.box()
     return replace(
         program,
         ratio=True,
-        gain=land.mean if land.is_ratio else land.batch.usable.to(land.mean),
-        lower=land.lower,
-        upper=land.upper,
-        floors=land.lower.sum(1, keepdim=True) / 2,
-        caps=land.upper.sum(1, keepdim=True) * 2,
+        q=fitness.q if fitness.is_ratio else (upper > 0).to(upper),
+        lower=lower,
+        upper=upper,
+        floors=lower.sum(1, keepdim=True) / 2,
+        caps=upper.sum(1, keepdim=True) * 2,
     )
 
 
-def is_scale_free(land: Landscape) -> bool:
-    region = land.batch.region
-    return region.search_box and not region.is_cut and land.objective in ("sharpe", "variance")
+def is_scale_free(fitness: QuadraticFitness) -> bool:
+    """Whether positions in the search box can be scored without dividing them by their sum."""
+    region = fitness.batch.region
+    return region.search_box and not region.segments.is_cut and fitness.objective.is_homogeneous
 
 
-def over_region(region: Polytope, quad: Tensor, gain: Tensor, *, ratio: bool = False) -> Program:
-    """A program over `region` from terms in its coordinates, [M, n, n] and [M, n]."""
-    if region.is_cut:
-        problem, owner = torch.arange(len(gain), device=gain.device)[:, None], region.owner
-        quad = quad[problem[..., None], owner[:, :, None], owner[:, None]]
-        gain = gain[problem, owner]
-    lower, upper = region.cut(region.lower), region.cut(region.upper)
-    return Program(ratio, quad, gain, lower, upper, region.rows, region.floors, region.caps)
+def over_region(region: Polytope, P: Tensor, q: Tensor, *, ratio: bool = False) -> Program:
+    """A programme over the segments of `region`, from P [M, n, n] and q [M, n] by coordinate."""
+    segments = region.segments
+    if segments.is_cut:
+        problem = torch.arange(len(q), device=q.device)[:, None]
+        P = P[problem[..., None], segments.owner[:, :, None], segments.owner[:, None]]
+        q = q[problem, segments.owner]
+    lower = segments.cut(region.lower)
+    upper = segments.cut(region.upper)
+    return Program(ratio, P, q, lower, upper, region.rows, region.floors, region.caps)
 
 
-def _with_spread_limit(program: Program, region: Polytope) -> Program:
-    """Add a last variable m and the rows m <= weight <= 25 m."""
-    usable, width = region.upper > 0, region.upper.shape[1]
-    own = torch.arange(width, device=usable.device)[:, None]
-    weight = ((region.owner[:, None] == own) & usable[..., None]).to(program.gain)
-    least, narrowing = usable[..., None].to(weight), SEARCH_BOX[0] / SEARCH_BOX[1]
-    above, below = torch.cat([weight, -least], 2), torch.cat([-narrowing * weight, least], 2)
+def _with_box_rows(program: Program, region: Polytope) -> Program:
+    """The search box as linear limits: a last variable m, with m <= each weight <= 25 m."""
+    usable = (region.upper > 0)[..., None]
+    weight = (region.segments.membership() & usable).to(program.q)
+    m = usable.to(weight)
+    above_m = torch.cat([weight, -m], 2)
+    below_25_m = torch.cat([-BOX_RATIO * weight, m], 2)
+    added = 2 * region.segments.width
     return Program(
         program.ratio,
-        quad=pad(program.quad, (0, 1, 0, 1)),
-        gain=pad(program.gain, (0, 1)),
+        P=pad(program.P, (0, 1, 0, 1)),
+        q=pad(program.q, (0, 1)),
         lower=pad(program.lower, (0, 1)),
         upper=pad(program.upper, (0, 1), value=1),
-        rows=torch.cat([pad(program.rows, (0, 1)), above, below], 1),
-        floors=pad(program.floors, (0, 2 * width)),
-        caps=pad(program.caps, (0, 2 * width), value=2),
+        rows=torch.cat([pad(program.rows, (0, 1)), above_m, below_25_m], 1),
+        floors=pad(program.floors, (0, added)),
+        caps=pad(program.caps, (0, added), value=2),  # which no row can reach
     )

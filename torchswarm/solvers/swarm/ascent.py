@@ -9,110 +9,124 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batched import take
-from torchswarm.problem.cardinality import side_bounds
-from torchswarm.problem.fitness import Landscape
+from torchswarm.errors import keyword, warn
+from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.solvers.swarm import randomness
 from torchswarm.solvers.swarm.projection import TINY, nearest_in_bounds
-from torchswarm.solvers.swarm.settings import SEARCH_BOX
+from torchswarm.solvers.swarm.space import SearchSpace
 
 MOMENTUM = 0.7
+FEASIBLE = 1e-10
+LEAST_ALLOWED = 1e-3  # caps the lengthening of a step that the bounds all but block
 SCENARIO_NUMBERS = 2**23  # returns held at a time
 
 
 @dataclass(frozen=True)
-class Climb:
+class Stage:
+    """Steps whose Euclidean lengths, in weight, shrink geometrically."""
+
     steps: int
-    longest: float  # Euclidean lengths, in weight
+    longest: float
     shortest: float
     starts: int = 2  # the best point, and others scattered around it
 
 
-PLAIN = (Climb(250, 0.03, 1e-4), Climb(100, 1e-4, 1e-8))
-# A quantile has a peak for each choice of the days beyond it, so it takes many starts.
-QUANTILE = (*[Climb(80, 0.1, 1e-3, starts=32)] * 3, Climb(100, 1e-3, 1e-6))
+ONE_PEAK = (Stage(250, 0.03, 1e-4), Stage(100, 1e-4, 1e-8))
+MANY_PEAKS = (*[Stage(80, 0.1, 1e-3, starts=32)] * 3, Stage(100, 1e-3, 1e-6))
 
 
-def ascend(land: Landscape, weights: Tensor, seeds: Tensor) -> Tensor:
+class _NoGradient(Exception):
+    """A user's objective can't be differentiated."""
+
+
+def ascend(space: SearchSpace, weights: Tensor, seeds: Tensor) -> Tensor:
     """Improve feasible weights [M, S, n]. Under holding limits the same assets stay held."""
-    climbs = QUANTILE if land.objective == "var" else PLAIN
+    stages = MANY_PEAKS if space.fitness.objective.has_many_peaks else ONE_PEAK
+    problems, count, width = weights.shape
     # Each seed climbs as a problem of its own, so its rounding does not depend on the batch.
-    each = (climbs[0].starts + weights.shape[2]) * land.numbers_per_portfolio
-    flat, own_seeds = weights.flatten(0, 1)[:, None], seeds.expand(len(weights), -1).reshape(-1, 1)
-    improved = [
-        _ascend(take(land, some // weights.shape[1]), flat[some], own_seeds[some], climbs)
-        for some in torch.arange(len(flat)).split(max(1, SCENARIO_NUMBERS // each))
-    ]
+    starts = weights.flatten(0, 1)[:, None]
+    own_seeds = seeds.expand(problems, -1).reshape(-1, 1)
+    numbers = (stages[0].starts + width) * space.fitness.numbers_per_portfolio
+    try:
+        improved = [
+            _ascend(space.take(some // count), starts[some], own_seeds[some], stages)
+            for some in torch.arange(len(starts)).split(max(1, SCENARIO_NUMBERS // numbers))
+        ]
+    except _NoGradient as cause:
+        warn(
+            f"the objective has no gradient ({cause}), so the swarms' results are not polished; "
+            "write it in differentiable PyTorch operations, or pass "
+            + keyword("polish", False, written="Swarm(polish=False)")
+        )
+        return weights
     return torch.cat(improved).view_as(weights)
 
 
-def _ascend(land: Landscape, weights: Tensor, seeds: Tensor, climbs: tuple[Climb, ...]) -> Tensor:
-    best, keys = weights.mT[..., None], randomness.seed_keys(seeds).to(weights.device)
-    lower, upper = land.lower[..., None, None], land.upper[..., None, None]
-    if land.batch.selection is not None:
-        lower, upper = side_bounds(land.batch.selection, land.batch.region, best.sign())
-    for number, climb in enumerate(climbs, 1):
+def _ascend(
+    space: SearchSpace, weights: Tensor, seeds: Tensor, stages: tuple[Stage, ...]
+) -> Tensor:
+    best = weights.mT[..., None]
+    keys = randomness.seed_keys(seeds).to(weights.device)
+    lower = space.lower[..., None, None]
+    upper = space.upper[..., None, None]
+    if space.batch.cardinality is not None:
+        lower, upper = space.batch.cardinality.bounds(best.sign())
+    for number, stage in enumerate(stages, 1):
         step_keys = randomness.step_keys(keys, keys.new_tensor(-number))  # no swarm uses these
-        r1, r2 = randomness.draws(step_keys, best.shape[1], climb.starts)
-        reach = torch.linspace(0, 2, climb.starts).to(best) / land.batch.size.view(-1, 1, 1, 1)
-        best = _climb(land, best, (r1 - r2) * randomness.UNIT * reach, lower, upper, climb)
+        r1, r2 = randomness.draws(step_keys, best.shape[1], stage.starts)
+        # The first start is the best point itself, and the last up to two equal weights away.
+        reach = torch.linspace(0, 2, stage.starts).to(best) / space.batch.size.view(-1, 1, 1, 1)
+        best = _climb(space, best, (r1 - r2) * randomness.UNIT * reach, lower, upper, stage)
     return best[..., 0].mT
 
 
 def _climb(
-    land: Landscape, best: Tensor, offsets: Tensor, lower: Tensor, upper: Tensor, climb: Climb
+    space: SearchSpace, best: Tensor, offsets: Tensor, lower: Tensor, upper: Tensor, stage: Stage
 ) -> Tensor:
-    boxed = land.batch.region.search_box
-    scale = SEARCH_BOX[1] / best.amax(1, keepdim=True) if boxed else 1.0
+    """One stage from each of `best + offsets`. Returns the best weights [M, n, 1, 1] met."""
+    in_box = space.batch.region.search_box
+    scale = BOX_CAP / best.amax(1, keepdim=True) if in_box else 1.0  # from weights to positions
 
     def bounded(points: Tensor) -> Tensor:
-        return points.clamp(lower, upper) if boxed else nearest_in_bounds(points, lower, upper)
+        return points.clamp(lower, upper) if in_box else nearest_in_bounds(points, lower, upper)
 
-    here, heading = (best + offsets) * scale, torch.zeros_like(offsets)
-    best_score = land.score(best)
-    for step in range(climb.steps):
-        length = climb.longest * (climb.shortest / climb.longest) ** (step / climb.steps)
-        here = land.meet_rows(bounded(here), lower, upper)
-        measured = _measure(land, here, length)
-        if measured is None:
-            break
-        held, score, slope = measured
-        top, leading = score.where(land.breach(held) < 1e-10, -torch.inf).max(2, True)
-        found = held.gather(3, leading[:, None].expand_as(best))
-        best, best_score = found.where((top > best_score)[:, None], best), top.maximum(best_score)
+    position = (best + offsets) * scale
+    heading = torch.zeros_like(offsets)
+    best_score = space.score(best)
+    for step in range(stage.steps):
+        length = stage.longest * (stage.shortest / stage.longest) ** (step / stage.steps)
+        position = space.meet_rows(bounded(position), lower, upper)
+        weights, score, gradient = _differentiate(space, position, length)
 
-        # Scale the slope so that the part of it which the bounds allow has length 1.
-        slope = slope / slope.norm(dim=1, keepdim=True).clamp(min=TINY)
-        allowed = (bounded(here + length * slope) - here).norm(dim=1, keepdim=True) / length
-        heading = MOMENTUM * heading + (1 - MOMENTUM) * slope / allowed.clamp(min=1e-3)
-        here = here + length * scale * heading
+        top, leading = score.where(space.violation(weights) < FEASIBLE, -torch.inf).max(2, True)
+        found = weights.gather(3, leading[:, None].expand_as(best))
+        best = found.where((top > best_score)[:, None], best)
+        best_score = top.maximum(best_score)
+
+        # Scale the gradient so that the part of it which the bounds allow has length 1.
+        gradient = gradient / gradient.norm(dim=1, keepdim=True).clamp(min=TINY)
+        moved = bounded(position + length * gradient) - position
+        allowed = (moved.norm(dim=1, keepdim=True) / length).clamp(min=LEAST_ALLOWED)
+        heading = MOMENTUM * heading + (1 - MOMENTUM) * gradient / allowed
+        position = position + length * scale * heading
     return best
 
 
-def _measure(land: Landscape, here: Tensor, length: float) -> tuple[Tensor, Tensor, Tensor] | None:
-    """Weights, scores and slopes, or None for a user's function that has no gradient."""
+def _differentiate(
+    space: SearchSpace, position: Tensor, length: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights at `position`, their scores, and the gradient to follow."""
     with torch.enable_grad():
-        here = here.detach().requires_grad_()
-        held = here / here.sum(1, keepdim=True) if land.batch.region.search_box else here
+        position = position.detach().requires_grad_()
+        weights = position
+        if space.batch.region.search_box:
+            weights = position / position.sum(1, keepdim=True)
         try:
-            score, smooth = _scores(land, held, length)
-            (slope,) = torch.autograd.grad(smooth.sum(), here)
-        except RuntimeError:
-            if isinstance(land.objective, str):
+            score, smooth = space.fitness.smoothed(weights.flatten(2), length)
+            (gradient,) = torch.autograd.grad(smooth.sum(), position)
+        except RuntimeError as error:
+            if not space.fitness.objective.is_users or is_out_of_memory(error):
                 raise
-            return None
-    return held.detach(), score.detach(), slope.nan_to_num(0, 0, 0)
-
-
-def _scores(land: Landscape, weights: Tensor, length: float) -> tuple[Tensor, Tensor]:
-    """The score, and a function whose gradient to follow for a step of `length`."""
-    if land.objective != "var":
-        score = land.score(weights)
-        return score, score
-    # The quantile's own gradient sees one day. Follow all that this step could bring to it.
-    returns = land.net_returns(weights.flatten(2))
-    days = returns.detach()
-    score = land.measure(days)
-    width = 3 * length * days.std(2, keepdim=True)
-    near = (1 - ((days - score[..., None]) / width).square()).relu()
-    return score.view_as(weights[:, 0]), returns * near
+            raise _NoGradient(str(error).partition("\n")[0]) from error
+    return weights.detach(), score.detach().view_as(weights[:, 0]), gradient.nan_to_num(0, 0, 0)

@@ -1,95 +1,71 @@
 """From a swarm's float32 best to float64 weights that meet every limit, polished if asked."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batched import take
-from torchswarm.problem.cardinality import side_bounds
-from torchswarm.problem.fitness import Landscape
-from torchswarm.problem.objectives.base import on_moments
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.verify import meets_limits
-from torchswarm.solvers import exact
-from torchswarm.solvers.exact import interior
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.exact.program import build_program, over_region
-from torchswarm.solvers.solution import Status
+from torchswarm.solvers.exact.relaxation import solve_program
 from torchswarm.solvers.swarm import projection
 from torchswarm.solvers.swarm.ascent import ascend
+from torchswarm.solvers.swarm.space import SearchSpace
 
 RESTARTS = 12  # of the search over holdings, in a row without gain
-DUST = 1e-7  # what float32 leaves on a weight that is at its floor
+FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
+FLOAT64_DUST = 1e-15
+_PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
 
 
-def with_anchor(land: Landscape) -> Landscape:
-    """Add what the projection needs to keep every particle within limits beyond bounds."""
-    region = land.batch.region
-    if region.rows.shape[1] == 1 or land.batch.selection is not None:
-        return land
-    program = over_region(region, land.cov, land.mean)
-    movable, equalities = program.upper > program.lower, region.caps - region.floors < 1e-12
-    corrector = projection.equality_corrector(region, movable, equalities)
-    return replace(land, anchor=interior.centre(program), corrector=corrector)
+def polished(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """The swarms' `best` weights [M, S, n] after a local search."""
+    form = space.fitness.convex_form
+    if form is None:
+        return ascend(space, repaired(space, best, seeds, job), seeds)
+    if space.batch.cardinality is None:  # the exact solver found no optimum, and none is better
+        return repaired(space, best, seeds, job)
+    from torchswarm.solvers.exact.holdings import search_holdings  # Numba is slow to import
+
+    return search_holdings(build_program(form), form.P, space.batch, best, seeds, RESTARTS)
 
 
-def polished(
-    land: Landscape, flown: Tensor, optimum: exact.Optimum, seeds: Tensor, fused: bool
-) -> Tensor:
-    """The best weights [M, S, n] that can be reached from the swarms' own; [M, 1, n] if alike."""
-    selection = land.batch.selection
-    if not on_moments(land.objective):
-        return ascend(land, settled(land, flown, seeds, fused), seeds)
-    relaxed = optimum.weights[:, None]
-    finished = meets_limits(land, relaxed)[:, 0] & (optimum.status == Status.OK)
-    if finished.all():
-        return relaxed
-    weights, unfinished = relaxed.expand_as(flown).clone(), (~finished).nonzero()[:, 0]
-    land, flown = take(land, unfinished), flown[unfinished]
-    seeds = seeds if len(seeds) == 1 else seeds[unfinished.cpu()]
-    if selection is None or land.batch.selection is None:
-        weights[unfinished] = settled(land, flown, seeds, fused)
-    else:
-        from torchswarm.solvers.exact.on_cpu import search_holdings
-
-        weights[unfinished] = search_holdings(
-            build_program(land), land.cov, land.batch, land.batch.selection, flown, seeds, RESTARTS
-        )
-    return weights
-
-
-def settled(land: Landscape, flown: Tensor, seeds: Tensor, fused: bool) -> Tensor:
-    """The swarms' own weights [M, S, n], cleared of single precision's rounding."""
-    region, selection, weights = land.batch.region, land.batch.selection, flown.mT
-    lower, upper = land.lower[..., None], land.upper[..., None]
-    if region.search_box:
-        weights = (weights * upper.amax(1, keepdim=True) / weights.amax(1, keepdim=True)).clamp(
-            lower, upper
-        )
-        return (weights / weights.sum(1, keepdim=True)).mT
-    if selection is not None:
-        lower, upper = side_bounds(selection, region, weights.sign())
-    if region.rows.shape[1] == 1:
-        weights = lower.where(weights < lower + DUST, weights.minimum(upper))
+def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """The swarms' `best` weights [M, S, n], cleared of single precision's rounding."""
+    batch = space.batch
+    weights = best.mT
+    lower = space.lower[..., None]
+    upper = space.upper[..., None]
+    if batch.region.search_box:
+        positions = (weights * BOX_CAP / weights.amax(1, keepdim=True)).clamp(lower, upper)
+        return (positions / positions.sum(1, keepdim=True)).mT
+    if batch.cardinality is not None:
+        lower, upper = batch.cardinality.bounds(weights.sign())
+    if batch.region.only_budget:
+        weights = lower.where(weights < lower + FLOAT32_DUST, weights.minimum(upper))
         weights = projection.fill(weights, lower, upper).minimum(upper)
-        weights = lower.where(weights < lower + 1e-15, weights)
+        weights = lower.where(weights < lower + FLOAT64_DUST, weights)
     weights = weights.mT.clone()
-    problem, seed = (~meets_limits(land, weights)).nonzero().unbind(1)
-    for some in torch.arange(len(problem)).split(max(1, 2**22 // region.owner.shape[1] ** 2)):
-        at = problem[some], seed[some]
-        if len(some):
-            own_seeds = seeds.expand(len(weights), -1)[at[0].cpu(), at[1].cpu(), None]
-            weights[at] = _nearest(take(land, at[0]), weights[at], own_seeds, fused)
+
+    # Whatever still violates a limit is projected exactly.
+    violating = (~meets_limits(batch, weights)).nonzero()
+    at_once = max(1, _PROJECTED_AT_ONCE // batch.region.segments.count**2)
+    for first in range(0, len(violating), at_once):
+        problem, seed = violating[first : first + at_once].unbind(1)
+        own_seeds = seeds.expand(len(weights), -1)[problem.cpu(), seed.cpu(), None]
+        weights[problem, seed] = _nearest(
+            batch.take(problem), weights[problem, seed], own_seeds, job
+        )
     return weights
 
 
-def _nearest(land: Landscape, weights: Tensor, seeds: Tensor, fused: bool) -> Tensor:
+def _nearest(batch: Batch, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
     """The feasible weights [M, n] nearest to `weights`, with the same holdings if they allow it."""
-    batch = land.batch
-    identity = torch.eye(weights.shape[1]).to(weights).expand_as(land.cov)
+    identity = torch.eye(batch.width).to(weights).expand(len(batch), -1, -1)
     program = over_region(batch.region, identity, weights.nan_to_num(0))
-    if batch.selection is None:
-        return batch.region.join(exact.solve_program(program, fused=fused).point)
-    from torchswarm.solvers.exact.on_cpu import search_holdings
+    if batch.cardinality is None:
+        return batch.region.segments.total(solve_program(program, compiled=job.compiled).point)
+    from torchswarm.solvers.exact.holdings import search_holdings
 
-    found = search_holdings(program, identity, batch, batch.selection, weights[:, None], seeds, 0)
-    return found[:, 0]
+    return search_holdings(program, identity, batch, weights[:, None], seeds, restarts=0)[:, 0]

@@ -3,20 +3,25 @@
 import torch
 from torch import Tensor
 
+from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.polytope import Polytope
 
 RESCALINGS = 2
-TINY = 1e-12
+TINY = 1e-12  # keeps a divisor from zero
+NEWTON_STEPS = 8
+DAMPING = 0.3  # raised to the step's number
+DEPENDENT_ROWS = 1e-10
 
 
 def fill(positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Weights within the bounds that sum to 1, from positions within the bounds.
+    """Weights within the bounds that sum to the budget, from positions within the bounds.
 
     Each excess over its floor is scaled by one common factor, so a weight on its floor stays
     there. Swarms end much nearer the optimum this way than with the Euclidean projection.
     """
-    excess, room = positions - lower, upper - lower
-    budget = (1 - lower.sum(1, keepdim=True)).clamp(min=0)
+    excess = positions - lower
+    room = upper - lower
+    budget = (BUDGET - lower.sum(1, keepdim=True)).clamp(min=0)
     factor = budget / excess.sum(1, keepdim=True).clamp(min=TINY)
     for _ in range(RESCALINGS):  # Newton steps, which approach the factor from below
         capped = (excess * factor >= room).to(excess.dtype)
@@ -24,6 +29,7 @@ def fill(positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
         left = budget - (room * capped).sum(1, keepdim=True)
         factor = torch.where(free > TINY, left / free, factor).maximum(factor)
     excess = (excess * factor).minimum(room)
+    # What the steps left over or overspent is shared out in proportion to the room or the excess.
     used = excess.sum(1, keepdim=True)
     shrink = (budget / used.clamp(min=TINY)).clamp(max=1)
     top_up = ((budget - used) / (room.sum(1, keepdim=True) - used).clamp(min=TINY)).clamp(0, 1)
@@ -31,40 +37,44 @@ def fill(positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def nearest_in_bounds(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The Euclidean projection on the weights within the bounds that sum to 1."""
+    """The Euclidean projection on the weights within the bounds that sum to the budget.
+
+    It is `points + shift`, clamped. Their sum is piecewise linear in the shift, with a breakpoint
+    where a weight leaves its floor or reaches its cap, so sorting those gives the shift exactly.
+    """
     shifts, order = torch.cat([lower - points, upper - points], 1).sort(1)
     moving = torch.where(order < points.shape[1], 1, -1).cumsum(1)[:, :-1]
-    budget = 1 - lower.sum(1, keepdim=True)
+    budget = BUDGET - lower.sum(1, keepdim=True)
     spans = shifts.diff(dim=1)
     before = (spans * moving).cumsum(1) - spans * moving
     crossed = ((budget - before) / moving.clamp(min=1)).clamp(min=0).minimum(spans)
     return (points + shifts[:, :1] + crossed.sum(1, keepdim=True)).clamp(lower, upper)
 
 
-def towards_rows(
-    region: Polytope, points: Tensor, lower: Tensor, upper: Tensor, steps: int = 8
-) -> Tensor:
+def towards_rows(region: Polytope, points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     """Segments [M, J, X] within the bounds, near the projection of `points` on the rows.
 
     Semismooth Newton steps on the rows' multipliers. The damping fades, since the first
     guesses at which bounds bind are the worst.
     """
-    rows, floors, caps = region.rows, region.floors[..., None], region.caps[..., None]
+    rows = region.rows
+    floors = region.floors[..., None]
+    caps = region.caps[..., None]
     count = rows.shape[1]
     products = (rows[:, :, None] * rows[:, None]).flatten(1, 2)
     identity = torch.eye(count, dtype=rows.dtype, device=rows.device)[..., None]
     multipliers = points.new_zeros(len(points), count, points.shape[2])
-    for step in range(steps):
+    for step in range(NEWTON_STEPS):
         moved = torch.baddbmm(points, rows.mT, multipliers, alpha=-1)
         inside = moved.clamp(lower, upper)
         levels = rows @ inside
         goal = (levels + multipliers).clamp(floors, caps)
         binding = (goal != levels + multipliers) | (floors == caps)
         free = ((inside == moved) & (lower < upper)).to(rows.dtype)
-        slopes = (products @ free).unflatten(1, (count, count)) + 0.3**step * identity
-        slopes = torch.where(binding[:, :, None], slopes, identity)
+        jacobian = (products @ free).unflatten(1, (count, count)) + DAMPING**step * identity
+        jacobian = torch.where(binding[:, :, None], jacobian, identity)
         errors = torch.where(binding, levels - goal, -multipliers)
-        multipliers = multipliers + _eliminate(slopes, errors)
+        multipliers = multipliers + _eliminate(jacobian, errors)
     return torch.baddbmm(points, rows.mT, multipliers, alpha=-1).clamp(lower, upper)
 
 
@@ -75,7 +85,8 @@ def _eliminate(matrices: Tensor, sides: Tensor) -> Tensor:
     """
     system = torch.cat([matrices, sides[:, :, None]], 2)
     for row in range(sides.shape[1]):
-        column, system = system[:, :, :1], system[:, :, 1:]
+        column = system[:, :, :1]
+        system = system[:, :, 1:]
         pivot = system[:, row] / column[:, row]
         system.addcmul_(column, pivot[:, None], value=-1)[:, row] = pivot
     return system[:, :, 0]
@@ -84,13 +95,13 @@ def _eliminate(matrices: Tensor, sides: Tensor) -> Tensor:
 def equality_corrector(region: Polytope, movable: Tensor, equalities: Tensor) -> Tensor:
     """The map [M, J, R] from errors in the rows `equalities` to the least move that ends them."""
     rows = region.rows * equalities[..., None] * movable[:, None]
-    return torch.linalg.pinv(rows, rtol=1e-10)
+    return torch.linalg.pinv(rows, rtol=DEPENDENT_ROWS)
 
 
-def pull_inside(
+def retract(
     region: Polytope, points: Tensor, ends: Tensor, anchor: Tensor, corrector: Tensor
 ) -> Tensor:
-    """Move segments [M, J, X] on to the equalities, then towards an inner point until feasible."""
+    """Move segments [M, J, X] on to the equalities, then towards `anchor` until feasible."""
     offset = points - anchor[..., None]
     offset = offset - corrector @ (region.rows @ offset)
     level = (region.rows @ anchor[..., None])[..., 0]

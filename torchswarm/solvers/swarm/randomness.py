@@ -5,19 +5,14 @@ batch. The particle and the coordinate are hashed apart and meet in one multipli
 is all that the innermost loop pays. Words are int32 tensors whose arithmetic wraps.
 """
 
-from collections.abc import Iterable
-from numbers import Integral
-
 import torch
 from torch import Tensor
 
-from torchswarm.checks import count
-from torchswarm.errors import InputError
-
-GOLDEN = 0x9E3779B9
+GOLDEN = 0x9E3779B9  # 2**32 over the golden ratio, the step of a Weyl sequence
 MIXERS = (0x21F0AAAD, 0x735A2D97)
-UNIT = 2.0**-16
-BYTE_SUM_DEVIATION = 147.8  # of the sum of four uniform bytes
+UNIT = 2.0**-16  # turns a draw into a number in [0, 1)
+BYTE_SUM_MEAN = 510  # of the sum of four uniform bytes
+BYTE_SUM_DEVIATION = 147.8
 # As tensors, which the innermost loop takes faster than numbers. They serve on every device.
 _HALF, _LOW_HALF = (torch.tensor(word, dtype=torch.int32, device="cpu") for word in (16, 0xFFFF))
 
@@ -28,7 +23,7 @@ def signed(word: int) -> int:
 
 
 def mix(word: Tensor) -> Tensor:
-    """A bijection of 32-bit words in which each input bit reaches every output bit."""
+    """An xorshift-multiply hash: a bijection of words in which each bit reaches every other."""
     word = (word ^ (word >> 16 & 0xFFFF)) * MIXERS[0]
     word = (word ^ (word >> 15 & 0x1FFFF)) * MIXERS[1]
     return word ^ (word >> 15 & 0x1FFFF)
@@ -36,7 +31,8 @@ def mix(word: Tensor) -> Tensor:
 
 def seed_keys(seeds: Tensor) -> Tensor:
     """Two words [..., 2] per 64-bit seed. Different seeds never share both."""
-    low, high = seeds.to(torch.int32), (seeds >> 32).to(torch.int32)
+    low = seeds.to(torch.int32)
+    high = (seeds >> 32).to(torch.int32)
     first = mix(low + mix(high + signed(GOLDEN)))
     return torch.stack([first, mix(high + mix(first + signed(GOLDEN)))], -1)
 
@@ -70,17 +66,4 @@ def normals(keys: Tensor) -> Tensor:
     """Three near-normal draws [..., 3] from step keys [..., 2], each a sum of four bytes."""
     word = mix(keys[..., :1] - torch.arange(1, 4, dtype=torch.int32, device=keys.device))
     pairs = (word & 0xFF00FF) + (word >> 8 & 0xFF00FF)
-    return ((pairs & 0xFFFF) + (pairs >> 16) - 510).float() / BYTE_SUM_DEVIATION
-
-
-def as_seeds(seeds: int | Iterable[int]) -> Tensor:
-    """Seeds [S] as int64. A bare number is a count: 3 means seeds 0, 1 and 2."""
-    if isinstance(seeds, Integral):
-        return torch.arange(count("the number of seeds", seeds))
-    if not isinstance(seeds, Iterable):
-        raise InputError(f"seeds is {seeds!r}; give a count or whole numbers, such as range(100)")
-    listed = seeds.reshape(-1).tolist() if isinstance(seeds, Tensor) else seeds
-    checked = [count("a seed", seed, 0, 2**63 - 1) for seed in listed]
-    if not checked:
-        raise InputError("seeds is empty; give at least one, such as range(100)")
-    return torch.tensor(checked, dtype=torch.int64)
+    return ((pairs & 0xFFFF) + (pairs >> 16) - BYTE_SUM_MEAN).float() / BYTE_SUM_DEVIATION

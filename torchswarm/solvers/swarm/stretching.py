@@ -36,8 +36,8 @@ def cluster_guided(
     return loss + gamma * (1 - bend if repel else bend) * nearby
 
 
-def leading_cluster(weights: Tensor, neighbourhood: Tensor) -> Tensor:
+def leading_cluster(weights: Tensor, clusters: Tensor) -> Tensor:
     """The cluster [M, S, P] with the most weight, for weights [M, n, S, P]."""
     own = torch.arange(weights.shape[1], device=weights.device)[:, None]
-    totals = (neighbourhood[:, None] == own).to(weights.dtype) @ weights.flatten(2)
+    totals = (clusters[:, None] == own).to(weights.dtype) @ weights.flatten(2)
     return totals.argmax(1).view_as(weights[:, 0])

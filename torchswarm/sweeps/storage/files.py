@@ -1,28 +1,13 @@
-"""Files that appear whole or not at all, and Parquet files that carry their own checksum."""
+"""Parquet files that carry their own checksum."""
 
 import hashlib
-import os
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from torchswarm.errors import InputError
-
-PARTIAL = ".partial"
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    # The leading dot hides it from pandas, and the suffix from a "*.parquet" pattern.
-    temporary = path.with_name(f".{path.name}{PARTIAL}")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+from torchswarm.runtime.files import write_whole
 
 
 def as_parquet(table: pa.Table) -> bytes:

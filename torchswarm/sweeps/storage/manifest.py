@@ -11,12 +11,16 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, option
 from torchswarm.results.case import Case, MarketData
+from torchswarm.results.description import Described, at_default
 from torchswarm.results.labels import decode_index, decode_label, encode_index, encode_label
 from torchswarm.results.study import Study
 
-NAME, FORMAT, VERSION = "manifest.json", "torchswarm-sweep", 1
+NAME = "manifest.json"
+FORMAT = "torchswarm-sweep"
+VERSION = 1
+_DEFAULTS = {"cost_bps": 0, "fallback": "hold", "engine": "auto"}  # of `sweep`
 _KEYS = {"format", "format_version", "settings", "seeds", "written_by"}
 
 
@@ -32,12 +36,13 @@ def new_manifest(study: Study, engine: str) -> dict[str, Any]:
         "strategies": {str(name): described for name, described in study.strategies.items()},
         "markets": {str(case.name): _market(case) for case in study.cases},
     }
+    usual = [name for name, default in _DEFAULTS.items() if settings[name] == default]
     return {
         "format": FORMAT,
         "format_version": VERSION,
         "seeds": [],
         "written_by": [],
-        "settings": json.loads(json.dumps(settings)),
+        "settings": Described.of(settings, usual),
     }
 
 
@@ -45,7 +50,8 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / NAME).read_bytes())
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder} has no {NAME}; give a folder that sweep(out=) wrote") from None
+        remedy = "give a folder that a sweep wrote with " + option("out")
+        raise InputError(f"{folder} has no {NAME}; " + remedy, parameter="folder") from None
     except ValueError:
         manifest = None
     ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
@@ -75,7 +81,8 @@ def stored_seeds(manifest: dict[str, Any]) -> np.ndarray:
 def stored_study(manifest: dict[str, Any], read_market: Callable[[int], pd.DataFrame]) -> Study:
     settings = manifest["settings"]
     names = [decode_label(name) for name in settings["market_names"]]
-    entries, schedule = list(settings["markets"].values()), dict(settings["schedule"] or {})
+    entries = list(settings["markets"].values())
+    schedule = dict(settings["schedule"] or {})
     benchmarked = any(entry["benchmarks"]["labels"] for entry in entries)
     strategies = map(decode_label, settings["strategy_names"])
     kinds: dict[str, Any] = {"WalkForward": WalkForward, "Holdout": Holdout}
@@ -103,11 +110,12 @@ def _schedule(schedule: Schedule) -> dict[str, Any] | None:
     fields = {name: encode_label(value) for name, value in asdict(schedule).items()}
     if isinstance(schedule, Holdout):
         fields["split"] = str(schedule.split)
-    return {"type": type(schedule).__name__} | fields
+    return Described.of({"type": type(schedule).__name__} | fields, at_default(schedule))
 
 
 def _market(case: Case) -> dict[str, Any]:
-    market, index = case.market, case.market.returns.index
+    market = case.market
+    index = case.market.returns.index
     inputs = {name: getattr(market, name).to_numpy() for name in ("returns", "rate", "benchmarks")}
     # Equal numbers must hash alike, whatever the sign of a zero or the bits of a NaN.
     inputs = {

@@ -15,21 +15,21 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 import torchswarm
-from torchswarm.data.messages import some, warn
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, concerning, warn
 from torchswarm.results.description import differences
 from torchswarm.results.parts import Parts
 from torchswarm.results.study import Study
+from torchswarm.runtime.files import PARTIAL, write_whole
 from torchswarm.sweeps.storage import manifest as manifests
+from torchswarm.sweeps.storage.earlier_runs import rebuilt_linkage
 from torchswarm.sweeps.storage.files import (
-    PARTIAL,
     as_parquet,
     is_intact,
     read_table,
     write_parquet,
-    write_whole,
 )
 from torchswarm.sweeps.storage.tables import TABLES, PackedPart, StoredPart, market_table
+from torchswarm.text import some
 
 _LOCK = ".lock"
 _PART = re.compile(r"m(\d+)-s(\d+)-seed\d+x(\d+)(?=\.[0-9a-f]{16}\.parquet$)")
@@ -46,7 +46,9 @@ def read_run(folder: Path) -> tuple[Study, Parts, int]:
     finished = 0
     for (market, strategy, seeds, _), files in _listing(folder).items():
         if _one_of_each(files):
-            parts[market, strategy].append(StoredPart({path.parent.name: path for path in files}))
+            by_table = {path.parent.name: path for path in files}
+            rebuild = partial(rebuilt_linkage, study, market, strategy)
+            parts[market, strategy].append(StoredPart(by_table, rebuild))
             finished += seeds
     return study, parts, finished
 
@@ -55,7 +57,8 @@ class Store:
     """The writer of a locked folder. It changes nothing until the settings are known to match."""
 
     def __init__(self, folder: Path, study: Study, engine: str) -> None:
-        self._folder, self._study = folder, study
+        self._folder = folder
+        self._study = study
         self._manifest = manifests.new_manifest(study, engine)
         self._saved: dict[str, Any] | None = None
         if (folder / manifests.NAME).exists():
@@ -116,20 +119,26 @@ class Store:
 
 @contextmanager
 def writing(folder: Path, study: Study, engine: str) -> Iterator[Store]:
-    _require_own(folder)
+    with concerning("out"):
+        _require_own(folder)
     lock = FileLock(folder / _LOCK, timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
         raise InputError(
-            f"another sweep is writing to {folder}; wait for it to end, or choose another folder"
+            f"another sweep is writing to {folder}; wait for it to end, or choose another folder",
+            parameter="out",
         ) from None
     except OSError as error:
-        raise InputError(f"can't write to {folder} ({error.strerror}); choose another") from error
+        raise InputError(
+            f"can't write to {folder} ({error.strerror}); choose another", parameter="out"
+        ) from error
     kept = f"Finished work is kept in {folder}, and the same call resumes it"
     try:
-        yield Store(folder, study, engine)
+        with concerning("out"):
+            store = Store(folder, study, engine)
+        yield store
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise

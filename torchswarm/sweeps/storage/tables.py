@@ -1,7 +1,7 @@
 """Parts and markets as Parquet tables. docs/sweeps.md describes the format."""
 
 import json
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,9 +27,13 @@ _KEYS = ["market", "strategy", "seed"]
 
 @dataclass(frozen=True, eq=False)
 class StoredPart:
-    """Reads its `files`, one for each table, only when asked."""
+    """Reads its `files`, one for each table, only when asked.
+
+    `rebuild_linkage` serves if they were written without one.
+    """
 
     files: dict[str, Path]
+    rebuild_linkage: Callable[[], np.ndarray | None] | None = None
 
     @cached_property
     def seeds(self) -> np.ndarray:
@@ -41,12 +45,22 @@ class StoredPart:
 
     @cached_property
     def origin(self) -> dict[str, Any]:
-        return json.loads(read_table(self.files["summary"], []).schema.metadata[b"torchswarm"])
+        return json.loads(self._metadata()[b"torchswarm"])
+
+    @cached_property
+    def linkage(self) -> np.ndarray | None:
+        text = self._metadata().get(b"linkage")
+        if text is None:
+            return self.rebuild_linkage() if self.rebuild_linkage else None
+        return np.array(json.loads(text), float).reshape(-1, 4)
 
     def read(self, column: str) -> np.ndarray:
         table = next(name for name, columns in TABLES.items() if column in columns)
         values = read_table(self.files[table], [column])[column]
         return values.to_numpy().reshape(len(self.seeds), -1)
+
+    def _metadata(self) -> dict[bytes, bytes]:
+        return read_table(self.files["summary"], []).schema.metadata
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +73,10 @@ class PackedPart:
 
 
 def pack(part: Part, case: Case, strategy: Hashable) -> PackedPart:
-    windows, count = case.windows, len(part.seeds)
-    decided, assets = windows.stops - 1, len(case.assets)
+    windows = case.windows
+    count = len(part.seeds)
+    decided = windows.stops - 1
+    assets = len(case.assets)
     dates = _local_dates(case.market.returns.index)
 
     def keys(each: int) -> dict[str, Any]:
@@ -77,19 +93,23 @@ def pack(part: Part, case: Case, strategy: Hashable) -> PackedPart:
         "weights": dated(decided.repeat(assets)) | {"asset": _texts(case.assets, positions)},
         "returns": dated(np.arange(windows.edges[0], windows.edges[-1])),
         "decisions": dated(decided),
-        "summary": keys(1) | {name: part.summary[name].to_numpy() for name in part.summary.columns},
+        "summary": keys(1) | {name: each.to_numpy() for name, each in part.summary.items()},
     }
+    about = {"torchswarm": json.dumps(part.origin)}
+    if part.linkage is not None:
+        about["linkage"] = json.dumps(part.linkage.tolist())
     contents = {}
     for name, columns in TABLES.items():
         content = leading[name] | {column: _column(part, column) for column in columns}
-        metadata = {"torchswarm": json.dumps(part.origin)} if name == "summary" else None
+        metadata = about if name == "summary" else None
         contents[name] = as_parquet(pa.table(content, metadata=metadata))
     return PackedPart(part.seeds, part.origin, contents)
 
 
 def market_table(case: Case) -> pa.Table:
     """Columns are numbered, since labels need not be text. The manifest holds the labels."""
-    market, index = case.market, case.market.returns.index
+    market = case.market
+    index = case.market.returns.index
     dates = pa.array(index) if isinstance(index, pd.DatetimeIndex) else _local_dates(index)
     columns = {"date": dates, "rate": market.rate.to_numpy()}
     for kind, frame in (("asset", market.returns), ("benchmark", market.benchmarks)):
@@ -102,7 +122,7 @@ def _column(part: Part, column: str) -> pa.Array:
         return pa.array(part.read(column).ravel())
     if column in part.arrays:
         return pa.array(part.read(column).ravel(), pa.int64())
-    return pa.nulls(part.arrays["weight"].size, pa.int64())
+    return pa.nulls(part.read("weight").size, pa.int64())
 
 
 def _texts(labels: Iterable[Hashable], positions: np.ndarray) -> pa.Array:

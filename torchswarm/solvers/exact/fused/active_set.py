@@ -6,6 +6,7 @@ of the rest, at a point known in closed form. A portfolio with few free weights 
 
 from typing import Any, NamedTuple
 
+from torchswarm.problem.status import Status
 from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.exact.fused.tableau import (
     BASIC,
@@ -19,20 +20,33 @@ from torchswarm.solvers.exact.fused.tableau import (
     pivot,
     solve_factor,
 )
-from torchswarm.solvers.solution import Status
 
-LINEAR, QUADRATIC, RATIO, ANY_GAIN = range(4)
-OK, NO_GAIN = int(Status.OK), int(Status.NO_EXCESS_RETURN)
-INFEASIBLE, FAILED = int(Status.INFEASIBLE), int(Status.FAILED)
-FEASIBLE = 1e-11
+# What a descent improves. POSITIVE_MEAN is LINEAR, but stops once a ratio has somewhere to start.
+LINEAR, QUADRATIC, RATIO, POSITIVE_MEAN = range(4)
+OK = int(Status.OK)
+NO_EXCESS_RETURN = int(Status.NO_EXCESS_RETURN)
+INFEASIBLE = int(Status.INFEASIBLE)
+FAILED = int(Status.FAILED)
+
+FEASIBLE = 1e-11  # a row's violation that phase 1 leaves alone
+FEASIBLE_AT_END = 1e-10
 RISKLESS = 1e-14
+STARTING_MEAN = 1e-3
+RELATIVE_PRICE = 1e-11  # a reduced cost counts if above this share of the gradient, plus the next
+ABSOLUTE_PRICE = 1e-15
+NEGLIGIBLE_MOVE = 1e-11  # of a basic variable, as a share of the largest free one's
+CYCLING = 20  # steps of length 0 in a row, after which pricing is shuffled
+TRUST = 4  # the largest factor by which one step changes a ratio's trade-off
+UNBOUNDED = 1e30
+HUGE = 1e300
+TINY = 1e-30
 
 
 class Arrays(NamedTuple):
     """The tensors of a `Program`, for all its problems or for one."""
 
-    quad: Any
-    gain: Any
+    P: Any
+    q: Any
     lower: Any
     upper: Any
     rows: Any
@@ -55,35 +69,39 @@ def solve_range(
 
 @inner
 def one_of(batch: Arrays, m: int) -> Arrays:
-    quad, gain, lower, upper, rows, floors, caps = batch
-    return Arrays(quad[m], gain[m], lower[m], upper[m], rows[m], floors[m], caps[m])
+    P, q, lower, upper, rows, floors, caps = batch
+    return Arrays(P[m], q[m], lower[m], upper[m], rows[m], floors[m], caps[m])
 
 
 @inner
 def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tuple[int, float]:
     """Move `point` to the optimum of the first `size` variables.
 
-    Returns a status, and the score or, if infeasible, minus the breach.
+    Returns a status, and the score or, if infeasible, minus the violation.
     """
     _start(given, size, point, work)
-    breach = _become_feasible(given, size, work)
-    if breach > 0:
-        return INFEASIBLE, -breach
+    violation = _phase_one(given, size, work)
+    if violation > 0:
+        return INFEASIBLE, -violation
     for j in range(size):
-        work.gain[j] = given.gain[j]
+        work.q[j] = given.q[j]
+
     status = OK
-    for kind in (ANY_GAIN, RATIO if ratio else QUADRATIC):
-        if kind == RATIO and _dot(work.gain, work.x, size) <= 0:
-            status = NO_GAIN
-        elif (ratio or kind != ANY_GAIN) and not _descend(given.quad, size, kind, work):
-            status = FAILED
+    if ratio and not _descend(given.P, size, POSITIVE_MEAN, work):
+        status = FAILED
+    if ratio and _dot(work.q, work.x, size) <= 0:
+        status = NO_EXCESS_RETURN
+    elif not _descend(given.P, size, RATIO if ratio else QUADRATIC, work):
+        status = FAILED
+
     for j in range(size):
         point[j] = min(max(work.x[j], given.lower[j]), given.upper[j])
     for r in range(len(given.floors)):
         level = _dot(given.rows[r], point, size)
-        if not given.floors[r] - 1e-10 <= level <= given.caps[r] + 1e-10:
+        if not given.floors[r] - FEASIBLE_AT_END <= level <= given.caps[r] + FEASIBLE_AT_END:
             status = FAILED
-    mean, variance = _dot(work.gain, work.x, size), _dot(work.pull, work.x, size)
+    mean = _dot(work.q, work.x, size)
+    variance = _dot(work.Px, work.x, size)
     return status, mean / max(variance, RISKLESS) ** 0.5 if ratio else mean - variance / 2
 
 
@@ -97,84 +115,121 @@ def _dot(left: Any, right: Any, size: int) -> float:
 
 @inner
 def _start(given: Arrays, size: int, point: Any, work: Work) -> None:
+    """Rest every variable at `point`, with the rows' slacks as the basis."""
     count = len(given.floors)
     for j in range(size + count):
-        work.gain[j] = work.pull[j] = work.price[j] = 0.0
+        work.q[j] = work.Px[j] = work.price[j] = 0.0
         work.role[j] = RESTING if j < size else BASIC
     for j in range(size):
-        work.x[j], work.lower[j], work.upper[j] = point[j], given.lower[j], given.upper[j]
-        add_row_of(given.quad, j, point[j], work.pull, size)
+        work.x[j] = point[j]
+        work.lower[j] = given.lower[j]
+        work.upper[j] = given.upper[j]
+        add_row_of(given.P, j, point[j], work.Px, size)
     for r in range(count):
-        work.basic[r], work.x[size + r] = size + r, _dot(given.rows[r], point, size)
+        work.basic[r] = size + r
+        work.x[size + r] = _dot(given.rows[r], point, size)
         for j in range(size + count):
             work.table[r, j] = -given.rows[r, j] if j < size else j == size + r
 
 
 @inner
-def _become_feasible(given: Arrays, size: int, work: Work) -> float:
-    """Drive the slacks of breached rows to their limits. Returns the breach that must remain."""
-    before = len(given.floors) + 1
+def _phase_one(given: Arrays, size: int, work: Work) -> float:
+    """Minimise the rows' summed violations by the simplex method. Returns what must remain."""
+    violated_before = len(given.floors) + 1
     while True:
-        breach, breached = 0.0, 0
+        violation = 0.0
+        violated = 0
         for r in range(len(given.floors)):
-            j, low, high, sign = size + r, given.floors[r], given.caps[r], 0.0
+            # A violated row's slack is rewarded for moving to its limit, and may go no further.
+            j = size + r
+            low = given.floors[r]
+            high = given.caps[r]
+            reward = 0.0
             if work.x[j] < low - FEASIBLE:
-                breach, low, high, sign = breach + low - work.x[j], -1e30, low, 1.0
+                violation = violation + low - work.x[j]
+                high = low
+                low = -UNBOUNDED
+                reward = 1.0
             elif work.x[j] > high + FEASIBLE:
-                breach, low, high, sign = breach + work.x[j] - high, high, 1e30, -1.0
-            work.lower[j], work.upper[j], work.gain[j] = low, high, sign
-            breached += sign != 0
-        if breached == 0 or breached >= before:
-            return breach
-        before = breached
-        _descend(given.quad, size, LINEAR, work)
+                violation = violation + work.x[j] - high
+                low = high
+                high = UNBOUNDED
+                reward = -1.0
+            work.lower[j] = low
+            work.upper[j] = high
+            work.q[j] = reward
+            violated += reward != 0
+        if violated == 0 or violated >= violated_before:
+            return violation
+        violated_before = violated
+        _descend(given.P, size, LINEAR, work)
 
 
 @inner
-def _descend(quad: Any, size: int, kind: int, work: Work) -> bool:
-    """Improve a feasible point until it is optimal, or for ANY_GAIN until its gain is positive."""
-    variables, curved = size + len(work.basic), kind in (QUADRATIC, RATIO)
+def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
+    """Improve a feasible point until it meets `goal`. Returns False if the steps run out."""
+    variables = size + len(work.basic)
+    curved = goal in (QUADRATIC, RATIO)
     for j in range(variables):
         work.role[j] = BASIC if work.role[j] == BASIC else RESTING
-    count = factored = stuck = 0
-    settled = True
+    free = factored = stuck = 0
+    stationary = True  # whether the free variables are at their own optimum
     for _ in range(200 + 50 * variables):
-        mean, variance = _dot(work.gain, work.x, size), _dot(work.pull, work.x, size)
-        if (kind == ANY_GAIN and mean > 1e-3) or (kind == RATIO and variance < RISKLESS):
+        mean = _dot(work.q, work.x, size)
+        variance = _dot(work.Px, work.x, size)
+        if goal == POSITIVE_MEAN and mean > STARTING_MEAN:
             return True
-        trade_off = variance / mean if kind == RATIO else 1.0
-        if settled or count == 0:
+        if goal == RATIO and variance < RISKLESS:
+            return True
+        # A ratio has the gradient of trade_off x mean - variance / 2, up to a positive factor.
+        trade_off = variance / mean if goal == RATIO else 1.0
+
+        # Pricing: free the variable that gains most. If there is none, this is the optimum.
+        if stationary or free == 0:
             entering = _price(work, variables, curved, trade_off, stuck)
             if entering < 0:
                 return True
             if work.role[entering] == RESTING:
-                work.role[entering], work.free[count] = FREE, entering
-                count += 1
-        for place in range(factored, count):
-            extend_factor(work, quad, size, place, curved)
-        settled = _direction(work, count, kind, trade_off, mean, variance)
-        length, blocker = _step(work, quad, size, count)
-        stuck, factored = stuck + 1 if length == 0 else 0, count
+                work.role[entering] = FREE
+                work.free[free] = entering
+                free += 1
+
+        # Newton's step for the free variables, cut short by the ratio test.
+        for place in range(factored, free):
+            extend_factor(work, P, size, place, curved)
+        factored = free
+        stationary = _direction(work, free, goal, trade_off, mean, variance)
+        length, blocker = _step(work, P, size, free)
+        stuck = stuck + 1 if length == 0 else 0
         if blocker < 0:
             continue
-        place = blocker
-        if blocker >= count:
-            place, factored = _best_pivot(work, blocker - count, count), 1
-            pivot(work, blocker - count, work.free[place], variables)
+
+        # The variable that hit a bound comes to rest. If it was basic, a free one takes its row,
+        # which changes every direction, so the factor starts afresh.
+        if blocker >= free:
+            place = _best_pivot(work, blocker - free, free)
+            pivot(work, blocker - free, work.free[place], variables)
+            factored = 0
         else:
+            place = blocker
             work.role[work.free[place]] = RESTING
-        drop_free(work, place, count)
-        count, factored, settled = count - 1, factored - 1, False
+            factored -= 1
+        drop_free(work, place, free)
+        free -= 1
+        stationary = False
     return False
 
 
 @inner
 def _price(work: Work, variables: int, curved: bool, trade_off: float, stuck: int) -> int:
-    """Fill in the prices, and name the variable whose move gains most, or -1 if none gains."""
-    price, scale = work.price, 1e-30
+    """Fill in the reduced costs, and choose by Dantzig's rule. Returns -1 if no move gains."""
+    price = work.price
+    scale = TINY
     for j in range(variables):
-        pull, gain = work.pull[j] * curved, trade_off * work.gain[j]
-        price[j], scale = pull - gain, max(scale, abs(pull) + abs(gain))
+        risk = work.Px[j] * curved
+        reward = trade_off * work.q[j]
+        price[j] = risk - reward
+        scale = max(scale, abs(risk) + abs(reward))
     for r in range(len(work.basic)):
         work.follow[r] = price[work.basic[r]]
     for r in range(len(work.basic)):
@@ -182,89 +237,104 @@ def _price(work: Work, variables: int, curved: bool, trade_off: float, stuck: in
         if slope != 0:
             for j in range(variables):
                 price[j] -= slope * work.table[r, j]
-    entering, most = -1, 0.0
+
+    entering = -1
+    most = 0.0
     for j in range(variables):
         room = work.upper[j] - work.x[j] if price[j] < 0 else work.x[j] - work.lower[j]
-        gain = abs(price[j])
-        if room > 0 and gain > 1e-11 * scale + 1e-15 and work.role[j] != BASIC:
-            if stuck > 20:  # shuffle the order, or a degenerate corner can cycle
-                gain = 1.0 + (j + 1) * (stuck * 2654435761) % 1021
-            if gain > most:
-                entering, most = j, gain
+        merit = abs(price[j])
+        if room > 0 and merit > RELATIVE_PRICE * scale + ABSOLUTE_PRICE and work.role[j] != BASIC:
+            if (
+                stuck > CYCLING
+            ):  # a multiplicative hash, which breaks a cycle at a degenerate corner
+                merit = 1.0 + (j + 1) * (stuck * 2654435761) % 1021
+            if merit > most:
+                entering = j
+                most = merit
     return entering
 
 
 @inner
 def _direction(
-    work: Work, count: int, kind: int, trade_off: float, mean: float, variance: float
+    work: Work, free: int, goal: int, trade_off: float, mean: float, variance: float
 ) -> bool:
     """Put the free variables' step in `work.steps[0]`. Returns whether it aims at their optimum."""
-    to_least_risk, per_gain = work.steps[0], work.steps[1]
-    for place in range(count):
+    step = work.steps[0]
+    per_trade_off = work.steps[1]
+    for place in range(free):
         j = work.free[place]
-        per_gain[place] = along(work, work.gain, j)
-        risk = along(work, work.pull, j) if kind in (QUADRATIC, RATIO) else 0.0
-        to_least_risk[place] = trade_off * per_gain[place] - risk
-    solve_factor(work.factor, to_least_risk, count)
-    if kind != RATIO:
+        per_trade_off[place] = along(work, work.q, j)
+        risk = along(work, work.Px, j) if goal in (QUADRATIC, RATIO) else 0.0
+        step[place] = trade_off * per_trade_off[place] - risk
+    solve_factor(work.factor, step, free)
+    if goal != RATIO:
         return True
-    # The step so far suits today's trade-off. On the frontier the best one is variance / mean
-    # where the trade-off is zero, and any move towards that improves the ratio.
-    solve_factor(work.factor, per_gain, count)
-    for place in range(count):
-        j, move = work.free[place], to_least_risk[place] - trade_off * per_gain[place]
-        mean += move * along(work, work.gain, j)
-        variance += move * along(work, work.pull, j)
-    best = variance / mean if mean > 0 else 1e300
-    taken = min(max(best, trade_off / 4), trade_off * 4)
-    for place in range(count):
-        to_least_risk[place] += (taken - trade_off) * per_gain[place]
-    return taken == best
+
+    # As the trade-off varies, the step's end traces the free variables' mean-variance frontier.
+    # Its tangency portfolio is where the trade-off equals variance / mean of its least-risk point.
+    solve_factor(work.factor, per_trade_off, free)
+    for place in range(free):
+        j = work.free[place]
+        to_least_risk = step[place] - trade_off * per_trade_off[place]
+        mean += to_least_risk * along(work, work.q, j)
+        variance += to_least_risk * along(work, work.Px, j)
+    tangency = variance / mean if mean > 0 else HUGE
+    taken = min(max(tangency, trade_off / TRUST), trade_off * TRUST)
+    for place in range(free):
+        step[place] += (taken - trade_off) * per_trade_off[place]
+    return taken == tangency
 
 
 @inner
-def _step(work: Work, quad: Any, size: int, count: int) -> tuple[float, int]:
-    """Step as far as the bounds allow. Returns how far, and the place or count + row that hit."""
-    step, follow, rows, largest = work.steps[0], work.follow, len(work.basic), 0.0
+def _step(work: Work, P: Any, size: int, free: int) -> tuple[float, int]:
+    """Step as far as the bounds allow. Returns how far, and which mover hit one, or -1."""
+    rows = len(work.basic)
+    largest = 0.0
     for r in range(rows):
-        follow[r] = 0.0
-    for place in range(count):
-        largest = max(largest, abs(step[place]))
+        work.follow[r] = 0.0
+    for place in range(free):
+        largest = max(largest, abs(work.steps[0, place]))
         for r in range(rows):
-            follow[r] -= work.table[r, work.free[place]] * step[place]
-    length, blocker = 1.0, -1
-    for at in range(count + rows):
-        j, move = (
-            (work.free[at], step[at])
-            if at < count
-            else (work.basic[at - count], follow[at - count])
-        )
-        if abs(move) > (1e-11 * largest if at >= count else 0.0):
+            work.follow[r] -= work.table[r, work.free[place]] * work.steps[0, place]
+
+    length = 1.0
+    blocker = -1
+    for at in range(free + rows):
+        j, move = _mover(work, at, free)
+        if abs(move) > (NEGLIGIBLE_MOVE * largest if at >= free else 0.0):
             reach = max(((work.upper[j] if move > 0 else work.lower[j]) - work.x[j]) / move, 0.0)
             if reach < length:
-                length, blocker = reach, at
-    for at in range(count + rows):
-        j, move = (
-            (work.free[at], step[at])
-            if at < count
-            else (work.basic[at - count], follow[at - count])
-        )
+                length = reach
+                blocker = at
+
+    for at in range(free + rows):
+        j, move = _mover(work, at, free)
         after = work.x[j] + length * move
         if at == blocker:
             after = work.upper[j] if move > 0 else work.lower[j]
-        add_row_of(quad, j, after - work.x[j], work.pull, size)
+        add_row_of(P, j, after - work.x[j], work.Px, size)
         work.x[j] = after
     return length, blocker
 
 
 @inner
-def _best_pivot(work: Work, row: int, count: int) -> int:
-    """The free variable to become basic: a sound pivot that is far from its own bounds."""
-    best, highest = 0, -1.0
-    for place in range(count):
+def _mover(work: Work, at: int, free: int) -> tuple[int, float]:
+    """A variable and its step. The movers are the free variables, and then the basic ones."""
+    if at < free:
+        return work.free[at], work.steps[0, at]
+    return work.basic[at - free], work.follow[at - free]
+
+
+@inner
+def _best_pivot(work: Work, row: int, free: int) -> int:
+    """The free variable to become basic: a large pivot that is far from its own bounds."""
+    best = 0
+    highest = -1.0
+    for place in range(free):
         j = work.free[place]
         room = min(work.x[j] - work.lower[j], work.upper[j] - work.x[j], 1.0)
         merit = abs(work.table[row, j]) * (max(room, 0.0) + 0.01)
         if merit > highest:
-            best, highest = place, merit
+            best = place
+            highest = merit
     return best

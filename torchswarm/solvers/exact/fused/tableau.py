@@ -12,7 +12,8 @@ import numpy as np
 from torchswarm.runtime.jit import inner
 
 FLATTEST = 1e-14  # stands in for no curvature, which gives a step so long that a bound ends it
-RESTING, FREE, BASIC = range(3)
+NEGLIGIBLE = 1e-14  # an entry of the tableau that is only rounding
+RESTING, FREE, BASIC = range(3)  # a variable's role: held where it is, moving, or following
 
 
 class Work(NamedTuple):
@@ -21,9 +22,9 @@ class Work(NamedTuple):
     x: Any  # [J + R], as are the next seven
     lower: Any
     upper: Any
-    gain: Any
-    pull: Any  # quad x
-    price: Any  # the objective's slope when a variable moves and the basic ones follow
+    q: Any
+    Px: Any  # P x
+    price: Any  # the reduced cost: the slope when a variable moves and the basic ones follow
     column: Any
     role: Any
     free: Any  # [J], the free variables in the factor's order
@@ -31,7 +32,7 @@ class Work(NamedTuple):
     table: Any  # [R, J + R]; a basic variable moves by -table[r, j] per unit of j
     factor: Any  # [J, J], lower triangular
     steps: Any  # [2, J]
-    follow: Any  # [R]
+    follow: Any  # [R], the basic variables' step
 
 
 def allocate(segments: int, rows: int) -> Work:
@@ -51,22 +52,25 @@ def along(work: Work, values: Any, j: int) -> float:
 
 
 @inner
-def add_row_of(quad: Any, j: int, amount: float, into: Any, size: int) -> None:
+def add_row_of(P: Any, j: int, amount: float, into: Any, size: int) -> None:
+    """Add `amount` times row j of P. A slack has no such row."""
     if j < size and amount != 0:
         for i in range(size):
-            into[i] += amount * quad[j, i]
+            into[i] += amount * P[j, i]
 
 
 @inner
-def extend_factor(work: Work, quad: Any, size: int, place: int, curved: bool) -> None:
-    """Add the row of the free variable at `place`."""
-    j, column, factor = work.free[place], work.column, work.factor
+def extend_factor(work: Work, P: Any, size: int, place: int, curved: bool) -> None:
+    """Add to the Cholesky factor the row of the free variable at `place`."""
+    j = work.free[place]
+    column = work.column
+    factor = work.factor
     for i in range(size + len(work.basic)):
         column[i] = 0.0
     if curved:
-        add_row_of(quad, j, 1.0, column, size)
+        add_row_of(P, j, 1.0, column, size)
         for r in range(len(work.basic)):
-            add_row_of(quad, work.basic[r], -work.table[r, j], column, size)
+            add_row_of(P, work.basic[r], -work.table[r, j], column, size)
     for other in range(place + 1):
         entry = along(work, column, work.free[other])
         for k in range(other):
@@ -79,7 +83,7 @@ def extend_factor(work: Work, quad: Any, size: int, place: int, curved: bool) ->
 
 @inner
 def drop_free(work: Work, place: int, count: int) -> None:
-    """Remove a free variable, and rotate the factor back to a triangle."""
+    """Remove a free variable, and restore the factor to a triangle by Givens rotations."""
     factor = work.factor
     for row in range(place, count - 1):
         work.free[row] = work.free[row + 1]
@@ -87,14 +91,18 @@ def drop_free(work: Work, place: int, count: int) -> None:
             factor[row, k] = factor[row + 1, k]
     for k in range(place, count - 1):
         length = np.sqrt(factor[k, k] ** 2 + factor[k, k + 1] ** 2)
-        cos, sin = factor[k, k] / length, factor[k, k + 1] / length
+        cos = factor[k, k] / length
+        sin = factor[k, k + 1] / length
         for row in range(k, count - 1):
-            left, right = factor[row, k], factor[row, k + 1]
-            factor[row, k], factor[row, k + 1] = cos * left + sin * right, cos * right - sin * left
+            left = factor[row, k]
+            right = factor[row, k + 1]
+            factor[row, k] = cos * left + sin * right
+            factor[row, k + 1] = cos * right - sin * left
 
 
 @inner
 def solve_factor(factor: Any, values: Any, count: int) -> None:
+    """Solve L L' x = `values` in place, by forward and back substitution."""
     for row in range(count):
         total = values[row]
         for k in range(row):
@@ -108,7 +116,9 @@ def solve_factor(factor: Any, values: Any, count: int) -> None:
 
 @inner
 def pivot(work: Work, row: int, entering: int, variables: int) -> None:
-    table, scale = work.table, 1 / work.table[row, entering]
+    """Make `entering` the basic variable of `row`, by a step of Gauss-Jordan elimination."""
+    table = work.table
+    scale = 1 / work.table[row, entering]
     for j in range(variables):
         table[row, j] *= scale
     for r in range(len(work.basic)):
@@ -116,6 +126,7 @@ def pivot(work: Work, row: int, entering: int, variables: int) -> None:
         if r != row and amount != 0:
             for j in range(variables):
                 entry = table[r, j] - amount * table[row, j]
-                table[r, j] = entry if abs(entry) > 1e-14 else 0.0
-    work.role[work.basic[row]], work.role[entering] = RESTING, BASIC
+                table[r, j] = entry if abs(entry) > NEGLIGIBLE else 0.0
+    work.role[work.basic[row]] = RESTING
+    work.role[entering] = BASIC
     work.basic[row] = entering

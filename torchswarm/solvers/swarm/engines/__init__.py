@@ -1,4 +1,4 @@
-"""One algorithm, three engines. Each has `fly(landscape, swarm, seeds, trace) -> Flight`."""
+"""One algorithm, three engines. Each has `run(space, swarm, seeds, trace) -> SwarmResult`."""
 
 import os
 import warnings
@@ -9,115 +9,107 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from torchswarm.errors import InputError
-from torchswarm.problem.batched import single
-from torchswarm.problem.fitness import Landscape
-from torchswarm.problem.objectives.base import on_moments
+from torchswarm.checks import refusal
+from torchswarm.errors import InputError, keyword
+from torchswarm.runtime.devices import Device, available_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.swarm.engines import trial, triton_engine
-from torchswarm.solvers.swarm.engines.chunks import fly_in_chunks
-from torchswarm.solvers.swarm.engines.flight import Flight
-from torchswarm.solvers.swarm.settings import Swarm
+from torchswarm.solvers.swarm.engines.chunks import run_in_chunks
+from torchswarm.solvers.swarm.engines.shared import SwarmResult
+from torchswarm.solvers.swarm.settings import SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace
 
 ENGINES = ("auto", "torch", "numba", "triton")
+_FUSED_ON = {"cpu": "numba", "cuda": "triton"}
+_AUTO = keyword("engine", "auto")
 
 _distrusted: set[torch.device] = set()
 
 
-def pick_device(device: str | torch.device | None, engine: str = "auto") -> torch.device:
+def pick_device(device: Device, engine: str = "auto") -> torch.device:
     """The device asked for, or else CUDA where there is one and `engine` can use it."""
     if engine not in ENGINES:
-        raise InputError(f"engine is {engine!r}; choose one of {ENGINES}")
-    if device is None or device == "auto":
-        device = "cuda" if engine != "numba" and torch.cuda.is_available() else "cpu"
-    try:
-        chosen = torch.device(device)
-    except (RuntimeError, TypeError) as error:
-        raise InputError(
-            f"device is {device!r}; choose 'cpu', 'cuda', 'cuda:1' or 'mps'"
-        ) from error
-    present = {"cpu": lambda: 1, "cuda": torch.cuda.device_count, "mps": torch.mps.device_count}
-    if chosen.type not in present or (chosen.index or 0) >= present[chosen.type]():
-        raise InputError(f"device {device!r} is not available on this machine; use device='cpu'")
+        raise refusal("engine", engine, f"choose one of {ENGINES}")
+    chosen = available_device(device, use_gpu=engine != "numba")
     if engine == "numba" and chosen.type != "cpu":
-        raise InputError(f"engine='numba' runs on the CPU, not on {device!r}; use engine='auto'")
+        cause = f" runs on the CPU, not on {device!r}; use "
+        raise InputError(keyword("engine", engine) + cause + _AUTO)
     if engine == "triton":
         _check_triton(chosen)
     return chosen
 
 
-def pick_engine(engine: str, land: Landscape, swarm: Swarm, device: torch.device) -> str:
+def pick_engine(engine: str, space: SearchSpace, swarm: SwarmSettings, device: torch.device) -> str:
     """The engine asked for if it covers the problem, or for "auto" the fastest that does."""
-    fused = engine
-    if engine == "auto":
-        fused = {"cpu": "numba", "cuda": "triton"}.get(device.type, "torch")
+    fused = _FUSED_ON.get(device.type, "torch") if engine == "auto" else engine
     if fused == "torch" or (fused == "triton" and not find_spec("triton")):
         return "torch"
-    beyond = _beyond_fused(land, swarm) or (fused == "triton" and _beyond_triton(land, swarm))
-    if beyond and engine != "auto":
-        raise InputError(f"engine={engine!r} does not cover {beyond}; use engine='auto' or 'torch'")
-    if beyond:
-        return "torch"
-    if device.type == "cuda" and not _passes_trial(engine, land, swarm, device):
+    uncovered = _beyond_fused(space, swarm)
+    if fused == "triton":
+        uncovered = uncovered or triton_engine.uncovered(space, swarm)
+    if uncovered and engine != "auto":
+        cause = f" does not cover {uncovered}; use "
+        raise InputError(keyword("engine", engine) + cause + _AUTO + " or 'torch'")
+    if uncovered or (device.type == "cuda" and not _passes_trial(engine, space, swarm, device)):
         return "torch"
     return fused
 
 
-def fly(
-    engine: str, land: Landscape, swarm: Swarm, seeds: Tensor, device: torch.device, trace: bool
-) -> Flight:
-    """Run the swarms of a float64 landscape, for seeds [M or 1, S]."""
-    land = replace(land, batch=replace(land.batch, cov=land.cov[:, :0]))  # not worth converting
-    module, land = import_module(f"{__name__}.{engine}_engine"), single(land, device)
-    if engine == "numba":
-        return module.fly(land, swarm, seeds, trace)
+def run(
+    engine: str,
+    space: SearchSpace,
+    swarm: SwarmSettings,
+    seeds: Tensor,
+    device: torch.device,
+    trace: bool,
+) -> SwarmResult:
+    """Run the swarms of a float64 search space in float32, for seeds [M or 1, S]."""
+    module = import_module(f"{__name__}.{engine}_engine")
+    # Engines read the fitness's own scaled copy of the covariance, so this one is left behind.
+    batch = replace(space.batch, cov=space.batch.cov[:, :0])
+    space = replace(space, fitness=replace(space.fitness, batch=batch)).to(device, torch.float32)
+    if engine == "numba":  # it holds one swarm a thread, whatever the batch
+        return module.run(space, swarm, seeds, trace)
     with full_precision(device):
-        numbers = module.working_numbers(land, swarm)
-        return fly_in_chunks(module.fly, land, swarm, seeds, trace, numbers)
+        numbers = module.working_numbers(space, swarm)
+        return run_in_chunks(module.run, space, swarm, seeds, trace, numbers)
 
 
 def _check_triton(device: torch.device) -> None:
+    triton = keyword("engine", "triton")
     if not find_spec("triton"):
-        raise InputError(
-            "engine='triton' needs the triton package; install it, or use engine='auto'"
-        )
+        raise InputError(triton + " needs the triton package; install it, or use " + _AUTO)
     interpreted = os.environ.get("TRITON_INTERPRET") == "1"
     if device.type != "cuda" and not (interpreted and device.type == "cpu"):
-        raise InputError(
-            f"engine='triton' runs on CUDA, not on {str(device)!r}; use engine='auto', or set "
-            "TRITON_INTERPRET=1 before Python starts to step through it slowly on the CPU"
-        )
+        slowly = ", or set TRITON_INTERPRET=1 before Python starts to step through it on the CPU"
+        raise InputError(triton + f" runs on CUDA, not on {str(device)!r}; use " + _AUTO + slowly)
 
 
-def _passes_trial(engine: str, land: Landscape, swarm: Swarm, device: torch.device) -> bool:
+def _passes_trial(
+    engine: str, space: SearchSpace, swarm: SwarmSettings, device: torch.device
+) -> bool:
     """Whether the Triton kernel works here. After one failure "auto" leaves it alone."""
     if engine == "auto" and device in _distrusted:
         return False
-    fault = trial.fault(device, *triton_engine.tile(swarm.particles, land.mean.shape[1]))
+    fault = trial.fault(device, *triton_engine.tile(swarm.particles, space.batch.width))
     if fault is None:
         return True
     message = f"the triton engine failed its check on {device} ({fault})"
     if engine != "auto":
-        raise InputError(f"{message}; use engine='torch'")
+        raise InputError(f"{message}; use " + keyword("engine", "torch"))
     _distrusted.add(device)
     warnings.warn(f"{message}; using the slower torch engine", RuntimeWarning, stacklevel=2)
     return False
 
 
-def _beyond_triton(land: Landscape, swarm: Swarm) -> str | None:
-    if land.batch.selection is not None:
-        return "holding limits"
-    return triton_engine.too_large(swarm.particles, land.mean.shape[1])
-
-
-def _beyond_fused(land: Landscape, swarm: Swarm) -> str | None:
+def _beyond_fused(space: SearchSpace, swarm: SwarmSettings) -> str | None:
     """What in the problem no fused engine has."""
-    region = land.batch.region
-    if not on_moments(land.objective):
+    batch = space.batch
+    if space.fitness.convex_form is None:
         return "objectives on return scenarios"
-    if not region.only_bounds:
+    if not batch.region.only_bounds:
         return "groups, cluster budgets, return limits, turnover, costs or a gross limit"
-    if land.batch.selection and ((region.lower < 0).any() or (land.batch.sizes > 1).any()):
+    if batch.cardinality and ((batch.region.lower < 0).any() or (batch.sizes > 1).any()):
         return "holding limits with short positions or on whole clusters"
     if swarm.stretching and swarm.stretching.form.startswith("cluster"):
         return "cluster-guided stretching"

@@ -5,65 +5,74 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchswarm.errors import InputError
-from torchswarm.problem.batched import take
-from torchswarm.problem.fitness import Landscape
-from torchswarm.solvers.swarm.engines.flight import Flight
-from torchswarm.solvers.swarm.settings import Swarm
+from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.runtime.memory import check_fits, is_out_of_memory
+from torchswarm.solvers.swarm.engines.shared import SwarmResult
+from torchswarm.solvers.swarm.settings import SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace
 
 # Bytes of working memory. More would only leave the CPU's cache, or crowd a GPU that is busy.
 BUDGET = {"cpu": 2**25, "mps": 2**29, "cuda": 2**32}
+MOST_CACHES = 8  # CPU threads whose budgets add up
 SHARE = 0.4  # of free memory; a CUDA graph keeps its own copy of a step's temporaries
+_FEWER = "use fewer " + parameter("particles")
 
-Engine = Callable[[Landscape, Swarm, Tensor, bool], Flight]
+Engine = Callable[[SearchSpace, SwarmSettings, Tensor, bool], SwarmResult]
 
 
-def fly_in_chunks(
-    fly: Engine, land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool, numbers: int
-) -> Flight:
-    """Run `fly` on as many swarms at a time as fit, when each works on `numbers` floats."""
-    (problems, width), count, device = land.mean.shape, seeds.shape[1], land.mean.device
-    weights = land.mean.new_empty(problems, count, width)
-    steps = land.mean.new_empty(problems, count, dtype=torch.int32)
+def run_in_chunks(
+    run: Engine, space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool, numbers: int
+) -> SwarmResult:
+    """Call `run` on as many swarms at a time as fit, when each works on `numbers` floats."""
+    problems, width = space.lower.shape
+    count = seeds.shape[1]
+    device = space.lower.device
+    size = 4 * (numbers + 4 * swarm.iterations * trace)
+    one_swarm = f"one swarm of {swarm.particles} particles"
+    if device.type == "cpu":  # where running out ends the process, and can't be retried
+        check_fits(size, one_swarm, _FEWER + ", rows or groups", by_machine=True)
+    weights = space.lower.new_empty(problems, count, width)
+    steps = space.lower.new_empty(problems, count, dtype=torch.int32)
     history = weights.new_empty(problems, count, swarm.iterations, device="cpu") if trace else None
-    seeds, size = seeds.expand(problems, -1), 4 * (numbers + 4 * swarm.iterations * trace)
+    seeds = seeds.expand(problems, -1)
 
-    def run(rows: slice, columns: slice) -> None:
-        flight = fly(take(land, rows), swarm, seeds[rows, columns], trace)
-        weights[rows, columns], steps[rows, columns] = flight.weights, flight.steps
-        if history is not None and flight.history is not None:
-            history[rows, columns] = flight.history.cpu()
+    def run_piece(rows: slice, columns: slice) -> None:
+        result = run(space.take(rows), swarm, seeds[rows, columns], trace)
+        weights[rows, columns] = result.weights
+        steps[rows, columns] = result.steps
+        if history is not None and result.history is not None:
+            history[rows, columns] = result.history.cpu()
 
-    most, pending = max(1, budget(device) // size), [(slice(0, problems), slice(0, count))]
+    most = max(1, budget(device) // size)
+    pending = [(slice(0, problems), slice(0, count))]
     while pending:
         rows, columns = pending.pop()
         swarms = (rows.stop - rows.start) * (columns.stop - columns.start)
         if swarms <= most:
             try:
-                run(rows, columns)
+                run_piece(rows, columns)
                 continue
-            except (
-                torch.OutOfMemoryError
-            ) as error:  # the retry is outside, where its arrays are free
+            except RuntimeError as error:  # the retry is outside, where its arrays are free
+                if not is_out_of_memory(error):
+                    raise
                 if swarms == 1:
-                    raise InputError(
-                        f"one swarm of {swarm.particles} particles needs about {size / 2**20:,.0f} "
-                        f"MiB, more than is free on {device}; use fewer particles, or device='cpu'"
-                    ) from error
+                    need = f" needs about {size / 2**20:,.0f} MiB, more than is free on {device}; "
+                    remedy = _FEWER + ", or " + keyword("device", "cpu")
+                    raise InputError(one_swarm + need + remedy) from error
                 most = (swarms + 1) // 2
         if columns.stop - columns.start > 1:  # seeds first: problems with one seed share its draws
             pending += [(rows, half) for half in _halves(columns)]
         else:
             pending += [(half, columns) for half in _halves(rows)]
-    return Flight(weights, steps, history)
+    return SwarmResult(weights, steps, history)
 
 
 def budget(device: torch.device) -> int:
     """The bytes that one chunk may use."""
-    if device.type != "cuda":
-        return BUDGET[device.type] * (
-            min(8, torch.get_num_threads()) if device.type == "cpu" else 1
-        )
+    if device.type == "cpu":
+        return BUDGET["cpu"] * min(MOST_CACHES, torch.get_num_threads())
+    if device.type == "mps":
+        return BUDGET["mps"]
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return min(BUDGET["cuda"], int(SHARE * (torch.cuda.mem_get_info(device)[0] + idle)))
 

@@ -21,7 +21,8 @@ def repeat(work: Work, times: int, device: torch.device, *, recordable: bool) ->
     Recordable work changes tensors in place, reads none on the host and has no other effect.
     """
     if recordable and device.type == "cuda" and times >= WORTH_A_GRAPH and device not in _refused:
-        work, times = _run_and_record(work, device), times - 1
+        work = _run_and_record(work, device)
+        times = times - 1
         yield
     for _ in range(times):
         work()
@@ -34,7 +35,8 @@ def _run_and_record(work: Work, device: torch.device) -> Work:
     The run is on the stream that then records, because cuBLAS sets itself up for each stream.
     """
     with _recording, torch.cuda.device(device):
-        own, side = torch.cuda.current_stream(), _side_stream(device)
+        own = torch.cuda.current_stream()
+        side = _side_stream(device)
         side.wait_stream(own)
         try:
             with torch.cuda.stream(side):

@@ -1,4 +1,4 @@
-"""The CPU fast path: hands a landscape to the fused kernel, on PyTorch's number of threads."""
+"""The CPU fast path: hands a search space to the fused kernel, on PyTorch's number of threads."""
 
 from typing import Any
 
@@ -6,55 +6,60 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.problem.fitness import Landscape
 from torchswarm.runtime.threads import run_split
-from torchswarm.solvers.swarm.engines.flight import Flight, schedule
 from torchswarm.solvers.swarm.engines.fused import swarm as fused
 from torchswarm.solvers.swarm.engines.fused.block import ROWS
 from torchswarm.solvers.swarm.engines.fused.lanes import LANES
+from torchswarm.solvers.swarm.engines.shared import SwarmResult, schedule
 from torchswarm.solvers.swarm.randomness import seed_keys
-from torchswarm.solvers.swarm.settings import Stretching, Swarm
+from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace
 
 WORTH_A_THREAD = 2_000_000  # coordinates scored; about a millisecond
 
 
-def fly(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> Flight:
-    (problems, width), count = land.mean.shape, seeds.shape[1]
+def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> SwarmResult:
+    problems, width = space.lower.shape
+    count = seeds.shape[1]
     weights = torch.zeros(problems, count, width, dtype=torch.float32)
     steps = torch.zeros(problems, count, dtype=torch.int32)
     history = weights.new_full((problems, count, swarm.iterations * trace), -torch.inf)
-    given, rules, pulls = _inputs(land, swarm, seeds), _rules(land, swarm), schedule(swarm).numpy()
+    given = _inputs(space, swarm, seeds)
+    rules = _rules(space, swarm)
+    terms = schedule(swarm).numpy()
     results = weights.numpy(), steps.numpy(), history.numpy()
 
     def work(start: int, stop: int) -> None:
-        fused.fly(start, stop, given, rules, pulls, _scratch(width, swarm.particles), *results)
+        fused.run(start, stop, given, rules, terms, _scratch(width, swarm.particles), *results)
 
     grain = 1 + WORTH_A_THREAD // (width * swarm.particles * swarm.iterations)
     run_split(work, problems * count, grain=grain)
-    return Flight(weights, steps, history.cummax(2).values if trace else None)
+    return SwarmResult(weights, steps, history.cummax(2).values if trace else None)
 
 
-def _inputs(land: Landscape, swarm: Swarm, seeds: Tensor) -> fused.Inputs:
-    selection = land.batch.selection
-    long_from, priority, counts = land.lower, land.lower, land.batch.size[:, None]
-    if selection is not None:
-        long_from = selection.long_from
-        priority = torch.where(selection.can_long, 2 * selection.forced, -1).float()
-        counts = torch.stack([selection.fewest, selection.most], 1)
+def _inputs(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor) -> fused.Inputs:
+    cardinality = space.batch.cardinality
+    long_from = space.lower
+    priority = space.lower
+    counts = space.batch.size[:, None]
+    if cardinality is not None:
+        long_from = cardinality.long_from
+        priority = torch.where(cardinality.can_long, 2 * cardinality.forced, -1).float()
+        counts = torch.stack([cardinality.fewest, cardinality.most], 1)
     tensors = (
-        *(land.batch.size, land.mean, land.cov, land.lower, land.upper),
-        *(land.starts[:, : swarm.particles], long_from, priority, counts),
+        *(space.batch.size, space.form.q, space.form.P, space.lower, space.upper),
+        *(space.starts[:, : swarm.particles], long_from, priority, counts),
     )
     keys = seed_keys(seeds).numpy().view(np.uint32)
     return fused.Inputs._make([*(tensor.contiguous().numpy() for tensor in tensors), keys])
 
 
-def _rules(land: Landscape, swarm: Swarm) -> fused.Rules:
-    space = fused.BOUNDS if land.batch.selection is None else fused.HOLDINGS
+def _rules(space: SearchSpace, swarm: SwarmSettings) -> fused.Rules:
+    limits = fused.BOUNDS if space.batch.cardinality is None else fused.HOLDINGS
     given = swarm.stretching or Stretching()
     return fused.Rules(
-        space=fused.BOX if land.batch.region.search_box else space,
-        ratio=land.is_ratio,
+        limits=fused.BOX if space.batch.region.search_box else limits,
+        ratio=space.form.is_ratio,
         particles=swarm.particles,
         patience=swarm.patience or swarm.iterations,
         tolerance=np.float32(swarm.tolerance),

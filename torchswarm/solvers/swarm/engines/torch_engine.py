@@ -3,7 +3,7 @@
 A step changes its state in place, never reads a tensor on the host and never branches on
 one, so a CUDA graph can capture it.
 
-Each of the B swarms flies as a problem of its own with one seed. Its sums and matrix products
+Each of the B swarms runs as a problem of its own with one seed. Its sums and matrix products
 then have the same shape in any batch, and so the same rounding.
 """
 
@@ -17,16 +17,15 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import mse_loss
 
-from torchswarm.problem.batched import take
-from torchswarm.problem.fitness import Landscape
 from torchswarm.solvers.swarm import randomness, stretching
 from torchswarm.solvers.swarm.engines import graphs
-from torchswarm.solvers.swarm.engines.flight import REBOUND, START_SPEED, Flight, schedule
+from torchswarm.solvers.swarm.engines.shared import REBOUND, START_SPEED, SwarmResult, schedule
 from torchswarm.solvers.swarm.projection import TINY
 from torchswarm.solvers.swarm.randomness import UNIT
-from torchswarm.solvers.swarm.settings import Stretching, Swarm
+from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace
 
-LEG = 10  # steps in a CUDA graph, and between looks at whether every swarm has stopped
+GRAPH_STEPS = 10  # steps in a CUDA graph, and between looks at whether every swarm has stopped
 CACHED = 2**16  # coordinates that a CPU thread moves at a time, to stay in its cache
 
 
@@ -46,7 +45,7 @@ class State:
     marked_score: Tensor  # the best score at its last real gain
     idle: Tensor  # steps since then
     marked_rank: Tensor  # the same pair for the stretched fitness
-    calm: Tensor
+    stalled: Tensor
     steps: Tensor
     trap: Tensor  # [B, n, 1, 1]
     trap_score: Tensor  # -inf until the first stagnation
@@ -54,7 +53,7 @@ class State:
     history: Tensor | None  # [B, 1, iterations]
 
 
-class Turn(NamedTuple):
+class StepInputs(NamedTuple):
     """What a step needs that depends on its number alone. B is 1 for a shared seed."""
 
     number: Tensor  # [1], from 0
@@ -64,54 +63,60 @@ class Turn(NamedTuple):
     noise: Tensor  # [B, 1, 3]
 
 
-def fly(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> Flight:
-    """Run swarms for seeds [M or 1, S] on a float32 landscape."""
-    shape, device = (len(land.mean), seeds.shape[1]), land.mean.device
+def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> SwarmResult:
+    """Run swarms for seeds [M or 1, S] on a float32 search space."""
+    shape = (len(space.lower), seeds.shape[1])
+    device = space.lower.device
     count = shape[0] * shape[1]
-    # BLAS rounds a lone product with a vector in another way, so a lone particle gets a twin.
+    # One particle alone would take BLAS's matrix-vector path, which rounds differently. It is
+    # run twice over instead.
     index = torch.arange(max(count, 3 - swarm.particles)) % count
-    land = take(land, (index // shape[1]).to(device))
+    space = space.take((index // shape[1]).to(device))
     seeds = seeds.expand(shape).flatten()[index, None]
-    state = launch(land, swarm, seeds[:1] if (seeds == seeds[0]).all() else seeds, trace)
+    state = initialise(space, swarm, seeds[:1] if (seeds == seeds[0]).all() else seeds, trace)
 
-    legs, rest = divmod(swarm.iterations, LEG)
-    leg = partial(advance, state, land, swarm, LEG)
-    # A user's function may read tensors on the host, or count its calls.
-    for _ in graphs.repeat(leg, legs, device, recordable=not callable(land.objective)):
+    repeats, rest = divmod(swarm.iterations, GRAPH_STEPS)
+    some_steps = partial(advance, state, space, swarm, GRAPH_STEPS)
+    recordable = not space.fitness.objective.is_users
+    for _ in graphs.repeat(some_steps, repeats, device, recordable=recordable):
         if swarm.patience and not _running(state, swarm).any():
             break
     else:
-        advance(state, land, swarm, rest)
+        advance(state, space, swarm, rest)
 
     history = state.history
-    return Flight(
+    return SwarmResult(
         state.best[:count].view(*shape, -1),
         state.steps[:count].view(shape),
         None if history is None else history[:count].view(*shape, -1).cummax(2).values,
     )
 
 
-def working_numbers(land: Landscape, swarm: Swarm) -> int:
+def working_numbers(space: SearchSpace, swarm: SwarmSettings) -> int:
     """About the most floats that one swarm holds at a time, its copy of the problem included."""
-    batch, width = land.batch, land.mean.shape[1]
+    batch = space.batch
+    width = space.batch.width
     rows, segments = batch.region.rows.shape[1:]
     periods = 0 if batch.returns is None else batch.returns.shape[1]
-    arrays = 14 if batch.region.only_bounds and batch.selection is None else 26
-    assets = batch.members.shape[1] if callable(land.objective) else 0
-    particle = arrays * segments + 5 * rows**2 + 7 * periods + 3 * assets + 6 * LEG
+    arrays = 14 if batch.region.only_bounds and batch.cardinality is None else 26
+    assets = batch.members.shape[1] if space.fitness.objective.is_users else 0
+    particle = arrays * segments + 5 * rows**2 + 7 * periods + 3 * assets + 6 * GRAPH_STEPS
     problem = (4 * width + rows**2 + 2 * rows) * segments + periods * width
-    return swarm.particles * particle + problem + 2 * batch.members.shape[1] + 6 * LEG * width
+    return (
+        swarm.particles * particle + problem + 2 * batch.members.shape[1] + 6 * GRAPH_STEPS * width
+    )
 
 
-def launch(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> State:
+def initialise(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> State:
     """The state before the first step, for one seed [B or 1, 1] in each problem."""
-    lower, upper = land.lower[..., None, None], land.upper[..., None, None]
+    lower = space.lower[..., None, None]
+    upper = space.upper[..., None, None]
     keys = randomness.seed_keys(seeds).to(lower.device)
     done = torch.zeros(1, dtype=torch.int32, device=lower.device)
     r1, r2 = randomness.draws(randomness.step_keys(keys, done), lower.shape[1], swarm.particles)
     position = lower + (upper - lower) * (r1 * UNIT)
     velocity = (upper - lower) * START_SPEED * (r2 * (2 * UNIT) - 1)
-    starts = land.starts[:, : swarm.particles]
+    starts = space.starts[:, : swarm.particles]
     position[..., : starts.shape[1]] = starts.mT[:, :, None]
 
     def per_swarm(value: float, width: int = 1, dtype: torch.dtype | None = None) -> Tensor:
@@ -131,7 +136,7 @@ def launch(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> State:
         marked_score=per_swarm(-inf),
         idle=per_swarm(0, dtype=torch.int32),
         marked_rank=per_swarm(-inf),
-        calm=per_swarm(0, dtype=torch.int32),
+        stalled=per_swarm(0, dtype=torch.int32),
         steps=per_swarm(0, dtype=torch.int32),
         trap=torch.zeros_like(lower),
         trap_score=per_swarm(-inf),
@@ -140,75 +145,76 @@ def launch(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> State:
     )
 
 
-def advance(state: State, land: Landscape, swarm: Swarm, count: int) -> None:
+def advance(state: State, space: SearchSpace, swarm: SwarmSettings, count: int) -> None:
     """Take `count` steps. Their small hashes are worked out together."""
     numbers = state.done + torch.arange(count, dtype=torch.int32, device=state.done.device)
     keys = randomness.step_keys(state.keys, numbers.view(count, 1, 1, 1) + 1)
     factors = randomness.factors(keys, state.position.shape[1], swarm.particles)
-    pulls = state.schedule.index_select(0, numbers)
-    for turn in zip(
-        numbers.long()[:, None], pulls, *factors, randomness.normals(keys), strict=True
+    terms = state.schedule.index_select(0, numbers)
+    for inputs in zip(
+        numbers.long()[:, None], terms, *factors, randomness.normals(keys), strict=True
     ):
-        step(state, land, swarm, Turn(*turn))
+        step(state, space, swarm, StepInputs(*inputs))
     state.done.add_(count)
 
 
-def step(state: State, land: Landscape, swarm: Swarm, turn: Turn) -> None:
+def step(state: State, space: SearchSpace, swarm: SwarmSettings, inputs: StepInputs) -> None:
     """Score every particle, update the records, and move."""
-    x, weights, breach = land.place(state.position)
-    score = land.score(weights, breach)
+    x, weights, violation = space.place(state.position)
+    score = space.score(weights, violation)
     improved = _record_best(state, swarm, weights, score)
     if state.history is not None:
-        state.history.index_copy_(2, turn.number, state.best_score)
+        state.history.index_copy_(2, inputs.number, state.best_score)
 
-    rank = _stretched(state, land, swarm, weights, score) if swarm.stretching else score
+    rank = _stretched(state, space, swarm, weights, score) if swarm.stretching else score
     state.own_best.lerp_(x, (rank > state.own_rank).to(x.dtype)[:, None])
     torch.maximum(state.own_rank, rank, out=state.own_rank)
     top, leading = state.own_rank.max(2, keepdim=True)
     leader = _particle(state.own_best, leading)
     own = state.own_best if swarm.personal_bests else leader
 
-    lower, upper = land.lower[..., None, None], land.upper[..., None, None]
+    lower = space.lower[..., None, None]
+    upper = space.upper[..., None, None]
     operands = [state.position, x, state.velocity, own, leader, lower, upper]
     if swarm.stretching:
-        stagnant = _adapt(state, swarm, turn.noise, improved, top)
+        stagnant = _adapt(state, swarm, inputs.noise, improved, top)
         operands.append((upper - lower) * UNIT * stagnant[:, None])
     swarms = -(-CACHED * torch.get_num_threads() // x[0].numel()) if x.is_cpu else len(x)
     tiles = zip(*(each.split(swarms) for each in operands), strict=True)
-    for tile, pulls in zip(tiles, _pulls(turn, swarms), strict=False):
-        _move(pulls, swarm.bounce, *tile)
+    for tile, terms in zip(tiles, _velocity_terms(inputs, swarms), strict=False):
+        _move(terms, swarm.bounce, *tile)
 
 
-def _pulls(turn: Turn, swarms: int) -> Iterator[tuple[Tensor, ...]]:
+def _velocity_terms(inputs: StepInputs, swarms: int) -> Iterator[tuple[Tensor, ...]]:
     """Inertia, c1 r1, c2 r2 and r1 - r2, for `swarms` at a time. A shared seed is drawn once."""
-    inertia, c1, c2 = turn.schedule.unbind()
+    inertia, c1, c2 = inputs.schedule.unbind()
 
     def draw(by_particle: Tensor, by_coordinate: Tensor) -> tuple[Tensor, ...]:
         r1, r2 = randomness.halves(by_particle, by_coordinate)
         jitter = r1 - r2
         return inertia, r1.mul_(c1), r2.mul_(c2), jitter
 
-    drawn = map(draw, turn.by_particle.split(swarms), turn.by_coordinate.split(swarms))
-    return cycle(drawn) if len(turn.by_particle) == 1 else drawn
+    drawn = map(draw, inputs.by_particle.split(swarms), inputs.by_coordinate.split(swarms))
+    return cycle(drawn) if len(inputs.by_particle) == 1 else drawn
 
 
 def _move(
-    pulls: tuple[Tensor, ...], bounce: bool, position: Tensor, x: Tensor, v: Tensor,
-    own: Tensor, leader: Tensor, lower: Tensor, upper: Tensor, kick: Tensor | None = None,
+    terms: tuple[Tensor, ...], bounce: bool, position: Tensor, x: Tensor, v: Tensor,
+    own: Tensor, leader: Tensor, lower: Tensor, upper: Tensor, scatter_by: Tensor | None = None,
 ) -> None:  # fmt: skip
     """v = inertia v + c1 r1 (own - x) + c2 r2 (leader - x), then position = x + v."""
-    inertia, c1_r1, c2_r2, jitter = pulls
+    inertia, c1_r1, c2_r2, jitter = terms
     v.mul_(inertia).addcmul_(c1_r1, own - x).addcmul_(c2_r2, leader - x)
-    if kick is not None:  # scatters a swarm that has just stagnated
-        v.addcmul_(jitter, kick)
-    unwalled = x + v
+    if scatter_by is not None:  # scatters a swarm that has just stagnated
+        v.addcmul_(jitter, scatter_by)
+    unbounded = x + v
 
-    torch.minimum(torch.maximum(unwalled, lower, out=position), upper, out=position)
+    torch.minimum(torch.maximum(unbounded, lower, out=position), upper, out=position)
     if bounce:
-        v.addcmul_(v, unwalled.ne_(position), value=REBOUND - 1)
+        v.addcmul_(v, unbounded.ne_(position), value=REBOUND - 1)
 
 
-def _running(state: State, swarm: Swarm) -> Tensor:
+def _running(state: State, swarm: SwarmSettings) -> Tensor:
     return state.idle < (swarm.patience or swarm.iterations)
 
 
@@ -223,7 +229,7 @@ def _count_stall(marked: Tensor, stalled: Tensor, latest: Tensor, tolerance: flo
     stalled.add_(1).mul_(~gained)
 
 
-def _record_best(state: State, swarm: Swarm, weights: Tensor, score: Tensor) -> Tensor:
+def _record_best(state: State, swarm: SwarmSettings, weights: Tensor, score: Tensor) -> Tensor:
     """Keep the true best. A swarm that has stopped still moves, but records nothing."""
     running = _running(state, swarm)
     top, leading = score.max(2, keepdim=True)
@@ -236,15 +242,15 @@ def _record_best(state: State, swarm: Swarm, weights: Tensor, score: Tensor) -> 
 
 
 def _stretched(
-    state: State, land: Landscape, swarm: Swarm, weights: Tensor, score: Tensor
+    state: State, space: SearchSpace, swarm: SwarmSettings, weights: Tensor, score: Tensor
 ) -> Tensor:
-    form, scale = swarm.stretching.form, state.trap_score.abs().clamp(min=TINY)
+    form = swarm.stretching.form
+    scale = state.trap_score.abs().clamp(min=TINY)
     loss = (state.trap_score - score) / scale
     distance = mse_loss(weights, state.trap.expand_as(weights), reduction="none").sum(1).sqrt_()
     if form.startswith("cluster"):
         here, there = (
-            stretching.leading_cluster(each, land.batch.neighbourhood)
-            for each in (weights, state.trap)
+            stretching.leading_cluster(each, space.batch.clusters) for each in (weights, state.trap)
         )
         loss = stretching.cluster_guided(
             loss, distance, state.parameters, here == there, repel=form == "cluster"
@@ -255,13 +261,15 @@ def _stretched(
     return torch.where(state.trap_score > -inf, rank, score)
 
 
-def _adapt(state: State, swarm: Swarm, noise: Tensor, improved: Tensor, top: Tensor) -> Tensor:
+def _adapt(
+    state: State, swarm: SwarmSettings, noise: Tensor, improved: Tensor, top: Tensor
+) -> Tensor:
     """Drift the parameters, and set a trap where a swarm has stagnated. Returns which have."""
     state.parameters.addcmul_(noise, ~improved, value=swarm.stretching.drift)
     state.parameters.abs_()
-    _count_stall(state.marked_rank, state.calm, top, swarm.tolerance)
+    _count_stall(state.marked_rank, state.stalled, top, swarm.tolerance)
     gathered = (state.own_rank >= top - stretching.GATHERED * top.abs()).sum(2, keepdim=True)
-    stagnant = (state.calm >= swarm.stretching.after) & (2 * gathered >= swarm.particles)
+    stagnant = (state.stalled >= swarm.stretching.after) & (2 * gathered >= swarm.particles)
     torch.where(stagnant[:, None], state.best, state.trap, out=state.trap)
     torch.where(stagnant, state.best_score, state.trap_score, out=state.trap_score)
     state.own_rank.masked_fill_(stagnant, -inf)

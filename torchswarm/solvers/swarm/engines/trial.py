@@ -5,14 +5,16 @@ from functools import cache
 import torch
 
 from torchswarm.problem.batch import batches
-from torchswarm.problem.batched import single
-from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.fitness import Landscape, build_landscape
-from torchswarm.problem.limits.base import bind
+from torchswarm.problem.constraints import Constraints, bind
+from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.swarm.engines import torch_engine, triton_engine
-from torchswarm.solvers.swarm.settings import Stretching, Swarm
+from torchswarm.solvers.swarm.engines.shared import SwarmResult
+from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace, search_space
 
 SEEDS = 8
 CLOSE = 1e-5  # in scores near 1: well above float32's rounding, and below TF32's
@@ -22,7 +24,7 @@ CLOSE = 1e-5  # in scores near 1: well above float32's rounding, and below TF32'
 def fault(device: torch.device, particles: int, width: int) -> str | None:
     """What is wrong with the kernel for this tile on `device`, or None."""
     # Nothing counts as progress, so the swarms stretch at step 3 and stop at step 6.
-    swarm = Swarm(
+    swarm = SwarmSettings(
         particles=particles - 1,
         iterations=8,
         stretching=Stretching(after=2),
@@ -31,24 +33,28 @@ def fault(device: torch.device, particles: int, width: int) -> str | None:
     )
     seeds = torch.arange(SEEDS)[None]
     for constraints in (None, Constraints(max_weight=2 / width)):
-        land = single(_nearly_flat(width - 1, constraints), device)
+        space = _nearly_flat(width - 1, constraints).to(device, torch.float32)
         with full_precision(device):
-            wanted = torch_engine.fly(land, swarm, seeds, True)
+            wanted = torch_engine.run(space, swarm, seeds, True)
         try:
-            found = triton_engine.fly(land, swarm, seeds, True)
-            agreed = (
-                (found.steps == wanted.steps)
-                & ((found.history - wanted.history).abs().amax(2) < CLOSE)  # type: ignore[operator]
-                & ((found.weights - wanted.weights).abs().amax(2) < 10 * CLOSE)
-            ).sum().item()  # fmt: skip
+            agreed = _count_agreeing(triton_engine.run(space, swarm, seeds, True), wanted)
         except Exception as error:  # Triton, its C compiler and the driver each have their own
+            if is_out_of_memory(error):  # which says nothing about the kernel
+                raise
             return f"{type(error).__name__}: {str(error).strip()[-300:]}"
         if agreed < SEEDS / 2:  # rounding may settle a near tie either way, and a swarm then parts
             return f"only {agreed} of {SEEDS} trial swarms agreed with the torch engine"
     return None
 
 
-def _nearly_flat(assets: int, constraints: Constraints | None) -> Landscape:
+def _count_agreeing(found: SwarmResult, wanted: SwarmResult) -> int:
+    assert found.history is not None and wanted.history is not None
+    same_scores = (found.history - wanted.history).abs().amax(2) < CLOSE
+    same_weights = (found.weights - wanted.weights).abs().amax(2) < 10 * CLOSE
+    return int(((found.steps == wanted.steps) & same_scores & same_weights).sum())
+
+
+def _nearly_flat(assets: int, constraints: Constraints | None) -> SearchSpace:
     """Scores differ so little that a swarm has gathered from the start."""
     index = torch.arange(assets, dtype=torch.float64)
     loadings = (2 * index).cos()
@@ -57,6 +63,7 @@ def _nearly_flat(assets: int, constraints: Constraints | None) -> Landscape:
         mean=1 + 0.005 * index.sin()[None],
         cov=cov[None],
         mask=torch.ones(1, assets, dtype=torch.bool),
-        limits=bind(constraints, range(assets)),
+        limits=bind(constraints, Universe(range(assets), dates=[0])),
     )
-    return build_landscape(next(batches(problem, 1))[1], "sharpe", equal_start=True)
+    ((_, batch),) = batches(problem, 1)
+    return search_space(Sharpe().fitness(batch), equal_start=True)

@@ -1,16 +1,17 @@
-"""The CUDA fast path: hands a landscape to the Triton kernel, one program for each swarm."""
+"""The CUDA fast path: hands a search space to the Triton kernel, one program for each swarm."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchswarm.problem.fitness import Landscape
-from torchswarm.solvers.swarm.engines.flight import Flight, schedule
+from torchswarm.solvers.swarm.engines.shared import SwarmResult, schedule
 from torchswarm.solvers.swarm.randomness import seed_keys
-from torchswarm.solvers.swarm.settings import Stretching, Swarm
+from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
+from torchswarm.solvers.swarm.space import SearchSpace
 
-MAX_WIDTH, MAX_TILE = 64, 4096  # coordinates, and particles x coordinates, that fit in registers
+MAX_WIDTH = 64  # coordinates
+MAX_TILE = 4096  # particles x coordinates that fit in registers
 
 
 def tile(particles: int, width: int) -> tuple[int, int]:
@@ -28,6 +29,13 @@ def too_large(particles: int, width: int) -> str | None:
     return None
 
 
+def uncovered(space: SearchSpace, swarm: SwarmSettings) -> str | None:
+    """What this engine lacks, of all that the fused CPU engine covers."""
+    if space.batch.cardinality is not None:
+        return "holding limits"
+    return too_large(swarm.particles, space.batch.width)
+
+
 def options(particles: int, width: int) -> dict[str, Any]:
     """The tile and how to compile it: 16 entries a thread, which may use every register."""
     rows, columns = tile(particles, width)
@@ -35,21 +43,24 @@ def options(particles: int, width: int) -> dict[str, Any]:
     return {"P": rows, "N": columns, "num_warps": max(1, rows * columns // 512), **compiler}
 
 
-def working_numbers(land: Landscape, swarm: Swarm) -> int:
+def working_numbers(space: SearchSpace, swarm: SwarmSettings) -> int:
     """The floats of device memory that one swarm needs: its result and its keys."""
-    return land.mean.shape[1] + 4
+    return space.batch.width + 4
 
 
-def fly(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> Flight:
-    """Run swarms for seeds [M or 1, S] on a float32 landscape."""
+def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> SwarmResult:
+    """Run swarms for seeds [M or 1, S] on a float32 search space."""
     from torchswarm.solvers.swarm.engines import triton_kernel  # Triton is optional
 
-    (problems, width), count, device = land.mean.shape, seeds.shape[1], land.mean.device
-    weights = land.mean.new_empty(problems, count, width)
-    steps = land.mean.new_empty(problems, count, dtype=torch.int32)
-    history = land.mean.new_full((problems, count, swarm.iterations if trace else 1), -torch.inf)
-    keys, starts = seed_keys(seeds).expand(problems, -1, -1), land.starts[:, : swarm.particles]
-    tensors = (land.mean, land.cov, land.lower, land.upper, starts, keys, schedule(swarm))
+    problems, width = space.lower.shape
+    count = seeds.shape[1]
+    device = space.lower.device
+    weights = space.lower.new_empty(problems, count, width)
+    steps = space.lower.new_empty(problems, count, dtype=torch.int32)
+    history = space.lower.new_full((problems, count, swarm.iterations if trace else 1), -torch.inf)
+    keys = seed_keys(seeds).expand(problems, -1, -1)
+    starts = space.starts[:, : swarm.particles]
+    tensors = (space.form.q, space.form.P, space.lower, space.upper, starts, keys, schedule(swarm))
     given = swarm.stretching or Stretching()
     whole = {
         "seeds": count,
@@ -59,15 +70,15 @@ def fly(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> Flight:
         "iterations": swarm.iterations,
         "traced": trace,
         "patience": min(swarm.patience or swarm.iterations, swarm.iterations),
-        "search_box": land.batch.region.search_box,
-        "ratio": land.is_ratio,
+        "search_box": space.batch.region.search_box,
+        "ratio": space.form.is_ratio,
         "bounce": swarm.bounce,
         "personal_bests": swarm.personal_bests,
         "after": given.after if swarm.stretching and given.after < swarm.iterations else 0,
         "repel": given.form == "repelling",
     }
     with torch.cuda.device_of(weights):  # Triton launches on the current device
-        triton_kernel.fly[(problems * count,)](
+        triton_kernel.run[(problems * count,)](
             *(tensor.to(device).contiguous() for tensor in tensors),
             *(weights, steps, history),
             **{name: int(value) for name, value in whole.items()},
@@ -75,4 +86,4 @@ def fly(land: Landscape, swarm: Swarm, seeds: Tensor, trace: bool) -> Flight:
             tolerance=swarm.tolerance,
             **options(swarm.particles, width),
         )
-    return Flight(weights, steps, history.cummax(2).values if trace else None)
+    return SwarmResult(weights, steps, history.cummax(2).values if trace else None)

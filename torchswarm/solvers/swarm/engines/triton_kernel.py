@@ -1,29 +1,37 @@
 """The swarm as one Triton program, whose state stays on the chip from first step to last.
 
-Tiles are [particle, coordinate]. Spare coordinates have walls at 0, and spare particles fly
+Tiles are [particle, coordinate]. Spare coordinates have bounds at 0, and spare particles move
 but never score. Every setting is a run-time value, so each tile shape compiles once.
 """
 
 import triton
 import triton.language as tl
 
-from torchswarm.problem import fitness as landscape
+from torchswarm.problem import layout
+from torchswarm.problem.objectives import quadratic
 from torchswarm.solvers.swarm import projection, randomness, stretching
-from torchswarm.solvers.swarm.engines import flight
+from torchswarm.solvers.swarm.engines import shared
 
 # A kernel may read only those globals that are marked constant.
-START_SPEED, REBOUND = tl.constexpr(flight.START_SPEED), tl.constexpr(flight.REBOUND)
-TINY, RESCALINGS = tl.constexpr(projection.TINY), tl.constexpr(projection.RESCALINGS)
-GATHERED, STEEPEST = tl.constexpr(stretching.GATHERED), tl.constexpr(stretching.STEEPEST)
-VARIANCE_FLOOR, LOWEST = tl.constexpr(landscape.VARIANCE_FLOOR), tl.constexpr(-float("inf"))
-UNIT, DEVIATION = tl.constexpr(randomness.UNIT), tl.constexpr(randomness.BYTE_SUM_DEVIATION)
+START_SPEED = tl.constexpr(shared.START_SPEED)
+REBOUND = tl.constexpr(shared.REBOUND)
+TINY = tl.constexpr(projection.TINY)
+RESCALINGS = tl.constexpr(projection.RESCALINGS)
+GATHERED = tl.constexpr(stretching.GATHERED)
+STEEPEST = tl.constexpr(stretching.STEEPEST)
+VARIANCE_FLOOR = tl.constexpr(quadratic.VARIANCE_FLOOR)
+BUDGET = tl.constexpr(layout.BUDGET)
+LOWEST = tl.constexpr(-float("inf"))
+UNIT = tl.constexpr(randomness.UNIT)
+MEAN = tl.constexpr(randomness.BYTE_SUM_MEAN)
+DEVIATION = tl.constexpr(randomness.BYTE_SUM_DEVIATION)
 FIRST_MIXER, SECOND_MIXER = map(tl.constexpr, randomness.MIXERS)
 GOLDEN = tl.constexpr(randomness.signed(randomness.GOLDEN))
 SLICE = tl.constexpr(16)  # the shortest inner dimension of tl.dot
 
 
 @triton.jit(do_not_specialize=range(28))  # every argument but the tile's shape
-def fly(
+def run(
     means, covs, lowers, uppers, starts, keys, schedule, weights, steps, history,
     seeds, width, particles, given, iterations, traced, patience, tolerance,
     search_box, ratio, bounce, personal_bests, after, repel, drift,
@@ -32,14 +40,17 @@ def fly(
     """Run one swarm. Swarms are counted seed by seed within each problem."""
     swarm = tl.program_id(0).to(tl.int64)
     problem = swarm // seeds
-    lane, own_index = tl.arange(0, P), tl.arange(0, N)
-    real, usable = lane < particles, own_index < width
+    lane = tl.arange(0, P)
+    own_index = tl.arange(0, N)
+    real = lane < particles
+    usable = own_index < width
     row = problem * width + own_index
     mean = tl.load(means + row, usable, 0.0)[None, :]
     lower = tl.load(lowers + row, usable, 0.0)[None, :]
     upper = tl.load(uppers + row, usable, 0.0)[None, :]
     cov = covs + problem * width * width
-    first_key, second_key = tl.load(keys + 2 * swarm), tl.load(keys + 2 * swarm + 1)
+    first_key = tl.load(keys + 2 * swarm)
+    second_key = tl.load(keys + 2 * swarm + 1)
 
     r1, r2 = _draws(_mix(first_key), _mix(second_key), lane, own_index)
     x = lower + (upper - lower) * (r1 * UNIT)
@@ -48,13 +59,17 @@ def fly(
     started = (lane < given)[:, None] & usable[None, :]
     x = tl.where(started, tl.load(start, started, 0.0), x)
 
-    own, own_rank = x, tl.full([P], LOWEST, tl.float32)
+    own = x
+    own_rank = tl.full([P], LOWEST, tl.float32)
     best = tl.full([N], 0, tl.float32)
     trap = best
     best_score = tl.full([], LOWEST, tl.float32)
-    marked_score, marked_rank, trap_score = best_score, best_score, best_score
+    marked_score = best_score
+    marked_rank = best_score
+    trap_score = best_score
     step = tl.full([], 0, tl.int32)
-    idle, calm = step, step
+    idle = step
+    stalled = step
 
     while (step < iterations) & (idle < patience):
         if search_box:
@@ -66,7 +81,8 @@ def fly(
         top = tl.max(score)
         improved = top > best_score
         if improved:
-            best, best_score = _first_at(w, score == top, lane), top
+            best = _first_at(w, score == top, lane)
+            best_score = top
         if traced:
             tl.store(history + swarm * iterations + step, best_score)
         marked_score, idle = _count_stall(marked_score, idle, best_score, tolerance)
@@ -77,33 +93,38 @@ def fly(
             distance = tl.sqrt(tl.sum(apart * apart, 1))
             rank = _stretched(score, distance, trap_score, gamma1, gamma2, mu, repel)
         better = real & (rank > own_rank)
-        own, own_rank = tl.where(better[:, None], x, own), tl.where(better, rank, own_rank)
+        own = tl.where(better[:, None], x, own)
+        own_rank = tl.where(better, rank, own_rank)
         top = tl.max(own_rank)
         leader = _first_at(own, own_rank == top, lane)[None, :]
 
         key = _mix(first_key + (step + 1) * GOLDEN)
-        kick = tl.full([], 0, tl.float32)
+        scatter_by = tl.full([], 0, tl.float32)
         if after > 0:
             if not improved:
                 gamma1 = tl.abs(gamma1 + drift * _normal(key - 1))
                 gamma2 = tl.abs(gamma2 + drift * _normal(key - 2))
                 mu = tl.abs(mu + drift * _normal(key - 3))
-            marked_rank, calm = _count_stall(marked_rank, calm, top, tolerance)
+            marked_rank, stalled = _count_stall(marked_rank, stalled, top, tolerance)
             gathered = tl.sum((own_rank >= top - GATHERED * tl.abs(top)).to(tl.int32))
-            if (calm >= after) & (2 * gathered >= particles):
-                trap, trap_score, kick = best, best_score, kick + UNIT
+            if (stalled >= after) & (2 * gathered >= particles):
+                trap = best
+                trap_score = best_score
+                scatter_by = scatter_by + UNIT
                 own_rank = tl.full([P], LOWEST, tl.float32)
                 marked_rank = tl.full([], LOWEST, tl.float32)
 
-        pulls = schedule + 3 * step
-        inertia, c1, c2 = tl.load(pulls), tl.load(pulls + 1), tl.load(pulls + 2)
+        terms = schedule + 3 * step
+        inertia = tl.load(terms)
+        c1 = tl.load(terms + 1)
+        c2 = tl.load(terms + 2)
         r1, r2 = _draws(key, _mix(second_key + (step + 1) * GOLDEN), lane, own_index)
         memory = tl.where(personal_bests != 0, own, leader)
         v = inertia * v + c1 * r1 * (memory - x) + c2 * r2 * (leader - x)
-        v += (r1 - r2) * ((upper - lower) * kick)
-        unwalled = x + v
-        x = tl.minimum(tl.maximum(unwalled, lower), upper)
-        v = tl.where((x != unwalled) & (bounce != 0), v * REBOUND, v)
+        v += (r1 - r2) * ((upper - lower) * scatter_by)
+        unbounded = x + v
+        x = tl.minimum(tl.maximum(unbounded, lower), upper)
+        v = tl.where((x != unbounded) & (bounce != 0), v * REBOUND, v)
         step += 1
 
     tl.store(weights + swarm * width + own_index, best, usable)
@@ -128,14 +149,15 @@ def _draws(particle_key, coordinate_key, lane, own_index):
 def _normal(counter):
     word = _mix(counter)
     pairs = (word & 0xFF00FF) + (word >> 8 & 0xFF00FF)
-    return ((pairs & 0xFFFF) + (pairs >> 16) - 510).to(tl.float32) / DEVIATION
+    return ((pairs & 0xFFFF) + (pairs >> 16) - MEAN).to(tl.float32) / DEVIATION
 
 
 @triton.jit
 def _fill(x, lower, upper):
     """`projection.fill`."""
-    excess, room = x - lower, upper - lower
-    budget = tl.maximum(1 - tl.sum(lower), 0.0)
+    excess = x - lower
+    room = upper - lower
+    budget = tl.maximum(BUDGET - tl.sum(lower), 0.0)
     factor = budget / tl.maximum(tl.sum(excess, 1), TINY)
     for _ in tl.static_range(RESCALINGS):
         capped = excess * factor[:, None] >= room
@@ -154,16 +176,18 @@ def _fill(x, lower, upper):
 def _score(w, mean, cov, width, ratio):
     """The product takes 16 rows of the covariance at a time: all at once would spill registers."""
     parts: tl.constexpr = w.shape[1] // SLICE
-    dealt, columns = tl.reshape(w, [w.shape[0], SLICE, parts]), tl.arange(0, w.shape[1])[None, :]
+    dealt = tl.reshape(w, [w.shape[0], SLICE, parts])
+    columns = tl.arange(0, w.shape[1])[None, :]
     product = tl.full(w.shape, 0, tl.float32)
     for part in range(parts):
         some = tl.sum(tl.where(tl.arange(0, parts)[None, None, :] == part, dealt, 0.0), 2)
         rows = tl.arange(0, SLICE)[:, None] * parts + part
         entries = tl.load(cov + rows * width + columns, (rows < width) & (columns < width), 0.0)
         product = tl.dot(some, entries, product, input_precision="ieee")
-    gain, variance = tl.sum(w * mean, 1), tl.sum(product * w, 1)
+    expected = tl.sum(w * mean, 1)
+    variance = tl.sum(product * w, 1)
     volatility = tl.sqrt(tl.maximum(variance, VARIANCE_FLOOR))
-    return tl.where(ratio != 0, gain / volatility, gain - variance / 2)
+    return tl.where(ratio != 0, expected / volatility, expected - variance / 2)
 
 
 @triton.jit

@@ -4,10 +4,9 @@ from typing import Any
 
 from numba import float32, uint32
 
-from torchswarm.problem.cardinality import RESOLUTION
+from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.runtime.jit import inlined, inner
-from torchswarm.solvers.swarm.engines.flight import REBOUND, START_SPEED
 from torchswarm.solvers.swarm.engines.fused.lanes import (
     as_floats,
     highest,
@@ -23,12 +22,15 @@ from torchswarm.solvers.swarm.engines.fused.lanes import (
     to_words,
     where,
 )
+from torchswarm.solvers.swarm.engines.shared import REBOUND, START_SPEED
 from torchswarm.solvers.swarm.projection import RESCALINGS, TINY
 from torchswarm.solvers.swarm.randomness import MIXERS, UNIT
+from torchswarm.solvers.swarm.space import RESOLUTION
 from torchswarm.solvers.swarm.stretching import STEEPEST
 
 ROWS = 4  # of the quadratic form at a time
 _ORDERED = 1 << 23  # a word of at least this, read as a float, is normal and keeps its order
+_ABOVE_ANY_KEY = 3e38
 
 
 @inner
@@ -66,26 +68,29 @@ def scatter(x: Any, v: Any, lower: Any, upper: Any, first: Any, words: Any) -> N
 @inlined
 def move(
     x: Any, v: Any, own: Any, better: Any, leader: Any, lower: Any, upper: Any,
-    first: Any, words: Any, pulls: Any, rules: Any, kick: bool,
+    first: Any, words: Any, terms: Any, rules: Any, scatter_by: bool,
 ) -> None:  # fmt: skip
     """Update the personal bests where `better`, then velocities and positions, in one pass."""
     by_particle = particle_words(first)
-    inertia, c1, c2 = pulls
+    inertia, c1, c2 = terms
     rebound = float32(REBOUND if rules.bounce else 1.0)
     for i in range(len(lower)):
         r1, r2 = _draws(by_particle * words[i])
-        here, floor, cap, lead = load(x, i), lower[i], upper[i], leader[i]
+        here = load(x, i)
+        floor = lower[i]
+        cap = upper[i]
+        lead = leader[i]
         memory = where(better, here, load(own, i))
         store(own, i, memory)
         if not rules.personal_bests:
             memory = splat(lead)
         speed = inertia * load(v, i) + c1 * r1 * (memory - here) + c2 * r2 * (lead - here)
-        if kick:
+        if scatter_by:
             speed = speed + (r1 - r2) * ((cap - floor) * float32(UNIT))
-        unwalled = here + speed
-        walled = smaller(larger(unwalled, floor), cap)
-        store(x, i, walled)
-        store(v, i, where(walled != unwalled, speed * rebound, speed))
+        unbounded = here + speed
+        bounded = smaller(larger(unbounded, floor), cap)
+        store(x, i, bounded)
+        store(v, i, where(bounded != unbounded, speed * rebound, speed))
 
 
 @inner
@@ -100,19 +105,26 @@ def total(w: Any, size: int) -> Any:
 def moments(w: Any, mean: Any, triangle: Any, size: int) -> Any:
     """Mean and variance of each lane, from the covariance as `pack_triangle` leaves it."""
     expected = variance = splat(0.0)
-    at, odd = uint32(0), size % ROWS  # those that fill no block go first, where rows are short
+    at = uint32(0)
+    odd = size % ROWS  # rows that fill no block go first, where the triangle's rows are short
     for i in range(odd):
         a = splat(0.0)
         for j in range(i + 1):
             a = a + load(w, j) * triangle[at]
             at += uint32(1)
-        expected, variance = expected + load(w, i) * mean[i], variance + a * load(w, i)
+        expected = expected + load(w, i) * mean[i]
+        variance = variance + a * load(w, i)
     for i in range(odd, size, ROWS):
-        p, q, r, s = load(w, i), load(w, i + 1), load(w, i + 2), load(w, i + 3)
+        p = load(w, i)
+        q = load(w, i + 1)
+        r = load(w, i + 2)
+        s = load(w, i + 3)
         expected = expected + p * mean[i] + q * mean[i + 1] + r * mean[i + 2] + s * mean[i + 3]
         t = triangle[at + ROWS * i :]  # the block on the diagonal, of which 10 entries are not 0
-        a, b = p * t[0], p * t[1] + q * t[5]
-        c, d = p * t[2] + q * t[6] + r * t[10], p * t[3] + q * t[7] + r * t[11] + s * t[15]
+        a = p * t[0]
+        b = p * t[1] + q * t[5]
+        c = p * t[2] + q * t[6] + r * t[10]
+        d = p * t[3] + q * t[7] + r * t[11] + s * t[15]
         for j in range(i):
             weight = load(w, j)
             a = a + weight * triangle[at]
@@ -142,22 +154,22 @@ def _fill_with(bound: Any) -> Any:
     """`projection.fill`, for bounds that `bound` reads per coordinate or per lane."""
 
     def fill(w: Any, x: Any, lower: Any, upper: Any, size: int) -> None:
-        total = floors = space = splat(0.0)
+        total = floors = all_room = splat(0.0)
         for i in range(size):
             floor = bound(lower, i)
-            total, floors = total + (load(x, i) - floor), floors + floor
-            space = space + (bound(upper, i) - floor)
-        budget = larger(1.0 - floors, 0.0)
+            total = total + (load(x, i) - floor)
+            floors = floors + floor
+            all_room = all_room + (bound(upper, i) - floor)
+        budget = larger(BUDGET - floors, 0.0)
         factor = budget / larger(total, TINY)
         for _ in range(RESCALINGS):
             free = filled = splat(0.0)
             for i in range(size):
-                excess, room = load(x, i) - bound(lower, i), bound(upper, i) - bound(lower, i)
+                excess = load(x, i) - bound(lower, i)
+                room = bound(upper, i) - bound(lower, i)
                 under = excess * factor < room
-                free, filled = (
-                    where(under, free + excess, free),
-                    where(under, filled, filled + room),
-                )
+                free = where(under, free + excess, free)
+                filled = where(under, filled, filled + room)
             factor = larger(where(free > TINY, (budget - filled) / free, factor), factor)
         used = splat(0.0)
         for i in range(size):
@@ -165,7 +177,7 @@ def _fill_with(bound: Any) -> Any:
             excess = smaller((load(x, i) - floor) * factor, bound(upper, i) - floor)
             store(w, i, excess)
             used = used + excess
-        top_up = smaller(larger((budget - used) / larger(space - used, TINY), 0.0), 1.0)
+        top_up = smaller(larger((budget - used) / larger(all_room - used, TINY), 0.0), 1.0)
         keep = smaller(budget / larger(used, TINY), 1.0) - top_up
         for i in range(size):
             floor = bound(lower, i)
@@ -183,8 +195,10 @@ def choose(
     w: Any, floors: Any, caps: Any, x: Any, upper: Any, long_from: Any, priority: Any,
     fewest: int, most: int,
 ) -> None:  # fmt: skip
-    """`selection.choose_sides` for long-only limits: each lane's bounds, and `x` within them."""
-    size, widest, held = len(upper), float32(0.0), splat(0.0)
+    """`space.choose_sides` for long-only limits: each lane's bounds, and `x` within them."""
+    size = len(upper)
+    widest = float32(0.0)
+    held = splat(0.0)
     for i in range(size):
         widest = max(widest, upper[i])
     for i in range(size):
@@ -194,16 +208,18 @@ def choose(
         if priority[i] >= 0:
             held = where(here * 2.0 > (-1.0 if priority[i] else long_from[i]), held + 1.0, held)
     held = smaller(larger(held, fewest), most)
-    bar = splat(3e38)
+    # Step down through the keys until each lane's threshold admits as many as it holds.
+    threshold = splat(_ABOVE_ANY_KEY)
     for place in range(int(highest(held))):
         below = splat(-1.0)
         for i in range(size):
             key = load(w, i)
-            below = where(key < bar, larger(below, key), below)
-        bar = where(held > place, below, bar)
+            below = where(key < threshold, larger(below, key), below)
+        threshold = where(held > place, below, threshold)
     for i in range(size):
-        chosen = load(w, i) >= bar
-        floor, cap = where(chosen, long_from[i], 0.0), where(chosen, upper[i], 0.0)
+        chosen = load(w, i) >= threshold
+        floor = where(chosen, long_from[i], 0.0)
+        cap = where(chosen, upper[i], 0.0)
         store(floors, i, floor)
         store(caps, i, cap)
         store(w, i, smaller(larger(load(x, i), floor), cap))

@@ -28,7 +28,8 @@ _FAST = ("contract",)
 
 class Lanes(types.Type):
     def __init__(self, scalar: types.Type, element: ir.Type) -> None:
-        self.scalar, self.vector = scalar, ir.VectorType(element, LANES)
+        self.scalar = scalar
+        self.vector = ir.VectorType(element, LANES)
         super().__init__(f"Lanes({scalar})")
 
 
@@ -38,7 +39,7 @@ WORDS = Lanes(types.uint32, ir.IntType(32))
 MASK = Lanes(types.boolean, ir.IntType(1))
 
 
-def _spread(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
     if isinstance(kind, Lanes):
         return value
     scalar = context.cast(builder, value, kind, lanes.scalar)
@@ -66,7 +67,7 @@ def _binary(function: Any, emit: Callable[..., Any], *, compares: bool = False) 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes = operands(*signature.args) or FLOATS
         pairs = zip(values, signature.args, strict=True)
-        left, right = (_spread(context, builder, value, kind, lanes) for value, kind in pairs)
+        left, right = (_broadcast(context, builder, value, kind, lanes) for value, kind in pairs)
         return emit(builder, left, right, lanes == FLOATS)
 
     for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
@@ -146,7 +147,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = _spread(context, builder, values[2], signature.args[2], FLOATS)
+        lanes = _broadcast(context, builder, values[2], signature.args[2], FLOATS)
         builder.store(lanes, _address(context, builder, signature, values, FLOATS), align=4)
         return context.get_dummy_value()
 
@@ -157,7 +158,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pairs = zip(values[1:], signature.args[1:], strict=True)
-        return builder.select(values[0], *(_spread(context, builder, *p, FLOATS) for p in pairs))
+        return builder.select(values[0], *(_broadcast(context, builder, *p, FLOATS) for p in pairs))
 
     return FLOATS(mask, chosen, other), emit
 
@@ -165,7 +166,7 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
 def _unary(result: Any, emit: Callable[..., Any]) -> Any:
     def define(_: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, _spread(context, builder, values[0], signature.args[0], FLOATS))
+            return emit(builder, _broadcast(context, builder, values[0], signature.args[0], FLOATS))
 
         return result(value), lower
 

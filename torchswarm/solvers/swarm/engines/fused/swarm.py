@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float32, uint32
 
-from torchswarm.problem.fitness import LOOSE, PENALTY, VARIANCE_FLOOR
+from torchswarm.problem.layout import BUDGET
+from torchswarm.problem.objectives.quadratic import VARIANCE_FLOOR
 from torchswarm.runtime.jit import inlined, inner, kernel
 from torchswarm.solvers.swarm.engines.fused import block
 from torchswarm.solvers.swarm.engines.fused.lanes import (
@@ -22,7 +23,8 @@ from torchswarm.solvers.swarm.engines.fused.lanes import (
     store,
     where,
 )
-from torchswarm.solvers.swarm.randomness import BYTE_SUM_DEVIATION, GOLDEN
+from torchswarm.solvers.swarm.randomness import BYTE_SUM_DEVIATION, BYTE_SUM_MEAN, GOLDEN
+from torchswarm.solvers.swarm.space import LOOSE, PENALTY
 from torchswarm.solvers.swarm.stretching import GATHERED
 
 BOX, BOUNDS, HOLDINGS = range(3)
@@ -30,7 +32,7 @@ LOWEST = float32(-np.inf)
 
 
 class Rules(NamedTuple):
-    space: int
+    limits: int
     ratio: bool
     particles: int
     patience: int
@@ -44,11 +46,11 @@ class Rules(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """Arrays whose first dimension counts problems, as in `Landscape` and `Selection`."""
+    """Arrays whose first dimension counts problems, as in `SearchSpace` and `Cardinality`."""
 
     size: Any
-    mean: Any
-    cov: Any
+    q: Any
+    P: Any
     lower: Any
     upper: Any
     starts: Any
@@ -68,19 +70,22 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def fly(
+def run(
     start: int, stop: int, given: Inputs, rules: Rules, schedule: Any, scratch: Scratch,
     weights: Any, steps: Any, history: Any,
 ) -> None:  # fmt: skip
     """Run swarms `start` to `stop`, counted seed by seed within each problem."""
     seeds = given.keys.shape[1]
     for swarm in range(start, stop):
-        m, s = swarm // seeds, swarm % seeds
+        m = swarm // seeds
+        s = swarm % seeds
         if swarm == start or s == 0:
-            block.pack_triangle(scratch.triangle, given.cov[m], given.size[m])
+            block.pack_triangle(scratch.triangle, given.P[m], given.size[m])
         keys = given.keys[m % len(given.keys), s]
-        _launch(m, keys, given, scratch)
-        steps[m, s] = _run(m, keys, given, rules, schedule, scratch, weights[m, s], history[m, s])
+        _initialise(m, keys, given, scratch)
+        steps[m, s] = _run_swarm(
+            m, keys, given, rules, schedule, scratch, weights[m, s], history[m, s]
+        )
 
 
 @inner
@@ -94,8 +99,10 @@ def _step_key(keys: Any, step: int, words: Any) -> Any:
 
 
 @inner
-def _launch(m: int, keys: Any, given: Inputs, scratch: Scratch) -> None:
-    x, v, own = scratch.particles[0], scratch.particles[1], scratch.particles[2]
+def _initialise(m: int, keys: Any, given: Inputs, scratch: Scratch) -> None:
+    x = scratch.particles[0]
+    v = scratch.particles[1]
+    own = scratch.particles[2]
     key = _step_key(keys, 0, scratch.words)
     for b in range(len(x)):
         block.scatter(x[b], v[b], given.lower[m], given.upper[m], key + b * LANES, scratch.words)
@@ -110,58 +117,74 @@ def _launch(m: int, keys: Any, given: Inputs, scratch: Scratch) -> None:
 @inlined
 def _score(m: int, x: Any, given: Inputs, rules: Rules, scratch: Scratch) -> Any:
     """The scores of a block. Under holding limits its weights go to `scratch.lanes[0]`."""
-    size, w = given.size[m], x
-    if rules.space == BOUNDS:
+    size = given.size[m]
+    w = x
+    if rules.limits == BOUNDS:
         block.fill(x, x, given.lower[m], given.upper[m], size)
-    elif rules.space == HOLDINGS:
-        w, floors, caps = scratch.lanes[0], scratch.lanes[1], scratch.lanes[2]
-        fewest, most = given.counts[m, 0], given.counts[m, 1]
+    elif rules.limits == HOLDINGS:
+        w = scratch.lanes[0]
+        floors = scratch.lanes[1]
+        caps = scratch.lanes[2]
+        fewest = given.counts[m, 0]
+        most = given.counts[m, 1]
         upper = given.upper[m, :size]
         block.choose(w, floors, caps, x, upper, given.long_from[m], given.priority[m], fewest, most)
         block.fill_lanes(w, w, floors, caps, size)
-    mean, variance = block.moments(w, given.mean[m], scratch.triangle, size)
+    mean, variance = block.moments(w, given.q[m], scratch.triangle, size)
     if rules.ratio:  # which needs no scaling to weights
         score = mean / sqrt(larger(variance, VARIANCE_FLOOR))
     else:
         scale = _scale(w, size, rules)
         score = (mean - variance * scale * 0.5) * scale
-    if rules.space == HOLDINGS:
-        breach = magnitude(block.total(w, size) - 1.0)
-        score = where(breach > LOOSE, breach * PENALTY, score)
+    if rules.limits == HOLDINGS:
+        violation = magnitude(block.total(w, size) - BUDGET)
+        score = where(violation > LOOSE, violation * PENALTY, score)
     return score
 
 
 @inner
 def _scale(w: Any, size: int, rules: Rules) -> Any:
     """The factor that turns each lane into weights."""
-    return 1.0 / block.total(w, size) if rules.space == BOX else splat(1.0)
+    return 1.0 / block.total(w, size) if rules.limits == BOX else splat(1.0)
 
 
 @inner
-def _run(
+def _run_swarm(
     m: int, keys: Any, given: Inputs, rules: Rules, schedule: Any, scratch: Scratch,
     best: Any, history: Any,
 ) -> int:  # fmt: skip
-    size, ranks, gains = given.size[m], scratch.ranks[0], scratch.ranks[1]
-    x, v, own = scratch.particles[0], scratch.particles[1], scratch.particles[2]
-    leader, trap, words = scratch.points[0, :size], scratch.points[1, :size], scratch.words[:size]
-    lower, upper = given.lower[m, :size], given.upper[m, :size]
+    """`torch_engine.step` until the swarm stops. Returns the steps that it took."""
+    size = given.size[m]
+    ranks = scratch.ranks[0]
+    gains = scratch.ranks[1]
+    x = scratch.particles[0]
+    v = scratch.particles[1]
+    own = scratch.particles[2]
+    leader = scratch.points[0, :size]
+    trap = scratch.points[1, :size]
+    words = scratch.words[:size]
+    lower = given.lower[m, :size]
+    upper = given.upper[m, :size]
     best_score = marked_score = marked_rank = trap_score = LOWEST
-    idle = calm = 0
+    idle = stalled = 0
     parameters = rules.parameters
 
     for step in range(len(schedule)):
         key = _step_key(keys, step + 1, words)
-        improved, top, leading = False, LOWEST, 0
+        improved = False
+        top = LOWEST
+        leading = 0
+        # Score each block, and update the true best and the personal bests' ranks.
         for b in range(len(x)):
             score = _score(m, x[b], given, rules, scratch)
-            w = scratch.lanes[0] if rules.space == HOLDINGS else x[b]
+            w = scratch.lanes[0] if rules.limits == HOLDINGS else x[b]
             real = lane_numbers() < rules.particles - b * LANES
             rank = score = where(real, score, LOWEST)
             if how_many(score > best_score):
-                improved, best_score = True, highest(score)
+                improved = True
+                best_score = highest(score)
                 lane = first_true(score == best_score)
-                _keep(best, w, lane, size, rules.space == BOX)
+                _keep(best, w, lane, size, rules.limits == BOX)
             if trap_score > LOWEST:
                 scale = _scale(w, size, rules)
                 rank = block.stretch(score, w, scale, trap, trap_score, parameters, rules.repel)
@@ -179,24 +202,27 @@ def _run(
         if idle >= rules.patience:
             return step + 1
 
+        # A swarm that has gathered and stalled sets a trap at its best, to be stretched.
         stagnant = False
         if rules.after:
             if not improved:
                 parameters = _drifted(parameters, key, rules.drift)
-            marked_rank, calm = _count_stall(marked_rank, calm, top, rules.tolerance)
-            stagnant = calm >= rules.after and 2 * _gathered(ranks, top) >= rules.particles
+            marked_rank, stalled = _count_stall(marked_rank, stalled, top, rules.tolerance)
+            stagnant = stalled >= rules.after and 2 * _gathered(ranks, top) >= rules.particles
         b, lane = divmod(leading, LANES)
         _keep(leader, x[b] if gains[b, lane] else own[b], lane, size, False)
         if stagnant:
-            trap_score, marked_rank = best_score, LOWEST
+            trap_score = best_score
+            marked_rank = LOWEST
             for i in range(size):
                 trap[i] = best[i]
 
-        pulls = schedule[step, 0], schedule[step, 1], schedule[step, 2]
+        # Move.
+        terms = schedule[step, 0], schedule[step, 1], schedule[step, 2]
         for b in range(len(x)):
             block.move(
                 x[b], v[b], own[b], load(gains, b) > 0.0, leader, lower, upper,
-                key + b * LANES, words, pulls, rules, stagnant,
+                key + b * LANES, words, terms, rules, stagnant,
             )  # fmt: skip
             if stagnant:
                 store(ranks, b, LOWEST)
@@ -205,12 +231,14 @@ def _run(
 
 @inner
 def _keep(point: Any, lanes: Any, lane: int, size: int, normalise: bool) -> None:
+    """Copy one particle out of its block."""
     summed = float32(0.0)
     for i in range(size):
         point[i] = lanes[i, uint32(lane)]
         summed += point[i]
-    for i in range(size if normalise else 0):
-        point[i] /= summed
+    if normalise:
+        for i in range(size):
+            point[i] /= summed
 
 
 @inner
@@ -220,6 +248,7 @@ def _count_stall(marked: Any, stalled: int, latest: Any, tolerance: Any) -> Any:
 
 @inner
 def _gathered(ranks: Any, top: Any) -> int:
+    """How many personal bests are about as good as the swarm's."""
     near = 0
     for b in range(len(ranks)):
         near += how_many(load(ranks, b) >= top - float32(GATHERED) * abs(top))
@@ -237,6 +266,7 @@ def _drifted(parameters: Any, key: Any, drift: Any) -> Any:
 
 @inner
 def _normal(counter: Any) -> Any:
+    """One draw of `randomness.normals`."""
     word = np.int64(block.mix(counter))
     pairs = (word & 0xFF00FF) + (word >> 8 & 0xFF00FF)
-    return float32((pairs & 0xFFFF) + (pairs >> 16) - 510) / float32(BYTE_SUM_DEVIATION)
+    return float32((pairs & 0xFFFF) + (pairs >> 16) - BYTE_SUM_MEAN) / float32(BYTE_SUM_DEVIATION)

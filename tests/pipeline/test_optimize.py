@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, quick, returns
-from torchswarm.pipeline.prepare import bootstrap_rows
+from torchswarm.pipeline.resampling import bootstrap_rows
 
 SAMPLE = replace(EXACT, covariance="sample")
 

@@ -1,11 +1,13 @@
 import json
+from dataclasses import dataclass
 from functools import partial
 
 import pytest
 import torch
-from sklearn.covariance import ShrunkCovariance
+from sklearn import covariance
 
 import torchswarm as ts
+from tests.sweeps.support import returns
 from torchswarm.results import description as settings
 
 SOURCE = """
@@ -48,7 +50,7 @@ def closure(penalty):
         lambda x: {"objective": Penalised(x)},
         lambda x: {"objective": Penalised(x).__call__},
         lambda x: {"objective": ts.Utility(x)},
-        lambda x: {"covariance": ShrunkCovariance(shrinkage=x)},
+        lambda x: {"covariance": covariance.ShrunkCovariance(shrinkage=x)},
         lambda x: {"constraints": ts.Constraints(max_weight={("a", 1): x, 7: 0.5})},
         lambda x: {"constraints": ts.Constraints(groups={"g": ts.Group({1, 2}, max_weight=x)})},
     ],
@@ -62,3 +64,48 @@ def test_equal_settings_read_alike_and_changed_ones_are_named(choices):
     assert "0x" not in json.dumps(first)
     (difference,) = settings.differences(first, other)
     assert difference.startswith(*choices(0.1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Swarm(ts.Swarm):
+    """As a later version might have it."""
+
+    restarts: int = 0
+
+
+@dataclass(frozen=True)
+class WalkForward(ts.WalkForward):
+    lag: int = 0
+
+
+class ShrunkCovariance(covariance.ShrunkCovariance):
+    def __init__(self, *, shrinkage=0.1, store_precision=True, assume_centered=False, new="off"):
+        super().__init__(shrinkage=shrinkage)
+        self.new = new
+
+
+@pytest.mark.parametrize(
+    ("changed", "refused"),
+    [
+        ({}, None),
+        ({"restarts": 2}, "solver.restarts was null and is now 2"),
+        ({"lag": 1}, "schedule.lag"),
+        ({"new": "on"}, "covariance.new"),
+    ],
+)
+def test_a_setting_added_since_a_run_was_stored_must_be_at_its_default(tmp_path, changed, refused):
+    def sweep(seeds, solver, estimator, schedule):
+        strategy = ts.Strategy(solver=solver, covariance=estimator)
+        return ts.sweep(returns(), strategy, seeds=seeds, schedule=schedule, out=tmp_path)
+
+    sweep(1, ts.Swarm(particles=5), covariance.ShrunkCovariance(), ts.WalkForward(8))
+    later = (
+        Swarm(particles=5, restarts=changed.get("restarts", 0)),
+        ShrunkCovariance(new=changed.get("new", "off")),
+        WalkForward(8, lag=changed.get("lag", 0)),
+    )
+    if refused:
+        with pytest.raises(ts.InputError, match=refused):
+            sweep(2, *later)
+    else:
+        assert sweep(2, *later).summary["seed"].tolist() == [0, 1]

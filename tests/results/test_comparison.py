@@ -154,7 +154,7 @@ def test_only_one_part_of_the_weights_is_held_at_a_time(tmp_path):
 
 
 def test_more_seeds_than_fit_are_refused_at_once(result, monkeypatch):
-    monkeypatch.setattr("torchswarm.results.study.MAX_RESULTS_GIB", 1e-6)
+    monkeypatch.setattr("torchswarm.runtime.memory.MAX_RESULTS_GIB", 1e-6)
     with pytest.raises(ts.InputError, match=r"comparing 7 seeds .* DuckDB"):
         result.compare()
 

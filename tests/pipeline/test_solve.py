@@ -5,7 +5,13 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.oracle import factor_returns, random_moments
-from torchswarm.solvers import Problems, bind, solve_problems
+from torchswarm.problem.constraints import bind
+from torchswarm.problem.limits import refuse_clashes
+from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives import NAMED
+from torchswarm.problem.problems import Problems
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.driver import solve_problems
 
 MEAN, COV = random_moments(0, 10)
 RETURNS = factor_returns(np.random.default_rng(0), 4, rows=60)
@@ -166,7 +172,8 @@ def test_equal_limits_by_label_hash_alike():
 
 def test_a_floor_on_a_group_that_is_absent_says_so():
     with pytest.raises(ts.InputError, match="none of its assets"):
-        bind(ts.Constraints(groups={"g": (["x"], 0.2, None)}), ["a", "b"])
+        limits = bind(ts.Constraints(groups={"g": (["x"], 0.2, None)}), Universe(["a", "b"], [0]))
+        refuse_clashes(limits, ["a", "b"])
 
 
 def test_pandas_and_float32_inputs_are_read_and_left_unchanged():
@@ -193,9 +200,12 @@ def test_limits_hold_on_the_assets_of_equally_weighted_clusters(limits, polish):
     members, limits = torch.tensor([[0, 0, 0, 1, 1, 2, 2, 2, 2, 3]]), ts.Constraints(**limits)
     held = torch.tensor([[0.2, 0.1, 0, 0.1, 0.1, 0.1, 0.1, 0.05, 0.15, 0.1]]).double()
     mean, cov = torch.tensor([[0.3, 0.1, -0.1, 0.05]]).double(), torch.eye(4).double()[None]
-    problems = Problems(mean, cov, mean != 0, bind(limits, range(10)), members, holdings=held)
+    bound = bind(limits, Universe(range(10), [0]))
+    problems = Problems(mean, cov, mean != 0, bound, members, holdings=held)
     swarm = ts.Swarm(iterations=20, polish=polish)
-    found = solve_problems(problems, torch.arange(2), objective="sharpe", solver=swarm)
+    found = solve_problems(
+        problems, torch.arange(2), NAMED["sharpe"], swarm, Job(torch.device("cpu"))
+    )
     assert (found.status == ts.Status.OK).all()
     for w in found.weights[0].numpy():
         assert w.sum() == pytest.approx(1, abs=1e-9)

@@ -1,3 +1,6 @@
+from collections import namedtuple
+from dataclasses import make_dataclass
+
 import numpy as np
 import pytest
 import torch
@@ -103,11 +106,56 @@ def test_a_function_of_returns_works_under_inference_mode():
     assert -found.value.item() == pytest.approx(best.value.item(), rel=1e-6)
 
 
-def test_a_function_without_a_gradient_keeps_the_swarms_answer():
-    found = ts.solve(
-        np.ones(2), np.eye(2), objective=lambda w: torch.tensor(w.numpy()[..., 0]), solver=QUICK
-    )
+def test_a_function_without_a_gradient_keeps_the_swarms_answer_and_says_so():
+    with pytest.warns(ts.InputWarning, match="no gradient.*polish=False"):
+        found = ts.solve(
+            np.ones(2), np.eye(2), objective=lambda w: torch.tensor(w.numpy()[..., 0]), solver=QUICK
+        )
     np.testing.assert_allclose(found.weights[0, 0], [25 / 26, 1 / 26], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("DefaultCPUAllocator: can't allocate memory"),
+    ],
+)
+def test_running_out_of_memory_in_the_finish_is_not_taken_for_a_missing_gradient(error):
+    def objective(weights):
+        if weights.requires_grad:
+            raise error
+        return weights[..., 0]
+
+    with pytest.raises(RuntimeError, match="memory"):
+        ts.solve(np.ones(2), np.eye(2), objective=objective, solver=ts.Swarm(iterations=2))
+
+
+@pytest.mark.parametrize("holder", ["dataclass", "named tuple", "module"])
+def test_an_objective_keeps_the_tensors_that_it_holds(holder):
+    class Near:
+        def __call__(self, weights):
+            return -(weights - self.target.to(weights)).square().sum(-1)
+
+    class Module(torch.nn.Module):
+        def __init__(self, target):
+            super().__init__()
+            self.target = torch.nn.Parameter(target)
+
+        forward = Near.__call__
+
+    kinds = {
+        "dataclass": make_dataclass("Held", ["target"], bases=(Near,)),
+        "named tuple": type("Held", (namedtuple("Fields", "target"), Near), {}),
+        "module": Module,
+    }
+    target = torch.tensor([0.5, 0.3, 0.2])
+    # Three problems and three assets, so that slicing the target by problem would go unnoticed.
+    found = ts.solve(
+        np.ones((3, 3)), np.eye(3), objective=kinds[holder](target), constraints=ts.Constraints(),
+        solver=QUICK, seeds=2,
+    )  # fmt: skip
+    np.testing.assert_allclose(found.weights, target.expand(3, 2, 3), atol=1e-4)
 
 
 def test_nan_ranks_last():

@@ -1,0 +1,119 @@
+"""From a user's choice of covariance to a risk model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.checks.covariances import is_singular, negative_eigenvalue
+from torchswarm.errors import InputError, keyword, python_only, warn
+from torchswarm.estimation.base import Risk, RiskModel, Window
+from torchswarm.estimation.shrinkage import james_stein, sample, single_index
+
+# The paper calls a window short if it has under this many rows, or this many more than columns.
+_SHORT_ROWS = 20
+_SHORT_EXCESS = 10
+
+
+@dataclass(frozen=True)
+class Shrinkage(RiskModel):
+    """One of the formulas in `shrinkage.py`."""
+
+    formula: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+    def fit(self, window: Window) -> Risk:
+        return Risk(*self.formula(window.centred))
+
+
+@dataclass(frozen=True)
+class SampleIfShort(RiskModel):
+    """The paper's rule: a short window takes the sample covariance, here unless it is singular."""
+
+    model: RiskModel
+
+    def fit(self, window: Window) -> Risk | None:
+        usual = self.model.fit(window)
+        rows, columns = window.returns.shape
+        if usual is None or rows >= max(columns + _SHORT_EXCESS, _SHORT_ROWS):
+            return usual
+        cov, zero = sample(window.centred)
+        singular = is_singular(cov)
+        return Risk(usual.cov.where(singular, cov), usual.shrinkage.where(singular, zero))
+
+
+@dataclass(frozen=True)
+class ScikitLearn(RiskModel):
+    """A clone of `template` is fitted to each window, on the CPU."""
+
+    template: Any
+
+    def fit(self, window: Window) -> Risk | None:
+        from sklearn.base import clone
+
+        centred = window.centred
+        rows, columns = centred.shape
+        if columns == 1:  # nothing to shrink, and several estimators refuse one column
+            return Risk(*sample(centred))
+        model = clone(self.template)
+        # An unseeded estimator would draw from NumPy's global generator.
+        unseeded = (name for name, value in model.get_params().items() if value is None)
+        model.set_params(**{name: 0 for name in unseeded if name.endswith("random_state")})
+        try:
+            model.fit(centred.cpu().numpy())
+        except TypeError as error:  # scikit-learn's invalid parameters are TypeErrors too
+            raise InputError(self._subject + f" can't be fitted: {error}") from error
+        except (ArithmeticError, ValueError) as error:
+            warn(
+                self._subject + f" failed on a window of {rows} rows and {columns} columns, which "
+                f"is left without estimates ({error}); 'single-index' fits any window"
+            )
+            return None
+        intensity = centred.new_tensor(getattr(model, "shrinkage_", torch.nan))
+        return Risk(self._checked_covariance(model, columns).to(centred), intensity)
+
+    @property
+    def _subject(self) -> str:
+        return keyword("covariance", self.template)
+
+    def _checked_covariance(self, model: Any, columns: int) -> Tensor:
+        cov = np.asarray(getattr(model, "covariance_", ()), dtype=np.float64)
+        if cov.shape != (columns, columns) or not np.isfinite(cov).all():
+            fault = f" set no finite {columns} x {columns} covariance_; "
+            raise InputError(self._subject + fault + _CHOICES)
+        symmetric = torch.from_numpy((cov + cov.T) / 2)
+        if least := negative_eigenvalue(symmetric):
+            raise InputError(
+                self._subject + f" gave an indefinite matrix (eigenvalue {least:.3g}), so some "
+                "portfolio would have a negative variance; " + _CHOICES
+            )
+        return symmetric
+
+
+_NAMED = {
+    "single-index": Shrinkage(single_index),
+    "james-stein": Shrinkage(james_stein),
+    "sample": Shrinkage(sample),
+}
+_CHOICES = f"use {', '.join(map(repr, _NAMED))}" + python_only(
+    " or an estimator such as sklearn.covariance.OAS()"
+)
+
+
+def as_risk_model(choice: Any) -> RiskModel:
+    """Refuses anything but a known name, a scikit-learn estimator or a risk model."""
+    if isinstance(choice, RiskModel):
+        return choice
+    if isinstance(choice, str) and choice in _NAMED:
+        return _NAMED[choice]
+    if isinstance(choice, type):
+        name = choice.__name__
+        raise InputError(
+            f"covariance={name} is a class; pass an instance, {name}()", parameter="covariance"
+        )
+    if hasattr(choice, "fit") and hasattr(choice, "get_params"):
+        return ScikitLearn(choice)
+    shown = choice if np.isscalar(choice) else f"<{type(choice).__name__}>"
+    raise InputError(keyword("covariance", shown) + " is not a covariance estimator; " + _CHOICES)

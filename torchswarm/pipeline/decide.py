@@ -1,0 +1,123 @@
+"""From prepared windows to solved ones. One portfolio and a sweep both decide through this."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.pipeline.prepare import Prepared, with_scenarios
+from torchswarm.pipeline.resampling import resampled
+from torchswarm.problem.constraints import needing_holdings
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.problems import Problems
+from torchswarm.problem.status import Status
+from torchswarm.results.case import Case
+from torchswarm.runtime.devices import Device, float64_device
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.solution import Solution
+from torchswarm.solvers.swarm.engines import pick_device
+from torchswarm.strategy import Strategy
+
+STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
+CAUSES = {
+    Status.INFEASIBLE: "no portfolio of the eligible assets meets the limits",
+    Status.NO_DATA: "no asset is eligible",
+    Status.FAILED: "the objective has no finite value on the assets",
+}
+MEMORY_MB = 512  # for the seeds that are decided together, unless a sweep is given another figure
+# A weight or a return is copied about a dozen times between the solver and the file.
+_BYTES_PER_VALUE = 96
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What all decisions of a call share. `cost` is per unit bought or sold.
+
+    The device stays as it was asked for, since each of Dask's workers picks its own.
+    """
+
+    cost: float
+    device: Device
+    engine: str
+
+    def job(self, *, trace: bool = False) -> Job:
+        return Job(pick_device(self.device, self.engine), self.engine, trace)
+
+    def float64_device(self) -> torch.device:
+        return float64_device(self.job().device)
+
+
+def remembers_holdings(strategy: Strategy, cost: float) -> bool:
+    """Whether a decision depends on what is held."""
+    charged = cost > 0 and strategy.cost_horizon is not None
+    return charged or bool(needing_holdings(strategy.constraints))
+
+
+def differs_by_seed(strategy: Strategy, cost: float) -> bool:
+    """Whether each seed may have a problem of its own, and not only a swarm."""
+    return bool(strategy.resample) or remembers_holdings(strategy, cost)
+
+
+def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
+    """Whether the solver is likely to use its seeds."""
+    strategy = prepared.strategy
+    objective = as_objective(strategy.objective)
+    return strategy.solver.expects_seeds(prepared.problems, objective, terms.job())
+
+
+def problems_by_window(prepared: Prepared) -> Problems:
+    """Every decision's problem, where all seeds share it."""
+    case = prepared.case
+    return with_scenarios(prepared.problems, case.history, prepared.strategy, case.windows.learning)
+
+
+def problems_by_seed(
+    prepared: Prepared, decision: int, seeds: np.ndarray, holdings: Tensor, cost: float
+) -> Problems:
+    """One decision's problem for each seed, given its `holdings` [S, N]."""
+    case = prepared.case
+    strategy = prepared.strategy
+    if strategy.resample:
+        problems = resampled(prepared, decision, seeds)
+    else:
+        real = prepared.problems.take(slice(decision, decision + 1))
+        window = case.windows.learning[decision]
+        problems = with_scenarios(real, case.history, strategy, [window]).repeat(len(seeds))
+    if remembers_holdings(strategy, cost):
+        problems = replace(problems, holdings=holdings)
+    if cost and strategy.cost_horizon:
+        annual_cost = cost * 12 / strategy.cost_horizon
+        problems = replace(problems, cost=problems.mean.new_full((len(seeds),), annual_cost))
+    return problems
+
+
+def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:
+    """Solve for seeds [S] that the problems share, or [M, 1] that each has to itself."""
+    objective = as_objective(strategy.objective)
+    return solve_problems(problems, torch.tensor(seeds), objective, strategy.solver, job)
+
+
+def covariance_bytes(cases: Sequence[Case]) -> int:
+    """Of one window of the widest market: as estimated, as stacked and as a solver lays it out."""
+    return 3 * 8 * max(len(case.assets) for case in cases) ** 2
+
+
+def bytes_per_seed(cases: Sequence[Case], strategy: Strategy, cost: float) -> int:
+    """About the memory that each seed adds when these markets are decided together."""
+    windows = sum(len(case.windows) for case in cases)
+    rows = sum(len(case.market.returns) for case in cases)
+    assets = max(len(case.assets) for case in cases)
+    size = _BYTES_PER_VALUE * (windows * assets + rows)
+    if differs_by_seed(strategy, cost):
+        size += len(cases) * covariance_bytes(cases)
+    if strategy.resample and as_objective(strategy.objective).needs_returns:
+        size += 8 * rows * assets
+    return size
+
+
+def even_blocks(seeds: np.ndarray, most: int) -> list[np.ndarray]:
+    """The seeds in as few blocks of even size as hold at most `most` each, or else one each."""
+    return np.array_split(seeds, -(-len(seeds) // max(1, most)))

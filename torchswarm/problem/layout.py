@@ -1,0 +1,140 @@
+"""How assets map on to a batch's coordinates, and coordinates on to segments.
+
+Turnover, costs and gross exposure are piecewise linear in a weight. Cutting each coordinate into
+segments at its kinks makes them linear, so no solver needs to know about them. Their slopes only
+rise from one segment to the next, so filling segments out of order never helps.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor, inf
+from torch.nn.functional import pad
+
+from torchswarm.problem.batched import Batched
+
+BUDGET = 1.0  # what the weights sum to
+BEYOND_ANY_WEIGHT = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Kinks:
+    """Points at which a slope changes: each one's `coordinate` [M, K], and the `weight` there."""
+
+    coordinate: Tensor
+    weight: Tensor  # infinite for padding
+
+
+@dataclass(frozen=True)
+class Segments(Batched):
+    """Each of `width` coordinates as a sum of segments, of which there are J in all."""
+
+    width: int
+    owner: Tensor  # [M, J], each segment's coordinate, in ascending order
+    left: Tensor  # [M, J], the stretch of its coordinate that a segment covers
+    right: Tensor  # [M, J]
+
+    @classmethod
+    def between(cls, like: Tensor, kinks: Sequence[Kinks]) -> Self:
+        """The segments into which `kinks` cut coordinates shaped like `like` [M, n]."""
+        own = torch.arange(like.shape[1], device=like.device).expand_as(like)
+        owner = torch.cat([own, *(each.coordinate for each in kinks)], 1)
+        starts = (each.weight.clamp(max=BEYOND_ANY_WEIGHT) for each in kinks)
+        left = torch.cat([torch.full_like(like, -inf), *starts], 1)
+        if kinks:  # sort by owner, and within an owner by weight
+            left, order = left.sort(dim=1, stable=True)
+            owner, order = owner.gather(1, order).sort(dim=1, stable=True)
+            left = left.gather(1, order)
+        following = left.roll(-1, 1)
+        return cls(like.shape[1], owner.contiguous(), left, following.where(following > -inf, inf))
+
+    @property
+    def count(self) -> int:
+        return self.owner.shape[1]
+
+    @property
+    def is_cut(self) -> bool:
+        return self.count != self.width
+
+    def cut(self, weights: Tensor) -> Tensor:
+        """Segments [M, J, ...] of weights [M, n, ...]."""
+        if not self.is_cut:
+            return weights
+        shape = (*self.owner.shape, *[1] * (weights.ndim - 2))
+        left = self.left.view(shape)
+        right = self.right.view(shape)
+        whole = weights.gather(1, self.owner.view(shape).expand(-1, -1, *weights.shape[2:]))
+        return whole.clamp(left, right) - torch.zeros_like(left).clamp(left, right)
+
+    def total(self, segments: Tensor) -> Tensor:
+        """Weights [M, n, ...] of segments [M, J, ...]."""
+        if not self.is_cut:
+            return segments
+        # A product, because scatter_add on CUDA sums in no fixed order.
+        flat = self.membership().to(segments.dtype) @ segments.reshape(*segments.shape[:2], -1)
+        return flat.reshape(*flat.shape[:2], *segments.shape[2:])
+
+    def membership(self) -> Tensor:
+        """[M, n, J], True where a segment belongs to a coordinate."""
+        return self.owner[:, None] == torch.arange(self.width, device=self.owner.device)[:, None]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a limit may read about M problems on N assets, laid out over n coordinates."""
+
+    members: Tensor  # [M, N], each asset's coordinate, or -1
+    sizes: Tensor  # [M, n], assets in each coordinate
+    mean: Tensor  # [M, n], in excess of `risk_free`
+    risk_free: Tensor | float  # [M]
+    clusters: Tensor | None  # [M, N]
+    holdings: Tensor | None  # [M, N]
+    traded_width: int  # at least the number of usable assets, if there are holdings
+
+    def average(self, by_asset: Tensor) -> Tensor:
+        """The mean [M, n] of loadings [M, N] over each coordinate's assets."""
+        present = by_asset.to(self.sizes).where(self.members >= 0, 0)
+        totals = torch.zeros_like(self.sizes).scatter_add(1, self.members.clamp(min=0), present)
+        return totals / self.sizes.clamp(min=1)
+
+    def bounds(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds [M, n] on coordinates that keep each of their assets within its own."""
+        return self._tightest(lower, -inf, "amax"), self._tightest(upper, inf, "amin")
+
+    @cached_property
+    def holding_kinks(self) -> Kinks:
+        """For each usable asset, the weight of its coordinate at which it is not traded."""
+        assert self.holdings is not None
+        spare = (0, max(0, self.traded_width - self.members.shape[1]))
+        members = pad(self.members, spare, value=-1)
+        order = usable_first(members >= 0)[:, : self.traded_width]
+        members = members.gather(1, order)
+        holdings = pad(self.holdings, spare).gather(1, order)
+        coordinate = members.clamp(min=0)
+        weight = holdings * self.sizes.gather(1, coordinate)
+        return Kinks(coordinate, torch.where(members >= 0, weight, inf))
+
+    def turnover(self, segments: Segments) -> tuple[Tensor, Tensor]:
+        """Buys plus sells as a slope [M, J] on the segments, and their amount [M] at zero."""
+        assert self.holdings is not None
+        kinks = self.holding_kinks
+        buying = torch.where(segments.left[..., None] >= kinks.weight[:, None], 1, -1)
+        own = segments.owner[..., None] == kinks.coordinate[:, None]
+        net_buying = (buying * own * kinks.weight.isfinite()[:, None]).sum(2)
+        slope = net_buying / self.sizes.gather(1, segments.owner).clamp(min=1)
+        # Unlike a plain sum, a running one rounds alike however much padding follows.
+        return slope, self.holdings.abs().cumsum(1)[:, -1]
+
+    def _tightest(self, bound: Tensor, loosest: float, reduce: str) -> Tensor:
+        each = torch.full_like(self.sizes, loosest).scatter_reduce(
+            1, self.members.clamp(min=0), bound.where(self.members >= 0, loosest), reduce
+        )
+        return torch.where(self.sizes > 0, each * self.sizes, 0)
+
+
+def usable_first(usable: Tensor) -> Tensor:
+    """Positions [M, K] that put the True entries of `usable` first, in their own order."""
+    return (~usable).to(torch.int8).argsort(dim=1, stable=True)

@@ -1,0 +1,92 @@
+"""A floor and a cap on each weight: min_weight <= w <= max_weight."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from torch import Tensor
+
+from torchswarm.checks import number, warn_of_lost_gradient
+from torchswarm.errors import InputError, parameter
+from torchswarm.problem.layout import BUDGET
+from torchswarm.problem.limits.base import SLACK, Bounds, Limit, Universe, UsableAssets
+
+if TYPE_CHECKING:
+    from torchswarm.problem.constraints import Constraints
+
+Bound = float | Mapping[Any, float] | Sequence[float]
+MIN_WEIGHT = parameter("min_weight")
+MAX_WEIGHT = parameter("max_weight")
+LEVERAGE = 5  # a single weight beyond this is taken for a percentage
+
+
+def _checked_bound(name: str, value: Any) -> Bound:
+    def weight(place: str, amount: Any) -> float:
+        subject = parameter(name) + f"{place} (a fraction: 10% is 0.1)"
+        return number(subject, amount, -LEVERAGE, LEVERAGE)
+
+    if hasattr(value, "items"):
+        return {label: weight(f"[{label!r}]", amount) for label, amount in value.items()}
+    warn_of_lost_gradient(name, value)
+    listed = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(listed, list | tuple):
+        return tuple(weight(f"[{place}]", amount) for place, amount in enumerate(listed))
+    return weight("", listed)
+
+
+@dataclass(frozen=True)
+class WeightBounds(Limit):
+    lower: Tensor  # [M, N]
+    upper: Tensor  # [M, N]
+    floors_are_named: bool  # rather than meant for whichever assets are usable
+
+    checks: ClassVar = {"min_weight": _checked_bound, "max_weight": _checked_bound}
+
+    @classmethod
+    def bind(cls, constraints: "Constraints", universe: Universe) -> Self:
+        return cls(
+            lower=_per_asset("min_weight", constraints.min_weight, 0.0, universe),
+            upper=_per_asset("max_weight", constraints.max_weight, 1.0, universe),
+            floors_are_named=isinstance(constraints.min_weight, dict),
+        )
+
+    @classmethod
+    def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
+        for bound in (constraints.min_weight, constraints.max_weight):
+            if isinstance(bound, dict):
+                yield from bound
+
+    def bounds(self) -> Bounds:
+        excludes_zero = (self.lower > 0) | (self.upper < 0)
+        return Bounds(self.lower, self.upper, excludes_zero & self.floors_are_named)
+
+    def clashes(self, usable: UsableAssets) -> Iterator[str]:
+        _, labels, lower, upper = usable
+        for at in (lower > upper).nonzero()[:, 0].tolist():
+            floor = MIN_WEIGHT + f" {lower[at]:g}"
+            yield f"{labels[at]!r} has " + floor + " above " + MAX_WEIGHT + f" {upper[at]:g}"
+        if upper.sum() < BUDGET - SLACK:
+            yield MAX_WEIGHT + f" lets the {len(upper)} assets reach only {upper.sum():g} of 1"
+        if lower.sum() > BUDGET + SLACK:
+            yield MIN_WEIGHT + f" over the {len(lower)} assets needs {lower.sum():g}, more than 1"
+
+
+def allows_shorts(constraints: "Constraints") -> bool:
+    floors: Any = constraints.min_weight
+    if isinstance(floors, float):
+        return floors < 0
+    return min(floors.values() if isinstance(floors, dict) else floors, default=0) < 0
+
+
+def _per_asset(name: str, bound: Bound, default: float, universe: Universe) -> Tensor:
+    assets = universe.assets
+    if isinstance(bound, dict):
+        bound = [bound.get(label, default) for label in assets]
+    elif isinstance(bound, float):
+        bound = [bound] * len(assets)
+    elif isinstance(bound, tuple) and len(bound) != len(assets):
+        raise InputError(
+            parameter(name) + f" has {len(bound)} values for {len(assets)} assets; "
+            "give one number, one per asset, or a mapping by label"
+        )
+    return universe.for_each_problem(bound)

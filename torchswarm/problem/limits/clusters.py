@@ -1,0 +1,81 @@
+"""Caps on the summed weight of each cluster, and of the assets that are in none."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from torch import Tensor, inf
+
+from torchswarm.checks import count, number
+from torchswarm.clustering import NOISE
+from torchswarm.errors import parameter, warn
+from torchswarm.problem.layout import Layout
+from torchswarm.problem.limits.base import Limit, Row, Universe
+
+if TYPE_CHECKING:
+    from torchswarm.problem.constraints import Constraints
+
+
+def _checked_caps(name: str, value: Any) -> float | dict[int, float]:
+    if not hasattr(value, "items"):
+        return number(name, value, 0, 1)
+    caps = {}
+    for key, cap in value.items():
+        cluster = count("a key of " + parameter(name), key, 0)
+        caps[cluster] = number(parameter(name) + f"[{cluster}]", cap, 0, 1)
+    return caps
+
+
+@dataclass(frozen=True)
+class NoiseCap(Limit):
+    cap: Tensor  # [M]
+
+    checks: ClassVar = {"max_noise_weight": partial(number, low=0, high=1)}
+    needs_clusters: ClassVar = True
+
+    @classmethod
+    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+        cap = constraints.max_noise_weight
+        return None if cap is None else cls(universe.for_each_problem(cap))
+
+    def rows(self, layout: Layout) -> Iterator[Row]:
+        assert layout.clusters is not None
+        yield Row(layout.average(layout.clusters == NOISE), -inf, self.cap)
+
+
+@dataclass(frozen=True)
+class ClusterCaps(Limit):
+    numbers: tuple[int, ...] | None  # the C clusters that are capped, or None for every one
+    caps: Tensor  # [M, C], or [M] for every cluster
+
+    checks: ClassVar = {"max_cluster_weight": _checked_caps}
+    needs_clusters: ClassVar = True
+
+    @classmethod
+    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+        caps = constraints.max_cluster_weight
+        if caps is None:
+            return None
+        if not isinstance(caps, dict):
+            return cls(None, universe.for_each_problem(caps))
+        found = caps if universe.clusters is None else _numbers_in(universe.clusters)
+        if absent := sorted(set(caps) - set(found)):
+            warn(
+                parameter("max_cluster_weight") + f" names cluster {absent[-1]}, which no asset is "
+                f"in; the last is {max(found, default=NOISE)}"
+            )
+        return cls(tuple(caps), universe.for_each_problem(list(caps.values())))
+
+    def rows(self, layout: Layout) -> Iterator[Row]:
+        assert layout.clusters is not None
+        if self.numbers is None:
+            caps = dict.fromkeys(_numbers_in(layout.clusters), self.caps)
+        else:
+            caps = dict(zip(self.numbers, self.caps.unbind(1), strict=True))
+        for cluster, cap in caps.items():
+            yield Row(layout.average(layout.clusters == cluster), -inf, cap)
+
+
+def _numbers_in(clusters: Tensor) -> list[int]:
+    return [cluster for cluster in clusters.unique().tolist() if cluster > NOISE]

@@ -1,0 +1,89 @@
+"""Holding limits: how many assets are held, and how small a position may be.
+
+These are not convex, so they give no row. `problem/cardinality.py` lays them over a batch.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
+
+from torch import Tensor
+
+from torchswarm.checks import count, number
+from torchswarm.errors import keyword, parameter
+from torchswarm.problem.layout import BUDGET
+from torchswarm.problem.limits.base import SLACK, Limit, Universe, UsableAssets
+from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT
+from torchswarm.problem.sizes import MAX_ASSETS
+
+if TYPE_CHECKING:
+    from torchswarm.problem.constraints import Constraints
+
+# A holding of zero is no holding, so `min_assets` needs some floor to mean anything.
+SMALLEST_HOLDING = 1e-4
+
+
+@dataclass(frozen=True)
+class HoldingLimits(Limit):
+    min_assets: Tensor  # [M]
+    max_assets: Tensor  # [M]
+    min_held: Tensor  # [M]
+
+    checks: ClassVar = {
+        "max_assets": count,
+        "min_assets": count,
+        "min_held": partial(number, low=0, high=1),
+    }
+    survives_averaging: ClassVar = False
+
+    @classmethod
+    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+        floor = smallest_position(constraints)
+        if not (floor or constraints.max_assets):
+            return None
+        return cls(
+            min_assets=universe.for_each_problem(constraints.min_assets or 1),
+            max_assets=universe.for_each_problem(constraints.max_assets or MAX_ASSETS),
+            min_held=universe.for_each_problem(floor),
+        )
+
+    def can_bind(self, assets: Tensor) -> Tensor:
+        """Which problems [M] these limits can restrict, given their counts of usable assets."""
+        return (assets > self.max_assets) | (self.min_held > 0)
+
+    def clashes(self, usable: UsableAssets) -> Iterator[str]:
+        _, labels, lower, upper = usable
+        min_assets = int(self.min_assets[0])
+        max_assets = int(self.max_assets[0])
+        floor = float(self.min_held[0])
+        min_held = keyword("min_held", floor)
+
+        forced = (lower > 0) | (upper < 0)
+        holdable = ((upper >= floor) & (upper > 0)) | ((lower <= -floor) & (lower < 0))
+        for at in (forced & ~holdable).nonzero()[:, 0].tolist():
+            yield f"{labels[at]!r} must be held, but its bounds do not reach " + min_held
+        most = min(max_assets, int(holdable.sum()))
+        if min_assets > max(most, 1):
+            yield keyword("min_assets", min_assets) + f", but only {most} assets can be held"
+        if forced.sum() > most:
+            kept = f" keeps {int(forced.sum())} assets held, over "
+            yield MIN_WEIGHT + kept + keyword("max_assets", most)
+
+        # The most that one holding can reach, then two, and so on.
+        reach = upper[holdable].clamp(min=0).sort(descending=True).values[:most].cumsum(0)
+        if not most or reach[-1] < BUDGET - SLACK:
+            cause = keyword("max_assets", most) if most == max_assets else min_held
+            yield cause + " and " + MAX_WEIGHT + f" reach only {reach[-1:].sum():g} of 1"
+        to_invest_fully = int((reach < BUDGET - SLACK).sum()) + 1
+        fewest = max(to_invest_fully, min_assets, int(forced.sum()))
+        if (lower >= 0).all() and fewest * floor > BUDGET + SLACK:
+            causes = {to_invest_fully: MAX_WEIGHT, min_assets: parameter("min_assets")}
+            needs = causes.get(fewest, MIN_WEIGHT) + f" needs {fewest} holdings"
+            yield needs + ", and at " + min_held + " they sum to over 1"
+
+
+def smallest_position(constraints: "Constraints") -> float:
+    """The smallest size of a position that is not zero."""
+    counted = (constraints.min_assets or 0) > 1
+    return constraints.min_held or (SMALLEST_HOLDING if counted else 0.0)

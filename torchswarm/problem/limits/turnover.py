@@ -1,0 +1,37 @@
+"""A cap on buys plus sells: sum of |w - holdings| <= max_turnover."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import torch
+from torch import Tensor, inf
+
+from torchswarm.checks import number
+from torchswarm.problem.layout import Kinks, Layout, Segments
+from torchswarm.problem.limits.base import Limit, Row, Universe
+
+if TYPE_CHECKING:
+    from torchswarm.problem.constraints import Constraints
+
+
+@dataclass(frozen=True)
+class TurnoverCap(Limit):
+    cap: Tensor  # [M]
+
+    checks: ClassVar = {"max_turnover": partial(number, low=0)}
+    needs_holdings: ClassVar = True
+
+    @classmethod
+    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+        cap = constraints.max_turnover
+        return None if cap is None else cls(universe.for_each_problem(cap))
+
+    def kinks(self, layout: Layout) -> Kinks:
+        return layout.holding_kinks
+
+    def segment_rows(self, layout: Layout, segments: Segments) -> Iterator[Row]:
+        slope, selling_all = layout.turnover(segments)
+        from_cash = selling_all == 0  # the first purchase is exempt
+        yield Row(slope, -inf, torch.where(from_cash, inf, self.cap - selling_all))

@@ -1,0 +1,62 @@
+"""Markowitz's objectives: the Sharpe ratio, variance and quadratic utility."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchswarm.checks import number, store
+from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
+
+
+class Variance(QuadraticObjective):
+    """Minimise w.cov.w."""
+
+    maximises = False
+    takes_costs = False
+    is_homogeneous = True
+
+    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+        return Scales(torch.zeros_like(mean), 1 / variance, -2 * variance)
+
+    def __repr__(self) -> str:
+        return "'variance'"
+
+
+class Sharpe(QuadraticObjective):
+    """Maximise mean.w / sqrt(w.cov.w)."""
+
+    is_ratio = True
+    is_homogeneous = True
+
+    @property
+    def fallback(self) -> Variance:
+        """A negative ratio improves as risk rises, so the least risk is taken instead."""
+        return Variance()
+
+    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+        return Scales(1 / mean, 1 / variance, mean / variance.sqrt())
+
+    def __repr__(self) -> str:
+        return "'sharpe'"
+
+
+@dataclass(frozen=True)
+class Utility(QuadraticObjective):
+    """The objective `mean - risk_aversion / 2 * variance`, which is maximised.
+
+    Args:
+        risk_aversion: at least 0. At 0 the expected return alone counts.
+
+    Raises:
+        InputError: if it is negative or not a finite number.
+    """
+
+    risk_aversion: float
+
+    def __post_init__(self) -> None:
+        store(self, risk_aversion=number("risk_aversion", self.risk_aversion, 0))
+
+    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+        unit = mean.maximum(self.risk_aversion * variance)
+        return Scales(1 / unit, self.risk_aversion / unit, unit)

@@ -1,0 +1,39 @@
+"""How a problem ended."""
+
+from enum import IntEnum
+
+from torch import Tensor
+
+
+class Status(IntEnum):
+    """How one problem ended for one seed. Without weights, they are 0 and the value is NaN.
+
+    Attributes:
+        OK: the weights are the answer.
+        NO_EXCESS_RETURN: nothing beats the risk-free rate, so they are those of minimum variance.
+        INFEASIBLE: no portfolio meets the limits or, under holding limits, none was found.
+        NO_DATA: no asset is usable.
+        FAILED: no score is finite, as for Sharpe when some portfolio has no risk.
+    """
+
+    OK = 0
+    NO_EXCESS_RETURN = 1
+    INFEASIBLE = 2
+    NO_DATA = 3
+    FAILED = 4
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether a portfolio comes with this status."""
+        return self in (Status.OK, Status.NO_EXCESS_RETURN)
+
+
+def has_weights(statuses: Tensor) -> Tensor:
+    """`Status.has_weights` for a tensor of statuses."""
+    first, *others = (statuses == status for status in Status if status.has_weights)
+    for other in others:
+        first |= other
+    return first

@@ -1,0 +1,38 @@
+"""Refusing work that would not fit in memory, and recognising that it did not."""
+
+import os
+
+from torchswarm.errors import InputError
+
+MAX_RESULTS_GIB = 4
+MACHINE_SHARE = 1 / 8
+
+
+def check_fits(size: float, what: str, remedy: str, *, by_machine: bool = False) -> None:
+    """Refuse to hold `size` bytes.
+
+    `by_machine` is for work that can't be streamed to disk instead. It raises the limit to a
+    share of this machine's memory, where that is more.
+    """
+    limit = max(MAX_RESULTS_GIB, MACHINE_SHARE * _installed_gib() if by_machine else 0)
+    if size > limit * 2**30:
+        gib = min(size, 2**200) / 2**30  # a count of any size may have been given
+        raise InputError(
+            what + f" would take {gib:,.1f} GiB of memory, over the limit of {limit:.3g}; " + remedy
+        )
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Whether an allocation failed. PyTorch has a class for that on CUDA, and elsewhere words."""
+    signs = ("out of memory", "can't allocate memory", "not enough memory", "bad_alloc")
+    return (
+        isinstance(error, MemoryError)
+        or type(error).__name__ == "OutOfMemoryError"
+        or (isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs))
+    )
+
+
+def _installed_gib() -> float:
+    if not hasattr(os, "sysconf"):  # Windows
+        return 0.0
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30

@@ -1,0 +1,114 @@
+"""The seam for solvers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.problem.batched import Batched, Index
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.problems import Problems
+
+SWARM = keyword("solver", "swarm", written="Swarm()")
+EXACT = keyword("solver", "exact", written="Exact()")
+
+
+@dataclass(frozen=True)
+class Job:
+    """Where and how to solve. `engine` may be "auto", and `trace` asks for each step's best."""
+
+    device: torch.device
+    engine: str = "auto"
+    trace: bool = False
+
+    @property
+    def compiled(self) -> bool:
+        """Whether exact solves take the compiled CPU path, and not tensor operations."""
+        return self.device.type != "cuda" and self.engine in ("auto", "numba")
+
+    @property
+    def exact_engine(self) -> str:
+        return "numba" if self.compiled else "torch"
+
+
+@dataclass(frozen=True)
+class Relaxation(Batched):
+    """The exact optimum under the convex limits alone, which is the same for every seed.
+
+    For an objective with no convex form it is the portfolio of least variance, which shows
+    whether the limits can be met, and `dual_bound` is NaN.
+    """
+
+    weights: Tensor  # [M, n]
+    dual_bound: Tensor  # [M], a score that no portfolio within those limits beats
+    status: Tensor  # [M]
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A solver's answer, before the verifier has seen it. S is 1 unless it `used_seeds`.
+
+    Attributes:
+        weights: [M, S, n], by coordinate.
+        engine: what ran.
+        used_seeds: whether another seed could give other weights.
+        status: [M, S]. One that has no weights stands, whatever the verifier finds.
+        steps: [M, S], of an iterative search.
+        history: [M, S, trace_length], its best score so far.
+    """
+
+    weights: Tensor
+    engine: str
+    used_seeds: bool = False
+    status: Tensor | None = None
+    steps: Tensor | None = None
+    history: Tensor | None = None
+
+
+class Solver(ABC):
+    """A way to find weights. The driver batches, relaxes and verifies around it.
+
+    These members serve the driver, and are no part of the public API.
+    """
+
+    @abstractmethod
+    def propose(
+        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+    ) -> Proposal:
+        """Weights for problems that are not known to be infeasible, for seeds [M or 1, S]."""
+
+    def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:  # noqa: B027
+        """Refuse what this solver can't do, as far as that shows without data."""
+
+    def check_problems(self, problems: Problems, job: Job) -> None:  # noqa: B027
+        """Refuse the rest of what it can't do."""
+
+    def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
+        """Whether seeds are likely to matter. If not, a sweep tries one on behalf of all."""
+        return False
+
+    @property
+    def takes_fallback(self) -> bool:
+        """Whether a ratio that no portfolio makes positive gives way to its fallback."""
+        return True
+
+    @property
+    def trace_length(self) -> int:
+        """The steps in a trace, or 0 if it keeps none."""
+        return 0
+
+
+def check_solver(solver: object) -> Solver:
+    if not isinstance(solver, Solver):
+        raise InputError(parameter("solver") + f" is {solver!r}; give Swarm(...) or Exact()")
+    return solver
+
+
+def seeds_of(seeds: Tensor, index: Index) -> Tensor:
+    """The rows of seeds [M or 1, S] that belong to the problems at `index`."""
+    if len(seeds) == 1:
+        return seeds
+    return seeds[index if isinstance(index, slice) else index.cpu()]

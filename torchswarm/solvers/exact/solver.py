@@ -1,0 +1,51 @@
+"""The exact solver on its own."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchswarm.errors import InputError, keyword
+from torchswarm.problem.cardinality import has_holding_limits
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.holdings import smallest_position
+from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.problems import Problems
+from torchswarm.solvers.base import EXACT, SWARM, Job, Proposal, Relaxation, Solver
+
+_NOT_CONVEX = (
+    EXACT + " solves convex problems, and max_assets, min_assets or min_held make this one "
+    "non-convex; use " + SWARM
+)
+
+
+@dataclass(frozen=True)
+class Exact(Solver):
+    """The exact solver alone, for Sharpe, variance and `Utility` under convex limits.
+
+    It gives what the default `Swarm` gives on those problems, and refuses all others.
+    """
+
+    def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
+        if not objective.is_convex:
+            raise InputError(
+                EXACT
+                + " solves convex mean-covariance problems, and "
+                + keyword("objective", objective)
+                + " is not one; use "
+                + SWARM
+            )
+        if constraints is not None and smallest_position(constraints):
+            raise InputError(_NOT_CONVEX)
+
+    def check_problems(self, problems: Problems, job: Job) -> None:
+        if job.engine == "triton":
+            remedy = "use " + keyword("engine", "auto") + " with " + EXACT
+            raise InputError(keyword("engine", "triton") + " runs swarms only; " + remedy)
+        if has_holding_limits(problems).any():
+            raise InputError(_NOT_CONVEX)
+
+    def propose(
+        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+    ) -> Proposal:
+        weights = relaxation.weights[:, None]
+        return Proposal(weights, job.exact_engine, status=relaxation.status[:, None])

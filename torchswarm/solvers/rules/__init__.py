@@ -1,0 +1,1 @@
+"""Solvers that follow a rule and search for nothing."""

@@ -1,0 +1,19 @@
+"""Weights that are already known, and need only the verifier's value, status and gap."""
+
+from torch import Tensor
+
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver
+
+
+class AsGiven(Solver):
+    """Proposes each problem's first guess as it stands."""
+
+    @property
+    def takes_fallback(self) -> bool:
+        return False
+
+    def propose(
+        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+    ) -> Proposal:
+        return Proposal(fitness.batch.guesses[:, :1], job.exact_engine)

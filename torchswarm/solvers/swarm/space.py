@@ -1,0 +1,146 @@
+"""The space that a swarm searches: its bounds, and the map from a position to feasible weights.
+
+Positions are [M, n, S, P]: problems, coordinates, seeds, particles. With particles last, a
+sum over coordinates is a plain vector operation, and each problem takes one matrix product.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import Batched
+from torchswarm.problem.cardinality import Cardinality
+from torchswarm.problem.limits.base import SLACK
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
+from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.sizes import MAX_ASSETS
+from torchswarm.solvers.exact import interior
+from torchswarm.solvers.exact.program import over_region
+from torchswarm.solvers.swarm import projection
+
+LOOSE = 1e-4  # a violation up to this is rounding, which the final weights are cleared of
+PENALTY = -1e20  # times the violation: any feasible particle outranks any other
+RESOLUTION = 2.0**17  # positions are ranked as integers, with the coordinate breaking ties
+
+
+class Placed(NamedTuple):
+    positions: Tensor  # to carry on from
+    weights: Tensor
+    violation: Tensor | None  # [M, S, P], where weights can't be made feasible for certain
+
+
+@dataclass(frozen=True)
+class SearchSpace(Batched):
+    fitness: Fitness
+    lower: Tensor  # [M, n], bounds on positions
+    upper: Tensor  # [M, n]
+    starts: Tensor  # [M, G, n], positions of the first G particles
+    anchor: Tensor | None  # [M, J], well inside limits that go beyond bounds
+    corrector: Tensor | None  # [M, J, R], see `projection.equality_corrector`
+
+    @property
+    def batch(self) -> Batch:
+        return self.fitness.batch
+
+    @property
+    def form(self) -> QuadraticFitness:
+        """The fitness as P and q, for an engine that covers nothing else."""
+        assert self.fitness.convex_form is not None
+        return self.fitness.convex_form
+
+    def place(self, positions: Tensor) -> Placed:
+        """Turn positions into weights."""
+        cardinality = self.batch.cardinality
+        if self.batch.region.search_box:
+            return Placed(positions, positions / positions.sum(1, keepdim=True), None)
+        if cardinality is None:
+            lower = self.lower[..., None, None]
+            upper = self.upper[..., None, None]
+            weights = self.meet_rows(projection.fill(positions, lower, upper), lower, upper)
+            return Placed(weights, weights, None)
+        # Positions stay as they are, so that assets which are not held can still compete.
+        sides = choose_sides(cardinality, positions)
+        lower, upper = cardinality.bounds(sides)
+        weights = projection.fill(positions.clamp(lower, upper), lower, upper)
+        weights = self.meet_rows(weights, lower, upper)
+        return Placed(
+            positions, weights, self.violation(weights) + cardinality.miscount(sides != 0)
+        )
+
+    def meet_rows(self, weights: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        """Project on the limits beyond bounds. Only without holding limits is success certain."""
+        region = self.batch.region
+        if region.only_budget:
+            return weights
+        segments = region.segments
+        points, lower, upper = (segments.cut(each.flatten(2)) for each in (weights, lower, upper))
+        points = projection.towards_rows(region, points, lower, upper)
+        if self.anchor is not None and self.corrector is not None:
+            ends = segments.cut(torch.stack([self.lower, self.upper], 2))
+            points = projection.retract(region, points, ends, self.anchor, self.corrector)
+        return segments.total(points).view(weights.shape)
+
+    def violation(self, weights: Tensor) -> Tensor:
+        return self.batch.region.violation(weights.flatten(2)).view_as(weights[:, 0])
+
+    def score(self, weights: Tensor, violation: Tensor | None = None) -> Tensor:
+        """Scores [M, S, P] of weights [M, n, S, P]."""
+        score = self.fitness.score(weights.flatten(2)).view_as(weights[:, 0])
+        if violation is None:
+            return score
+        return torch.where(violation > LOOSE, PENALTY * violation, score)
+
+
+def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
+    batch = fitness.batch
+    region = batch.region
+    starts = batch.guesses
+    if equal_start:
+        starts = torch.cat([starts, batch.equal_weights()[:, None]], 1)
+    lower = region.lower
+    upper = region.upper
+    if region.search_box:
+        lower, upper = region.box()
+        starts = starts * BOX_CAP / starts.amax(2, keepdim=True).clamp(min=projection.TINY)
+
+    anchor = corrector = None
+    if not region.only_budget and batch.cardinality is None:
+        program = over_region(region, batch.cov, batch.mean)
+        anchor = interior.centre(program)
+        equalities = region.caps - region.floors < SLACK
+        corrector = projection.equality_corrector(region, program.upper > program.lower, equalities)
+    starts = starts.clamp(lower[:, None], upper[:, None])
+    return SearchSpace(fitness, lower, upper, starts, anchor, corrector)
+
+
+def choose_sides(cardinality: Cardinality, positions: Tensor) -> Tensor:
+    """-1, 0 or 1 for each of positions [M, n, S, P]: the largest are held."""
+
+    def per_particle(values: Tensor) -> Tensor:
+        return values.view(len(values), -1, 1, 1)
+
+    can_long = per_particle(cardinality.can_long)
+    can_short = per_particle(cardinality.can_short)
+    forced = per_particle(cardinality.forced)
+    long = can_long & ((positions >= 0) | ~can_short)
+    holdable = can_long | can_short
+    size = positions.abs()
+
+    # How many to hold: those nearer to their smallest position than to zero, within the limits.
+    smallest = torch.where(
+        long, per_particle(cardinality.long_from), -per_particle(cardinality.short_to)
+    )
+    wanted = (holdable & (forced | (2 * size > smallest))).sum(1, keepdim=True)
+    held = wanted.clamp(per_particle(cardinality.fewest), per_particle(cardinality.most))
+
+    # Which: the forced ones, and then the largest. Integer keys make every engine agree on ties.
+    widest = per_particle(cardinality.upper.maximum(-cardinality.lower).amax(1))
+    coordinate = torch.arange(positions.shape[1], device=positions.device).view(1, -1, 1, 1)
+    keys = ((size / widest + 2 * forced) * RESOLUTION).int() * MAX_ASSETS + coordinate.int()
+    keys = keys.where(holdable, -1)
+    ranked = keys.topk(cardinality.widest, dim=1).values
+    return torch.where(long, 1, -1).to(torch.int8) * (keys >= ranked.gather(1, held - 1))
