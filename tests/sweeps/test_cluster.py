@@ -11,6 +11,7 @@ from torchswarm.sweeps.storage import store
 
 STRATEGIES = {
     "plain": QUICK,
+    "agreeing": ts.Strategy(),
     "limited": quick(clustering="hierarchical", constraints=ts.Constraints(max_turnover=0.3)),
     "own": quick(objective=lambda weights, returns: returns.mean(-1) - weights.amax(-1) / 100),
 }
@@ -55,7 +56,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(client, tmp_path, 
     result = sweep(client=client, out=tmp_path, chunk_size=10)
     assert not victims
     assert_same(result, sweep())
-    assert len(pd.read_parquet(tmp_path / "summary")) == 24
+    assert len(pd.read_parquet(tmp_path / "summary")) == 32
     assert submitted[:2] == [(1, None)] * 2
     assert all(task == (0, {"GPU": 1}) for task in submitted[2:])
 

@@ -123,25 +123,25 @@ def _settle(
                 for c in range(count):
                     prices[0, c] = 1 / (sizes[c] + 1)
                     prices[1, c] = pairs[c] * prices[0, c] / sizes[c]
-            choice = home = labels[i]
-            size = sizes[home]
+            choice = current = labels[i]
+            size = sizes[current]
             if size > 1:
-                least = (sums[home, i] * size - pairs[home]) / (size * (size - 1)) - tolerance
+                least = (sums[current, i] * size - pairs[current]) / (size * (size - 1)) - tolerance
                 for c in range(count):
                     cost = prices[0, c] * sums[c, i] - prices[1, c]
-                    if (cost < least) & (np.uint64(c) != home):
+                    if (cost < least) & (np.uint64(c) != current):
                         choice = np.uint64(c)
                         least = cost
-            moved = choice != home
+            moved = choice != current
             if moved:
                 last = i
                 labels[i] = choice
-                sizes[home] -= 1
+                sizes[current] -= 1
                 sizes[choice] += 1
-                pairs[home] -= sums[home, i]
+                pairs[current] -= sums[current, i]
                 pairs[choice] += sums[choice, i]
                 for j in range(points):
-                    sums[home, j] -= squared[i, j]
+                    sums[current, j] -= squared[i, j]
                 for j in range(points):
                     sums[choice, j] += squared[i, j]
             elif i == last:

@@ -42,7 +42,8 @@ def to_returns(prices: Any, frequency: str | None = None) -> Any:
     """
     if frequency is not None and (not isinstance(frequency, str) or frequency not in _FREQUENCIES):
         raise InputError(
-            parameter("frequency") + f" is {frequency!r}: use None or one of {some(_FREQUENCIES)}"
+            parameter("frequency")
+            + f" is {frequency!r}: leave it out, or use one of {some(_FREQUENCIES)}"
         )
     frame = tidy(_closes(prices), "prices")
     refuse_impossible(frame, "prices")

@@ -35,7 +35,7 @@ def refuse_clashes(
         upper=bounds.upper[0, positions],
     )
     for limit in limits:
-        for clash in limit.clashes(usable):
+        if clash := next(iter(limit.clashes(usable)), None):
             error = InputError("the limits clash: " + clash + ". Relax one of them")
             error.parameter = error.parameter or next(iter(limit.checks))
             raise error

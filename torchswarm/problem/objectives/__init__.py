@@ -38,4 +38,4 @@ def as_objective(choice: Any) -> Objective:
     if callable(choice) and not isinstance(choice, type):
         return UserFunction(choice)
     others = UTILITY + python_only(", or a function of (weights, returns)")
-    raise refusal("objective", choice, f"choose one of {tuple(NAMED)}, " + others)
+    raise refusal("objective", choice, f"choose one of {tuple(NAMED)}, or " + others)

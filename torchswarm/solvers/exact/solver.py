@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchswarm.errors import InputError, keyword
+from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.limits.holdings import smallest_position
+from torchswarm.problem.limits.holdings import HoldingLimits, smallest_position
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.solvers.base import EXACT, SWARM, Job, Proposal, Relaxation, Solver
 
+_HOLDING_LIMITS = Message(", ").join(map(parameter, HoldingLimits.checks))
 _NOT_CONVEX = (
-    EXACT + " solves convex problems, and max_assets, min_assets or min_held make this one "
+    EXACT + " solves convex problems, and holding limits (" + _HOLDING_LIMITS + ") make this one "
     "non-convex; use " + SWARM
 )
 
