@@ -97,7 +97,12 @@ def test_an_example_prints_what_it_says(name, tmp_path, monkeypatch):
 def test_type_checkers_import_what_runs():
     source = Path(ts.__file__).read_text()
     seen = {}
-    exec("\n".join(re.findall(r"^    (from torchswarm.*)", source, re.MULTILINE)), seen)
+    exec(
+        "\n".join(
+            re.findall(r"^    (from torchswarm.*\([^)]*\)|from torchswarm.*)", source, re.MULTILINE)
+        ),
+        seen,
+    )
     assert {name: seen[name] for name in ts.__all__} == {n: getattr(ts, n) for n in ts.__all__}
 
 

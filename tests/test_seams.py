@@ -94,9 +94,10 @@ def test_the_verifier_does_not_trust_a_solver():
     assert not found.weights.any()
 
 
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_a_mean_model_sees_each_windows_dates_and_labels():
     table = returns(5)
-    table.iloc[0, 0] = np.nan  # so that the window's columns are not the market's
+    table.iloc[:30, 0] = np.nan  # so that the window's columns are not the market's
     strategy = ts.Strategy(
         mean=toys.Favourite("HEALTH1", months=(8,)), objective=ts.Utility(0), constraints=LONG_ONLY
     )

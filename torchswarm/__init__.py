@@ -12,7 +12,14 @@ __version__ = "0.1.0"
 _MODULES = {
     "backtest": ["Holdout", "WalkForward"],
     "clustering": ["DBSCAN", "Hierarchical", "KMeans"],
-    "data": ["Market", "read_prices", "read_rate", "synthetic_market", "to_returns"],
+    "data": [
+        "Market",
+        "read_prices",
+        "read_rate",
+        "read_returns",
+        "synthetic_market",
+        "to_returns",
+    ],
     "errors": ["InputError", "InputWarning"],
     "integrations.sklearn": ["SwarmEstimator"],
     "pipeline.frontier": ["frontier"],
@@ -64,6 +71,7 @@ __all__ = [
     "optimize",
     "read_prices",
     "read_rate",
+    "read_returns",
     "solve",
     "sweep",
     "synthetic_market",
@@ -73,7 +81,14 @@ __all__ = [
 if TYPE_CHECKING:
     from torchswarm.backtest import Holdout, WalkForward
     from torchswarm.clustering import DBSCAN, Hierarchical, KMeans
-    from torchswarm.data import Market, read_prices, read_rate, synthetic_market, to_returns
+    from torchswarm.data import (
+        Market,
+        read_prices,
+        read_rate,
+        read_returns,
+        synthetic_market,
+        to_returns,
+    )
     from torchswarm.errors import InputError, InputWarning
     from torchswarm.integrations.sklearn import SwarmEstimator
     from torchswarm.pipeline.frontier import frontier

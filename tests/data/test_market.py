@@ -47,6 +47,7 @@ def test_bad_returns_are_refused(returns, message):
 
 
 @pytest.mark.parametrize("values", [[0.1, 1.5, 0.2], [0.003] * 100, [-1.0, 0.0], [np.nan, 0.6]])
+@pytest.mark.filterwarnings("ignore:probably an unadjusted", "ignore:the first rows")
 def test_unusual_returns_are_accepted(values):
     np.testing.assert_array_equal(Market(dated(values)).returns["A"], values)
 
@@ -121,7 +122,6 @@ def test_a_rate_that_ends_early_is_carried_with_a_warning():
         (np.nan, "annual fraction"),
         ("3%", "annual fraction"),
         (dated([0.03] * 5, start="2024-01-03"), "never filled backwards"),
-        (dated([0.03] * 5, tz="UTC"), "risk_free have a time zone"),
         (pd.Series([0.03] * 5), "cannot be lined up"),
     ],
 )
@@ -179,7 +179,6 @@ def test_daily_rows_of_two_zones_meet_by_local_date():
     ("benchmarks", "message"),
     [
         (dated([4000.0, 4010.0, 3990.0]), "benchmark A looks like prices"),
-        (noise(5, tz="UTC"), "benchmark A have a time zone.*tz_localize"),
         (noise(5, freq="ME"), "finer benchmark"),
         (noise(5, start="2010-01-01"), "shares no period"),
         ([0.1, 0.2], "Series, DataFrame or dict"),

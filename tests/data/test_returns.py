@@ -66,6 +66,7 @@ def test_newest_first_prices_are_sorted(dates):
     assert (1 + returns).prod() == pytest.approx(1.32)
 
 
+@pytest.mark.filterwarnings("ignore:probably an unadjusted")
 def test_the_zone_is_kept_and_months_end_on_their_last_row():
     prices = daily(np.arange(1.0, 66), tz="America/New_York")
     returns = to_returns(prices, "monthly")

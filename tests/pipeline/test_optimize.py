@@ -183,6 +183,7 @@ def test_costs_enter_the_objective_over_the_horizon(horizon, times_a_year):
     assert 0 < traded < free.metrics["turnover"]
 
 
+@pytest.mark.filterwarnings("ignore:.*round to no shares")
 def test_orders_are_whole_shares_within_the_amount():
     portfolio, random = ts.optimize(returns(), QUICK), np.random.default_rng(0)
     for _ in range(40):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import torchswarm as ts
+from tests.panels import ragged_run
 from tests.release import programs
 
 FROZEN = Path(__file__).parent / "v0.1.0"
@@ -101,3 +102,25 @@ def test_a_stored_run_without_trees_has_them_rebuilt():
     assert any(ours is not None for ours, _ in trees)
     for ours, theirs in trees:
         np.testing.assert_equal(ours, theirs)
+
+
+@pytest.mark.filterwarnings("ignore:.*has results from torchswarm", "ignore:.*are left out")
+def test_a_ragged_run_keeps_its_rules_and_is_never_mixed(tmp_path):
+    folder = shutil.copytree(FROZEN / "ragged", tmp_path / "run")
+    table, call = ragged_run()
+    stored = ts.load(folder)
+    assert stored.excluded("market")["NEW"].tolist() == ["missing returns"] * 3
+    assert stored.excluded("market")["DEAD"].tolist() == [""] * 3
+    before = sorted(folder.rglob("*.parquet"))
+    with pytest.raises(ts.InputError, match=r"treat NEW, DEAD differently.*min_history=None"):
+        ts.sweep(table, **call, seeds=2, out=folder)
+    assert sorted(folder.rglob("*.parquet")) == before
+
+    with pytest.warns(ts.InputWarning, match="continued under the rules.*DEAD"):
+        ts.sweep(ts.Market(table, min_history=None), **call, seeds=2, out=folder)
+    resumed = ts.sweep(stored.markets, **call, seeds=3, out=folder)
+    old, *new = (resumed.weights("market", "strategy", seed) for seed in range(3))
+    for weights in new:
+        pd.testing.assert_frame_equal(weights, old, rtol=0, atol=1e-9)
+    fresh = ts.sweep(table, **call).weights("market", "strategy", 0)
+    assert old["DEAD"].iloc[-1] > 0 == fresh["DEAD"].iloc[-1]

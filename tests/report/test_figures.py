@@ -86,6 +86,7 @@ def awkward_sweeps():
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_cash_one_asset_no_dates_and_ruin_can_all_be_reported(tmp_path):
     for result in awkward_sweeps():
         page = result.report(tmp_path / "report.html").read_text()

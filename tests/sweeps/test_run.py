@@ -10,7 +10,7 @@ import pytest
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, assert_same, quick, returns, two_markets
 from torchswarm import clustering
-from torchswarm.pipeline import decide, inputs, prepare
+from torchswarm.pipeline import decide, inputs, training
 
 PAIR = ("market", "strategy")
 LIMITED = quick(constraints=ts.Constraints(max_turnover=0.1))
@@ -76,6 +76,7 @@ def test_chunks_and_company_change_no_bit(result):
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_later_data_changes_no_earlier_weight_or_cluster():
     table = returns(10)
     changed = table.copy()
@@ -93,7 +94,7 @@ def test_later_data_changes_no_earlier_weight_or_cluster():
 
 
 def test_windows_are_estimated_and_clustered_once_for_all_chunks(monkeypatch):
-    estimates = spy(monkeypatch, prepare, "estimate")
+    estimates = spy(monkeypatch, training, "estimate")
     clusterings = spy(monkeypatch, clustering, "cluster")
     solves = spy(monkeypatch, decide, "solve_problems")
     sweep(returns(), quick(clustering="kmeans"), seeds=6, chunk_size=6)
@@ -154,6 +155,7 @@ def one_bad_window():
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_a_bad_window_holds_what_is_there_and_spoils_nothing_else(one_bad_window):
     result = one_bad_window()
     decisions = result.decisions("bad", "strategy", 0)
@@ -167,6 +169,7 @@ def test_a_bad_window_holds_what_is_there_and_spoils_nothing_else(one_bad_window
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_a_bad_window_can_go_to_cash_or_raise(one_bad_window):
     net = one_bad_window(fallback="cash").returns("bad", "strategy", 0)
     assert net.loc["2015-09":"2015-10"].to_numpy() == pytest.approx(0.05 / 252)
@@ -175,20 +178,22 @@ def test_a_bad_window_can_go_to_cash_or_raise(one_bad_window):
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_windows_without_data_or_an_excess_return_are_counted():
     table = returns(10) - 0.02
     table.loc[:"2015-06"] = np.nan
     rolling = ts.WalkForward(2, 2, "rolling")
-    summary = sweep(table, STRATEGIES, schedule=rolling).summary
+    summary = sweep(ts.Market(table, min_history=None), STRATEGIES, schedule=rolling).summary
     assert summary["fallbacks"].tolist() == [3] * 6
     assert summary["no_excess_return"].tolist() == [2, 2, 2, 2, 2, 0]
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
+@pytest.mark.filterwarnings("ignore:.*are left out")
 def test_the_engine_is_named_though_the_last_window_had_no_data():
     table = returns()
     table.loc["2015-10-15"] = np.nan
-    result = sweep(table, quick(resample=True), engine="torch")
+    result = sweep(ts.Market(table, min_history=None), quick(resample=True), engine="torch")
     assert (result.engine, result.summary["fallbacks"][0]) == ("torch", 1)
 
 

@@ -2,7 +2,14 @@
 
 from torchswarm.backtest.account import Account, History, Track, backtest, constant_mix
 from torchswarm.backtest.metrics import forecast_accuracy, metric_table, return_metrics
-from torchswarm.backtest.schedules import Holdout, Schedule, WalkForward, Windows, plan_windows
+from torchswarm.backtest.schedules import (
+    Holdout,
+    Schedule,
+    WalkForward,
+    Windows,
+    month_numbers,
+    plan_windows,
+)
 
 __all__ = [
     "Account",
@@ -16,6 +23,7 @@ __all__ = [
     "constant_mix",
     "forecast_accuracy",
     "metric_table",
+    "month_numbers",
     "plan_windows",
     "return_metrics",
 ]

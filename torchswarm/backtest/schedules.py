@@ -97,7 +97,7 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
     if schedule is None:
         return Windows(np.array([0]), np.array([len(index)]), np.array([0, len(index)]))
     if isinstance(schedule, WalkForward):
-        starts, stops = _walk(schedule, _months(index, periods_per_year))
+        starts, stops = _walk(schedule, month_numbers(index, periods_per_year))
     elif isinstance(schedule, Holdout):
         starts = np.array([0])
         stops = np.array([_rows_through(schedule.split, index)])
@@ -109,7 +109,7 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
     return Windows(starts, stops, np.append(stops, len(index)))
 
 
-def _months(index: pd.Index, periods_per_year: float) -> np.ndarray:
+def month_numbers(index: pd.Index, periods_per_year: float) -> np.ndarray:
     """Each row's month, counted from 0."""
     if not isinstance(index, pd.DatetimeIndex):
         return (np.arange(len(index)) * 12 // periods_per_year).astype(int)

@@ -17,8 +17,9 @@ from torchswarm.cli.messages import FAILED, say
 from torchswarm.cli.output import FORMATS
 from torchswarm.cli.show import show_bench, show_portfolio, show_sweep
 from torchswarm.cli.strategies import METHODS, build_strategies
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, warn
 from torchswarm.problem.sizes import MAX_SEEDS
+from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import check_contest
 from torchswarm.results.portfolio import LARGEST_AMOUNT
 
@@ -56,6 +57,10 @@ def optimize(flags: Values) -> None:
     _check_output(values)
     amount = number("amount", values["amount"], 0, LARGEST_AMOUNT) if "amount" in values else None
     priced = _only(read_markets(settings, join=True), "market")
+    if amount is not None and priced.prices is None:
+        raise InputError("--amount needs prices to count shares, and --returns has none; drop one")
+    if values.get("fractional") and amount is None:
+        raise InputError("--fractional would do nothing; it needs --amount")
     strategy = _only(build_strategies(settings, _assets([priced]), ["none"]), "strategy")
     portfolio = ts.optimize(
         priced.market,
@@ -63,9 +68,9 @@ def optimize(flags: Values) -> None:
         holdings=read_holdings(values["holdings"]) if "holdings" in values else None,
         **pick(values, "seed", "cost_bps", "resamples", "device", "engine"),
     )
-    if amount is not None:
+    if amount is not None and priced.prices is not None:
         # An asset that can be held has at most a holiday's gap, of which to_returns has warned.
-        orders = portfolio.orders(amount, priced.prices.ffill())
+        orders = portfolio.orders(amount, priced.prices.ffill(), **pick(values, "fractional"))
     with _then_reported(portfolio, values):
         show_portfolio(portfolio, orders, amount, values.get("format", "table"))
 
@@ -75,6 +80,10 @@ def report(flags: Values) -> None:
     assert result.folder is not None
     values = {"report": result.folder / "report.html"} | flags
     _check_output(values)
+    if values.get("format") == "csv":  # the other formats have a place for this
+        for name in result.markets:
+            if text := exclusions.described(result.excluded(name)):
+                warn(f"in {name!r}, {text}")
     _conclude(result, values)
 
 
@@ -135,7 +144,7 @@ def _check_output(values: Values) -> None:
 
 
 def _assets(markets: Iterable[Priced]) -> list[Hashable]:
-    return list(dict.fromkeys(asset for each in markets for asset in each.prices.columns))
+    return list(dict.fromkeys(asset for each in markets for asset in each.market.returns.columns))
 
 
 def _only(named: Values, kind: str) -> Any:

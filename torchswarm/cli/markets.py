@@ -10,20 +10,23 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from torchswarm.cli import options
-from torchswarm.cli.config import Settings, Values, as_number, by_label
+from torchswarm.cli.config import Settings, Values, as_number, by_label, pick
 from torchswarm.cli.messages import about
 from torchswarm.cli.output import from_cell
-from torchswarm.data import Market, read_prices, read_rate, to_returns
-from torchswarm.data.messages import when
+from torchswarm.cli.universe import read_universe
+from torchswarm.data import Market, calendar, read_prices, read_rate, read_returns, to_returns
+from torchswarm.data.eligibility import MIN_HISTORY
+from torchswarm.data.reading.options import as_period
 from torchswarm.errors import InputError, warn
 from torchswarm.text import some
 
 _BY_MARKET = ("risk_free", "benchmark")
+_MARGIN = pd.Timedelta(days=40)  # a benchmark may date the first and last periods differently
 
 
 class Priced(NamedTuple):
     market: Market
-    prices: pd.DataFrame
+    prices: pd.DataFrame | None  # None if the files held returns
 
 
 def read_markets(settings: Settings, *, join: bool) -> dict[str, Priced]:
@@ -44,7 +47,9 @@ def read_markets(settings: Settings, *, join: bool) -> dict[str, Priced]:
         flags = _own_flags(settings.flags, name, list(named))
         with about(name if len(named) > 1 else ""):
             markets[name] = _read(paths, settings.top | settings.market.get(name, {}) | flags)
-    if len(markets) > 1 and (lone := [n for n, m in markets.items() if m.prices.shape[1] == 1]):
+    if len(markets) > 1 and (
+        lone := [n for n, m in markets.items() if m.market.returns.shape[1] == 1]
+    ):
         warn(f"only one asset is in {some(lone)}; pass --join to make one market of all the files")
     return markets
 
@@ -110,20 +115,61 @@ def _own_flags(flags: Values, market: str, markets: list[str]) -> Values:
 
 
 def _read(paths: list[Path], values: Values) -> Priced:
-    prices = _between(read_prices(paths, **_reader(values, "")), values)
-    returns = to_returns(prices, values.get("frequency"))
+    span = pick(values, "start", "end")
+    frequency = values.get("frequency")
+    prices = None
+    if values.get("returns"):
+        returns = read_returns(paths, unit=values.get("unit"), **span, **_reader(values, ""))
+        calendar.check_frequency(frequency)
+        if frequency is not None:
+            returns = calendar.on_frequency(returns, frequency, calendar.compounded, "returns")
+    else:
+        if "unit" in values:
+            warn("--unit does nothing without --returns")
+        prices = read_prices(paths, **span, **_reader(values, ""))
+        returns = to_returns(prices, frequency)
     with about("", "rate"):
         rate = _rate(values)
+    market = Market(
+        returns,
+        rate,
+        _benchmarks(values),
+        periods_per_year=values.get("periods_per_year"),
+        min_history=_min_history(values.get("min_history", MIN_HISTORY)),
+        universe=read_universe(values["universe"]) if "universe" in values else None,
+        keep=[
+            label.strip()
+            for item in values.get("keep", [])
+            for label in ([item] if item in returns else item.split(","))
+        ],
+    )
+    return Priced(market, prices)
+
+
+def _benchmarks(values: Values) -> dict[Any, pd.Series]:
+    reader = _reader(values, "benchmark_")
+    if "start" in values:
+        reader["start"] = as_period("start", values["start"]).start_time - _MARGIN
+    if "end" in values:
+        reader["end"] = as_period("end", values["end"]).end_time + _MARGIN
     benchmarks: dict[Any, pd.Series] = {}
     for path in values.get("benchmark", []):
         with about("", "benchmark"):
-            table = to_returns(read_prices(path, **_reader(values, "benchmark_")))
+            if values.get("benchmark_returns"):
+                table = read_returns(path, unit=values.get("benchmark_unit"), **reader)
+            else:
+                table = to_returns(read_prices(path, **reader))
         for name, series in table.items():
             benchmarks[f"{name} ({path})" if name in benchmarks else name] = series
     if not benchmarks:
         _warn_of_idle_options(values, "benchmark", "--benchmark")
-    market = Market(returns, rate, benchmarks, periods_per_year=values.get("periods_per_year"))
-    return Priced(market, prices)
+    return benchmarks
+
+
+def _min_history(given: Any) -> Any:
+    if isinstance(given, str) and given.lower() == "none":
+        return None
+    return int(given) if isinstance(given, str) and re.fullmatch(r"[0-9]{1,9}", given) else given
 
 
 def _rate(values: Values) -> float | pd.Series:
@@ -133,7 +179,12 @@ def _rate(values: Values) -> float | pd.Series:
     if (number := as_number(given)) is None:
         if not os.path.exists(os.path.expanduser(given)):
             raise InputError(f"--risk-free {given} is no file and no number such as 0.03 or 3%")
-        return read_rate(given, unit=values.get("rate_unit"), **_reader(values, "rate_"))
+        return read_rate(
+            given,
+            unit=values.get("rate_unit"),
+            per=values.get("rate_per"),
+            **_reader(values, "rate_"),
+        )
     _warn_of_idle_options(values, "rate", "a file as --risk-free")
     return number
 
@@ -152,31 +203,3 @@ def _reader(values: Values, prefix: str) -> Values:
     if re.fullmatch(r"[0-9]{1,2}", str(given.get("sheet"))):
         given["sheet"] = int(given["sheet"])
     return given
-
-
-def _between(prices: pd.DataFrame, values: Values) -> pd.DataFrame:
-    if "start" not in values and "end" not in values:
-        return prices
-    days = pd.DatetimeIndex(prices.index).tz_localize(None)
-    start, end = (_period(key, values[key]) if key in values else None for key in ("start", "end"))
-    kept = prices[
-        (days >= (days[0] if start is None else start.start_time))
-        & (days <= (days[-1] if end is None else end.end_time))
-    ]
-    if len(kept) < 2:
-        raise InputError(
-            f"--start and --end leave {len(kept)} rows of prices; choose days within "
-            f"{when(days[0])} to {when(days[-1])}"
-        )
-    return kept
-
-
-def _period(key: str, given: Any) -> pd.Period:
-    try:
-        if re.fullmatch(r"\d{4}(-\d\d){0,2}", str(given)):
-            return pd.Period(str(given))
-    except ValueError:
-        pass
-    raise InputError(
-        f"{options.flag(key)} is {given!r}; give a date as 2024, 2024-12 or 2024-12-31"
-    )

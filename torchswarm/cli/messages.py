@@ -21,7 +21,7 @@ PIPE_CLOSED = 141
 
 # The option for each of the library's parameters. Most have the same name.
 _OPTIONS = {key: key for command in options.COMMANDS for key in options.known(command)}
-_OPTIONS |= {"unit": "rate_unit", "split": "holdout", "client": "scheduler", "groups": "group"}
+_OPTIONS |= {"per": "rate_per", "split": "holdout", "client": "scheduler", "groups": "group"}
 _OPTIONS |= {key.removeprefix("stretch_"): key for key in options.SOLVER if "stretch_" in key}
 
 
@@ -87,7 +87,7 @@ def _as_flag(mention: Mention, role: str) -> str:
     name, value, text = mention
     if name not in _OPTIONS:
         return text if name else ""  # advice for Python alone has no name
-    flag = options.flag(f"{role}_{name}" if role and name in options.READER else _OPTIONS[name])
+    flag = options.flag(_OPTIONS.get(f"{role}_{name}", _OPTIONS[name]))
     if value in (None, "True"):
         return flag
     return f"--no-{flag[2:]}" if value == "False" else f"{flag} {value}"

@@ -45,15 +45,24 @@ READER = {
     "dayfirst": _switch("Whether 01/02/2024 is the first of February."),
     "decimal": Option(str, "The mark before decimals: . or ,", "MARK"),
     "encoding": _word("Of text that is not Unicode, such as cp1251."),
-    "sheet": Option(object, "A workbook's sheet, by name or from 0.", "NAME"),
+    "sheet": Option(object, "A workbook's sheet or a file's table, by name or from 0.", "NAME"),
 }
 MARKET = {
     "risk_free": Option(
         Path, "Annual rate: 0.03, 3%, or a file. MARKET=RATE sets one market's.", "RATE", many=True
     ),
     "benchmark": Option(Path, "A file of prices, or MARKET=FILE. Repeatable.", "FILE", many=True),
-    "start": Option(object, "The first day of prices to use, as 2021-01-31.", "DATE"),
-    "end": Option(object, "The last day of prices to use.", "DATE"),
+    "returns": _switch("The files hold returns, not prices."),
+    "unit": _word("Those returns are in percent, or are a fraction."),
+    "start": Option(object, "The first day to read, as 2021-01-31.", "DATE"),
+    "end": Option(object, "The last day to read.", "DATE"),
+    "min_history": Option(
+        object, "Months of returns that admit an asset; 24. none demands all.", "N"
+    ),
+    "universe": Option(
+        Path, "Membership: ticker,start,end rows, or 0 and 1 by date and asset.", "FILE"
+    ),
+    "keep": _word("Cash or a bill fund, whose price may stand still. Repeatable.", many=True),
     "frequency": _word("Make daily, weekly, monthly or quarterly returns."),
     "periods_per_year": _number("Inferred from the dates unless given."),
     **READER,
@@ -66,6 +75,9 @@ MARKET = {
         "A rate file holds percent or fraction. The five options above also exist as "
         "--rate-column, --benchmark-column and so on."
     ),
+    "rate_per": _word("That rate is per year, or per period of its rows."),
+    "benchmark_returns": _switch("The benchmarks' files hold returns, in --benchmark-unit."),
+    "benchmark_unit": Option(str, "", "NAME"),
 }
 STRATEGY = {
     "clustering": _word(
@@ -165,6 +177,7 @@ _SCALE = {
 }
 _ONE = {
     "amount": _number("Cash to turn into whole shares at the last prices."),
+    "fractional": Option(bool, "With --amount: give exact numbers of shares."),
     "holdings": Option(Path, "A CSV of asset,weight, or ASSET=X. Repeatable.", "FILE", many=True),
     "seed": _count("The swarm's seed; 233."),
     "resamples": _count("How many fits --resample averages; 200."),

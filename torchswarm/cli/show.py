@@ -10,6 +10,7 @@ from torchswarm.report import tables
 from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
+from torchswarm.results.exclusions import left_out
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.results.sweep import SweepResult
 from torchswarm.text import plain
@@ -28,6 +29,7 @@ def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed:
         | {key: getattr(comparison, key) for key in ("metric", "level", "trials")}
         | {"schedule": result.schedule and vars(result.schedule), "results": rows}
         | {"differences": comparison.differences.reset_index()}
+        | {"excluded": {name: left_out(result.excluded(name)) for name in result.markets}}
     )
 
 
@@ -45,7 +47,7 @@ def show_portfolio(
         return print_csv(rows)
     if style == "json":
         about = ["in_sample", "synthetic", "status", "value", "gap", "seed", "engine", "device"]
-        about += ["periods_per_year", "risk_free", "excluded", "metrics"]
+        about += ["periods_per_year", "risk_free", "excluded", "backfilled", "metrics"]
         return print_json(
             {key: getattr(portfolio, key) for key in about}
             | {"strategy": describe(portfolio.strategy), "positions": rows, "cash": cash}
@@ -55,6 +57,8 @@ def show_portfolio(
     print_text(tables.describe_portfolio(portfolio))
     print_text()
     print_table(tables.position_table(positions))
+    for note in tables.portfolio_notes(portfolio):
+        print_text(note, "dim")
     if cash is not None:
         print_text(f"Shares to hold, at the last prices. Cash left: {cash:,.2f} of {amount:,.2f}.")
     print_text()
@@ -99,7 +103,7 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
         print_text()
         print_text(f"{plain(market)}, {tables.dates(scored)}", "bold")
         print_table(tables.outcome_table(rows, comparison.level))
-        for caveat in tables.caveats(rows):
+        for caveat in [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]:
             print_text(caveat, "dim")
     print_text()
     legend = "DD: drawdown. Turnover: buys plus sells. Interval: paired block bootstrap"

@@ -1,5 +1,7 @@
 """Labels for many windows, each from its own rows and eligible assets alone."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from torchswarm.clustering.dbscan import choose_settings, dbscan_labels
@@ -18,18 +20,21 @@ def cluster(
     stops: np.ndarray,
     mask: np.ndarray,
     cov: np.ndarray | None = None,
+    own_rows: Callable[[int], np.ndarray | None] | None = None,
 ) -> np.ndarray:
     """Label the assets in `mask` [W, N] for each window `returns[start:stop]` of [T, N].
 
     Returns [W, N]: clusters from 0 by first appearance, NOISE, or EXCLUDED outside the mask and in
     a window without rows. `cov` [W, N, N] is read only if `method.needs_covariance`.
+    `own_rows(w)` may give returns [rows, N] to use for a window in place of those in `returns`.
     """
     series = np.ascontiguousarray(np.asarray(returns).T, dtype=np.float64)
     mask = np.asarray(mask)
     labels = np.full(mask.shape, EXCLUDED, dtype=np.int64)
     for window, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         assets = np.flatnonzero(mask[window])
-        block = series[assets, start:stop].T
+        own = None if own_rows is None else own_rows(window)
+        block = (series[assets, start:stop] if own is None else own.T[assets]).T
         if not block.size:
             continue
         own_cov = None if cov is None else np.asarray(cov[window])[np.ix_(assets, assets)]

@@ -2,7 +2,7 @@
 
 from torchswarm.data.eligibility import EXCLUSIONS, eligibility
 from torchswarm.data.market import Market
-from torchswarm.data.read import read_prices, read_rate
+from torchswarm.data.read import read_prices, read_rate, read_returns
 from torchswarm.data.returns import to_returns
 from torchswarm.data.synthetic import synthetic_market
 
@@ -12,6 +12,7 @@ __all__ = [
     "eligibility",
     "read_prices",
     "read_rate",
+    "read_returns",
     "synthetic_market",
     "to_returns",
 ]

@@ -1,115 +1,116 @@
-"""How many periods make a year, and how other series are put on a market's dates."""
+"""How many periods make a year."""
+
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.frames import require_same_clock
+from torchswarm.data.calendar import has_weekends_in_part
 from torchswarm.data.messages import FREQUENCY, when
-from torchswarm.errors import InputError, warn
+from torchswarm.errors import InputError, keyword, parameter, warn
 
+DAYS_A_YEAR = 365.25
 # Periods a year: the least and the most days from one date to the next.
 _SPACINGS = {52: (5, 9), 26: (12, 17), 12: (26, 35), 4: (85, 97), 2: (175, 190), 1: (355, 375)}
-_CALENDAR_PERIODS = {52: "W", 12: "M", 4: "Q", 1: "Y"}
-_DAYS_A_YEAR = {6: 302.0, 7: 365.0}  # by days open in a week; exchanges have 252
+_BY_OPEN_DAYS = {6: 302.0, 7: 365.0}  # in a week; exchanges have 252
+_HOLIDAYS = 0.1  # the share by which a calendar's rows may differ from the usual count
+_CONTRADICTION = 0.15  # likewise for a count that was given
+_OTHER_SPACING = 2.5  # times longer or shorter than a period
+_LONG_WEEKEND = 4  # days
+_CLOSURE = 15  # days; a longer pause is a hole in the table, and not a long period
+_A_RUN = 4  # steps in a row
+PERIODS = parameter("periods_per_year", written="Market(returns, periods_per_year=...)")
 
 
-def infer_periods(dates: pd.DatetimeIndex) -> float | None:
+def usual_periods(dates: pd.DatetimeIndex) -> float | None:
     """Periods a year from the usual spacing, or None for intraday and irregular dates."""
     if len(dates) < 2:
         return None
-    steps = _steps(dates)
+    steps = days_between(dates)
     usual = np.quantile(steps, 0.5, method="lower")
-    only_a_weekend = len(steps) == 1 and 1 < usual <= 4
+    only_a_weekend = len(steps) == 1 and 1 < usual <= _LONG_WEEKEND
     if 0.75 <= usual <= 1.25 or only_a_weekend:
         rows = np.bincount(dates.day_of_week)
         open_days = int((rows >= rows.max() / 2).sum())
-        return _DAYS_A_YEAR.get(open_days, 252.0)
+        return _BY_OPEN_DAYS.get(open_days, 252.0)
     return next((float(n) for n, (low, high) in _SPACINGS.items() if low <= usual <= high), None)
 
 
-def rate_on(dates: pd.DatetimeIndex, rate: pd.Series) -> np.ndarray:
-    """The last rate published on or before each date."""
-    published = pd.DatetimeIndex(rate.index)
-    require_same_clock(dates, published, ("returns", "risk_free"))
-    ours, theirs = _comparable(dates, published)
-    latest = theirs.searchsorted(ours, side="right") - 1
-    if latest[0] < 0:
-        start = when(published[0])
-        raise InputError(
-            f"risk_free starts on {start}, after the first return on {when(dates[0])}, and is "
-            f"never filled backwards: give earlier rates, or use returns.loc['{start}':]"
-        )
-    patience = max(10.0, 2 * float(np.median(_steps(theirs)))) if len(theirs) > 1 else 10.0
-    age = np.asarray((ours - theirs[latest]).days)
-    if age.max() > patience:
-        oldest = int(age.argmax())
-        warn(
-            f"risk_free has no value after {when(published[latest[oldest]])} up to "
-            f"{when(dates[oldest])}: {rate.iloc[latest[oldest]]:.3%} is carried forward"
-        )
-    return rate.to_numpy()[latest]
+def periods_per_year(index: pd.Index, given: Any) -> float:
+    """The count that is `given`, or else the one that the dates show. Either is checked."""
+    if given is None:
+        return _inferred(index)
+    if not isinstance(given, Real) or isinstance(given, bool) or not 0 < float(given) < np.inf:
+        remedy = "give a positive number such as 252"
+        raise InputError(parameter("periods_per_year") + f" is {given!r}: {remedy}")
+    periods = float(given)
+    if isinstance(index, pd.DatetimeIndex) and (usual := usual_periods(index)):
+        used = keyword("periods_per_year", f"{periods:g}", written=f"periods_per_year={periods:g}")
+        counted = _counted(index, usual)
+        if has_weekends_in_part(index):
+            warn(used + " is used for all dates, though only some of them include weekends")
+        elif fault := _mixed_spacing(index, usual):
+            warn(used + f" is used for all dates, though {fault}")
+        elif abs(periods / counted - 1) >= _CONTRADICTION:
+            warn(used + f" is used, but the dates suggest {counted:g}")
+    return periods
 
 
-def compound_on(dates: pd.DatetimeIndex, returns: pd.Series) -> np.ndarray:
-    """Compound a benchmark's returns into the periods that end on `dates`; NaN outside its span."""
-    name = f"benchmark {returns.name}"
-    require_same_clock(dates, returns.index, ("returns", name))
-    known = returns.dropna()
-    ours, theirs = _comparable(dates, pd.DatetimeIndex(known.index))
-    our_periods = infer_periods(ours)
-    their_periods = infer_periods(theirs)
-    if our_periods and their_periods and their_periods < our_periods / 1.5:
-        raise InputError(
-            f"{name} has {their_periods:g} periods a year and returns has {our_periods:g}: "
-            "give a finer benchmark, or make both with " + FREQUENCY
-        )
-    if our_periods == their_periods and (unit := _CALENDAR_PERIODS.get(int(our_periods or 0))):
-        # One month's bar may be dated its 1st, its last trading day or its last day.
-        ours, theirs = (index.to_period(unit).to_timestamp() for index in (ours, theirs))
-    starts = ours[:-1].insert(0, _opening(ours, our_periods))
-    row = ours.searchsorted(theirs)
-    inside = (row < len(ours)) & (theirs > starts[0])
-    compounded = np.zeros(len(ours))  # not log1p and expm1, which would disturb a lone return
-    for position, value in zip(row[inside], known.to_numpy()[inside], strict=True):
-        compounded[position] += value + value * compounded[position]
-    # A pause of up to two weeks is a holiday. In a longer one the benchmark is unknown.
-    latest = theirs[np.maximum(theirs.searchsorted(ours, side="right") - 1, 0)]
-    covered = (ours >= theirs[0]) & (ours <= theirs[-1]) & ((ours - latest).days <= 14)
-    covered[row[inside]] = True
-    if their_periods and our_periods and their_periods > 1.5 * our_periods:
-        # Half a month of a finer benchmark is not the month's return.
-        slack = pd.Timedelta(days=4 + 365 / their_periods)
-        covered &= (starts >= theirs[0] - slack) & (ours <= theirs[-1] + slack)
-    if not covered.any():
-        raise InputError(
-            f"{name} runs from {when(known.index[0])} to {when(known.index[-1])} and shares no "
-            f"period with the returns, which start on {when(dates[0])}: give one that overlaps"
-        )
-    return np.where(covered, compounded, np.nan)
-
-
-def _opening(dates: pd.DatetimeIndex, periods: float | None) -> pd.Timestamp:
-    """When the first period began, which the dates of returns do not say."""
-    first = dates[0]
-    if periods in (12, 4, 1):
-        period = first.to_period(_CALENDAR_PERIODS[int(periods)])
-        if (period.end_time - first).days < 10:
-            return period.start_time - pd.Timedelta(days=1)
-        return first - pd.DateOffset(months=12 // int(periods))
-    return first - pd.Timedelta(days=np.median(_steps(dates)) if len(dates) > 1 else 1)
-
-
-def _steps(dates: pd.DatetimeIndex) -> np.ndarray:
+def days_between(dates: pd.DatetimeIndex) -> np.ndarray:
     return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))
 
 
-def _comparable(
-    ours: pd.DatetimeIndex, theirs: pd.DatetimeIndex
-) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """Daily rows meet by local date, whatever their zones; intraday rows meet by instant."""
-    ours = ours.as_unit("us")
-    theirs = theirs.as_unit("us")
-    days = ours.tz_localize(None).normalize()
-    if days.is_unique:
-        return days, theirs.tz_localize(None).normalize()
-    return (ours, theirs) if ours.tz is None else (ours.tz_convert(None), theirs.tz_convert(None))
+def _inferred(index: pd.Index) -> float:
+    examples = ", such as 252 for trading days or 12 for months"
+    if not isinstance(index, pd.DatetimeIndex):
+        raise InputError("returns has no dates: index it by date, or pass " + PERIODS + examples)
+    usual = usual_periods(index)
+    fault = "its dates are too few, uneven or close to tell the period"
+    if usual is None or (fault := _mixed_spacing(index, usual)):
+        raise InputError(
+            f"returns has no one period, as {fault}: choose one with "
+            + FREQUENCY
+            + ", or pass "
+            + PERIODS
+            + examples,
+            parameter="periods_per_year",
+        )
+    counted = _counted(index, usual)
+    if counted != usual:
+        warn(
+            f"the dates have {counted:g} periods a year and not the usual {usual:g}, so annual "
+            f"figures use {counted:g}; " + PERIODS + " sets another count"
+        )
+    return counted
+
+
+def _counted(dates: pd.DatetimeIndex, usual: float) -> float:
+    """The rows that a year of these dates really has, if that is far from the `usual` count."""
+    steps = days_between(dates)
+    steps = steps[steps <= max(_OTHER_SPACING * DAYS_A_YEAR / usual, _CLOSURE)]
+    if steps.sum() < DAYS_A_YEAR or len(steps) < 12:
+        return usual
+    counted = DAYS_A_YEAR / steps.mean()
+    return usual if abs(counted / usual - 1) <= _HOLIDAYS else float(f"{counted:.3g}")
+
+
+def _mixed_spacing(dates: pd.DatetimeIndex, usual: float) -> str:
+    """How the dates depart from one spacing throughout, or nothing."""
+    period = DAYS_A_YEAR / usual
+    steps = days_between(dates)[:-1]  # the last period may be unfinished
+    close = steps < period / _OTHER_SPACING
+    if close.sum() > max(1, len(steps) / 20) or _first_run(close) is not None:
+        at = int(close.argmax())
+        return (
+            f"some periods have several rows, such as {when(dates[at])} and {when(dates[at + 1])}"
+        )
+    if (far := _first_run(steps > max(_OTHER_SPACING * period, _LONG_WEEKEND))) is not None:
+        return f"the rows from {when(dates[far])} are {steps[far]:.0f} days apart and others less"
+    return ""
+
+
+def _first_run(marks: np.ndarray) -> int | None:
+    totals = np.r_[0, marks.cumsum()]
+    found = np.flatnonzero(totals[_A_RUN:] - totals[:-_A_RUN] == _A_RUN)
+    return int(found[0]) if len(found) else None

@@ -1,42 +1,92 @@
 """Which assets may be held after each window, judged from that window alone."""
 
+import math
+
 import numpy as np
 
-EXCLUSIONS = ("", "too few rows", "missing returns", "constant returns", "stale price")
+EXCLUSIONS = (
+    "",
+    "too few rows",
+    "missing returns",
+    "constant returns",
+    "stale price",
+    "not in the universe",
+)
+MIN_HISTORY = 24  # months
 
 _LONG_HALT = 20  # rows; trading suspensions are shorter, and quiet days shorter still
+_FEWEST_STOPPED_ROWS = 3
 _NO_RETURN = 1e-12
 _SAME_RETURN = 1e-6  # relatively; a fixed rate that is read back from prices wobbles by less
 
 
-def eligibility(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+def eligibility(
+    returns: np.ndarray,
+    starts: np.ndarray,
+    stops: np.ndarray,
+    *,
+    needed_from: np.ndarray | None = None,
+    members: np.ndarray | None = None,
+    kept: np.ndarray | bool = False,
+    stopped_rows: int | None = None,
+) -> np.ndarray:
     """int8 [W, N]: 0 where an asset is eligible on rows `start:stop`, else its `EXCLUSIONS` index.
 
-    An eligible asset has a return in every row, and moves. A price is stale if it is unchanged in
-    over half of the rows, or has been unchanged for more than 20 rows in over a fifth of them:
-    such an asset would look almost riskless. The cost is O((T + W) N) for `returns` [T, N].
+    An eligible asset is one of the `members` [W, N], and has a return in every row from
+    `needed_from` [W] on; by default in all. Over its unbroken history it moves, unless it is `kept`
+    [N]. A price is stale if it is unchanged in over half of those rows, has been unchanged for more
+    than 20 rows in over a fifth of them, or has not moved in the last `stopped_rows`. Such an asset
+    would look almost riskless. The cost is O((T + W) N) for `returns` [T, N].
     """
     returns = np.asarray(returns, dtype=np.float64)
     starts = np.asarray(starts, dtype=np.intp)
     stops = np.asarray(stops, dtype=np.intp)
-    rows = (stops - starts)[:, None]
+    firsts = history_starts(returns, starts, stops)
+    rows = stops[:, None] - firsts
+    needed_from = starts if needed_from is None else np.maximum(needed_from, starts)
 
-    def count(totals: np.ndarray, skip: int = 0) -> np.ndarray:
-        # Marks that look `skip` rows back count only where those rows are inside the window.
-        return totals[stops] - totals[np.minimum(starts + skip, stops)]
+    def count(totals: np.ndarray, since: np.ndarray) -> np.ndarray:
+        return totals[stops] - np.take_along_axis(totals, np.minimum(since, stops[:, None]), 0)
 
     unchanged = _running_totals(np.abs(returns) < _NO_RETURN)
     halted = np.zeros(returns.shape, dtype=bool)
     halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
+    # A mark that looks some rows back counts only where those rows are inside the history.
+    stale = 2 * count(unchanged, firsts) > rows
+    stale |= 5 * count(_running_totals(halted), firsts + _LONG_HALT) > rows
+    if stopped_rows is not None:
+        stale |= count(unchanged, np.maximum(firsts, stops[:, None] - stopped_rows)) == stopped_rows
+    missing = firsts > needed_from[:, None]
+    faults = {
+        "not in the universe": np.zeros_like(missing) if members is None else ~members,
+        "too few rows": ((stops - starts < 2)[:, None]) | ((rows < 2) & ~missing),
+        "missing returns": missing,
+        "constant returns": is_constant(returns, firsts, stops) & np.logical_not(kept),
+        "stale price": stale & np.logical_not(kept),
+    }
+    codes = [np.int8(EXCLUSIONS.index(reason)) for reason in faults]
+    return np.select(list(faults.values()), codes, np.int8(0))
+
+
+def history_starts(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """[W, N]: the row from which each asset has every return, up to the end of the window."""
+    after_a_gap = np.zeros((len(returns) + 1, returns.shape[1]), dtype=np.int32)
+    following = np.arange(1, len(returns) + 1, dtype=np.int32)[:, None]
+    np.maximum.accumulate(~np.isfinite(returns) * following, out=after_a_gap[1:])
+    return np.maximum(after_a_gap[stops], starts[:, None])
+
+
+def is_constant(returns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """[W, N]: whether all returns from row `firsts` [W, N] to the end of the window are equal."""
     varies = np.zeros(returns.shape, dtype=bool)
     varies[1:] = ~np.isclose(returns[1:], returns[:-1], rtol=_SAME_RETURN, atol=_NO_RETURN)
-    faults = [
-        np.broadcast_to(rows < 2, (len(rows), returns.shape[1])),
-        count(_running_totals(~np.isfinite(returns))) > 0,
-        count(_running_totals(varies), skip=1) == 0,
-        (2 * count(unchanged) > rows) | (5 * count(_running_totals(halted), _LONG_HALT) > rows),
-    ]
-    return np.select(faults, np.arange(1, len(EXCLUSIONS), dtype=np.int8), np.int8(0))
+    totals = _running_totals(varies)
+    return totals[stops] == np.take_along_axis(totals, np.minimum(firsts + 1, stops[:, None]), 0)
+
+
+def stopped_rows(periods_per_year: float) -> int:
+    """After how many rows without a move a price has stopped: a month's, and at least three."""
+    return max(_FEWEST_STOPPED_ROWS, math.ceil(periods_per_year / 12))
 
 
 def _running_totals(marks: np.ndarray) -> np.ndarray:

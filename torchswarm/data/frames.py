@@ -8,9 +8,12 @@ import pandas as pd
 
 from torchswarm.checks import warn_of_lost_gradient
 from torchswarm.data.messages import quoted, when
-from torchswarm.data.reading.dates import is_date, parse_dates
+from torchswarm.data.reading.dates import are_year_months, is_date, parse_dates
+from torchswarm.data.words import meaning
 from torchswarm.errors import InputError
 from torchswarm.text import some
+
+_ARGUMENTS = ("prices", "returns", "risk_free", "benchmarks", "universe")
 
 
 def tidy(table: Any, what: str) -> pd.DataFrame:
@@ -44,7 +47,8 @@ def refuse_cells(frame: pd.DataFrame, bad: np.ndarray, what: str, remedy: str) -
     others = f" (and {bad.sum() - 1} more like it)" if bad.sum() > 1 else ""
     raise InputError(
         f"{what}: {frame.columns[column]} is {frame.to_numpy()[row, column]:g} "
-        f"on {when(frame.index[row])}{others}; " + remedy
+        f"on {when(frame.index[row])}{others}; " + remedy,
+        parameter=what if what in _ARGUMENTS else None,
     )
 
 
@@ -67,18 +71,26 @@ def one_row_a_date(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     return low
 
 
-def require_same_clock(first: pd.Index, second: pd.Index, names: tuple[str, str]) -> None:
-    """Refuse to line up dates that have a time zone with dates that have none."""
-    zones = [getattr(index, "tz", None) for index in (first, second)]
-    if (zones[0] is None) != (zones[1] is None):
-        aware, naive = names if zones[1] is None else names[::-1]
-        raise InputError(
-            f"the dates of {aware} have a time zone ({zones[0] or zones[1]}) and those of {naive} "
-            "are naive: drop the zone with .tz_localize(None), or give both one"
-        )
+def as_pandas(table: Any) -> Any:
+    """A Polars or Arrow table as a DataFrame, indexed by its dates. Others stay as they are."""
+    if hasattr(table, "collect") and hasattr(table, "lazy"):  # a Polars query
+        table = table.collect()
+    if not hasattr(table, "to_pandas"):
+        return table
+    frame = table.to_pandas()
+    if not isinstance(frame, pd.DataFrame) or frame.empty or is_dated(frame):
+        return frame
+    for label, cells in frame.items():
+        headed = meaning(label) == "date" and cells.dtype.kind != "f"
+        if cells.dtype.kind == "M" or (
+            cells.dtype.kind != "f" and is_date(str(cells.iloc[0]), bare=headed)
+        ):
+            return frame.set_index(label)
+    return frame
 
 
 def _as_frame(table: Any, what: str) -> pd.DataFrame:
+    table = as_pandas(table)
     if isinstance(table, pd.DataFrame):
         return table
     table = _without_tensors(table, what)
@@ -122,7 +134,7 @@ def _with_dates(frame: pd.DataFrame, what: str) -> pd.DataFrame:
 
 def _written_dates(index: pd.Index, what: str) -> pd.Index:
     """Dates left as text would keep their rows' order, and the newest may be first."""
-    if not is_date(str(index[0])):
+    if not (is_date(str(index[0])) or are_year_months([str(label) for label in index[:3]])):
         return index
     codes, texts = pd.factorize(np.array([str(label) for label in index], dtype=object))
     try:

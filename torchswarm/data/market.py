@@ -1,6 +1,6 @@
 """A market: asset returns with the rate, benchmarks and clock that belong to them."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -8,17 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchswarm.checks import count
 from torchswarm.checks.prices import looks_like_prices
-from torchswarm.data.clock import compound_on, infer_periods, rate_on
-from torchswarm.data.frames import is_dated, refuse_cells, tidy
+from torchswarm.data import calendar, clock, gaps
+from torchswarm.data.eligibility import MIN_HISTORY
+from torchswarm.data.frames import as_pandas, is_dated, refuse_cells, tidy
 from torchswarm.data.messages import quoted
-from torchswarm.errors import InputError, concerning, keyword, parameter, warn
+from torchswarm.data.other_series import benchmark_on, rate_on
+from torchswarm.data.screening import report_jumps
+from torchswarm.data.universe import kept_assets, membership
+from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.text import some
 
 # Annual rates beyond these are taken for percentages.
 _LOWEST_RATE = -0.05
 _HIGHEST_RATE = 1.0
-_PERIODS = parameter("periods_per_year", written="Market(returns, periods_per_year=...)")
+_HIGH_RATE = 0.25
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -31,10 +36,16 @@ class Market:
         benchmarks: returns on any calendar, as a Series, a DataFrame or a dict of them.
         periods_per_year: inferred from the dates; needed for undated or intraday rows.
         synthetic: marks made-up data, so that results can say so.
+        min_history: an asset is admitted once it has every return of this many months, or of a
+            window that is shorter. None demands every row of the window, and keeps empty rows.
+        universe: booleans by date and asset, or by asset alone. A decision may hold the assets
+            whose last value, dated then or earlier, is True.
+        keep: the labels of cash or bill funds, which the rules on constant and stale prices spare.
 
     Attributes:
         rate: [T] the risk-free return of each period, from the last value known by then.
         benchmarks: [T, B] on the dates of `returns`, NaN outside a benchmark's span.
+        universe: booleans shaped like `returns`, or None for all assets.
 
     Raises:
         InputError: if the returns look like prices or percentages, the rate is not an annual
@@ -51,6 +62,9 @@ class Market:
     periods_per_year: float
     synthetic: bool
     rate: pd.Series
+    min_history: int | None
+    universe: pd.DataFrame | None
+    keep: tuple[Hashable, ...]
 
     def __init__(
         self,
@@ -60,17 +74,34 @@ class Market:
         *,
         periods_per_year: float | None = None,
         synthetic: bool = False,
+        min_history: int | None = MIN_HISTORY,
+        universe: Any = None,
+        keep: Iterable[Hashable] = (),
     ) -> None:
+        if min_history is not None:
+            min_history = count(parameter("min_history") + " (in months)", min_history)
         with concerning("returns"):
-            frame = _checked_returns(returns, "returns")
-        periods = _periods_per_year(frame.index, periods_per_year)
+            given = checked_returns(returns, "returns")
+            report_jumps(1 + given.to_numpy(), given.index, given.columns)
+            rows = np.ones(len(given), bool) if min_history is None else _rows_with_returns(given)
+            frame = _on_one_calendar(given[rows], fold_weekends=periods_per_year is None)
+        periods = clock.periods_per_year(frame.index, periods_per_year)
+        if min_history is not None:
+            gaps.report_edge_holidays(frame, periods)
+        # Without dates, the other series are matched with the rows as they were given.
+        base = frame if is_dated(frame) else given
+        rows = np.ones(len(frame), bool) if is_dated(frame) else rows
+        annual = _annual_rate(base, as_pandas(risk_free), periods)[rows]
         vars(self).update(
             returns=frame,
             risk_free=risk_free,
-            benchmarks=_benchmarks(frame, benchmarks),
+            benchmarks=_benchmarks(base, as_pandas(benchmarks))[rows],
             periods_per_year=periods,
             synthetic=bool(synthetic),
-            rate=pd.Series(_annual_rate(frame, risk_free) / periods, frame.index, name="rate"),
+            rate=pd.Series(annual / periods, frame.index, name="rate"),
+            min_history=min_history,
+            universe=None if universe is None else membership(universe, frame),
+            keep=kept_assets(keep, frame.columns),
         )
 
     def __repr__(self) -> str:
@@ -84,7 +115,7 @@ def market_repr(market: Any) -> str:
     return f"{type(market).__name__}({label}{size})"
 
 
-def _checked_returns(table: Any, what: str) -> pd.DataFrame:
+def checked_returns(table: Any, what: str) -> pd.DataFrame:
     frame = tidy(table, what)
     values = frame.to_numpy()
     if np.isnan(values).all():
@@ -95,10 +126,10 @@ def _checked_returns(table: Any, what: str) -> pd.DataFrame:
         what,
         "a simple return is at least -1: divide percentages by 100, and apply expm1 to log returns",
     )
-    count = frame.count().to_numpy()
+    rows = frame.count().to_numpy()
     # Nothing gains 50% in most periods, or 5% in most of 30, without ever losing.
     enough = min(3, max(len(frame), 2))
-    level = np.select([count >= 30, count >= enough], [0.05, 0.5], np.inf)
+    level = np.select([rows >= 30, rows >= enough], [0.05, 0.5], np.inf)
     if len(labels := frame.columns[looks_like_prices(values, level)]):
         raise InputError(
             f"{what} looks like prices: {some(labels)} never falls below zero, and is typically "
@@ -108,33 +139,35 @@ def _checked_returns(table: Any, what: str) -> pd.DataFrame:
     return frame
 
 
-def _periods_per_year(index: pd.Index, given: Any) -> float:
-    inferred = infer_periods(index) if isinstance(index, pd.DatetimeIndex) else None
-    if given is None:
-        if inferred is None:
-            dated = isinstance(index, pd.DatetimeIndex)
-            fault = "dates too few, uneven or close to tell the period" if dated else "no dates"
-            raise InputError(
-                f"returns has {fault}: index it by date, or pass " + _PERIODS + ", such as 252 for "
-                "trading days or 12 for months"
-            )
-        return inferred
-    if not _is_number(given) or not 0 < given < np.inf:
-        raise InputError(
-            parameter("periods_per_year") + f" is {given!r}: give a positive number such as 252"
-        )
-    if inferred and not 0.85 < given / inferred < 1.15:
-        used = keyword("periods_per_year", f"{given:g}", written=f"periods_per_year={given:g}")
-        warn(used + f" is used, but the dates suggest {inferred:g}")
-    return float(given)
+def _rows_with_returns(returns: pd.DataFrame) -> np.ndarray:
+    empty = gaps.empty_rows(returns)
+    if (~empty).sum() < 2:  # one row would not show the period
+        return np.ones_like(empty)
+    # A first row is empty whenever returns come from pct_change, which needs no warning.
+    if empty[1:].any():
+        gaps.warn_of_empty_rows(returns.index[empty], "return")
+    return ~empty
+
+
+def _on_one_calendar(returns: pd.DataFrame, *, fold_weekends: bool) -> pd.DataFrame:
+    returns = calendar.one_row_a_period(returns, calendar.compounded, "returns")
+    if not (fold_weekends and calendar.has_weekends_in_part(returns.index)):
+        return returns
+    warn(
+        "only some of the dates include weekends, so no one count of periods a year would fit; "
+        "each weekend's returns are compounded into Monday's. " + clock.PERIODS + " keeps the rows"
+    )
+    return calendar.without_weekends(returns)
 
 
 @concerning("risk_free")
-def _annual_rate(returns: pd.DataFrame, risk_free: Any) -> np.ndarray:
+def _annual_rate(returns: pd.DataFrame, risk_free: Any, periods: float) -> np.ndarray:
     if _is_number(risk_free) and np.isfinite(float(risk_free)):
         annual = np.full(len(returns), float(risk_free))
     elif isinstance(risk_free, pd.Series | pd.DataFrame):
-        annual = _dated_rate(returns, tidy(risk_free, "risk_free"))
+        table = tidy(risk_free, "risk_free")
+        annual = _dated_rate(returns, table)
+        _query_rate_per_period(table, periods)
     else:
         raise InputError(
             f"risk_free is {quoted(risk_free)}: give an annual fraction such as 0.03, "
@@ -146,9 +179,26 @@ def _annual_rate(returns: pd.DataFrame, risk_free: Any) -> np.ndarray:
             f"risk_free holds {wrong[0]:g}, which would be {wrong[0]:.0%} a year: it takes annual "
             "fractions, so divide a rate in percent by 100"
         )
-    if annual.max() > 0.25:
+    if annual.max() > _HIGH_RATE:
         warn(f"risk_free reaches {annual.max():.0%} a year: if it is in percent, divide it by 100")
     return annual
+
+
+def _query_rate_per_period(table: pd.DataFrame, periods: float) -> None:
+    """Kenneth French's RF column is the return of a day or a month."""
+    if is_dated(table):
+        periods = clock.usual_periods(pd.DatetimeIndex(table.index)) or periods
+    largest = float(table.max().iloc[0])
+    if (
+        str(table.columns[0]).strip().upper() == "RF"
+        and periods > 1
+        and 0 < largest * periods < _HIGH_RATE
+    ):
+        warn(
+            f"risk_free is named RF and is at most {largest:.3%}, like a return per period, but it "
+            f"is read as a rate a year: if it is per period, multiply it by {periods:g}, or read "
+            "it with read_rate"
+        )
 
 
 def _dated_rate(returns: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
@@ -177,12 +227,12 @@ def _benchmarks(returns: pd.DataFrame, given: Any) -> pd.DataFrame:
         )
     aligned = {}
     for name, table in given.items():
-        frame = _checked_returns(table, f"benchmark {name}")
+        frame = checked_returns(table, f"benchmark {name}")
         if frame.shape[1] != 1:
             raise InputError(f"benchmark {name} has {frame.shape[1]} columns: give each a name")
         series = frame.iloc[:, 0].rename(name)
         if is_dated(returns) and is_dated(series):
-            aligned[name] = compound_on(pd.DatetimeIndex(returns.index), series)
+            aligned[name] = benchmark_on(returns, series)
         else:
             _require_same_rows(returns, series, f"benchmark {name}")
             aligned[name] = series.to_numpy()

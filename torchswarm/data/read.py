@@ -1,18 +1,27 @@
-"""Prices and rates from the files that people have."""
+"""Prices, returns and rates from the files that people have."""
 
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from datetime import date
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.frames import one_row_a_date, require_same_clock
-from torchswarm.data.messages import quoted
-from torchswarm.data.screening import refuse_impossible, report_oddities
+from torchswarm.data import calendar
+from torchswarm.data.frames import one_row_a_date, refuse_cells
+from torchswarm.data.gaps import warn_of_empty_rows
+from torchswarm.data.market import checked_returns
+from torchswarm.data.messages import quoted, when
+from torchswarm.data.reading.options import Options
+from torchswarm.data.screening import IMPOSSIBLE, refuse_impossible, screened
 from torchswarm.errors import InputError, concerning, parameter, prefixed, warn
 from torchswarm.text import some
+
+if TYPE_CHECKING:
+    from torchswarm.data.reading.values import Reader
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
@@ -27,6 +36,8 @@ def read_prices(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
 ) -> pd.DataFrame:
     """Read prices from tables that are wide, long or a vendor's export.
 
@@ -39,6 +50,8 @@ def read_prices(
         decimal: "." or ",", the mark before the decimals.
         encoding: of text that is not Unicode, such as "cp1251".
         sheet: a workbook's sheet, by name or by position from 0.
+        start: the first day, month or year to read. Earlier prices are not checked.
+        end: the last.
 
     Returns:
         Dates x assets, dates ascending, NaN where an asset has no price.
@@ -52,17 +65,68 @@ def read_prices(
         >>> len(prices) - len(market.returns)
         1
     """
-    from torchswarm.data.reading.values import Options, read_values  # Arrow is slow to import
+    from torchswarm.data.reading.values import prices_in  # Arrow is slow to import
 
-    options = Options(column, dayfirst, decimal, encoding, sheet)
-    frames = {}
-    for path in _files(source):
+    options = Options(column, dayfirst, decimal, encoding, sheet, start, end)
+    frames = _read(source, options, prices_in)
+    for path, frame in frames.items():
         with _about(path):
-            frames[path] = read_values(path, options)
-            refuse_impossible(frames[path], "prices")
-    prices = _joined(frames)
-    report_oddities(prices)
-    return prices.dropna(how="all")
+            refuse_cells(frame, frame.to_numpy() < 0, "prices", IMPOSSIBLE)
+    prices = _between(_joined(frames), options)
+    with _about(some(frames, 3)):  # whether a zero is the last price shows only in all the files
+        refuse_impossible(prices, "prices")
+    return screened(prices)
+
+
+@concerning("source")
+def read_returns(
+    source: Source,
+    *,
+    unit: str | None = None,
+    column: str | Sequence[str] | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    start: str | date | None = None,
+    end: str | date | None = None,
+) -> pd.DataFrame:
+    """Read simple returns from tables that are wide or long, Kenneth French's or CRSP's.
+
+    Args:
+        source: as in `read_prices`.
+        unit: what the file holds, "percent" or "fraction". It is needed only where neither the
+            file nor the size of the numbers says which.
+        column: the label of the column to read, or several labels of a wide table.
+        dayfirst: whether 01/02/2024 is the first of February.
+        decimal: "." or ",", the mark before the decimals.
+        encoding: of text that is not Unicode, such as "cp1251".
+        sheet: a workbook's sheet, or one of the tables in a text, by title or by position from 0.
+        start: the first day, month or year to read.
+        end: the last.
+
+    Returns:
+        Dates x assets as fractions (1% is 0.01), NaN where an asset has no return.
+
+    Raises:
+        InputError: if a file can't be read, is ambiguous or holds prices.
+
+    Example:
+        >>> table = ts.synthetic_market(assets=3, years=1).returns
+        >>> (100 * table).to_csv("percent.csv")
+        >>> bool(abs(ts.read_returns("percent.csv", unit="percent") - table).max(axis=None) < 1e-15)
+        True
+    """
+    from torchswarm.data.reading.values import returns_in
+
+    options = Options(column, dayfirst, decimal, encoding, sheet, start, end, unit)
+    returns = checked_returns(
+        _between(_joined(_read(source, options, returns_in)), options), "returns"
+    )
+    empty = returns.isna().all(axis=1).to_numpy()
+    if empty[1:].any():
+        warn_of_empty_rows(returns.index[empty], "return")
+    return returns[~empty]
 
 
 @concerning("source")
@@ -70,6 +134,7 @@ def read_rate(
     source: Source,
     *,
     unit: str | None = None,
+    per: str | None = None,
     column: str | None = None,
     dayfirst: bool | None = None,
     decimal: str | None = None,
@@ -82,6 +147,8 @@ def read_rate(
         source: as in `read_prices`.
         unit: what the file holds, "percent" or "fraction". Percent is assumed, except that values
             which all lie within 0.25 of zero could be either.
+        per: "year", or "period" for the return of each row's day or month. A year is assumed,
+            unless the heading says otherwise or the column is the RF of a table of factors.
         column: the label of the column to read.
         dayfirst: whether 01/02/2024 is the first of February.
         decimal: "." or ",", the mark before the decimals.
@@ -94,19 +161,37 @@ def read_rate(
     Raises:
         InputError: if a file can't be read or is ambiguous. It names the option to pass.
     """
-    from torchswarm.data.reading.values import Options, read_values
+    from torchswarm.data.reading.values import rate_in
 
-    if unit not in (None, "percent", "fraction"):
-        raise InputError(parameter("unit") + f" is {unit!r}: use 'percent' or 'fraction'")
-    options = Options(column, dayfirst, decimal, encoding, sheet, rate=True, unit=unit)
-    frames = {}
-    for path in _files(source):
-        with _about(path):
-            frames[path] = read_values(path, options)
+    options = Options(column, dayfirst, decimal, encoding, sheet, unit=unit, per=per)
+    frames = _on_one_clock(_read(source, options, rate_in))
     name = next(iter(frames.values())).columns[0]
     with _about(some(frames)):
         stacked = _stacked([frame.set_axis([name], axis=1) for frame in frames.values()])
     return stacked[name].dropna()
+
+
+def _read(source: Source, options: Options, reader: "Reader") -> dict[Path, pd.DataFrame]:
+    from torchswarm.data.reading.values import read_file
+
+    frames = {}
+    for path in _files(source):
+        with _about(path):
+            frames[path] = read_file(path, options, reader)
+    return frames
+
+
+def _between(table: pd.DataFrame, options: Options) -> pd.DataFrame:
+    inside = options.within(pd.DatetimeIndex(table.index))
+    if inside.all():
+        return table
+    if inside.sum() < 2:
+        raise InputError(
+            parameter("start") + " and " + parameter("end") + f" leave {inside.sum()} rows of "
+            f"prices or returns; choose days within {when(table.index[0])} to "
+            f"{when(table.index[-1])}"
+        )
+    return table[inside]
 
 
 @contextmanager
@@ -155,13 +240,9 @@ def _folder(path: Path) -> list[Path]:
 def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
     """Files may bring different assets, or different dates of the same assets."""
     paths = list(frames)
-    tables = list(frames.values())
+    tables = list(_on_one_clock(frames).values())
     if len(tables) == 1:
         return tables[0]
-    for path, table in frames.items():
-        require_same_clock(tables[0].index, table.index, (str(paths[0]), str(path)))
-    if len({getattr(table.index, "tz", None) for table in tables}) > 1:
-        tables = [_without_own_zone(table) for table in tables]
     one_label = len({tuple(table.columns) for table in tables}) == 1 and tables[0].shape[1] == 1
     if one_label and (tables[0] - tables[1]).abs().gt(0).sum().item() > len(tables[0]) / 2:
         # The shared label is a word for "price" that we do not know.
@@ -181,12 +262,24 @@ def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    for frame in frames:
-        require_same_clock(frames[0].index, frame.index, ("one file", "another"))
     return one_row_a_date(pd.concat(frames), "the files overlap")
 
 
-def _without_own_zone(table: pd.DataFrame) -> pd.DataFrame:
-    """Daily rows of several zones meet by local date, and intraday rows in UTC."""
-    days = pd.DatetimeIndex(table.index).tz_localize(None).normalize()
-    return table.set_axis(days.tz_localize("UTC")) if days.is_unique else table.tz_convert("UTC")
+def _on_one_clock(frames: dict[Path, pd.DataFrame]) -> dict[Path, pd.DataFrame]:
+    """Daily rows of different zones, or of none, meet by trading day, and intraday rows in UTC."""
+    zones = {path: getattr(frame.index, "tz", None) for path, frame in frames.items()}
+    if len(set(zones.values())) == 1:
+        return frames
+    intraday = [path for path, frame in frames.items() if not calendar.is_daily(frame.index)]
+    if None in zones.values() and intraday:
+        raise InputError(
+            f"{intraday[0]} is intraday, and only some of the files have a time zone: write all "
+            "with UTC offsets or all without"
+        )
+    zone = None if None in zones.values() else "UTC"
+    return {
+        path: frame.tz_convert("UTC")
+        if path in intraday
+        else frame.set_axis(calendar.trading_days(frame.index).tz_localize(zone))
+        for path, frame in frames.items()
+    }

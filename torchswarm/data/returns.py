@@ -2,20 +2,15 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from torchswarm.data import calendar
 from torchswarm.data.fields import are_fields, is_field, pick_closes
-from torchswarm.data.frames import is_dated, tidy
-from torchswarm.data.messages import when
-from torchswarm.data.screening import refuse_impossible
+from torchswarm.data.frames import as_pandas, tidy
+from torchswarm.data.gaps import carry_over_holidays
+from torchswarm.data.screening import refuse_impossible, report_oddities, screened
 from torchswarm.data.words import CLOSES, meaning
-from torchswarm.errors import InputError, concerning, keyword, parameter, warn
-from torchswarm.text import some
-
-_FREQUENCIES = {"daily": "D", "weekly": "W", "monthly": "M", "quarterly": "Q"}
-_HOLIDAY_DAYS = 10
-_HOLIDAY_ROWS = 5
+from torchswarm.errors import InputError, concerning
 
 
 @concerning("prices")
@@ -23,33 +18,37 @@ def to_returns(prices: Any, frequency: str | None = None) -> Any:
     """Turn prices into simple returns.
 
     A price is carried over a gap of up to ten days or one row, with a warning. Returns are NaN
-    before the first price, after the last, and across a longer gap.
+    before the first price, after the last, and across a longer gap. A last price of 0 is a return
+    of -100%. Prices get the same checks as in a file, and rows that date one period in two ways
+    are joined.
 
     Args:
         prices: dates x assets, or a Series. Of a `yfinance.download` or `Ticker.history` frame,
-            the adjusted closes are taken.
-        frequency: "daily", "weekly", "monthly" or "quarterly", to use each period's last row.
+            the adjusted closes are taken. Polars and Arrow tables have a column of dates.
+        frequency: "daily", "weekly", "monthly" or "quarterly", to use each period's last price.
 
     Returns:
         A DataFrame with one row fewer, or a Series for a Series.
 
     Raises:
-        InputError: if a price is not positive, or there are fewer than two periods.
+        InputError: if a price is negative, or 0 but not the last, or there is only one period.
 
     Example:
         >>> ts.to_returns({"A": [100, 125, 100]})["A"].round(2).tolist()
         [0.25, -0.2]
     """
-    if frequency is not None and (not isinstance(frequency, str) or frequency not in _FREQUENCIES):
-        raise InputError(
-            parameter("frequency")
-            + f" is {frequency!r}: leave it out, or use one of {some(_FREQUENCIES)}"
-        )
+    calendar.check_frequency(frequency)
+    prices = as_pandas(prices)
     frame = tidy(_closes(prices), "prices")
     refuse_impossible(frame, "prices")
-    frame = _carry_over_holidays(frame)
+    frame = calendar.one_row_a_period(frame, calendar.last_of, "prices")
+    if frame.shape[1] > 1:
+        frame = screened(frame)
+    else:  # a lone asset's missing price is a gap, and not an empty row
+        report_oddities(frame)
+    frame = carry_over_holidays(frame)
     if frequency is not None:
-        frame = _period_ends(frame, frequency)
+        frame = calendar.on_frequency(frame, frequency, calendar.last_of, "prices")
     if len(frame) < 2:
         raise InputError(
             f"prices covers one {frequency or 'single'} period, and a return needs two rows: "
@@ -76,45 +75,3 @@ def _closes(prices: Any) -> Any:
             labels = [fields[n] if asset is None else asset for asset, n in closes.items()]
             return prices.iloc[:, list(closes.values())].set_axis(labels, axis=1)
     return prices
-
-
-def _carry_over_holidays(prices: pd.DataFrame) -> pd.DataFrame:
-    missing = prices.isna().to_numpy()
-    if not missing.any():
-        return prices
-    rows = np.arange(len(prices))[:, None]
-    latest = np.maximum.accumulate(np.where(missing, -1, rows), axis=0)
-    following = np.minimum.accumulate(np.where(missing, len(prices), rows)[::-1], axis=0)[::-1]
-    gap = missing & (latest >= 0) & (following < len(prices))
-    if is_dated(prices):
-        days = pd.DatetimeIndex(prices.index).tz_localize(None).to_numpy().astype("datetime64[D]")
-        age = days[following - 1] - days[latest]
-        short = (age <= np.timedelta64(_HOLIDAY_DAYS, "D")) | (following - latest == 2)
-    else:
-        short = following - latest - 1 <= _HOLIDAY_ROWS
-    carried = gap & short
-    left = gap & ~short
-    if carried.any():
-        warn(f"{carried.sum()} missing prices carried forward in {_firsts(prices, carried)}")
-    if left.any():
-        warn(f"gaps too long for a holiday stay NaN in {_firsts(prices, left)}")
-    return prices.ffill().mask(missing & ~carried)
-
-
-def _firsts(prices: pd.DataFrame, marks: np.ndarray) -> str:
-    marked = np.flatnonzero(marks.any(axis=0))
-    firsts = zip(prices.columns[marked], prices.index[marks.argmax(axis=0)[marked]], strict=True)
-    return some(f"{asset} (from {when(date)})" for asset, date in firsts)
-
-
-def _period_ends(prices: pd.DataFrame, frequency: str) -> pd.DataFrame:
-    if not is_dated(prices):
-        raise InputError(keyword("frequency", frequency) + " needs dates: index the prices by date")
-    periods = pd.DatetimeIndex(prices.index).tz_localize(None).to_period(_FREQUENCIES[frequency])
-    last = ~periods.duplicated(keep="last")
-    steps = np.diff(periods[last].astype("int64"))
-    if len(steps) and np.median(steps) > (4 if frequency == "daily" else 1):
-        raise InputError(
-            f"the prices are coarser than {frequency}: leave " + parameter("frequency") + " out"
-        )
-    return prices[last]

@@ -1,37 +1,79 @@
-"""Prices that cannot be right are refused, and prices that look wrong are reported."""
+"""Prices that cannot be right are refused, and prices or returns that look wrong are reported."""
 
 import numpy as np
 import pandas as pd
 
 from torchswarm.data.eligibility import EXCLUSIONS, eligibility
 from torchswarm.data.frames import refuse_cells
+from torchswarm.data.gaps import warn_of_empty_rows
 from torchswarm.data.messages import when
-from torchswarm.errors import warn
+from torchswarm.errors import keyword, python_only, warn
 from torchswarm.text import some
 
 _FEWEST_FLAT_ROWS = 10
+# A price that doubles or halves to within 4%, or changes by more than this factor, is suspect.
+# Real crashes of a third to a half are too common to tell from 3-for-2 splits.
+_NEAR_TWO = (1.92, 2.08)
+_JUMP = 2.4
+IMPOSSIBLE = (
+    "a price must be positive, or a last price of 0 for a total loss. "
+    "Correct it or leave it blank; "
+    + keyword("returns", True, written="returns go straight to Market, and read_returns")
+    + " reads a file of returns"
+    + python_only(", as read_rate reads rates")
+)
 
 
 def refuse_impossible(prices: pd.DataFrame, what: str) -> None:
-    remedy = (
-        "a price must be positive. Correct it or leave it blank; "
-        "returns go straight to Market, and read_rate reads rates"
-    )
-    refuse_cells(prices, prices.to_numpy() <= 0, what, remedy)
+    """A price is positive, unless it is a last price of zero."""
+    values = prices.to_numpy()
+    impossible = values <= 0
+    if not impossible.any():
+        return
+    positive = values > 0
+    after_the_last = ~np.logical_or.accumulate(positive[::-1])[::-1] & positive.any(0)
+    refuse_cells(prices, impossible & ~((values == 0) & after_the_last), what, IMPOSSIBLE)
 
 
-def report_oddities(prices: pd.DataFrame) -> None:
-    """Warn of empty assets and dates, of prices that stand still, and of probable splits."""
+def screened(prices: pd.DataFrame) -> pd.DataFrame:
+    """The rows that have a price, with a warning of each thing that looks wrong."""
     missing = prices.isna().to_numpy()
     if empty := np.flatnonzero(missing.all(axis=0)).tolist():
         warn(f"no prices at all for {some(prices.columns[empty])}: kept, but never eligible")
-    if blank := np.flatnonzero(missing.all(axis=1)).tolist():
-        warn(f"dates with no price at all are left out: {some(map(when, prices.index[blank]), 3)}")
-    latest = (prices.ffill() if missing.any() else prices).to_numpy()
-    with np.errstate(over="ignore"):
+    blank = missing.all(axis=1)
+    warn_of_empty_rows(prices.index[blank], "price")
+    report_oddities(prices)
+    return prices[~blank] if blank.any() else prices
+
+
+def report_oddities(prices: pd.DataFrame) -> None:
+    """Warn of prices that stand still, of total losses and of probable splits."""
+    latest = (prices.ffill() if prices.isna().any(axis=None) else prices).to_numpy()
+    with np.errstate(over="ignore", invalid="ignore"):
         growth = prices.to_numpy()[1:] / latest[:-1]
     _report_flat(prices.columns, growth)
-    _report_splits(prices, growth)
+    report_jumps(growth, prices.index[1:], prices.columns)
+    if (growth == 0).any():
+        lost = (
+            f"{prices.columns[n]} on {when(prices.index[t + 1])}"
+            for t, n in np.argwhere(growth == 0)
+        )
+        warn(
+            f"a last price of 0 is a total loss: {some(lost)}. Leave it blank if it only means no "
+            "price"
+        )
+
+
+def report_jumps(growth: np.ndarray, dates: pd.Index, assets: pd.Index) -> None:
+    """`growth` [T, N] is each price over the one before it."""
+    low, high = _NEAR_TWO
+    found = []
+    for row, column in np.argwhere((growth > low) | ((growth < 1 / low) & (growth > 0))):
+        change = growth[row, column]
+        if 1 / high < change < high or not 1 / _JUMP < change < _JUMP:
+            found.append(f"{assets[column]} on {when(dates[row])} ({change - 1:+.0%})")
+    if found:
+        warn(f"probably an unadjusted split or a wrong price: {some(found)}. Use adjusted closes")
 
 
 def _report_flat(labels: pd.Index, growth: np.ndarray) -> None:
@@ -43,16 +85,3 @@ def _report_flat(labels: pd.Index, growth: np.ndarray) -> None:
             flat.append(f"{labels[column]} ({(returns == 0).mean():.0%} of rows)")
     if flat:
         warn(f"the price is flat in {some(flat)}: not eligible in windows where it is stale")
-
-
-def _report_splits(prices: pd.DataFrame, growth: np.ndarray) -> None:
-    # Real crashes of a third to a half are too common to tell from 3-for-2 splits.
-    found = []
-    for row, column in np.argwhere((growth > 1.92) | (growth < 1 / 1.92)):
-        change = growth[row, column]
-        if 1 / 2.08 < change < 2.08 or not 1 / 2.4 < change < 2.4:
-            found.append(
-                f"{prices.columns[column]} on {when(prices.index[row + 1])} ({change - 1:+.0%})"
-            )
-    if found:
-        warn(f"probably an unadjusted split or a wrong price: {some(found)}. Use adjusted closes")

@@ -8,13 +8,14 @@ from functools import lru_cache
 # Commas part the spellings of one meaning. They are matched through `fold`.
 _HEADERS = {
     "date": """date, dates, datetime, timestamp, time period, period, day, month, year, index,
+        caldt, mthcaldt, dlycaldt,
         observation date, trade date, trading date, price date, as of date, nav date, time, datum,
         fecha, data, dato, päivämäärä, pvm, tarih, tanggal, tarikh, ngày, дата, ημερομηνία, תאריך,
         تاريخ, التاريخ, วันที่, วันเดือนปี, तारीख, 日期, 交易日期, 日付, 日付け, 날짜, 일자""",
     "ticker": """ticker, tickers, symbol, symbols, tic, ric, isin, code, ts code, permno, asset,
         security, instrument, stock, id, name, company, symbole, símbolo, código, тикер, 代码,
         股票代码, コード, 종목코드""",
-    "adjusted": "adjusted",
+    "adjusted": "adjusted, tot return index gross dvds, tot return index net dvds",
     "close": """close, closing, close price, closing price, close/last, px close, closing value,
         schluss, schlusskurs, clôture, cours de clôture, fermeture, cierre, fechamento, fecho,
         chiusura, slot, slotkoers, zamknięcie, stängning, stängningskurs, slutkurs, lukkekurs,

@@ -1,6 +1,6 @@
 """Moments of many windows, each computed from its own rows and columns alone."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,14 +40,17 @@ def estimate(
     as_printed: bool = False,
     dates: Sequence[Any] | None = None,
     assets: Sequence[Hashable] | None = None,
+    own_rows: Callable[[int], np.ndarray | None] | None = None,
+    riskless: np.ndarray | None = None,
 ) -> Moments:
     """Estimate each window `returns[start:stop]` in float64, on the device of `returns` [T, N].
 
     `starts` [W], `stops` [W] and `mask` [W, N] are arrays or tensors. With `members` [W, N], the
     column that each asset is averaged into or -1, the moments are those of the averages.
     `as_printed` takes the sample covariance of a short window, as the paper does. `dates` and
-    `assets` label the rows and columns for the models. The device is read once a call, for the
-    checks at the end.
+    `assets` label the rows and columns for the models. `own_rows(w)` may give returns [rows, N]
+    to use for a window in place of those in `returns`. Assets that are `riskless` [W, N] get no
+    variance, whatever the model. The device is read once a call, for the checks at the end.
     """
     risk_model = as_risk_model(covariance)
     if as_printed:
@@ -60,6 +63,8 @@ def estimate(
         members=None if members is None else _host(members),
         dates=dates,
         assets=assets,
+        own_rows=own_rows,
+        riskless=riskless,
     )
     moments, singular = fit_all(panel, as_mean_model(mean), risk_model)
     broken = ~(moments.mean.sum(1) + moments.cov.diagonal(0, 1, 2).sum(1)).isfinite()
@@ -94,12 +99,26 @@ class Panel:
     members: np.ndarray | None = None
     dates: Sequence[Any] | None = None
     assets: Sequence[Hashable] | None = None
+    own_rows: Callable[[int], np.ndarray | None] | None = None
+    riskless: np.ndarray | None = None
 
     @property
     def width(self) -> int:
         if self.members is None:
             return self.returns.shape[1]
         return int(self.members.max(initial=0)) + 1
+
+    def risky(self) -> np.ndarray | None:
+        """[W, width]: the columns that have some asset with risk. None if all do."""
+        if self.riskless is None:
+            return None
+        risky = self.mask & ~self.riskless
+        if self.members is None:
+            return risky
+        columns = np.zeros((len(risky), self.width), dtype=bool)
+        risky &= self.members >= 0
+        columns[risky.nonzero()[0], self.members[risky]] = True
+        return columns
 
     def __iter__(self) -> Iterator[tuple[int, Window]]:
         """Each window that has assets and two rows, with its number.
@@ -122,7 +141,10 @@ class Panel:
         columns = _positions(filled, device)
         for at in np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist():
             rows = slice(int(self.starts[at]), int(self.stops[at]))
-            block = series[:, rows].index_select(0, assets[at])
+            if self.own_rows is None or (own := self.own_rows(at)) is None:
+                block = series[:, rows].index_select(0, assets[at])
+            else:
+                block = torch.from_numpy(own.T[used[at]]).to(device)
             if self.members is not None:
                 belongs = (groups[at, assets[at]] == columns[at][:, None]).to(block.dtype)
                 block = matmul(belongs / belongs.sum(1, keepdim=True), block)
@@ -149,8 +171,12 @@ def fit_all(panel: Panel, mean_model: MeanModel, risk_model: RiskModel) -> tuple
             moments.cov[at].index_put_((columns[:, None], columns), risk.cov)
             moments.mask[at].index_fill_(0, columns, True)
             moments.shrinkage[at] = risk.shrinkage
+    checked = moments.mask
+    if (risky := panel.risky()) is not None:
+        checked = checked & torch.tensor(risky, device=checked.device)
+        moments.cov.mul_(checked[:, :, None]).mul_(checked[:, None])
     step = 1 + _CHECKED_AT_ONCE // (1 + width * width)
-    singular = map(is_singular, moments.cov.split(step), moments.mask.split(step))
+    singular = map(is_singular, moments.cov.split(step), checked.split(step))
     return moments, torch.cat(list(singular))
 
 

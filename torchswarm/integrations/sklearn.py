@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from torchswarm import measures
 from torchswarm.data import Market
+from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, warn
 from torchswarm.integrations.fitting import FitsStrategy
 from torchswarm.strategy import Strategy
@@ -125,6 +126,7 @@ class SwarmEstimator(FitsStrategy):
         """With the fit's periods a year, since a test fold can be too short to tell them."""
         check_is_fitted(self)
         fitted = self.portfolio_.market
+        returns = as_pandas(returns)
         if not isinstance(returns, pd.DataFrame):
             returns = np.asarray(returns)
             if returns.shape[1:] != (self.n_features_in_,):
@@ -134,7 +136,9 @@ class SwarmEstimator(FitsStrategy):
                     parameter="X",
                 )
             returns = pd.DataFrame(returns, columns=fitted.returns.columns)
-        return Market(returns, self.risk_free, periods_per_year=fitted.periods_per_year)
+        return Market(
+            returns, self.risk_free, periods_per_year=fitted.periods_per_year, min_history=None
+        )
 
     def _earned(self, market: Market) -> pd.Series:
         weights = pd.Series(self.weights_, self.portfolio_.weights.index)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.checks import plain_number
+from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.text import some
 
@@ -29,7 +30,7 @@ def aligned(inputs: Mapping[str, Input]) -> tuple[dict[str, Any], Labels]:
     of labelled inputs, one for each problem, each problem has its own order.
     """
     inputs = {
-        name: each._replace(value=_as_pandas(name, each.value)) for name, each in inputs.items()
+        name: each._replace(value=_with_labels(name, each.value)) for name, each in inputs.items()
     }
     labelled = {name: each for name, each in inputs.items() if _is_labelled(each.value)}
     values = {name: each.value for name, each in inputs.items()}
@@ -51,11 +52,11 @@ def aligned(inputs: Mapping[str, Input]) -> tuple[dict[str, Any], Labels]:
     return values | matched, orders.pop() if len(orders) == 1 else None
 
 
-def _as_pandas(name: str, value: Any) -> Any:
-    if isinstance(value, list | tuple) and value and _is_labelled(_as_pandas(name, value[0])):
-        return [_as_pandas(name, item) for item in value]
+def _with_labels(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) and value and _is_labelled(_with_labels(name, value[0])):
+        return [_with_labels(name, item) for item in value]
     if not isinstance(value, Mapping):
-        return value
+        return as_pandas(value)
     return pd.Series({label: plain_number(name, each) for label, each in value.items()})
 
 

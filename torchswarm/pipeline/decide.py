@@ -70,22 +70,20 @@ def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
 
 def problems_by_window(prepared: Prepared) -> Problems:
     """Every decision's problem, where all seeds share it."""
-    case = prepared.case
-    return with_scenarios(prepared.problems, case.history, prepared.strategy, case.windows.learning)
+    problems = prepared.problems
+    return with_scenarios(problems, prepared.training, prepared.strategy, range(len(problems)))
 
 
 def problems_by_seed(
     prepared: Prepared, decision: int, seeds: np.ndarray, holdings: Tensor, cost: float
 ) -> Problems:
     """One decision's problem for each seed, given its `holdings` [S, N]."""
-    case = prepared.case
     strategy = prepared.strategy
     if strategy.resample:
         problems = resampled(prepared, decision, seeds)
     else:
         real = prepared.problems.take(slice(decision, decision + 1))
-        window = case.windows.learning[decision]
-        problems = with_scenarios(real, case.history, strategy, [window]).repeat(len(seeds))
+        problems = with_scenarios(real, prepared.training, strategy, [decision]).repeat(len(seeds))
     if remembers_holdings(strategy, cost):
         problems = replace(problems, holdings=holdings)
     if cost and strategy.cost_horizon:

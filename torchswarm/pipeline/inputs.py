@@ -7,12 +7,14 @@ from typing import Any
 from torchswarm.backtest import Schedule, plan_windows
 from torchswarm.checks import number, refusal
 from torchswarm.data.messages import FREQUENCY
-from torchswarm.errors import InputError, parameter, prefixed
+from torchswarm.errors import InputError, keyword, parameter, prefixed
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.results.case import BASIS_POINTS, Case, MarketData, market_data
+from torchswarm.runtime.memory import check_fits
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
 
@@ -60,6 +62,15 @@ def check_limits(strategy: Strategy, cases: Sequence[Case]) -> None:
         with _naming(case.name, len(cases)):
             limits = bind(strategy.constraints, Universe(assets, list(case.decision_dates[:1])))
             refuse_clashes(limits or (), assets)
+
+
+def check_scenarios_fit(strategy: Strategy, case: Case) -> None:
+    """Windows of unequal histories each need their own copy of the returns."""
+    if as_objective(strategy.objective).needs_returns and strategy.clustering is None:
+        rows = (case.windows.stops - case.windows.starts)[case.backfilled_rows().any(1)].sum()
+        remedy = "use " + keyword("window", "rolling") + ", or raise " + parameter("every")
+        subject = "the scenarios of the windows with unequal histories"
+        check_fits(8 * int(rows) * len(case.assets), subject, remedy, by_machine=True)
 
 
 def _check_size(market: MarketData, windows: int) -> None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchswarm.checks import count
 from torchswarm.checks.holdings import check_fractions
-from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
+from torchswarm.errors import InputError, concerning, keyword, parameter, warn
 from torchswarm.pipeline.decide import (
     CAUSES,
     MEMORY_MB,
@@ -26,8 +26,10 @@ from torchswarm.pipeline.inputs import as_cost, as_strategy, check_limits, lay_o
 from torchswarm.pipeline.prepare import Prepared, prepare
 from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.problem.constraints import needing_holdings, stated
+from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.problem.status import Status, has_weights
+from torchswarm.results import exclusions
 from torchswarm.results.portfolio import Portfolio, Trace, by_asset
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
@@ -175,15 +177,24 @@ def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: 
     if (limits := needing_holdings(strategy.constraints)) and not has_holdings:
         remedy = parameter("holdings", written="optimize(holdings=...)") + " or drop it"
         raise InputError(parameter(limits[0]) + " has no start here; use " + remedy)
-    reasons = case.reasons().iloc[0]
-    left_out = some(f"{asset} ({reason})" for asset, reason in reasons.items() if reason)
-    if (reasons != "").all():
+    reasons = case.reasons()
+    hints = exclusions.remedies(reasons.iloc[0], "Portfolio.excluded")
+    if case.exclusions().all():
+        listed = some(f"{asset} ({reason})" for asset, reason in reasons.iloc[0].items())
+        way_out = "give a window in which some trade throughout"
         raise InputError(
-            f"no asset can be held: {left_out}; give a window in which some trade throughout",
+            f"no asset can be held: {listed}; {way_out}" + exclusions.remedies(reasons.iloc[0]),
             parameter="market",
         )
-    if left_out:
-        warn(f"these assets are left out: {left_out}" + python_only("; see Portfolio.excluded"))
+    if case.exclusions().any():
+        warn(exclusions.described(reasons) + hints)
+    if (rows := case.backfilled_rows()[0]).any():
+        listed = some((f"{case.assets[at]} ({rows[at]:,})" for at in rows.nonzero()[0]), 20)
+        warn(
+            f"these assets lack the first of the {len(case.market.returns):,} rows: {listed}. "
+            "Those returns are filled in by regression on the longer histories, and in-sample "
+            "figures include them; " + keyword("min_history", None) + " leaves such assets out"
+        )
     return prepare(case, strategy, terms.float64_device(), Stopwatch())
 
 
@@ -195,6 +206,15 @@ def require_portfolios(solution: Solution, prepared: Prepared) -> None:
     status = Status(int(failures[0]))
     eligible = (prepared.case.exclusions() == 0).sum()
     remedy = "check " + keyword("objective", strategy.objective) + ", or give more rows"
+    if (
+        status == Status.FAILED
+        and prepared.training.riskless is not None
+        and prepared.training.riskless.any()
+    ):
+        remedy = (
+            "a ratio has no best value beside a riskless asset of " + parameter("keep") + "; limit "
+            "its weight with " + parameter("max_weight") + ", or use " + UTILITY
+        )
     if status == Status.INFEASIBLE:
         remedy = "relax " + stated(strategy.constraints)
         if strategy.clustering is not None and strategy.allocation == "equal":

@@ -2,16 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import partial
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm import clustering
-from torchswarm.backtest import History
-from torchswarm.estimation import Moments, estimate
 from torchswarm.pipeline.stopwatch import Stopwatch
+from torchswarm.pipeline.training import Training, as_fitted
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
@@ -32,6 +32,7 @@ class Prepared:
 
     case: Case
     strategy: Strategy
+    training: Training
     problems: Problems
     linkage: np.ndarray | None
 
@@ -39,48 +40,9 @@ class Prepared:
         return replace(self, problems=self.problems.to(device))
 
 
-@dataclass(frozen=True, eq=False)
-class Training:
-    """What W decisions learn from: `history[starts[w]:stops[w]]`, of the assets `eligible[w]`."""
-
-    history: History
-    dates: Any
-    assets: Any
-    starts: np.ndarray
-    stops: np.ndarray
-    eligible: np.ndarray
-
-    @classmethod
-    def of(cls, case: Case) -> Self:
-        windows = case.windows
-        dates = case.market.returns.index
-        eligible = case.exclusions() == 0
-        return cls(case.history, dates, case.assets, windows.starts, windows.stops, eligible)
-
-    def returns(self, strategy: Strategy) -> np.ndarray:
-        """[T, N] returns of the kind that the strategy estimates and clusters on."""
-        simple = self.history.returns
-        return np.log1p(np.where(simple > -1, simple, np.nan)) if strategy.log_returns else simple
-
-    def moments(
-        self, strategy: Strategy, device: torch.device, members: np.ndarray | None = None
-    ) -> Moments:
-        return estimate(
-            torch.tensor(self.returns(strategy), device=device),
-            self.starts,
-            self.stops,
-            self.eligible,
-            strategy.covariance,
-            mean=strategy.mean,
-            members=members,
-            as_printed=strategy.sample_if_short,
-            dates=self.dates,
-            assets=self.assets,
-        )
-
-
 def prepare(case: Case, strategy: Strategy, device: torch.device, watch: Stopwatch) -> Prepared:
-    training = Training.of(case)
+    with watch.timing("estimation"):
+        training = Training.of(case)
     labels = None
     linkage = None
     if strategy.clustering is not None:
@@ -90,20 +52,22 @@ def prepare(case: Case, strategy: Strategy, device: torch.device, watch: Stopwat
         problems = estimated_problems(training, strategy, labels, device)
     universe = Universe(list(case.assets), list(case.decision_dates), problems.clusters)
     problems = replace(problems, limits=bind(strategy.constraints, universe))
-    return Prepared(case, strategy, problems.to(device), linkage)
+    return Prepared(case, strategy, training, problems.to(device), linkage)
 
 
 def find_clusters(training: Training, strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
     """Each window's labels [W, N], and SciPy's linkage matrix of the last one's eligible assets."""
     method = strategy.clustering
-    returns = training.returns(strategy)
+    returns = as_fitted(training.history.returns, strategy)
     cov = training.moments(strategy, CPU).cov.numpy() if method.needs_covariance else None
-    starts = training.starts
-    stops = training.stops
-    labels = clustering.cluster(method, returns, starts, stops, training.eligible, cov)
+    windows = (training.starts, training.stops, training.eligible)
+    labels = clustering.cluster(
+        method, returns, *windows, cov, partial(training.own_rows, strategy)
+    )
+    last = as_fitted(training.simple_returns(len(labels) - 1), strategy)
     kept = labels[-1] != clustering.EXCLUDED
     last_cov = None if cov is None else cov[-1][np.ix_(kept, kept)]
-    return labels, clustering.linkage(method, returns[starts[-1] : stops[-1], kept], last_cov)
+    return labels, clustering.linkage(method, last[:, kept], last_cov)
 
 
 def estimated_problems(
@@ -134,14 +98,21 @@ def estimated_problems(
 
 
 def with_scenarios(
-    problems: Problems, history: History, strategy: Strategy, windows: Sequence[slice]
+    problems: Problems, training: Training, strategy: Strategy, windows: Sequence[int]
 ) -> Problems:
-    """Add each problem's rows of simple returns, if the objective reads them."""
+    """Add the simple returns of each problem's window, if the objective reads them."""
     if not as_objective(strategy.objective).needs_returns:
         return problems
-    if problems.members is None:
-        whole = problems.mean.new_tensor(np.nan_to_num(history.returns))
-        return replace(problems, returns=[whole[rows] for rows in windows])
-    by_asset = (history.returns[rows] for rows in windows)
-    by_cluster = map(clustering.cluster_returns, by_asset, problems.members.cpu().numpy())
-    return replace(problems, returns=[problems.mean.new_tensor(each) for each in by_cluster])
+    new_tensor = problems.mean.new_tensor
+    if problems.members is not None:
+        by_asset = map(training.simple_returns, windows)
+        by_cluster = map(clustering.cluster_returns, by_asset, problems.members.cpu().numpy())
+        return replace(problems, returns=[new_tensor(each) for each in by_cluster])
+    whole = new_tensor(np.nan_to_num(training.history.returns))
+
+    def scenarios(window: int) -> Tensor:
+        if window in training.backfills:
+            return new_tensor(np.nan_to_num(training.simple_returns(window)))
+        return whole[training.rows(window)]  # no copy
+
+    return replace(problems, returns=list(map(scenarios, windows)))

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchswarm.pipeline.prepare import Prepared, Training, estimated_problems, with_scenarios
+from torchswarm.pipeline.prepare import Prepared, estimated_problems, with_scenarios
+from torchswarm.pipeline.training import Training
 from torchswarm.problem.problems import Problems
 
 
@@ -13,8 +14,11 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
     case = prepared.case
     strategy = prepared.strategy
     real = prepared.problems.take(slice(decision, decision + 1))
-    window = case.windows.learning[decision]
-    history = case.history[window]
+    observed = prepared.training
+    window = observed.rows(decision)
+    history = replace(observed.history[window], returns=observed.simple_returns(decision))
+    riskless = None if observed.riskless is None else observed.riskless[[decision]]
+    kept = case.assets.isin(case.market.keep)
     dates = case.market.returns.index[window].to_numpy()
     eligible = (real.coordinates() >= 0).cpu().numpy()
     labels = None if real.clusters is None else real.clusters.cpu().numpy()
@@ -28,11 +32,12 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
             assets=case.assets,
             starts=np.array([0]),
             stops=np.array([len(rows)]),
-            eligible=eligible & (np.ptp(sample.returns, axis=0) > 0),
+            eligible=eligible & (kept | (np.ptp(sample.returns, axis=0) > 0)),
+            riskless=riskless,
         )
         draw = estimated_problems(training, strategy, labels, real.mean.device)
         draw = replace(draw, limits=real.limits)
-        draws.append(with_scenarios(draw, sample, strategy, [slice(None)]))
+        draws.append(with_scenarios(draw, training, strategy, [0]))
     return Problems.join(draws)
 
 

@@ -81,7 +81,6 @@ def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path
             if not figures.lacking(portfolio, kind)
         ]
 
-    left_out = ", ".join(plain(f"{asset} ({why})") for asset, why in portfolio.excluded.items())
     holdings = [*shown("weights"), tables.position_table(tables.positions(portfolio))]
     described = {"portfolio": describe(portfolio.strategy)}
     settings = Section("Settings", [settings_table(described)], folded=True)
@@ -92,7 +91,7 @@ def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path
         _SYNTHETIC if portfolio.synthetic else _UNIVERSE,
     ]
     sections = [
-        Section("Holdings", holdings + [f"Left out: {left_out}."] * bool(left_out)),
+        Section("Holdings", holdings + tables.portfolio_notes(portfolio)),
         Section("Performance", [*shown("equity", "drawdown"), tables.metric_table(rows)]),
         Section("Method", [*shown("clusters", "convergence"), *notes, settings]),
     ]
@@ -138,6 +137,7 @@ def portfolio_card(portfolio: Portfolio) -> str:
         tables.describe_portfolio(portfolio),
         replace(held, rows=held.rows[:_MOST_CARD_ROWS]),
         *[f"And {more} more, in .weights."] * (more > 0),
+        *tables.portfolio_notes(portfolio),
         tables.metric_table(tables.portfolio_rows(portfolio), tables.HEADLINE),
     ]
     return _card("Portfolio", True, portfolio.synthetic, blocks)
@@ -167,6 +167,7 @@ def comparison_card(comparison: Comparison) -> str:
     for market, rows in tables.by_market(comparison):
         table = tables.outcome_table(rows, comparison.level)
         blocks += [replace(table, header=[plain(market), *table.header[1:]]), *tables.caveats(rows)]
+        blocks += tables.exclusion_note(result.excluded(market))
     blocks += [*tables.search_box_note(result), tables.verdict(comparison)]
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
 
@@ -186,6 +187,12 @@ def _market_section(
         return [picture(draw, _SWEEP_CAPTIONS[kind]) for kind, draw in draws.items()]
 
     blocks = [tables.outcome_table(rows, comparison.level), *tables.caveats(rows)]
+    reasons = comparison.result.excluded(market)
+    if note := tables.exclusion_note(reasons):
+        blocks += [
+            *note,
+            Section("Assets left out", [tables.exclusion_table(reasons)], folded=True),
+        ]
     blocks += [*shown("equity", "drawdown"), tables.seed_table(rows, comparison.metric)]
     blocks += shown("seeds", "differences") if view.seeds_differ() else shown("differences")
     if pictured and figures.has_distances(view):

@@ -57,7 +57,7 @@ def _weights(portfolio: Portfolio, notes: list[str]) -> Figure:
     table = positions(portfolio)
     own = portfolio.returns.to_numpy()
     if own.std() > 0:
-        assets = np.nan_to_num(portfolio.market.returns.to_numpy())
+        assets = np.nan_to_num(portfolio.asset_returns.to_numpy())
         table["risk"] = table["weight"] * ((own - own.mean()) @ assets) / (len(own) * own.var())
     return weight_bars("Weights", notes, table)
 

@@ -10,6 +10,7 @@ from torchswarm.backtest import Holdout, WalkForward
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
 from torchswarm.report.text import METRICS, counted, figure, span
+from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.portfolio import DUST, SEARCH_BOX, Portfolio
 from torchswarm.results.sweep import SweepResult
@@ -155,7 +156,13 @@ def positions(portfolio: Portfolio) -> pd.DataFrame:
 
 def position_table(table: pd.DataFrame) -> Table:
     """The assets that are held or sold, largest first."""
-    styles = {"trade": "+.2%", "price": ",.2f", "shares": ",.0f", "value": ",.2f"}
+    whole = "shares" in table and table["shares"].dtype.kind == "i"
+    styles = {
+        "trade": "+.2%",
+        "price": ",.2f",
+        "shares": ",.0f" if whole else ",.4f",
+        "value": ",.2f",
+    }
     titles: dict[Any, str] = {"low": "5%", "high": "95%"}
 
     def cell(column: Any, value: float) -> str:
@@ -170,6 +177,26 @@ def position_table(table: pd.DataFrame) -> Table:
         for asset, row in zip(shown.index, shown.to_dict("records"), strict=True)
     ]
     return Table(["asset", *(titles.get(column, str(column)) for column in table)], cells)
+
+
+def exclusion_table(reasons: pd.DataFrame) -> Table:
+    """From decision dates x assets."""
+    cells = [
+        [
+            plain(row["asset"]),
+            row["reason"],
+            f"{row['decisions']:,} of {len(reasons):,}",
+            *(plain(when(row[end])) for end in ("first", "last")),
+        ]
+        for row in exclusions.left_out(reasons).to_dict("records")
+    ]
+    return Table(["asset", "reason", "decisions", "first", "last"], cells)
+
+
+def exclusion_note(reasons: pd.DataFrame) -> list[str]:
+    """A sentence on the assets that were left out, if there are any."""
+    text = plain(exclusions.described(reasons))
+    return [f"{text[0].upper()}{text[1:]}."] if text else []
 
 
 def cluster_name(label: int) -> str:
@@ -192,6 +219,20 @@ def describe_portfolio(portfolio: Portfolio) -> str:
         f"{dates(portfolio.returns.index)}. The objective, {name}, is {portfolio.value:.4g} on "
         f"the estimates. {proof}{status}{box}"
     )
+
+
+def portfolio_notes(portfolio: Portfolio) -> list[str]:
+    """Sentences on the assets that were left out, and on those whose history was completed."""
+    notes = []
+    if len(portfolio.excluded):
+        listed = ", ".join(f"{asset} ({why})" for asset, why in portfolio.excluded.items())
+        notes.append(plain(f"Left out: {listed}."))
+    if len(portfolio.backfilled):
+        listed = some((f"{asset} ({rows:,})" for asset, rows in portfolio.backfilled.items()), 20)
+        notes.append(
+            plain(f"These figures include early rows that were filled in by regression: {listed}.")
+        )
+    return notes
 
 
 def describe_sweep(result: SweepResult) -> str:

@@ -1,7 +1,8 @@
 """A market laid out for a schedule, and the labelled tables that results make from it."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import History, Windows, return_metrics
+from torchswarm.backtest import History, Windows, month_numbers, return_metrics
 from torchswarm.data import EXCLUSIONS, Market, eligibility
+from torchswarm.data.eligibility import MIN_HISTORY, history_starts, stopped_rows
+from torchswarm.data.gaps import edge_holidays
 from torchswarm.data.market import market_repr
 from torchswarm.errors import InputError, parameter
+from torchswarm.estimation import backfilled
 
 EQUAL_WEIGHT = "equal weight"
 BASIS_POINTS = 10_000  # in 1
@@ -28,6 +32,9 @@ class MarketData:
         benchmarks: dates x benchmarks.
         periods_per_year: what annualises them.
         synthetic: whether the market is made up.
+        min_history: the months of returns that admit an asset, or None for a whole window.
+        universe: booleans shaped like `returns`, or None for all assets.
+        keep: the assets that may have constant or stale prices.
     """
 
     returns: pd.DataFrame
@@ -35,6 +42,10 @@ class MarketData:
     benchmarks: pd.DataFrame
     periods_per_year: float
     synthetic: bool
+    min_history: int | None = MIN_HISTORY
+    universe: pd.DataFrame | None = None
+    keep: tuple[Hashable, ...] = ()
+    _buys_stopped: bool = False  # as version 0.1.0 did, for the runs that it stored
 
     __repr__ = market_repr
 
@@ -47,10 +58,17 @@ def market_data(market: Any) -> MarketData:
     if not isinstance(market, Market | MarketData):
         market = Market(market)
     # Copies, because results are computed lazily and the caller may go on to change the market.
-    returns = market.returns.copy()
-    rate = market.rate.copy()
-    benchmarks = market.benchmarks.copy()
-    return MarketData(returns, rate, benchmarks, market.periods_per_year, market.synthetic)
+    return MarketData(
+        returns=market.returns.copy(),
+        rate=market.rate.copy(),
+        benchmarks=market.benchmarks.copy(),
+        periods_per_year=market.periods_per_year,
+        synthetic=market.synthetic,
+        min_history=market.min_history,
+        universe=None if market.universe is None else market.universe.copy(),
+        keep=market.keep,
+        _buys_stopped=isinstance(market, MarketData) and market._buys_stopped,
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,8 +92,9 @@ class Case:
     def earning_dates(self) -> pd.Index:
         return self.market.returns.index[self.windows.earning]
 
-    @property
-    def history(self) -> History:
+    @cached_property
+    def observed(self) -> History:
+        """The market's own numbers. A holiday at either end of the table has returns of zero."""
         market = self.market
         benchmark = None
         if market.benchmarks.shape[1]:
@@ -83,23 +102,85 @@ class Case:
         elif self.benchmarked:
             benchmark = np.full(len(market.returns), np.nan)
         returns = market.returns.to_numpy()
-        rate = market.rate.to_numpy()
-        return History(returns, rate, benchmark, market.periods_per_year)
+        if market.min_history is not None:
+            holidays = edge_holidays(market.returns, market.periods_per_year)
+            returns = np.where(holidays, 0.0, returns) if holidays.any() else returns
+        return History(returns, market.rate.to_numpy(), benchmark, market.periods_per_year)
+
+    @cached_property
+    def history(self) -> History:
+        """What a backtest earns. In-sample, short histories are completed as the fit saw them."""
+        observed = self.observed
+        if not (self.windows.in_sample and self.backfilled_rows().any()):
+            return observed
+        (window,) = self.windows.learning
+        eligible = self.exclusions()[0] == 0
+        start = int(self.history_starts()[0, eligible].min())
+        returns = observed.returns.copy()
+        returns[window.start : start, eligible] = observed.rate[window.start : start, None]
+        returns[start : window.stop] = self.completed(0)
+        return replace(observed, returns=returns)
 
     @property
     def scored(self) -> History:
         """The history of the rows on which decisions earn."""
         return self.history[self.windows.earning]
 
+    def training(self) -> "Case":
+        """The first decision alone, held through the very rows that it learned from."""
+        return replace(self, windows=self.windows.training())
+
     def exclusions(self) -> np.ndarray:
         """[W, N] indices into `EXCLUSIONS`; 0 where an asset is eligible."""
-        returns = self.history.returns
+        return self._admission[0]
+
+    def history_starts(self) -> np.ndarray:
+        """[W, N]: the row from which an asset has every return of the window."""
+        return self._admission[1]
+
+    def backfilled_rows(self) -> np.ndarray:
+        """[W, N]: how many of the window's first rows each eligible asset lacks."""
+        return np.where(
+            self.exclusions() == 0, self.history_starts() - self.windows.starts[:, None], 0
+        )
+
+    def completed(self, window: int) -> np.ndarray:
+        """A window's returns [rows, N] from its longest history on, the shorter ones backfilled."""
+        eligible = self.exclusions()[window] == 0
+        firsts = self.history_starts()[window, eligible]
+        start = int(firsts.min())
+        returns = self.observed.returns[start : self.windows.stops[window]].copy()
+        if firsts.max() > start:
+            returns[:, eligible] = backfilled(returns[:, eligible], firsts - start)
+        return returns
+
+    @cached_property
+    def _admission(self) -> tuple[np.ndarray, np.ndarray]:
+        market = self.market
+        returns = self.observed.returns
         # After a total loss there is nothing left to buy, and no log return.
         tradable = np.where(returns > -1, returns, np.nan)
-        return eligibility(tradable, self.windows.starts, self.windows.stops)
+        starts = self.windows.starts
+        stops = self.windows.stops
+        needed_from = None
+        if market.min_history is not None:
+            months = month_numbers(market.returns.index, market.periods_per_year)
+            needed_from = months.searchsorted(
+                months[stops - 1] - min(market.min_history, months[-1] + 1), "right"
+            )
+        codes = eligibility(
+            tradable,
+            starts,
+            stops,
+            needed_from=needed_from,
+            members=None if market.universe is None else market.universe.to_numpy()[stops - 1],
+            kept=self.assets.isin(market.keep),
+            stopped_rows=None if market._buys_stopped else stopped_rows(market.periods_per_year),
+        )
+        return codes, history_starts(tradable, starts, stops)
 
     def reasons(self) -> pd.DataFrame:
-        reasons = np.array(EXCLUSIONS)[self.exclusions()]
+        reasons = np.array(EXCLUSIONS, dtype=object)[self.exclusions()]
         return pd.DataFrame(reasons, self.decision_dates, self.assets)
 
     def equal_weights(self) -> Tensor:

@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import Track, constant_mix, metric_table
-from torchswarm.checks import number, plain_number
-from torchswarm.errors import InputError, parameter
+from torchswarm.checks import flag, number, plain_number
+from torchswarm.data.frames import as_pandas
+from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
 from torchswarm.strategy import Strategy
@@ -151,6 +152,18 @@ class Portfolio:
         return reasons[reasons != ""]
 
     @cached_property
+    def backfilled(self) -> pd.Series:
+        """For each asset with a shorter history, how many of the first rows were filled in."""
+        rows = pd.Series(self._case.backfilled_rows()[0], self.weights.index, name="rows")
+        return rows[rows > 0]
+
+    @property
+    def asset_returns(self) -> pd.DataFrame:
+        """Dates x assets, as they were fitted and scored: with the `backfilled` rows."""
+        given = self.market.returns
+        return pd.DataFrame(self._case.history.returns, given.index, given.columns, copy=True)
+
+    @cached_property
     def returns(self) -> pd.Series:
         """Returns before costs, with the weights restored each period, as objectives assume."""
         returns = self._track(self._weights).returns[0]
@@ -192,12 +205,14 @@ class Portfolio:
             raise InputError("bands need many fits; optimise with Strategy(resample=True)")
         return bands(self.draws.to_numpy(), self.weights.index, level)
 
-    def orders(self, amount: float, prices: Any) -> pd.DataFrame:
-        """Whole shares to buy. Each position is within one share of its weight, limit or not.
+    def orders(self, amount: float, prices: Any, *, fractional: bool = False) -> pd.DataFrame:
+        """The shares to buy. A whole number is within one share of its weight, limit or not.
 
         Args:
             amount: the cash to invest, which is never overspent.
             prices: by asset, or a table whose last row is used.
+            fractional: give exact numbers of shares. Otherwise a warning names each holding that
+                rounds to none.
 
         Returns:
             By held asset: its "weight", "price", "shares" and their "value".
@@ -209,15 +224,16 @@ class Portfolio:
         weights = self.weights[self.weights != 0]
         price = _latest_prices(prices, weights.index)
         exact = weights.to_numpy() * amount / price
-        shares = np.floor(exact)
-        # Rounding down always fits. Round up where it gains most, while the cash lasts.
-        for at in np.argsort((0.5 - exact % 1) * price, kind="stable"):
-            if exact[at] % 1 >= 0.5:
-                shares[at] += 1
-                shares[at] -= (shares * price).sum() > amount
-        while (shares * price).sum() > amount:  # weights can sum to a hair over 1
-            shares[np.where(shares > 0, price, np.inf).argmin()] -= 1
-        columns = {"price": price, "shares": shares.astype(np.int64), "value": shares * price}
+        shares = exact if flag("fractional", fractional) else _whole_shares(exact, price, amount)
+        if len(unbought := weights[(shares == 0) & (weights.abs() > DUST)]) and amount:
+            warn(
+                f"{len(unbought)} holdings, {unbought.abs().sum():.1%} of the portfolio, round to "
+                f"no shares: {some(unbought.index, 20)}; raise the "
+                + parameter("amount")
+                + ", or pass "
+                + keyword("fractional", True)
+            )
+        columns = {"price": price, "shares": shares, "value": shares * price}
         return pd.DataFrame({"weight": weights} | columns)
 
     def plot(self, kind: str = "weights") -> "Figure":
@@ -298,7 +314,20 @@ def by_asset(name: str, given: Any) -> pd.Series:
     return pd.to_numeric(series, errors="coerce").astype(float)
 
 
+def _whole_shares(exact: np.ndarray, price: np.ndarray, amount: float) -> np.ndarray:
+    shares = np.floor(exact)
+    # Rounding down always fits. Round up where it gains most, while the cash lasts.
+    for at in np.argsort((0.5 - exact % 1) * price, kind="stable"):
+        if exact[at] % 1 >= 0.5:
+            shares[at] += 1
+            shares[at] -= (shares * price).sum() > amount
+    while (shares * price).sum() > amount:  # weights can sum to a hair over 1
+        shares[np.where(shares > 0, price, np.inf).argmin()] -= 1
+    return shares.astype(np.int64)
+
+
 def _latest_prices(prices: Any, assets: pd.Index) -> np.ndarray:
+    prices = as_pandas(prices)
     if isinstance(prices, pd.DataFrame) and len(prices):
         prices = prices.sort_index().iloc[-1]
     price = by_asset("prices", prices).reindex(assets).to_numpy()

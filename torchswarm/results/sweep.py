@@ -1,9 +1,7 @@
 """What a sweep found, with labels back on. It reads the same from memory and from a folder."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -12,10 +10,8 @@ import pandas as pd
 import torch
 
 from torchswarm.backtest import Track, backtest, metric_table
-from torchswarm.text import some
-from torchswarm.errors import InputError, parameter
 from torchswarm.results.case import BASIS_POINTS, Case, MarketData, bands, metric_frame
-from torchswarm.results.parts import STAGES, Parts, Readable
+from torchswarm.results.parts import STAGES, Parts
 from torchswarm.results.reader import Reader, rows_of
 from torchswarm.results.study import Study
 from torchswarm.runtime.memory import check_fits
@@ -131,7 +127,7 @@ class SweepResult:
             InputError: if the sweep has no such name.
         """
         case = self._reader.case(market)
-        phase = _training(case) if in_sample else case
+        phase = case.training() if in_sample else case
         return phase.baseline_returns(self._backtest(phase, case.equal_weights()).returns)
 
     def weights(self, market: Hashable, strategy: Hashable, seed: Seed = None) -> pd.DataFrame:
@@ -154,7 +150,12 @@ class SweepResult:
         return pd.DataFrame(weights.reshape(len(index), -1), index, case.assets)
 
     def returns(
-        self, market: Hashable, strategy: Hashable, seed: Seed | list[int] = None, *, in_sample: bool = False
+        self,
+        market: Hashable,
+        strategy: Hashable,
+        seed: Seed | list[int] = None,
+        *,
+        in_sample: bool = False,
     ) -> Any:
         """Net returns from the period after the first decision.
 
@@ -171,7 +172,7 @@ class SweepResult:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
         case = self._reader.case(market)
-        case = _training(case) if in_sample else case
+        case = case.training() if in_sample else case
         if in_sample or seed == "mean":
             seeds, weights = self._reader.weights(market, strategy, seed)
             returns = self._backtest(case, torch.tensor(weights)).returns.numpy()
@@ -220,7 +221,7 @@ class SweepResult:
         """
         case = self._reader.case(market)
         seeds, weights = self._reader.weights(market, strategy, seed)
-        phases = {"in-sample": _training(case)}
+        phases = {"in-sample": case.training()}
         if not self.in_sample:
             phases["out-of-sample"] = case
         tables = {}
@@ -390,10 +391,6 @@ class SweepResult:
 
 def _is_several(seed: Any) -> bool:
     return seed is None or isinstance(seed, list)
-
-
-def _training(case: Case) -> Case:
-    return replace(case, windows=case.windows.training())
 
 
 def _by_seed(seeds: np.ndarray, dates: pd.Index) -> pd.MultiIndex:

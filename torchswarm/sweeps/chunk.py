@@ -149,7 +149,8 @@ def _outcome(
     status = torch.cat([each.status for each in decided], 1)
     table = metric_table(track, case.scored)
     if terms.forecast:
-        past = backtest(track.weights, case.history, case.windows.training().edges, 0.0)
+        training = case.training()
+        past = backtest(track.weights, training.history, training.windows.edges, 0.0)
         table |= forecast_accuracy(past.returns, track.returns)
     summary = metric_frame(
         table,

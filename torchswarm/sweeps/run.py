@@ -13,7 +13,14 @@ from torchswarm.backtest import Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, option, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
-from torchswarm.pipeline.inputs import as_cost, as_strategy, check_limits, lay_out
+from torchswarm.pipeline.inputs import (
+    as_cost,
+    as_strategy,
+    check_limits,
+    check_scenarios_fit,
+    lay_out,
+)
+from torchswarm.results import exclusions
 from torchswarm.results.case import Case
 from torchswarm.results.description import describe
 from torchswarm.results.parts import Parts
@@ -89,6 +96,13 @@ def sweep(
         cases = lay_out(_named(markets, "market"), schedule)
     for strategy in given.values():
         check_limits(strategy, cases)
+        for case in cases:
+            check_scenarios_fit(strategy, case)
+    folder = None if out is None else _as_folder("out", out)
+    if folder is not None:
+        from torchswarm.sweeps.storage.earlier_runs import continued  # PyArrow is slow to import
+
+        cases = continued(folder, cases)
     study = Study(
         markets=[case.name for case in cases],
         read_cases=cases.copy,
@@ -110,13 +124,12 @@ def sweep(
         on_gpu=dask.has_gpus if dask else terms.float64_device().type == "cuda",
         cost=terms.cost,
     )
-    folder = None if out is None else _as_folder("out", out)
     tasks = [Task(name, each, terms, stored=folder is not None) for name, each in given.items()]
 
     store = None
     with ExitStack() as opened:
         if folder is not None:
-            from torchswarm.sweeps.storage.store import writing  # PyArrow is slow to import
+            from torchswarm.sweeps.storage.store import writing
 
             store = opened.enter_context(writing(folder, study, engine))
         parts: Parts = store.parts if store else defaultdict(list)
@@ -133,6 +146,7 @@ def sweep(
                 kept = store.save(market, stack.strategy, part) if store else part
                 parts[market, stack.strategy].append(kept)
                 advance(len(part.seeds) * len(cases[market].windows))
+    _warn_of_exclusions(cases)
     _warn_of_fallbacks(study, parts, decisions)
     return SweepResult(study, parts, folder, complete=True)
 
@@ -192,6 +206,15 @@ def _check_results_fit(cases: Sequence[Case], runs: int) -> None:
     by_backtest = sum(len(case.earning_dates) + _METRICS for case in cases)
     remedy = "pass " + option("out") + " to stream them to a folder"
     check_fits(8 * runs * (by_decision + by_backtest), "the results", remedy)
+
+
+def _warn_of_exclusions(cases: Sequence[Case]) -> None:
+    for case in cases:
+        if case.exclusions().any():
+            reasons = case.reasons()
+            place = f"in {case.name!r}, " if len(cases) > 1 else ""
+            hints = exclusions.remedies(reasons.to_numpy().ravel(), "SweepResult.excluded")
+            warn(place + exclusions.described(reasons) + hints)
 
 
 def _warn_of_fallbacks(study: Study, parts: Parts, decisions: int) -> None:

@@ -10,7 +10,7 @@ import torch
 import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
-from torchswarm.pipeline import prepare as stages
+from torchswarm.pipeline import training as stages
 from torchswarm.solvers.exact import interior
 from torchswarm.solvers.swarm import ascent
 from torchswarm.sweeps import chunk

@@ -1,6 +1,7 @@
 """Dates as they are written. One order of day and month must fit a whole column."""
 
 import re
+from collections.abc import Sequence
 from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchswarm.data.calendar import SUNDAY, trading_days
 from torchswarm.data.messages import quoted
 from torchswarm.data.words import fold, month_number
 from torchswarm.errors import InputError, keyword
@@ -24,6 +26,9 @@ _BARE = re.compile(r"\d+(\.\d+)?(e\+\d+)?")
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _UNIX_ZERO = datetime(1970, 1, 1)
 _YEARS = range(1800, 2200)
+_WHOLE = re.compile(r"-?\d{1,13}")
+_MOST_SECONDS = 5e9  # since 1970; a larger number counts milliseconds
+_DAY_MS = 86_400_000
 
 
 class _Written(NamedTuple):
@@ -39,12 +44,45 @@ def is_date(text: str, *, bare: bool = False) -> bool:
     return bool(_read(text).days)
 
 
+def are_year_months(texts: Sequence[str]) -> bool:
+    """Whether these are consecutive months, written like 192607. Prices are never so regular."""
+    texts = [text.strip() for text in texts]
+    if len(texts) < 2 or not all(
+        len(text) == 6 and text.isdigit() and is_date(text, bare=True) for text in texts
+    ):
+        return False
+    months = [12 * int(text[:4]) + int(text[4:]) for text in texts]
+    return set(np.diff(months)) in ({1}, {-1})
+
+
+def unix_times(texts: Sequence[str]) -> pd.DatetimeIndex | None:
+    """A column of Unix times in whole minutes, or None if it is not one.
+
+    Before 1973 they are negative, or small enough to pass one by one for serials or YYYYMMDD.
+    """
+    texts = [text.strip() for text in texts]
+    if len(set(texts)) < 2 or not all(
+        _WHOLE.fullmatch(text) and int(text) % 60 == 0 for text in texts
+    ):
+        return None
+    if all(len(text) <= 8 and is_date(text, bare=True) for text in texts):
+        return None
+    numbers = np.array(list(map(int, texts)))
+    in_ms = np.abs(numbers).max() > _MOST_SECONDS or np.diff(np.unique(numbers)).min() >= _DAY_MS
+    return pd.DatetimeIndex(numbers.astype("datetime64[ms]" if in_ms else "datetime64[s]")).as_unit(
+        "us"
+    )
+
+
 def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIndex:
     """Distinct texts, in file order, as dates.
 
     Rows that come once a day lose their time and UTC offset and keep the day as written, unless
     it is a Sunday: a Monday's midnight in Asia is still Sunday in UTC.
     """
+    if (times := unix_times(texts)) is not None:
+        days = trading_days(times.tz_localize("UTC"))
+        return days if days.nunique() == times.nunique() else times
     written = [_read(text.strip()) for text in texts]
     for text, each in zip(texts, written, strict=True):
         if not each.days:
@@ -53,10 +91,10 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIn
     days = local.normalize()
     offsets = {each.offset for each in written}
     daily = days.nunique() == local.nunique()
-    if (local == days).all() or (daily and (offsets == {None} or 6 not in days.day_of_week)):
-        return days
     if offsets == {None}:
-        return local
+        return trading_days(local) if daily else local
+    if (local == days).all() or (daily and SUNDAY not in days.day_of_week):
+        return days
     if None in offsets:
         naive = next(text for text, each in zip(texts, written, strict=True) if each.offset is None)
         raise InputError(f"{quoted(naive)} has no UTC offset but other dates do: write all alike")
@@ -186,8 +224,8 @@ def _from_number(text: str) -> dict[str, datetime]:
         day = _day(text[:4], text[4:6] or "1", text[6:] or "1")
     elif 10_000 <= number < 80_000:  # a spreadsheet's serial number
         day = _SERIAL_ZERO + timedelta(seconds=round(number * 86_400))
-    elif 1e8 < number < 5e9 or 1e11 < number < 5e12:  # Unix seconds or milliseconds
-        day = _UNIX_ZERO + timedelta(seconds=number if number < 5e9 else number / 1000)
+    elif 1e8 < number < _MOST_SECONDS or 1e11 < number < 5e12:  # Unix seconds or milliseconds
+        day = _UNIX_ZERO + timedelta(seconds=number if number < _MOST_SECONDS else number / 1000)
     return {"": day} if day else {}
 
 

@@ -5,6 +5,7 @@ import io
 import re
 import warnings
 import zlib
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from torchswarm.data.reading.dates import is_date
+from torchswarm.data.reading.blocks import chosen_block, side_by_side, tables_of
+from torchswarm.data.reading.dates import is_date, unix_times
 from torchswarm.data.reading.table import Table, find_start, from_rows, no_table
 from torchswarm.data.reading.text import decode, split
 from torchswarm.data.words import meaning
@@ -21,7 +23,8 @@ from torchswarm.errors import InputError, option, parameter
 from torchswarm.text import some
 
 
-def open_table(path: Path, *, encoding: str | None, sheet: str | int | None) -> Table:
+def open_tables(path: Path, *, encoding: str | None, sheet: str | int | None) -> list[Table]:
+    """The file's table, or one for each security if they stand side by side."""
     try:
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
@@ -34,11 +37,12 @@ def open_table(path: Path, *, encoding: str | None, sheet: str | int | None) -> 
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or password-protected workbook: save it as .xlsx or CSV")
     if data.startswith(b"PAR1"):
-        return _parquet(data)
-    return split(decode(data, encoding))
+        return [_parquet(data)]
+    block = chosen_block(decode(data, encoding), sheet)
+    return [replace(table, lines=table.lines + block.skipped) for table in split(block.text)]
 
 
-def _workbook(data: bytes, wanted: str | int | None) -> Table:
+def _workbook(data: bytes, wanted: str | int | None) -> list[Table]:
     sheets = _sheets(data)
     names = list(sheets)
     if wanted is not None:
@@ -52,7 +56,10 @@ def _workbook(data: bytes, wanted: str | int | None) -> Table:
         )
     if starts:
         [(name, start)] = starts.items()
-        return from_rows(sheets[name], *start, range(1, len(sheets[name]) + 1))
+        lines = range(1, len(sheets[name]) + 1)
+        if spans := side_by_side(sheets[name], start[0]):
+            return tables_of(sheets[name], spans, lines)
+        return [from_rows(sheets[name], *start, lines)]
     rows = max((sheets[name] for name in names), key=len, default=[])
     if rows and not any(any(row[1:]) for row in rows):  # CSV lines pasted into column A
         return split("\n".join(row[0] if row else "" for row in rows))
@@ -120,6 +127,12 @@ def _parquet(data: bytes) -> Table:
 
 def _holds_dates(cells: pa.Array, headed: bool) -> bool:
     if pa.types.is_timestamp(cells.type):
+        return True
+    if (
+        headed
+        and pa.types.is_integer(cells.type)
+        and unix_times(list(map(str, cells[:3]))) is not None
+    ):
         return True
     return not pa.types.is_floating(cells.type) and is_date(str(cells[0]), bare=headed)
 

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 
 import pandas as pd
 
 from torchswarm.data.fields import are_fields, is_field, like_ticker, pick_closes
 from torchswarm.data.messages import quoted
+from torchswarm.data.reading import crsp
 from torchswarm.data.reading.bars import close_by_shape, is_quote_history
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date
@@ -18,7 +20,12 @@ from torchswarm.errors import InputError, option, warn
 from torchswarm.text import some
 
 _FIELD = r"(?P<field>adj(?:usted)?[ ._]?close|adjusted|close|open|high|low|volume)"
-_JOINED = (rf"\W*{_FIELD}[ ._,']+(?P<asset>.+?)[')]*", rf"[(']*(?P<asset>.+?)[ ._,']+{_FIELD}\W*")
+_JOINED = (rf"\W*{_FIELD}[ ._,']+(?P<asset>.+?)[')]*", rf"[(']*(?P<asset>.+?)[ ._,'-]+{_FIELD}\W*")
+_MOST_HEADER_ROWS = 4
+_MNEMONIC = re.compile(r"[A-Z0-9]+(_[A-Z0-9]+)+")  # a Bloomberg field, such as CUR_MKT_CAP
+_RETURN = re.compile(
+    r"(mth|dly|total|daily|monthly|simple)?[ _]?ret(urns?)?( ?\(?%\)?)?", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -35,9 +42,7 @@ def find_layout(
 ) -> Layout:
     """`wanted` are the labels given as `column=`."""
     labels = table.labels
-    others = [n for n in range(len(labels)) if n != table.date and not _is_filler(table, n)]
-    # A close that is all text must be refused, and not passed over for a worse one.
-    texts = [n for n in others if meaning(labels[n]) not in CLOSES and is_text(table.columns[n])]
+    others, texts = _columns(table)
     numeric = [n for n in others if n not in texts]
     if numeric and (paired := _fields_and_assets(table, numeric)):
         _refuse_other_dates(table, texts)
@@ -46,9 +51,9 @@ def find_layout(
     numeric = [n for n in numeric if n != tickers]
     if wanted is not None:
         return _as_asked(table, wanted, tickers, texts)
-    if not numeric:
-        shown = f", only text such as {quoted(table.columns[texts[0]][0])}" if texts else ""
-        raise InputError(f"no column of numbers stands beside the dates{shown}: check the export")
+    _require_numbers(table, numeric, texts)
+    if tickers is not None and (signed := [n for n in numeric if crsp.is_price(labels[n])]):
+        return Layout({None: signed[0]}, tickers)
     if is_quote_history(table, decimal):
         return Layout({None: 1}, bars=True)
     if are_fields([labels[n] for n in numeric]):
@@ -64,6 +69,46 @@ def find_layout(
     return _wide(table, numeric, texts)
 
 
+def find_returns(table: Table, dates: pd.DatetimeIndex, wanted: Sequence[str] | None) -> Layout:
+    """`find_layout` for a table of returns."""
+    labels = table.labels
+    others, texts = _columns(table)
+    tickers = _ticker_column(table, dates, others, texts)
+    numeric = [n for n in others if n not in texts and n != tickers]
+    if wanted is not None:
+        return _as_asked(table, wanted, tickers, texts)
+    _require_numbers(table, numeric, texts)
+    named = [n for n in numeric if _RETURN.fullmatch(labels[n])]
+    of_one_asset = (
+        tickers is not None
+        or len(numeric) == 1
+        or any(meaning(labels[n]) for n in numeric if n not in named)
+    )
+    if len(named) == 1 and of_one_asset:
+        return Layout({None: named[0]}, tickers)
+    if len(numeric) == 1 and (tickers is not None or not labels[numeric[0]]):
+        return Layout({None: numeric[0]}, tickers)
+    if (tickers is not None and dates.has_duplicates) or _has_bars(table):
+        listed = some((labels[n] for n in numeric), 12)
+        raise InputError(f"name the returns among {listed} with " + option("column"))
+    return _wide(table, numeric, texts)
+
+
+def _columns(table: Table) -> tuple[list[int], list[int]]:
+    """The columns beside the dates, and those of them that hold text."""
+    labels = table.labels
+    others = [n for n in range(len(labels)) if n != table.date and not _is_filler(table, n)]
+    # A close that is all text must be refused, and not passed over for a worse one.
+    texts = [n for n in others if meaning(labels[n]) not in CLOSES and is_text(table.columns[n])]
+    return others, texts
+
+
+def _require_numbers(table: Table, numeric: list[int], texts: list[int]) -> None:
+    if not numeric:
+        shown = f", only text such as {quoted(table.columns[texts[0]][0])}" if texts else ""
+        raise InputError(f"no column of numbers stands beside the dates{shown}: check the export")
+
+
 def _is_filler(table: Table, column: int) -> bool:
     """An unlabelled empty column, or row numbers."""
     label = table.labels[column]
@@ -77,23 +122,38 @@ def _is_filler(table: Table, column: int) -> bool:
 
 
 def _fields_and_assets(table: Table, columns: list[int]) -> dict[int, tuple[str, str]] | None:
-    """Each column's (field, asset), from two header rows or from labels like AAPL.Close."""
-    rows = [row for row in table.above if any(row[n] for n in columns)][-2:]
-    if len(rows) == 2 and rows[0][columns[0]]:
-        # A merged cell holds its text in the first column only.
-        upper = pd.Series([rows[0][n] or None for n in columns]).ffill().tolist()
-        lower = [rows[1][n] for n in columns]
-        for fields, assets, row in ((upper, lower, rows[1]), (lower, upper, rows[0])):
-            pairs = list(zip(fields, assets, strict=True))
-            says_so = meaning(row[table.date]) == "ticker"
-            repeats = len(set(fields)) < len(fields) and all(map(is_field, fields))
-            if (says_so or repeats) and are_fields(fields) and len(set(pairs)) == len(pairs):
-                return dict(zip(columns, pairs, strict=True))
+    """Each column's (field, asset), from two of the header rows or from labels like AAPL.Close."""
+    rows = [row for row in table.above if any(row[n] for n in columns)][-_MOST_HEADER_ROWS:]
+    for lower, upper in combinations(reversed(rows), 2):  # the nearest pair first
+        if pairs := _paired_rows(upper, lower, columns, table.date):
+            return dict(zip(columns, pairs, strict=True))
     for pattern in _JOINED if len(columns) > 1 else ():
-        matches = [re.fullmatch(pattern, table.labels[n], re.IGNORECASE) for n in columns]
-        split = [(match["field"], match["asset"]) for match in matches if match]
-        if len(split) == len(columns) and all(_may_be_ticker(asset) for _, asset in split):
-            return dict(zip(columns, split, strict=True))
+        matches = {n: re.fullmatch(pattern, table.labels[n], re.IGNORECASE) for n in columns}
+        split = {n: (match["field"], match["asset"]) for n, match in matches.items() if match}
+        assets = {asset for _, asset in split.values()}
+        # Global Financial Data repeats the close under the bare ticker.
+        bare = all(table.labels[n] in assets for n in columns if n not in split)
+        if split and bare and all(map(_may_be_ticker, assets)):
+            return split
+    return None
+
+
+def _paired_rows(
+    upper_row: list[str], lower_row: list[str], columns: list[int], date: int
+) -> list[tuple[str, str]] | None:
+    """(field, asset) for `columns`, if one row has the fields and the other the assets."""
+    # A merged cell holds its text in the first column only.
+    upper = pd.Series([upper_row[n] or None for n in columns]).ffill().tolist()
+    lower = [lower_row[n] for n in columns]
+    if not upper_row[columns[0]]:
+        return None
+    for fields, assets, row in ((upper, lower, lower_row), (lower, upper, upper_row)):
+        pairs = list(zip(fields, assets, strict=True))
+        says_so = meaning(row[date]) == "ticker"
+        known = all(is_field(field) or _MNEMONIC.fullmatch(field) for field in fields)
+        repeats = len(set(fields)) < len(fields) and known
+        if (says_so or repeats) and are_fields(fields) and len(set(pairs)) == len(pairs):
+            return pairs
     return None
 
 
@@ -112,7 +172,7 @@ def _from_pairs(
             return Layout(dict(chosen.items()), bars=True)
         paired = {n: pair for n, pair in paired.items() if pair[1] in names}
     columns = list(paired)
-    (fields, assets) = zip(*paired.values(), strict=True)
+    fields, assets = zip(*paired.values(), strict=True)
     closes = pick_closes(fields, assets, lambda n: has_values(table.columns[columns[n]]))
     return Layout({asset: columns[n] for asset, n in closes.items()}, bars=True)
 

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchswarm.data.messages import quoted
-from torchswarm.errors import InputError, option, python_only
+from torchswarm.errors import InputError, keyword, option
 
 MISSING = (
     *("", ".", "..", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "<NA>", "#N/A N/A", "#NV", "#N/D"),
+    *("#N/A Invalid Security", "#N/A Field Not Applicable"),
     *(
         spell(word)
         for word in ("NaN", "NA", "N/A", "#N/A", "n.a.", "null", "none", "ND", "N/D")
@@ -128,7 +129,7 @@ def _quickly(cells: pa.Array, decimal: str) -> pa.Array | None:
         marks = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(thousands))
         before = np.searchsorted(marks, ends).astype(np.int32)
         if pc.match_substring_regex(
-            cells.filter(np.diff(before) > 0), _grammar(decimal)
+            cells.filter(pa.array(np.diff(before) > 0)), _grammar(decimal)
         ).false_count:
             return None
         ends = ends - before
@@ -164,6 +165,7 @@ def _why_not(text: str, decimal: str) -> str:
         return (
             "is a percentage, not a price: choose another column with "
             + option("column")
-            + python_only(", or use read_rate")
+            + ", or use "
+            + keyword("returns", True, written="read_returns or read_rate")
         )
     return "is not a number: correct it, or leave the cell empty"

@@ -1,14 +1,16 @@
 """Finding the table in rows of cells: titles above, a header, dated rows, notes below."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress, takewhile
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchswarm.data.messages import quoted
-from torchswarm.data.reading.dates import is_date
+from torchswarm.data.reading.dates import are_year_months, is_date, unix_times
 from torchswarm.data.reading.numerals import MISSING, is_number
 from torchswarm.data.words import meaning
 from torchswarm.errors import InputError, warn
@@ -28,13 +30,14 @@ class Table:
     date: int  # the column of dates
     lines: np.ndarray  # each row's number in the file
     separator: str = ""
+    name: str | None = None  # of the one security that it holds, if that is written above it
 
     @property
     def labels(self) -> list[str]:
         return [""] * len(self.columns) if self.header is None else self.above[self.header]
 
     def take(self, rows: np.ndarray) -> "Table":
-        columns = [column.filter(rows) for column in self.columns]
+        columns = [column.filter(pa.array(rows)) for column in self.columns]
         return replace(self, columns=columns, lines=self.lines[rows])
 
 
@@ -44,14 +47,22 @@ def find_start(rows: Rows) -> tuple[int, int] | None:
     for number, row in enumerate(rows[:SEARCHED_ROWS]):
         if len(row) < 2:
             continue
-        expected = [c for c in announced if c < len(row) and is_date(row[c], bare=True)]
+        following = rows[number : number + 3]
+        expected = [
+            c
+            for c in announced
+            if c < len(row)
+            and (is_date(row[c], bare=True) or unix_times(_cells(following, c)) is not None)
+        ]
         if expected:
             # Index, Time and Day also head columns of prices, and some prices pass for serials.
-            spelled = (c for c in [*expected, *range(len(row))] if _is_spelled_date(row[c]))
+            spelled = (c for c in [*expected, *range(len(row))] if is_spelled_date(row[c]))
             return number, next(spelled, expected[0])
         if headed := [column for column, cell in enumerate(row) if meaning(cell) == "date"]:
             announced = sorted(headed, key=lambda column: "dat" not in row[column].lower())
             continue
+        if _counts_periods(_cells(following, 0), rows[number - 1] if number else []):
+            return number, 0
         dated = next((column for column, cell in enumerate(row) if is_date(cell)), None)
         if dated is not None and _holds_values(rows[number : number + 2], dated):
             return number, dated
@@ -121,7 +132,20 @@ def from_columns(
     return table
 
 
-def _is_spelled_date(text: str) -> bool:
+def _cells(rows: Rows, column: int) -> list[str]:
+    """A column's cells, down to the first row that lacks it."""
+    return [row[column] for row in takewhile(lambda row: column < len(row), rows)]
+
+
+def _counts_periods(cells: list[str], header: Sequence[str]) -> bool:
+    """Kenneth French's months and years, which stand under an empty label."""
+    if are_year_months(cells):
+        return True
+    years = [int(cell) for cell in cells if re.fullmatch(r"\s*(19|20)\d\d\s*", cell)]
+    return bool(header) and not header[0].strip() and len(years) == 3 and years[2] - years[0] == 2
+
+
+def is_spelled_date(text: str) -> bool:
     return is_date(text) and not text.strip().isdigit()
 
 
@@ -174,7 +198,12 @@ def _iso_days(cells: pa.Array) -> pa.Array | None:
 def _dated_rows(table: Table) -> np.ndarray:
     """Mark the rows of data. Empty rows, repeated headers and closing notes are not."""
     coded = pc.dictionary_encode(table.columns[table.date])
-    readable = np.array([is_date(text, bare=True) for text in coded.dictionary.to_pylist()])
+    distinct = coded.dictionary.to_pylist()
+    readable = np.array([is_date(text, bare=True) for text in distinct])
+    if not readable.all():
+        whole = np.array([text.strip().lstrip("-").isdigit() for text in distinct])
+        if unix_times(list(compress(distinct, whole))) is not None:
+            readable |= whole
     dated = readable[coded.indices.to_numpy()]
     undated = np.flatnonzero(~dated)
     cells = [column.take(undated).to_pylist() for column in table.columns] if len(undated) else []

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
+from torchswarm.data.reading.blocks import side_by_side, tables_of
 from torchswarm.data.reading.table import (
     SEARCHED_ROWS,
     Table,
@@ -61,18 +62,21 @@ def decode(data: bytes, encoding: str | None) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def split(text: str) -> Table:
-    """The table in delimited text."""
+def split(text: str) -> list[Table]:
+    """The table in delimited text, or those that stand side by side."""
     tried = {}
     for separator in _SEPARATORS:
         # Most tables start at once, and long rows are slow to split in Python.
         for count in (8, SEARCHED_ROWS) if separator in text[:1_000_000] else ():
             head = list(islice(_records(text, separator), count))
             rows = [row for _, row in head]
-            if (found := find_start(rows)) and found[0] < count - 1:
+            if (found := find_start(rows)) and found[0] < count - 2:
                 start, date = found
+                if spans := side_by_side(rows, start):
+                    lines, every_row = zip(*_records(text, separator), strict=True)
+                    return tables_of(every_row, spans, lines, separator)
                 table = _regular(text, separator, head[: start + 1], date)
-                return table or _irregular(text, separator, start, date)
+                return [table or _irregular(text, separator, start, date)]
             tried[separator] = rows
     # A spreadsheet that did not split the lines saves each as one quoted cell.
     for separator, rows in tried.items():

@@ -1,6 +1,6 @@
 """What a sweep's seeds agree on. Weights and returns are read one stored part at a time."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.errors import InputError
-from torchswarm.results.parts import Readable
 from torchswarm.results.sweep import SweepResult
 from torchswarm.runtime.memory import check_fits
 

@@ -21,6 +21,13 @@ NAME = "manifest.json"
 FORMAT = "torchswarm-sweep"
 VERSION = 1
 _DEFAULTS = {"cost_bps": 0, "fallback": "hold", "engine": "auto"}  # of `sweep`
+ADMISSION = "admission"  # a market's rules on eligibility; version 0.1.0 had only those below
+EARLIER_ADMISSION: dict[str, Any] = {
+    "min_history": None,
+    "universe": None,
+    "keep": (),
+    "_buys_stopped": True,
+}
 _KEYS = {"format", "format_version", "settings", "seeds", "written_by"}
 
 
@@ -65,6 +72,11 @@ def read_manifest(folder: Path) -> dict[str, Any]:
             f"{folder / NAME} is damaged or is not a sweep's; restore it, or use another folder"
         )
     return manifest
+
+
+def is_earlier(manifest: dict[str, Any]) -> bool:
+    """Whether version 0.1.0 began the run."""
+    return any(ADMISSION not in entry for entry in manifest["settings"].get("markets", {}).values())
 
 
 def seed_ranges(seeds: np.ndarray) -> list[list[int]]:
@@ -127,7 +139,7 @@ def _market(case: Case) -> dict[str, Any]:
         rows = {"name": encode_label(index.name), "zone": zone}
     else:
         rows = encode_index(index)
-    return {
+    entry = {
         "sha256": {name: hashlib.sha256(x.tobytes()).hexdigest() for name, x in inputs.items()},
         "assets": encode_index(case.assets),
         "benchmarks": encode_index(market.benchmarks.columns),
@@ -135,6 +147,18 @@ def _market(case: Case) -> dict[str, Any]:
         "periods_per_year": market.periods_per_year,
         "synthetic": market.synthetic,
         "windows": {name: rows.tolist() for name, rows in asdict(case.windows).items()},
+    }
+    return entry if market._buys_stopped else entry | {ADMISSION: _admission(market)}
+
+
+def _admission(market: MarketData) -> dict[str, Any]:
+    members = None
+    if market.universe is not None:
+        members = {"sha256": hashlib.sha256(market.universe.to_numpy().tobytes()).hexdigest()}
+    return {
+        "min_history": market.min_history,
+        "universe": members,
+        "keep": encode_label(market.keep),
     }
 
 
@@ -153,10 +177,18 @@ def _market_data(entry: dict[str, Any], table: pd.DataFrame) -> MarketData:
         values = table.filter(regex=f"^{kind}_").to_numpy(float)
         return pd.DataFrame(values, index, decode_index(labels))
 
+    rules = EARLIER_ADMISSION
+    if stored := entry.get(ADMISSION):
+        rules = {
+            "min_history": stored["min_history"],
+            "universe": frame("member", entry["assets"]) == 1 if stored["universe"] else None,
+            "keep": decode_label(stored["keep"]),
+        }
     return MarketData(
         returns=frame("asset", entry["assets"]),
         rate=pd.Series(table["rate"].to_numpy(), index, name="rate"),
         benchmarks=frame("benchmark", entry["benchmarks"]),
         periods_per_year=entry["periods_per_year"],
         synthetic=entry["synthetic"],
+        **rules,
     )

@@ -15,7 +15,7 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 import torchswarm
-from torchswarm.errors import InputError, concerning, warn
+from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
 from torchswarm.results.description import differences
 from torchswarm.results.parts import Parts
 from torchswarm.results.study import Study
@@ -90,9 +90,23 @@ class Store:
 
     def _require_same(self, saved: dict[str, Any]) -> None:
         if changes := list(differences(saved["settings"], self._manifest["settings"])):
+            remedy: str = "Repeat the original call, or choose another folder"
+            if any(change.startswith("markets.") for change in changes) and manifests.is_earlier(
+                saved
+            ):
+                remedy += (
+                    ". Version 0.1.0 kept empty rows, as "
+                    + keyword("min_history", None)
+                    + " does, and all weekends, as "
+                    + parameter("periods_per_year")
+                    + " does"
+                    + python_only(
+                        "; load(folder).markets continues the run on the very same returns"
+                    )
+                )
             raise InputError(
-                f"{self._folder} holds a different sweep: {some(changes)}. "
-                "Repeat the original call, or choose another folder"
+                f"{self._folder} holds a different sweep: {some(changes)}. " + remedy,
+                parameter="out",
             )
         if others := {w["package_version"] for w in saved["written_by"]} - {torchswarm.__version__}:
             warn(

@@ -112,7 +112,10 @@ def market_table(case: Case) -> pa.Table:
     index = case.market.returns.index
     dates = pa.array(index) if isinstance(index, pd.DatetimeIndex) else _local_dates(index)
     columns = {"date": dates, "rate": market.rate.to_numpy()}
-    for kind, frame in (("asset", market.returns), ("benchmark", market.benchmarks)):
+    frames = {"asset": market.returns, "benchmark": market.benchmarks}
+    if market.universe is not None:
+        frames["member"] = market.universe
+    for kind, frame in frames.items():
         columns |= {f"{kind}_{at}": values for at, values in enumerate(frame.to_numpy().T)}
     return pa.table(columns)
 

@@ -1,0 +1,54 @@
+"""The conventions of CRSP's tables, which their column labels announce."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from torchswarm.data.reading.cells import numbers_of
+from torchswarm.data.reading.table import Table
+from torchswarm.errors import warn
+
+_PRICES = ("PRC", "ALTPRC", "MTHPRC", "DLYPRC")
+_RETURNS = ("RET", "RETX", "MTHRET", "DLYRET")
+_DELISTING = {"RET": "DLRET", "RETX": "DLRETX"}
+_NO_RETURN = (-44, -55, -66, -77, -88, -99)  # each gives a reason, as the letters do
+
+
+def is_price(label: str) -> bool:
+    return label.upper() in _PRICES
+
+
+def is_return(label: str) -> bool:
+    return label.upper() in _RETURNS
+
+
+def unsigned(prices: np.ndarray) -> np.ndarray:
+    """A minus marks the midpoint of bid and ask on a day without trades, and 0 is no price."""
+    return np.where(prices == 0, np.nan, np.abs(prices))
+
+
+def returns_of(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    """[rows, 1], with the delisting returns compounded in if the table has them."""
+    returns = _coded(table, column, decimal)
+    labels = [label.upper() for label in table.labels]
+    partner = _DELISTING.get(labels[column])
+    if partner not in labels:
+        return returns
+    delisting = _coded(table, labels.index(partner), decimal)
+    delisted = ~np.isnan(delisting)
+    if delisted.any():
+        warn(
+            f"{delisted.sum():,} delisting returns of {partner} are compounded into "
+            f"{labels[column]}"
+        )
+    return np.where(delisted, (1 + np.nan_to_num(returns)) * (1 + delisting) - 1, returns)
+
+
+def _coded(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    columns = list(table.columns)
+    if pa.types.is_string(columns[column].type):
+        columns[column] = pc.replace_substring_regex(columns[column], r"^\s*\.?[A-Z]\s*$", "")
+    values = numbers_of(replace(table, columns=columns), [column], decimal, rate=True)
+    return np.where(np.isin(values, _NO_RETURN), np.nan, values)

@@ -1,0 +1,1 @@
+"""What `optimize`, `frontier` and `sweep` return."""

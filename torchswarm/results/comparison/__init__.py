@@ -1,0 +1,1 @@
+"""Conclusions from a sweep: which strategy did better, and whether luck explains it."""

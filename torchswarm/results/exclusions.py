@@ -1,0 +1,59 @@
+"""The assets that were left out, in a table and in words.
+
+`reasons` is decision dates x assets, with "" where an asset could be held.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from torchswarm.data import EXCLUSIONS
+from torchswarm.errors import option, python_only
+from torchswarm.text import some
+
+_MOST_NAMED = 20  # of those that are out only for a time
+
+
+def left_out(reasons: pd.DataFrame) -> pd.DataFrame:
+    """A row for each asset and reason: in how many decisions, and the first and last of them."""
+    values = reasons.to_numpy()
+    rows = []
+    for column in np.flatnonzero((values != "").any(0)):
+        for reason in EXCLUSIONS[1:]:
+            dates = reasons.index[values[:, column] == reason]
+            if len(dates):
+                rows.append((reasons.columns[column], reason, len(dates), dates[0], dates[-1]))
+    return pd.DataFrame(rows, columns=["asset", "reason", "decisions", "first", "last"])
+
+
+def described(reasons: pd.DataFrame) -> str:
+    """A clause that names them, or "". An asset that can never be held is always named."""
+    never = []
+    at_times = []
+    for asset, own in zip(reasons.columns, reasons.to_numpy().T, strict=True):
+        given = own[own != ""]
+        why = " or ".join(dict.fromkeys(given))
+        if len(given) == len(own):
+            never.append(f"{asset} ({why})")
+        elif len(given):
+            at_times.append(f"{asset} ({why}, {len(given):,})")
+    clauses = []
+    if never:
+        scope = f" of all {len(reasons):,} decisions" if len(reasons) > 1 else ""
+        clauses.append(f"these assets are left out{scope}: {', '.join(never)}")
+    if at_times:
+        listed = some(at_times, _MOST_NAMED)
+        clauses.append(f"these assets are left out of some of {len(reasons):,} decisions: {listed}")
+    return "; ".join(clauses)
+
+
+def remedies(reasons: Iterable[str], table: str | None = None) -> str:
+    """What would admit such assets, and the `table` that lists them. It follows `described`."""
+    found = set(reasons)
+    text = ""
+    if "missing returns" in found:
+        text += "; a lower " + option("min_history") + " admits a new listing sooner"
+    if found & {"constant returns", "stale price"}:
+        text += "; " + option("keep") + " admits cash or a bill fund"
+    return text + python_only(f"; see {table}") if table else text
