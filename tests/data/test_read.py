@@ -86,7 +86,7 @@ def test_a_workbooks_percent_cells_and_pasted_lines(tmp_path):
         (b"PK\x03\x04 cut short", "damaged workbook"),
         (b"PAR1 cut short", "Parquet file is damaged"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(1, 255)), "binary"),
-        (series([10, 0]), "A is 0 on 2024-01-02"),
+        (series([10, 0, 11]), "A is 0 on 2024-01-02"),
         (series([10, "(5.5)"]), "A is -5.5 on 2024-01-02"),
         (series([10, "inf"]), "line 3.*'inf' is not a number"),
         (CLEAN + "2024-01-03,11,22\n", "duplicate date 2024-01-03 gives B"),

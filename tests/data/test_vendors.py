@@ -147,7 +147,7 @@ SIDE_BY_SIDE = {
 @pytest.mark.parametrize("workbook", [False, True])
 def test_securities_side_by_side_keep_their_own_dates(write, tmp_path, header, workbook):
     rows = "3/18/2024,10,,3/18/2024,50\n3/20/2024,11,,3/19/2024,51\n"
-    ",,,3/20/2024,#N/A N/A\n#N/A,#N/A,,3/21/2024,53\n"
+    rows += ",,,3/20/2024,#N/A N/A\n#N/A,#N/A,,3/21/2024,53\n"
     path = write(SIDE_BY_SIDE[header] + rows)
     if workbook:
         cells = pd.read_csv(path, header=None, dtype=str, keep_default_na=False)

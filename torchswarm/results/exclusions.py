@@ -16,7 +16,7 @@ _MOST_NAMED = 20  # of those that are out only for a time
 
 
 def left_out(reasons: pd.DataFrame) -> pd.DataFrame:
-    """A row for each asset and reason: in how many decisions, and the first and last of them."""
+    """A row for each asset and reason: its count of decisions, most first, and their span."""
     values = reasons.to_numpy()
     rows = []
     for column in np.flatnonzero((values != "").any(0)):
@@ -24,6 +24,7 @@ def left_out(reasons: pd.DataFrame) -> pd.DataFrame:
             dates = reasons.index[values[:, column] == reason]
             if len(dates):
                 rows.append((reasons.columns[column], reason, len(dates), dates[0], dates[-1]))
+    rows.sort(key=lambda row: -row[2])
     return pd.DataFrame(rows, columns=["asset", "reason", "decisions", "first", "last"])
 
 

@@ -7,6 +7,7 @@ last bit would then depend on how a sweep was cut into chunks, and a swarm can m
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 IN_CACHE = 2**18  # float64 numbers that a CPU works through without going to memory
 _UNSHARED_TERMS = 192  # no thread takes over part of a sum that is this short
@@ -37,6 +38,14 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     for columns, rows in rest:
         result.addmm_(columns, rows)
     return result
+
+
+def evenly_padded(matrices: Tensor) -> Tensor:
+    """[M, A, B] with a last row and column of zeros wherever A or B is odd.
+
+    On some CPUs LAPACK rounds by a matrix's address. Even sizes align each one of a batch alike.
+    """
+    return pad(matrices, (0, matrices.shape[2] % 2, 0, matrices.shape[1] % 2))
 
 
 def sum_of_squares(matrix: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.status import Status
-from torchswarm.runtime.products import matvec
+from torchswarm.runtime.products import evenly_padded, matvec
 from torchswarm.solvers.exact.certificate import linear_minimum
 from torchswarm.solvers.exact.program import Answer, Program
 
@@ -184,7 +184,8 @@ def _mehrotra_step(
     is_inequality = limits.is_inequality
     positive_z = now.z.where(is_inequality > 0, 1)
     weight = 1 / (now.s / positive_z + PROXIMAL)
-    normal = limits.normal_matrix(P, weight)
+    order = P.shape[1]
+    normal = evenly_padded(limits.normal_matrix(P, weight))
     normal.diagonal(0, 1, 2).mul_(1 + RELATIVE_RIDGE).add_(RIDGE)
     factor = torch.linalg.cholesky_ex(normal).L
 
@@ -192,8 +193,8 @@ def _mehrotra_step(
         """The direction that changes each s z by that much, and how far it can be followed."""
         eliminated = weight * (change_in_sz / positive_z - primal_residual)
         right = limits.transposed_times(eliminated) - dual_residual
-        halfway = solve_triangular(factor, right[..., None], upper=False)
-        dv = solve_triangular(factor.mT, halfway, upper=True)[..., 0]
+        halfway = solve_triangular(factor, pad(right, (0, order % 2))[..., None], upper=False)
+        dv = solve_triangular(factor.mT, halfway, upper=True)[:, :order, 0]
         dz = eliminated - weight * limits.times(dv)
         ds = (change_in_sz - now.s * dz) / positive_z
         shrinkage = (-ds / now.s).maximum(-dz / now.z).where(is_inequality > 0, 0)
@@ -221,7 +222,8 @@ def _snapped(program: Program, point: Tensor) -> Tensor:
     errors = levels.clamp(program.floors, program.caps) - levels
     binding = (levels - program.floors).minimum(program.caps - levels) < ON_ROW
     movable_rows = program.rows * binding[..., None] * free[:, None]
-    least_change = matvec(torch.linalg.pinv(movable_rows, rtol=DEPENDENT_ROWS), errors)
+    inverse = torch.linalg.pinv(evenly_padded(movable_rows), rtol=DEPENDENT_ROWS)
+    least_change = matvec(inverse[:, : point.shape[1], : errors.shape[1]], errors)
     return (point + free * least_change).clamp(program.lower, program.upper)
 
 
