@@ -10,12 +10,14 @@ asset's closest peers.
 """
 
 import numpy as np
+import torch
+
+from torchswarm.runtime.products import matmul
+from torchswarm.runtime.startup import collector_paused
 
 MOST_REGRESSORS = 10
-ROWS_PER_REGRESSOR = 8
-_WORST_RETURN = -0.99  # a fitted return must leave something to take the log of
+PEER_ROWS = 256  # the latest, on which peers are chosen
 _TINY = 1e-30
-_COLLINEAR = 1e-10  # keeps the equations solvable when two regressors are copies
 
 
 def backfilled(returns: np.ndarray, firsts: np.ndarray) -> np.ndarray:
@@ -23,56 +25,36 @@ def backfilled(returns: np.ndarray, firsts: np.ndarray) -> np.ndarray:
 
     At least one column starts at row 0.
     """
-    series = np.array(returns.T, order="C")
-    market = series[firsts == 0].mean(0)
+    with collector_paused():
+        from torchswarm.estimation.fused import carry_back  # Numba takes a while to import
+
+    rows, assets = returns.shape
+    series = np.empty((assets + 1, rows))  # the market comes last
+    series[:-1] = returns.T
+    series[-1] = series[:-1].mean(0, where=(firsts == 0)[:, None])
+    firsts = firsts.astype(np.int64)
     short = np.flatnonzero(firsts > 0)
     short = short[np.argsort(firsts[short], kind="stable")]  # longer histories are completed first
-    peers = _closest_peers(series, market, firsts, short)
-    for asset, own_peers in zip(short.tolist(), peers, strict=True):
-        first = int(firsts[asset])
-        longer = np.flatnonzero(firsts < first)
-        most = min(MOST_REGRESSORS, (len(market) - first) // ROWS_PER_REGRESSOR)
-        if len(longer) <= most:
-            regressors = series[longer]
-        else:
-            regressors = np.vstack([market, series[own_peers[: max(most - 1, 0)]]])
-        series[asset, :first] = _carried_back(series[asset, first:], regressors, fit=most > 0)
-    return series.T
+    closeness = _closeness(series[:, max(firsts.max(), rows - PEER_ROWS) :], short)
+    carry_back.complete(
+        series, firsts, short, closeness, carry_back.allocate(MOST_REGRESSORS, rows)
+    )
+    return series[:-1].T
 
 
-def _closest_peers(
-    series: np.ndarray, market: np.ndarray, firsts: np.ndarray, short: np.ndarray
-) -> np.ndarray:
-    """For each `short` asset, the longer ones by their correlation with it beyond the market's."""
-    common = slice(int(firsts.max()), None)
-    factor = market[common] - market[common].mean()
-    residuals = series[:, common] - series[:, common].mean(1, keepdims=True)
-    residuals -= np.outer(residuals @ factor / max(factor @ factor, _TINY), factor)
-    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True).clip(min=_TINY)
-    closeness = np.where(firsts < firsts[short, None], np.abs(residuals[short] @ residuals.T), -1)
-    most = min(MOST_REGRESSORS, len(series)) - 1
-    nearest = np.argpartition(-closeness, most, axis=1)[:, :most]
-    order = np.argsort(-np.take_along_axis(closeness, nearest, 1), axis=1, kind="stable")
-    return np.take_along_axis(nearest, order, 1)
+def _closeness(common: np.ndarray, short: np.ndarray) -> np.ndarray:
+    """[short, n] correlations beyond the market's, from rows [n + 1, L] that all assets have."""
+    centred = common - common.mean(1, keepdims=True)
+    market = centred[-1]
+    residuals = centred[:-1]
+    residuals -= np.outer(
+        _products(residuals, market) / max(_products(market, market), _TINY), market
+    )
+    residuals /= np.sqrt(_products(residuals, residuals)).clip(min=_TINY)[:, None]
+    # PyTorch's product, as NumPy's idle threads would go on to hold up the estimators'.
+    shared = torch.from_numpy(residuals)
+    return matmul(shared[torch.from_numpy(short)], shared.T).numpy()
 
 
-def _carried_back(observed: np.ndarray, regressors: np.ndarray, *, fit: bool) -> np.ndarray:
-    """The returns before `observed` [L], from `regressors` [k, T]."""
-    missing = regressors.shape[1] - len(observed)
-    centred = regressors - regressors[:, missing:].mean(1, keepdims=True)
-    before = centred[:, :missing]
-    during = centred[:, missing:]
-    mean = observed.mean()
-    if not fit:  # too few rows for a slope: take 1, or less for an asset that is calmer
-        slopes = np.minimum(observed.std() / during.std(1).clip(min=_TINY), 1)
-    else:
-        # A ridge worth one earlier row. Without it a regressor that is quiet during the asset's
-        # history, such as a bill fund, would get a huge slope and then be far from quiet before.
-        ridge = np.einsum("kt,kt->k", before, before) / missing + _TINY
-        scatter = during @ during.T
-        ridge += _COLLINEAR * scatter.diagonal()
-        slopes = np.linalg.solve(scatter + np.diag(ridge), during @ (observed - mean))
-    residuals = observed - mean - slopes @ during
-    # Assets that start together reuse the same rows, which keeps their residuals' correlation.
-    reused = residuals[np.arange(-missing, 0) % len(observed)]
-    return np.maximum(mean + slopes @ before + reused - reused.mean(), _WORST_RETURN)
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("...t,...t->...", left, right)

@@ -68,7 +68,7 @@ class Training:
         returns = self.history.returns[self.rows(window)]
         if window in self.backfills:
             assets, filled = self.backfills[window]
-            returns = returns.copy()
+            returns = returns.copy(order="F")
             returns[: len(filled), assets] = filled
         return returns
 

@@ -149,10 +149,10 @@ class Case:
         eligible = self.exclusions()[window] == 0
         firsts = self.history_starts()[window, eligible]
         start = int(firsts.min())
-        returns = self.observed.returns[start : self.windows.stops[window]].copy()
+        series = self.observed.returns[start : self.windows.stops[window]].T.copy()
         if firsts.max() > start:
-            returns[:, eligible] = backfilled(returns[:, eligible], firsts - start)
-        return returns
+            series[eligible] = backfilled(series[eligible].T, firsts - start).T
+        return series.T
 
     @cached_property
     def _admission(self) -> tuple[np.ndarray, np.ndarray]:

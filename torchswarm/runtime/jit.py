@@ -23,7 +23,8 @@ Function = Callable[..., Any]
 
 _log = logging.getLogger("torchswarm")
 _kernels: set[Any] = set()
-_unregistered: list[tuple[Function, bool]] = []  # inner functions, and whether to inline each
+# Inner functions, whether to inline each, and the liberties that LLVM may take with its rounding.
+_unregistered: list[tuple[Function, bool, set[str]]] = []
 
 
 def kernel(function: Function) -> Any:
@@ -43,13 +44,19 @@ def kernel(function: Function) -> Any:
 
 def inner(function: Function) -> Any:
     """Mark a function that only kernels call. It is compiled as a part of each."""
-    _unregistered.append((function, False))
+    _unregistered.append((function, False, set()))
     return function
 
 
 def inlined(function: Function) -> Any:
     """An `inner` function that is too large for LLVM to inline unasked, and too hot to call."""
-    _unregistered.append((function, True))
+    _unregistered.append((function, True, set()))
+    return function
+
+
+def reduction(function: Function) -> Any:
+    """An `inner` function whose sum may be added in vector lanes, in an order fixed by the CPU."""
+    _unregistered.append((function, False, {"reassoc", "contract"}))
     return function
 
 
@@ -86,7 +93,7 @@ def _internals() -> ModuleType | None:
 
 
 @cache
-def _registrar() -> Callable[[Function, bool], None]:
+def _registrar() -> Callable[[Function, bool, set[str]], None]:
     """How to make inner functions known to Numba: by the shortcut, if it passes a trial."""
     if internals := _internals():
         try:
@@ -98,8 +105,8 @@ def _registrar() -> Callable[[Function, bool], None]:
     return _register_plainly
 
 
-def _register_plainly(function: Function, inline: bool) -> None:
-    register_jitable(forceinline=inline, **_options())(function)
+def _register_plainly(function: Function, inline: bool, fastmath: set[str]) -> None:
+    register_jitable(forceinline=inline, fastmath=fastmath, **_options())(function)
 
 
 def _options() -> dict[str, Any]:

@@ -36,7 +36,7 @@ def enable_quick_cache(dispatcher: Any) -> None:
     dispatcher._cache = _QuickCache(dispatcher.py_func)
 
 
-def register_inner(function: Callable[..., Any], inline: bool) -> None:
+def register_inner(function: Callable[..., Any], inline: bool, fastmath: set[str]) -> None:
     """Let kernels call `function`, which is lowered to LLVM but not optimised on its own.
 
     Plain Numba optimises a function and emits its code again at every level of calls above it.
@@ -47,6 +47,7 @@ def register_inner(function: Callable[..., Any], inline: bool) -> None:
     def compiled(*kinds: Any) -> Any:
         flags = compiler.Flags()
         flags.forceinline = inline
+        flags.fastmath = fastmath
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.no_rewrites = True
         flags.error_model = "numpy"
@@ -80,7 +81,7 @@ def try_out() -> None:
     def doubled(values: Any) -> Any:
         return 2 * values[0]
 
-    register_inner(doubled, True)
+    register_inner(doubled, True, {"reassoc"})
     found = numba.njit(lambda values: doubled(values), **OPTIONS)(np.ones(1))
     if found != 2:
         raise RuntimeError(f"a trial kernel gave {found} for 2")
