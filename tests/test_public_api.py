@@ -19,8 +19,26 @@ from torchswarm.problem.objectives.quadratic import QuadraticObjective
 from torchswarm.solvers.base import Solver
 
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {"bench": bench}
-RESULTS = (ts.Portfolio, ts.Frontier, ts.Solution, ts.SweepResult, ts.Comparison, ts.MarketData)
-MAIN_CALLS = ["Market", "Strategy", "optimize", "frontier", "solve", "sweep", "load", "read_prices"]
+RESULTS = (
+    ts.Portfolio,
+    ts.Frontier,
+    ts.Solution,
+    ts.SweepResult,
+    ts.Comparison,
+    ts.MarketData,
+    ts.Grid,
+)
+MAIN_CALLS = [
+    "Market",
+    "Strategy",
+    "optimize",
+    "frontier",
+    "solve",
+    "sweep",
+    "load",
+    "read_prices",
+    "grid",
+]
 
 
 def members(kind):

@@ -39,6 +39,7 @@ _MODULES = {
     "solvers.swarm.settings": ["Stretching"],
     "solvers.swarm.solver": ["Swarm"],
     "strategy": ["Strategy"],
+    "sweeps.grid": ["Grid", "grid"],
     "sweeps.run": ["load", "sweep"],
 }
 
@@ -48,6 +49,7 @@ __all__ = [
     "Constraints",
     "Exact",
     "Frontier",
+    "Grid",
     "Group",
     "Hierarchical",
     "Holdout",
@@ -67,6 +69,7 @@ __all__ = [
     "Utility",
     "WalkForward",
     "frontier",
+    "grid",
     "load",
     "optimize",
     "read_prices",
@@ -108,6 +111,7 @@ if TYPE_CHECKING:
     from torchswarm.solvers.swarm.settings import Stretching
     from torchswarm.solvers.swarm.solver import Swarm
     from torchswarm.strategy import Strategy
+    from torchswarm.sweeps.grid import Grid, grid
     from torchswarm.sweeps.run import load, sweep
 else:
 

@@ -47,7 +47,7 @@ def test_parquet_keeps_its_zone(tmp_path, bars):
         bars.tz_localize(zone).to_parquet(tmp_path / f"{name}.parquet")
     assert str(read_prices(tmp_path / "A.parquet").index.tz) == "Asia/Tokyo"
     assert read_prices([tmp_path / "A.parquet", tmp_path / "B.parquet"]).shape == (60, 2)
-    assert read_prices(tmp_path).index.equals(bars.index)
+    assert list(read_prices(tmp_path).index) == list(bars.index)
 
 
 def test_a_workbook_with_several_tables_needs_a_sheet(tmp_path, bars):

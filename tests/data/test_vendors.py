@@ -70,7 +70,9 @@ def test_a_bad_cell_in_a_later_table_is_found_by_its_line(write):
 
 def test_year_months_need_no_header_in_a_file_or_a_frame(write):
     text = ",Food,Oil\n" + "".join(f"2023{m:02},{100 + m}.5,{90 - m}.5\n" for m in range(1, 13))
-    assert ts.read_prices(write(text)).index.equals(pd.date_range("2023", periods=12, freq="MS"))
+    assert list(ts.read_prices(write(text)).index) == list(
+        pd.date_range("2023", periods=12, freq="MS")
+    )
     frame = pd.read_csv(io.StringIO(text), index_col=0)
     assert ts.Market(frame.pct_change()).periods_per_year == 12
 
@@ -197,7 +199,8 @@ def test_unix_times_of_any_year(write, first, hours, scale):
     rows = (
         f"{scale * int(each.timestamp())},90,99,89,{90 + n / 10}\n" for n, each in enumerate(stamps)
     )
-    assert ts.read_prices(write("time,open,high,low,close\n" + "".join(rows))).index.equals(days)
+    found = ts.read_prices(write("time,open,high,low,close\n" + "".join(rows)))
+    assert list(found.index) == list(days)
 
 
 def test_a_symbols_series_are_assets_of_their_own(write):

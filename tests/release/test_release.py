@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import shutil
 from pathlib import Path
 
@@ -60,10 +61,17 @@ def test_every_name_argument_member_and_flag_remains():
             assert all(each["default"] != "required" for each in added), name
 
 
+def is_corrected(departure):
+    """The release deflated too little when the strategies of a sweep were alike."""
+    found = re.fullmatch(r"\S*/deflated_sharpe\S* was (\S+) and is (\S+)", departure)
+    return found and float(found[2]) < float(found[1])
+
+
 @pytest.mark.parametrize("name", frozen("outputs"))
 def test_a_program_gives_what_it_gave(name):
     tolerance = programs.PROGRAMS[name][1]
-    assert list(departures(frozen("outputs")[name], programs.run(name), tolerance)) == []
+    found = departures(frozen("outputs")[name], programs.run(name), tolerance)
+    assert [each for each in found if not is_corrected(each)] == []
 
 
 @pytest.fixture

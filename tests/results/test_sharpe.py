@@ -9,6 +9,7 @@ from torchswarm.results.comparison.sharpe import (
     deflated_sharpe,
     probabilistic_sharpe,
     sharpe_difference,
+    trial_variance,
 )
 
 
@@ -42,9 +43,9 @@ def test_the_deflated_ratio_of_a_series_by_hand():
     ratio, shape = returns.mean() / returns.std(ddof=1), stats.describe(returns)
     luck = 0.4227843 * stats.norm.ppf(2 / 3) + 0.5772157 * stats.norm.ppf(1 - 1 / (3 * math.e))
     error = math.sqrt((1 - shape.skewness * ratio + (shape.kurtosis + 2) / 4 * ratio**2) / 199)
-    found = deflated_sharpe(returns, [0.0, 0.05, 0.1, math.nan], 3)
-    assert found == pytest.approx(stats.norm.cdf((ratio - 0.05 * luck) / error), abs=1e-6)
-    alone = deflated_sharpe(returns, [ratio], 3)
+    found = deflated_sharpe(returns, trial_variance(np.array([0.0, 0.1, 0.2, math.nan]), 200), 3)
+    assert found == pytest.approx(stats.norm.cdf((ratio - 0.1 * luck) / error), abs=1e-6)
+    alone = deflated_sharpe(returns, trial_variance(np.array([ratio]), 200), 3)
     assert alone == pytest.approx(stats.norm.cdf((ratio - luck / 199**0.5) / error), abs=1e-6)
 
 
@@ -52,8 +53,10 @@ def test_deflation_stops_the_best_of_many_worthless_strategies():
     naive = deflated = 0
     for returns in np.random.default_rng(2).normal(0, 0.01, (200, 20, 250)):
         ratios = returns.mean(1) / returns.std(1, ddof=1)
-        naive += deflated_sharpe(returns[ratios.argmax()], [], 1) > 0.95
-        deflated += deflated_sharpe(returns[ratios.argmax()], list(ratios), 20) > 0.95
+        naive += deflated_sharpe(returns[ratios.argmax()], 0, 1) > 0.95
+        deflated += (
+            deflated_sharpe(returns[ratios.argmax()], trial_variance(ratios, 250), 20) > 0.95
+        )
     assert naive > 100 and deflated <= 10
 
 
@@ -95,6 +98,6 @@ def test_constant_or_short_returns_give_no_interval():
     ours, theirs = correlated(np.random.default_rng(7), 100)
     assert np.isnan(difference(np.full(100, 0.003), theirs)).all()
     assert np.isnan(difference(ours[:0], theirs[:0])).all()
-    assert math.isnan(deflated_sharpe(np.full(100, 0.003), [0.1, 0.2], 2))
+    assert math.isnan(deflated_sharpe(np.full(100, 0.003), 0.01, 2))
     short = difference(ours[:8], theirs[:8])
     assert math.isfinite(short.difference) and np.isnan(short[1:]).all()

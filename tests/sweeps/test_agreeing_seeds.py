@@ -11,7 +11,7 @@ import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, returns, two_markets
 from torchswarm.solvers import driver
 from torchswarm.solvers.swarm import engines
-from torchswarm.sweeps import chunk
+from torchswarm.sweeps import ledger
 
 SMALL = ts.Swarm(particles=8, iterations=6)
 DEFAULT = ts.Strategy(solver=SMALL)
@@ -50,8 +50,10 @@ def test_one_backtest_gives_every_seed_what_its_own_swarm_would(
     assert sum(swarms) == 3 * 3 * (5 + 3)
     swarms.clear()
     backtests = []
-    real = chunk.Account
-    monkeypatch.setattr(chunk, "Account", lambda *given: backtests.append(given[2]) or real(*given))
+    real = ledger.Account
+    monkeypatch.setattr(
+        ledger, "Account", lambda *given: backtests.append(given[2]) or real(*given)
+    )
     options = {"seeds": [4, 2, 9], "chunk_size": 6, "out": tmp_path if stored else None}
     assert_same(sweep(two_markets(), CONVEX, **options), swarmed)
     assert (swarms, backtests) == ([], [1] * 3 * 2)

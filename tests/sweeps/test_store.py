@@ -202,7 +202,7 @@ def test_a_later_format_is_refused_and_another_version_is_noted(folder, monkeypa
     with pytest.warns(ts.InputWarning, match="results from torchswarm"):
         sweep(folder)
     manifest = folder / "manifest.json"
-    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 2}))
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format_version": 3}))
     with pytest.raises(ts.InputError, match="upgrade"):
         ts.load(folder)
 

@@ -1,15 +1,23 @@
 """When to decide, what the decisions earn, and how that is scored. Batched over seeds."""
 
-from torchswarm.backtest.account import Account, History, Track, backtest, constant_mix
+from torchswarm.backtest.account import (
+    Account,
+    History,
+    Track,
+    backtest,
+    constant_mix,
+    returns_since,
+)
 from torchswarm.backtest.metrics import forecast_accuracy, metric_table, return_metrics
 from torchswarm.backtest.schedules import (
     Holdout,
     Schedule,
     WalkForward,
     Windows,
-    month_numbers,
+    check_schedule,
     plan_windows,
 )
+from torchswarm.backtest.spans import as_span, month_numbers
 
 __all__ = [
     "Account",
@@ -19,11 +27,14 @@ __all__ = [
     "Track",
     "WalkForward",
     "Windows",
+    "as_span",
     "backtest",
+    "check_schedule",
     "constant_mix",
     "forecast_accuracy",
     "metric_table",
     "month_numbers",
     "plan_windows",
     "return_metrics",
+    "returns_since",
 ]

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -9,37 +10,61 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from torchswarm.backtest.spans import as_span, period_numbers, starts_before
 from torchswarm.checks import count, store
 from torchswarm.errors import InputError, keyword, parameter
+
+_FEWEST_ROWS = 2  # to learn from
+_MOST_ROWS = 10**9
+_KEY = 2**31  # above any row, so that a start and a stop make one number
+_WEEKLY = 48  # periods a year, allowing for closures
 
 
 @dataclass(frozen=True)
 class WalkForward:
-    """Decide at the end of month `train`, and again after each `every` months.
+    """Decide once `train` has passed, and again after each `every`.
 
-    Months are calendar months in the market's own zone, and the first counts even if the data
-    start partway through it. The last holding period is kept, however short.
+    Both are a number of months, or text such as "4W" for weeks or "21D" for rows. Months and weeks
+    are the calendar's, in the market's own zone, and the first counts even if the data start
+    partway through it. The last holding period is kept, however short.
 
     Args:
-        train: months before the first decision.
-        every: months between decisions.
-        window: "expanding" learns from all rows so far, "rolling" from the last `train` months.
+        train: the time before the first decision.
+        every: the time between decisions, which fall on the last row of a month or a week.
+        window: "expanding" learns from all rows so far, "rolling" from the last `train`.
+        offset: decide this many rows earlier.
+        lag: trade this many rows after deciding.
 
     Raises:
-        InputError: if a count is below 1, or the window is unknown.
+        InputError: if a length or a count is malformed, or the window is unknown.
+
+    Example:
+        >>> ts.WalkForward(train=12, every="2W", lag=1)
+        WalkForward(train=12, every='2W', window='expanding', lag=1)
     """
 
-    train: int = 24
-    every: int = 1
+    train: int | str = 24
+    every: int | str = 1
     window: Literal["expanding", "rolling"] = "expanding"
+    offset: int = 0
+    lag: int = 0
 
     def __post_init__(self) -> None:
-        count(parameter("train") + " (in months)", self.train)
-        count(parameter("every") + " (in months)", self.every)
+        for name in ("train", "every"):
+            given = getattr(self, name)
+            length, unit = as_span(name, given)
+            store(self, **{name: length if unit == "month" else f"{length}{given[-1].upper()}"})
+        for name in ("offset", "lag"):
+            rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, _MOST_ROWS)
+            store(self, **{name: rows})
         if self.window not in ("expanding", "rolling"):
             raise InputError(
                 parameter("window") + f" is {self.window!r}: choose 'expanding' or 'rolling'"
             )
+
+    def __repr__(self) -> str:
+        shown = {name: value for name, value in vars(self).items() if value}
+        return f"WalkForward({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
 
 @dataclass(frozen=True)
@@ -64,11 +89,15 @@ Schedule = WalkForward | Holdout | None
 
 @dataclass(frozen=True, eq=False)
 class Windows:
-    """Decision `d` learns from rows `starts[d]:stops[d]` and earns on `edges[d]:edges[d + 1]`."""
+    """Decision `d` learns from rows `starts[d]:stops[d]` and earns on `edges[d]:edges[d + 1]`.
+
+    Rows before `scored_from` are traded but not scored, so that schedules can share their dates.
+    """
 
     starts: np.ndarray
     stops: np.ndarray
     edges: np.ndarray
+    scored_from: int = 0
 
     def __len__(self) -> int:
         return len(self.stops)
@@ -84,52 +113,101 @@ class Windows:
 
     @property
     def earning(self) -> slice:
-        """The rows on which some decision earns."""
-        return slice(int(self.edges[0]), int(self.edges[-1]))
+        """The rows on which decisions earn and are scored."""
+        return slice(max(int(self.edges[0]), self.scored_from), int(self.edges[-1]))
+
+    @property
+    def lag(self) -> int:
+        """The rows between a decision and its trade."""
+        return max(int(self.edges[0] - self.stops[0]), 0)
+
+    @classmethod
+    def union(cls, all_windows: Sequence["Windows"]) -> "Windows":
+        """The distinct windows of several schedules, by date. They serve to learn, not to trade."""
+        if len(all_windows) == 1:
+            return all_windows[0]
+        stops, starts = np.divmod(np.unique(np.concatenate([w._keys for w in all_windows])), _KEY)
+        return cls(starts, stops, np.append(stops, all_windows[0].edges[-1]))
+
+    def positions_in(self, union: "Windows") -> np.ndarray:
+        return union._keys.searchsorted(self._keys)
+
+    @property
+    def _keys(self) -> np.ndarray:
+        return self.stops.astype(np.int64) * _KEY + self.starts
 
     def training(self) -> "Windows":
         """The first decision alone, held through the very rows that it learned from."""
         return Windows(self.starts[:1], self.stops[:1], np.array([self.starts[0], self.stops[0]]))
 
 
-def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -> Windows:
-    """Lay a schedule over a market's rows. `None` learns from all of them and holds through all."""
-    if schedule is None:
-        return Windows(np.array([0]), np.array([len(index)]), np.array([0, len(index)]))
-    if isinstance(schedule, WalkForward):
-        starts, stops = _walk(schedule, month_numbers(index, periods_per_year))
-    elif isinstance(schedule, Holdout):
-        starts = np.array([0])
-        stops = np.array([_rows_through(schedule.split, index)])
-    else:
+def check_schedule(schedule: Any) -> None:
+    if not isinstance(schedule, Schedule):
         raise InputError(
             parameter("schedule") + f" is {schedule!r}: give WalkForward(...), Holdout(split=...), "
             "or None for an in-sample buy-and-hold"
         )
-    return Windows(starts, stops, np.append(stops, len(index)))
 
 
-def month_numbers(index: pd.Index, periods_per_year: float) -> np.ndarray:
-    """Each row's month, counted from 0."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return (np.arange(len(index)) * 12 // periods_per_year).astype(int)
-    months = np.asarray(12 * index.year + index.month)
-    return months - months[0]
-
-
-def _walk(schedule: WalkForward, months: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if months[-1] < schedule.train:
+def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -> Windows:
+    """Lay a schedule over a market's rows. `None` learns from all of them and holds through all."""
+    check_schedule(schedule)
+    if schedule is None:
+        return Windows(np.array([0]), np.array([len(index)]), np.array([0, len(index)]))
+    if isinstance(schedule, Holdout):
+        stop = _rows_through(schedule.split, index)
+        return Windows(np.array([0]), np.array([stop]), np.array([stop, len(index)]))
+    starts, stops = _walk(schedule, index, periods_per_year)
+    if schedule.offset and stops[0] - schedule.offset < _FEWEST_ROWS:
         raise InputError(
-            keyword("train", schedule.train)
-            + f" months leaves nothing to test on, as the returns span "
-            f"{months[-1] + 1}: lower train or give more history"
+            keyword("offset", schedule.offset) + f" leaves too few of the first {stops[0]} rows to "
+            "learn from: lower it, or raise " + parameter("train")
+        )
+    starts = (starts - schedule.offset).clip(min=0)
+    stops = stops - schedule.offset
+    traded = stops + schedule.lag < len(index)
+    if not traded.any():
+        raise InputError(
+            keyword("lag", schedule.lag) + f" puts the first trade after the last of the "
+            f"{len(index)} rows: lower it, or give more history"
+        )
+    edges = np.append(stops[traded] + schedule.lag, len(index))
+    return Windows(starts[traded], stops[traded], edges)
+
+
+def _walk(
+    schedule: WalkForward, index: pd.Index, periods_per_year: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The windows' starts and stops, before any offset."""
+    train = as_span("train", schedule.train)
+    every = as_span("every", schedule.every)
+    if every.unit == "week" and periods_per_year < _WEEKLY:
+        raise InputError(
+            keyword("every", schedule.every) + f" counts weeks, but there are only "
+            f"{periods_per_year:g} rows a year: count months or rows"
+        )
+    trained, periods = (
+        period_numbers(index, periods_per_year, span.unit) for span in (train, every)
+    )
+    first = train.length
+    if train.unit != every.unit:  # the first decision waits for the end of its own period
+        first = periods[np.searchsorted(trained, train.length) - 1] + 1
+    if periods[-1] < first:
+        given = keyword("train", schedule.train) + " months" * (train.unit == "month")
+        raise InputError(
+            given + f" leaves nothing to test on, as the returns span {trained[-1] + 1} "
+            f"{train.unit}s: lower it or give more history"
         )
     # The calendar sets the cut-offs, so a month never ends just because the data do.
-    cutoffs = np.arange(schedule.train, months[-1] + 1, schedule.every)
-    stops, first = np.unique(np.searchsorted(months, cutoffs), return_index=True)
+    cutoffs = np.arange(first, periods[-1] + 1, every.length)
+    stops, kept = np.unique(np.searchsorted(periods, cutoffs), return_index=True)
     if schedule.window == "expanding":
         return np.zeros_like(stops), stops
-    return np.minimum(np.searchsorted(months, cutoffs[first] - schedule.train), stops - 1), stops
+    if train.unit == every.unit:
+        starts = np.searchsorted(periods, cutoffs[kept] - train.length)
+    else:
+        starts = starts_before(stops, train, index, periods_per_year)
+    return np.minimum(starts, stops - 1), stops
 
 
 def _rows_through(split: Any, index: pd.Index) -> int:

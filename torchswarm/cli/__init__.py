@@ -57,7 +57,9 @@ def _add(name: str, summary: str, *example: str, **arguments: Any) -> None:
         inspect.Parameter(key, keyword, annotation=annotation, default=default)
         for key, (annotation, default) in arguments.items()
     ] + [
-        inspect.Parameter(key, keyword, annotation=_annotation(key, option, panel), default=None)
+        inspect.Parameter(
+            key, keyword, annotation=_annotation(name, key, option, panel), default=None
+        )
         for panel, group in options.COMMANDS[name].items()
         for key, option in group.items()
     ]
@@ -66,9 +68,11 @@ def _add(name: str, summary: str, *example: str, **arguments: Any) -> None:
     _app.command(name, help="\n\n".join([summary, *example]), short_help=summary)(command)
 
 
-def _annotation(key: str, option: options.Option, panel: str) -> Any:
+def _annotation(command: str, key: str, option: options.Option, panel: str) -> Any:
     flag = options.flag(key)
     kind: Any = option.kind if option.kind in (int, float, bool) else str
+    if command == "sweep" and key in options.AXES and kind is not bool:
+        kind = str  # it may be a list
     described = typer.Option(
         f"{flag}/--no-{flag[2:]}" if option.negatable else flag,
         help=option.help,
@@ -95,6 +99,7 @@ _add(
     "sweep",
     "Backtest strategies over markets, dates and seeds, beside equal weights.",
     "Example: torchswarm sweep cac40.csv bel20.csv --seeds 100 --report sweep.html",
+    "A list makes a grid: --max-weight 5%,10% --covariance sample,james-stein --offset 0-20",
     files=_files("Files or folders of prices. Each is a market, named after it."),
 )
 _add(

@@ -11,7 +11,8 @@ import typer
 import torchswarm as ts
 from torchswarm.checks import number
 from torchswarm.cli import options
-from torchswarm.cli.config import Values, pick, read_settings
+from torchswarm.cli.axes import build_grid, has_axes, with_axes
+from torchswarm.cli.config import Axis, Values, pick, read_settings
 from torchswarm.cli.markets import Priced, read_holdings, read_markets
 from torchswarm.cli.messages import FAILED, say
 from torchswarm.cli.output import FORMATS
@@ -43,11 +44,16 @@ def demo(flags: Values) -> None:
 
 
 def sweep(flags: Values) -> None:
-    settings = read_settings("sweep", flags)
+    settings = with_axes(read_settings("sweep", flags))
     _check_output(settings.shared)
     priced = read_markets(settings, join=settings.shared.get("join", False))
-    strategies = build_strategies(settings, _assets(priced.values()), METHODS)
-    _sweep({name: each.market for name, each in priced.items()}, strategies, settings.shared)
+    build = build_grid if has_axes(settings) else build_strategies
+    strategies = build(settings, _assets(priced.values()), METHODS)
+    # The grid sets what it varies, so any of its values can stand for the rest.
+    values = {
+        key: each[0] if isinstance(each, Axis) else each for key, each in settings.shared.items()
+    }
+    _sweep({name: each.market for name, each in priced.items()}, strategies, values)
 
 
 def optimize(flags: Values) -> None:
@@ -81,6 +87,8 @@ def report(flags: Values) -> None:
     values = {"report": result.folder / "report.html"} | flags
     _check_output(values)
     if values.get("format") == "csv":  # the other formats have a place for this
+        if len(corners := result.impossible):
+            warn(f"{len(corners):,} backtests could not run; --format json gives the reasons")
         for name in result.markets:
             if text := exclusions.described(result.excluded(name)):
                 warn(f"in {name!r}, {text}")
@@ -97,7 +105,7 @@ def bench(flags: Values) -> None:
         raise typer.Exit(FAILED)
 
 
-def _sweep(markets: Values, strategies: Values, values: Values) -> None:
+def _sweep(markets: Values, strategies: Any, values: Values) -> None:
     seeds = _seeds(values.get("seeds", 1))
     schedule = _schedule(values)
     check_contest(values.get("metric", "sharpe"), values.get("trials"), len(strategies))
@@ -169,7 +177,7 @@ def _seeds(given: Any) -> Any:
 
 
 def _schedule(values: Values) -> Any:
-    walk = pick(values, "train", "every", "window")
+    walk = pick(values, "train", "every", "window", "offset", "lag")
     chosen = [*list(walk)[:1], *(key for key in ("holdout", "in_sample") if values.get(key))]
     if len(chosen) > 1:
         flags = " and ".join(map(options.flag, chosen))

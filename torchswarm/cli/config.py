@@ -18,6 +18,10 @@ _TABLES = {"market": options.MARKET | _FILES, "strategy": options.FOR_STRATEGY}
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}
 
 
+class Axis(list[Any]):
+    """The values of an option that a grid varies."""
+
+
 @dataclass(frozen=True)
 class Settings:
     """A flag overrides a market's or a strategy's table, which overrides the top of the file."""
@@ -48,11 +52,12 @@ def read_settings(command: str, flags: Values) -> Settings:
         if not isinstance(named, dict) or not all(isinstance(t, dict) for t in named.values()):
             raise InputError(f"{path}: give each {kind} a table of its own, as [{kind}.NAME]")
         tables[kind] = {
-            name: _checked(table, known, path, f"[{kind}.{name}]") for name, table in named.items()
+            name: _checked(table, known, path, f"[{kind}.{name}]", command == "sweep")
+            for name, table in named.items()
         }
     known = options.known(command) | _FILES
     del known["config"]
-    return Settings(flags, _checked(content, known, path, command), **tables)
+    return Settings(flags, _checked(content, known, path, command, command == "sweep"), **tables)
 
 
 def pick(values: Values, *keys: str) -> Values:
@@ -97,7 +102,9 @@ def _flattened(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, An
     return pairs
 
 
-def _checked(table: Values, known: dict[str, Option], path: Path, place: str) -> Values:
+def _checked(
+    table: Values, known: dict[str, Option], path: Path, place: str, with_axes: bool
+) -> Values:
     values = {}
     for written, value in table.items():
         key = written.replace("-", "_")
@@ -106,11 +113,15 @@ def _checked(table: Values, known: dict[str, Option], path: Path, place: str) ->
         if key in values:
             raise InputError(f"{path}: {place} sets {key} twice; keep one")
         option = known[key]
-        items = value if option.many and isinstance(value, list) else [value]
+        is_list = isinstance(value, list)
+        is_axis = with_axes and is_list and key in options.AXES and not option.many
+        if key == "inertia":  # one value is a pair
+            is_axis = is_axis and all(isinstance(item, list | str) for item in value)
+        items = value if is_axis or (option.many and is_list) else [value]
         if not items:
             raise InputError(f"{path}: {written} is an empty list; fill it or remove it")
         checked = [_typed(key, item, option, path) for item in items]
-        values[key] = checked if option.many else checked[0]
+        values[key] = Axis(checked) if is_axis else checked if option.many else checked[0]
     return values
 
 

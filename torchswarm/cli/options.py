@@ -143,9 +143,11 @@ SOLVER = {
     "stretch_drift": _number("The noise that those three gain."),
 }
 SCHEDULE = {
-    "train": _count("Months before the first decision; 24."),
-    "every": _count("Months between decisions; 1."),
+    "train": Option(object, "Months before the first decision; 24. Or as 52W, or 252D.", "N"),
+    "every": Option(object, "Months between decisions; 1. Or weeks as 2W, or rows as 21D.", "N"),
     "window": _word("expanding (default) or rolling."),
+    "offset": _count("Decide this many rows earlier; 0."),
+    "lag": _count("Trade this many rows after deciding; 0."),
     "holdout": Option(object, "Instead, fit through this day and hold.", "DATE"),
     "in_sample": Option(bool, "Instead, fit and score on all dates."),
 }
@@ -211,6 +213,12 @@ COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
     },
 }
 FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER
+# In a sweep, a list for one of these makes an axis of a grid.
+AXES = {
+    key: option
+    for key, option in (FOR_STRATEGY | SCHEDULE | _COSTS).items()
+    if key not in ("group", "in_sample")
+}
 
 
 def known(command: str) -> dict[str, Option]:

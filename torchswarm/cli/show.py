@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchswarm.cli.messages import say
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
-from torchswarm.report import tables
+from torchswarm.report import grid_tables, tables
 from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
@@ -19,16 +19,17 @@ from torchswarm.text import plain
 def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed: bool) -> None:
     if style == "table":
         return _sweep_tables(result, comparison)
-    both = pd.concat([comparison.metrics, comparison.table], axis=1)
-    rows = result.summary if by_seed else both.reset_index()
+    rows = result.summary if by_seed else _compared(comparison)
     if style == "csv":
         return print_csv(rows)
     about = ("in_sample", "synthetic", "complete", "cost_bps", "fallback", "engine", "device")
+    paired = comparison.top() if grid_tables.is_grid(result) else comparison
     print_json(
-        {key: getattr(result, key) for key in (*about, "seconds", "strategies")}
+        {key: getattr(result, key) for key in (*about, "seconds", "strategies", "impossible")}
         | {key: getattr(comparison, key) for key in ("metric", "level", "trials")}
         | {"schedule": result.schedule and vars(result.schedule), "results": rows}
-        | {"differences": comparison.differences.reset_index()}
+        | {"verdict": comparison.verdict.reset_index()}
+        | {"differences": paired.differences.reset_index()}
         | {"excluded": {name: left_out(result.excluded(name)) for name in result.markets}}
     )
 
@@ -94,26 +95,57 @@ def show_bench(table: pd.DataFrame, style: str) -> None:
         say(f"{row['engine']} on {row['device']}, {row['assets']} assets: {row['note']}")
 
 
+def _compared(comparison: Comparison) -> pd.DataFrame:
+    """A row for each market and strategy, with a grid's axes after its name."""
+    rows = pd.concat([comparison.metrics, comparison.table], axis=1).reset_index()
+    axes = comparison.result.settings.astype(object).reindex(rows["strategy"]).set_axis(rows.index)
+    return pd.concat([rows.iloc[:, :2], axes, rows.iloc[:, 2:]], axis=1)
+
+
 def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
     _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic)
     print_text(f"{tables.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
-    markets = dict(tables.by_market(comparison))
-    for market, rows in markets.items():
-        scored = comparison.entries[market][0].returns.index
+    grid = grid_tables.is_grid(result)
+    markets = {} if grid else dict(tables.by_market(comparison))
+    for market in comparison.markets:
         print_text()
-        print_text(f"{plain(market)}, {tables.dates(scored)}", "bold")
-        print_table(tables.outcome_table(rows, comparison.level))
-        for caveat in [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]:
-            print_text(caveat, "dim")
+        print_text(
+            f"{plain(market)}, {tables.dates(result.baseline_returns(market).index)}", "bold"
+        )
+        if len(result.settings) > 1:
+            print_text(" ".join(comparison.in_words(market)))
+            print_text()
+        if grid:
+            print_table(grid_tables.top_table(comparison, market))
+            print_text()
+            print_table(grid_tables.axes_table(comparison, market))
+            notes = grid_tables.notes(comparison, market)
+        else:
+            rows = markets[market]
+            print_table(tables.outcome_table(rows, comparison.level))
+            notes = [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]
+        for note in notes:
+            print_text(note, "dim")
     print_text()
-    legend = "DD: drawdown. Turnover: buys plus sells. Interval: paired block bootstrap"
+    print_text(_legend(comparison, markets), "dim")
+    for note in tables.search_box_note(result):
+        print_text(f"{note} Pass --long-only or a limit to leave it.", "dim")
+    if not grid:
+        print_text(tables.verdict(comparison))
+    elif len(comparison.markets) > 1:
+        print_text(grid_tables.across_markets(comparison))
+
+
+def _legend(comparison: Comparison, markets: dict[Any, list[dict[str, Any]]]) -> str:
+    legend = "DD: drawdown. Turnover: buys plus sells."
+    if not markets:
+        medians = "Medians over seeds. " * (len(comparison.result.seeds) > 1)
+        return f"{medians}{legend} Difference: an axis's best value less its worst, on average."
+    legend += " Interval: paired block bootstrap"
     if any(tables.seeds_differ(row) for rows in markets.values() for row in rows):
         won = f"Seeds won: best outright on {METRICS[comparison.metric][0]}"
         legend = f"Medians over seeds. {legend} of the median seed. {won}"
-    print_text(f"{legend}.", "dim")
-    for note in tables.search_box_note(result):
-        print_text(f"{note} Pass --long-only or a limit to leave it.", "dim")
-    print_text(tables.verdict(comparison))
+    return f"{legend}."
 
 
 def _heading(title: str, **labels: Any) -> None:

@@ -26,17 +26,39 @@ _USERS = (
 )
 
 
+class Usage:
+    """Builds strategies, and keeps track of the options that none of them has used."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._by_table = {title: set(table) for title, table in settings.strategy.items()}
+        self._shared = set(settings.shared) & set(_USERS)
+
+    def built(self, title: str, values: Values, assets: Sequence[Hashable]) -> Strategy:
+        left = dict(values)
+        strategy = _strategy(left, assets)
+        used = set(values) - set(left)
+        self._shared -= used
+        self._by_table.get(title, set()).difference_update(used)
+        return strategy
+
+    def refuse_unused(self) -> None:
+        places = {f" in [strategy.{title}]": keys for title, keys in self._by_table.items()}
+        for place, keys in (places | {"": self._shared}).items():
+            if key := min(keys & set(_USERS), default=None):
+                flag = options.flag(key)
+                raise InputError(f"{flag}{place} would do nothing; it needs {_USERS[key]}")
+
+
 def build_strategies(
     settings: Settings, assets: Sequence[Hashable], methods: list[str]
 ) -> dict[str, Strategy]:
     """One for each table, clustering and objective. `methods` is the default without tables."""
     strategies = {}
-    unused_by_all = set(options.FOR_STRATEGY)
+    usage = Usage(settings)
     for title, table in (settings.strategy or {"": {}}).items():
         values = pick(settings.top | table | settings.flags, *options.FOR_STRATEGY)
-        clusterings = _listed(values.pop("clustering", ["none"] if title else methods))
-        objectives = _listed(values.pop("objective", ["sharpe"]))
-        unused_here = set(table)
+        clusterings = listed(values.get("clustering", ["none"] if title else methods))
+        objectives = listed(values.get("objective", ["sharpe"]))
         for clustering, objective in product(clusterings, objectives):
             words = [title] * bool(title)
             if len(clusterings) > 1 or not (title or len(objectives) > 1):
@@ -44,20 +66,21 @@ def build_strategies(
             name = " ".join(words + [objective] * (len(objectives) > 1))
             if name in strategies:
                 raise InputError(f"two strategies would be named {name!r}; rename a table")
-            left = dict(values)
+            chosen = values | {"clustering": clustering, "objective": objective}
             with about(f"strategy {name!r}" if title or len(clusterings) > 1 else ""):
-                strategies[name] = _strategy(clustering, objective, left, assets)
-            unused_here &= set(left)
-            unused_by_all -= set(values) - set(left)
-        _refuse_unused(unused_here, f" in [strategy.{title}]")
-    _refuse_unused(unused_by_all & set(settings.shared) & set(_USERS), "")
+                strategies[name] = usage.built(title, chosen, assets)
+    usage.refuse_unused()
     return strategies
 
 
-def _strategy(
-    clustering: str, objective: Any, left: Values, assets: Sequence[Hashable]
-) -> Strategy:
+def one_strategy(values: Values, assets: Sequence[Hashable]) -> Strategy:
+    return _strategy(dict(values), assets)
+
+
+def _strategy(left: Values, assets: Sequence[Hashable]) -> Strategy:
     """Takes from `left` each option that it uses."""
+    clustering = left.pop("clustering", "none")
+    objective = left.pop("objective", "sharpe")
     if clustering not in METHODS:
         raise InputError(f"--clustering is {clustering!r}; choose from {', '.join(METHODS)}")
     if left.pop("paper", False):
@@ -152,11 +175,5 @@ def _group(text: str) -> dict[str, Group]:
     return {name: Group([asset.strip() for asset in members.split(",")], *map(as_number, ends))}
 
 
-def _listed(items: list[str]) -> list[str]:
+def listed(items: list[str]) -> list[str]:
     return list(dict.fromkeys(word.strip() for item in items for word in item.split(",")))
-
-
-def _refuse_unused(keys: set[str], place: str) -> None:
-    if keys:
-        key = min(keys)
-        raise InputError(f"{options.flag(key)}{place} would do nothing; it needs {_USERS[key]}")

@@ -1,14 +1,11 @@
 """From prepared windows to solved ones. One portfolio and a sweep both decide through this."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from torchswarm.pipeline.prepare import Prepared, with_scenarios
-from torchswarm.pipeline.resampling import resampled
+from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.constraints import needing_holdings
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
@@ -34,12 +31,11 @@ _BYTES_PER_VALUE = 96
 
 @dataclass(frozen=True)
 class Terms:
-    """What all decisions of a call share. `cost` is per unit bought or sold.
+    """What all decisions of a call share.
 
     The device stays as it was asked for, since each of Dask's workers picks its own.
     """
 
-    cost: float
     device: Device
     engine: str
 
@@ -50,10 +46,14 @@ class Terms:
         return float64_device(self.job().device)
 
 
+def annual_cost(strategy: Strategy, cost: float) -> float:
+    """What a unit of trade takes off the annual return in the objective."""
+    return cost * 12 / strategy.cost_horizon if strategy.cost_horizon else 0.0
+
+
 def remembers_holdings(strategy: Strategy, cost: float) -> bool:
     """Whether a decision depends on what is held."""
-    charged = cost > 0 and strategy.cost_horizon is not None
-    return charged or bool(needing_holdings(strategy.constraints))
+    return annual_cost(strategy, cost) > 0 or bool(needing_holdings(strategy.constraints))
 
 
 def differs_by_seed(strategy: Strategy, cost: float) -> bool:
@@ -68,49 +68,23 @@ def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
     return strategy.solver.expects_seeds(prepared.problems, objective, terms.job())
 
 
-def problems_by_window(prepared: Prepared) -> Problems:
-    """Every decision's problem, where all seeds share it."""
-    problems = prepared.problems
-    return with_scenarios(problems, prepared.training, prepared.strategy, range(len(problems)))
-
-
-def problems_by_seed(
-    prepared: Prepared, decision: int, seeds: np.ndarray, holdings: Tensor, cost: float
-) -> Problems:
-    """One decision's problem for each seed, given its `holdings` [S, N]."""
-    strategy = prepared.strategy
-    if strategy.resample:
-        problems = resampled(prepared, decision, seeds)
-    else:
-        real = prepared.problems.take(slice(decision, decision + 1))
-        problems = with_scenarios(real, prepared.training, strategy, [decision]).repeat(len(seeds))
-    if remembers_holdings(strategy, cost):
-        problems = replace(problems, holdings=holdings)
-    if cost and strategy.cost_horizon:
-        annual_cost = cost * 12 / strategy.cost_horizon
-        problems = replace(problems, cost=problems.mean.new_full((len(seeds),), annual_cost))
-    return problems
-
-
 def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:
     """Solve for seeds [S] that the problems share, or [M, 1] that each has to itself."""
     objective = as_objective(strategy.objective)
     return solve_problems(problems, torch.tensor(seeds), objective, strategy.solver, job)
 
 
-def covariance_bytes(cases: Sequence[Case]) -> int:
-    """Of one window of the widest market: as estimated, as stacked and as a solver lays it out."""
-    return 3 * 8 * max(len(case.assets) for case in cases) ** 2
+def covariance_bytes(case: Case) -> int:
+    """Of one window: as estimated, as stacked and as a solver lays it out."""
+    return 3 * 8 * len(case.assets) ** 2
 
 
-def bytes_per_seed(cases: Sequence[Case], strategy: Strategy, cost: float) -> int:
-    """About the memory that each seed adds when these markets are decided together."""
-    windows = sum(len(case.windows) for case in cases)
-    rows = sum(len(case.market.returns) for case in cases)
-    assets = max(len(case.assets) for case in cases)
-    size = _BYTES_PER_VALUE * (windows * assets + rows)
+def bytes_per_seed(case: Case, strategy: Strategy, cost: float) -> int:
+    """About the memory that each seed of a backtest takes."""
+    rows, assets = case.market.returns.shape
+    size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
     if differs_by_seed(strategy, cost):
-        size += len(cases) * covariance_bytes(cases)
+        size += covariance_bytes(case)
     if strategy.resample and as_objective(strategy.objective).needs_returns:
         size += 8 * rows * assets
     return size

@@ -65,7 +65,7 @@ def frontier(
     strategy = _least_risk(as_strategy(strategy))
     points = count("points", points, 2, MAX_POINTS)
     seeds = seeds_from(seed, None, strategy)
-    terms = Terms(0.0, device, engine)
+    terms = Terms(device, engine)
     prepared = prepare_one(market, strategy, terms, has_holdings=False)
     case = prepared.case
     size = 8 * _COPIES * points * len(case.assets)

@@ -1,19 +1,20 @@
 """Checks on the markets, strategies and costs that `optimize`, `frontier` and `sweep` take."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Any
 
-from torchswarm.backtest import Schedule, plan_windows
+import pandas as pd
+
+from torchswarm.backtest import Schedule, Windows, plan_windows
 from torchswarm.checks import number, refusal
 from torchswarm.data.messages import FREQUENCY
-from torchswarm.errors import InputError, keyword, parameter, prefixed
+from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits import refuse_clashes
-from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.sizes import MAX_ASSETS
-from torchswarm.results.case import BASIS_POINTS, Case, MarketData, market_data
+from torchswarm.results.case import BASIS_POINTS, Case, MarketData
 from torchswarm.runtime.memory import check_fits
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
@@ -34,34 +35,31 @@ def as_cost(cost_bps: Any) -> float:
     return number(subject, cost_bps, 0, 1000) / BASIS_POINTS
 
 
-def lay_out(markets: Mapping[Hashable, Any], schedule: Schedule) -> list[Case]:
-    """Each market with its windows, refusing any that is beyond the stated limits."""
-    laid_out = {}
-    for name, given in markets.items():
-        with _naming(name, len(markets)):
-            market = market_data(given)
-            windows = plan_windows(schedule, market.returns.index, market.periods_per_year)
-            _check_size(market, len(windows))
-        laid_out[name] = market, windows
-    benchmarked = any(market.benchmarks.shape[1] for market, _ in laid_out.values())
-    return [Case(name, *pair, benchmarked) for name, pair in laid_out.items()]
+def lay_out(market: MarketData, schedule: Schedule) -> Windows:
+    """The market's windows, unless they are beyond the stated limits."""
+    windows = plan_windows(schedule, market.returns.index, market.periods_per_year)
+    _check_size(market, len(windows))
+    return windows
 
 
-def check_limits(strategy: Strategy, cases: Sequence[Case]) -> None:
-    """Refuse limits that name no asset of any market, or that clash in one of them."""
-    if strategy.constraints is None:
-        return
-    if unknown := strategy.constraints.labels.difference(*(case.assets for case in cases)):
+def check_labels(strategy: Strategy, all_assets: Sequence[pd.Index]) -> None:
+    """Refuse limits that name no asset of any market."""
+    labels = strategy.constraints.labels if strategy.constraints else None
+    if unknown := labels and labels.difference(*all_assets):
         raise InputError(
             f"constraints name {some(sorted(map(repr, unknown)))}, which no market holds; "
-            f"use labels such as {some(map(repr, cases[0].assets))}",
+            f"use labels such as {some(map(repr, all_assets[0]))}",
             parameter="constraints",
         )
-    for case in cases:
-        assets = list(case.assets)
-        with _naming(case.name, len(cases)):
-            limits = bind(strategy.constraints, Universe(assets, list(case.decision_dates[:1])))
-            refuse_clashes(limits or (), assets)
+
+
+def checked_limits(strategy: Strategy, case: Case) -> tuple[Limit, ...] | None:
+    """The limits of the first decision. Those that visibly clash are refused."""
+    assets = list(case.assets)
+    limits = bind(strategy.constraints, Universe(assets, list(case.decision_dates[:1])))
+    if limits is not None:
+        refuse_clashes(limits, assets)
+    return limits
 
 
 def check_scenarios_fit(strategy: Strategy, case: Case) -> None:
@@ -92,13 +90,3 @@ def _check_size(market: MarketData, windows: int) -> None:
             f"{windows} covariances of {assets:,} assets take {gib:.1f} GiB, over the limit of "
             f"{MAX_ESTIMATES_GIB}; raise " + every + " or screen the assets"
         )
-
-
-@contextmanager
-def _naming(market: Hashable, among: int) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if among == 1:
-            raise
-        raise prefixed(f"in the market {market!r}, ", error) from error

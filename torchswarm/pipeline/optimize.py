@@ -20,16 +20,17 @@ from torchswarm.pipeline.decide import (
     decide,
     even_blocks,
     expects_seeds,
-    problems_by_seed,
 )
-from torchswarm.pipeline.inputs import as_cost, as_strategy, check_limits, lay_out
+from torchswarm.pipeline.inputs import as_cost, as_strategy, check_labels, checked_limits, lay_out
 from torchswarm.pipeline.prepare import Prepared, prepare
-from torchswarm.pipeline.stopwatch import Stopwatch
+from torchswarm.pipeline.variants import Variants
 from torchswarm.problem.constraints import needing_holdings, stated
 from torchswarm.problem.objectives import UTILITY
+from torchswarm.problem.problems import Problems
 from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.results import exclusions
+from torchswarm.results.case import Case, market_data
 from torchswarm.results.portfolio import Portfolio, Trace, by_asset
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
@@ -80,7 +81,8 @@ def optimize(
         (2, 'ok')
     """
     strategy = as_strategy(strategy)
-    terms = Terms(as_cost(cost_bps), device, engine)
+    cost = as_cost(cost_bps)
+    terms = Terms(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
     prepared = prepare_one(market, charged, terms, has_holdings=holdings is not None)
@@ -89,7 +91,7 @@ def optimize(
     check_fits(8 * len(seeds) * len(assets), subject, "ask for fewer")
     with concerning("holdings"):
         held = _checked_holdings({} if holdings is None else holdings, assets)
-    fit = _Fit(prepared, terms, seeds, torch.tensor(held.to_numpy()))
+    fit = _Fit(prepared, terms, cost, seeds, torch.tensor(held.to_numpy()))
 
     swarms_run = expects_seeds(prepared, terms)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
@@ -123,6 +125,7 @@ class _Fit:
 
     prepared: Prepared
     terms: Terms
+    cost: float
     seeds: np.ndarray
     holdings: Tensor
 
@@ -130,11 +133,9 @@ class _Fit:
         """As many seeds at a time as fit in memory. Raises unless each has a portfolio."""
         prepared = self.prepared
         strategy = prepared.strategy
-        cost = self.terms.cost
-        most = MEMORY_MB * 2**20 // bytes_per_seed([prepared.case], strategy, cost)
+        most = MEMORY_MB * 2**20 // bytes_per_seed(prepared.case, strategy, self.cost)
         for block in even_blocks(self.seeds, most):
-            holdings = self.holdings.to(prepared.problems.mean).expand(len(block), -1)
-            problems = problems_by_seed(prepared, 0, block, holdings, cost)
+            problems = self._problems(prepared, block)
             solution = decide(problems, block[:, None], strategy, self.terms.job(trace=trace))
             require_portfolios(solution, prepared)
             yield replace(solution, history=None) if strategy.resample else solution
@@ -145,7 +146,7 @@ class _Fit:
         real = replace(self.prepared, strategy=strategy)
         seed = self.seeds[:1]
         like = real.problems.mean
-        problem = problems_by_seed(real, 0, seed, self.holdings.to(like)[None], self.terms.cost)
+        problem = self._problems(real, seed)
         coordinates = problem.coordinates().clamp(min=0)
         given = torch.zeros_like(like).scatter_add(1, coordinates, like.new_tensor([list(weights)]))
         return decide(replace(problem, guesses=given[:, None]), seed, strategy, self.terms.job())
@@ -158,6 +159,11 @@ class _Fit:
     def trace(self) -> Trace:
         """Run the swarms that the answer did not need."""
         return _trace_of(list(self.solve(trace=True)))
+
+    def _problems(self, prepared: Prepared, seeds: np.ndarray) -> Problems:
+        holdings = self.holdings.to(prepared.problems.mean).expand(len(seeds), -1)
+        only = np.zeros(1, int)
+        return Variants.of_one(prepared, self.cost).problems_by_seed(only, only, seeds, holdings)
 
 
 def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
@@ -172,8 +178,10 @@ def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
 
 def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: bool) -> Prepared:
     """All rows of `market` as one window, with a warning of any asset that is left out."""
-    (case,) = lay_out({"market": market}, None)
-    check_limits(strategy, [case])
+    data = market_data(market)
+    case = Case("market", data, lay_out(data, None), bool(data.benchmarks.shape[1]))
+    check_labels(strategy, [case.assets])
+    checked_limits(strategy, case)
     if (limits := needing_holdings(strategy.constraints)) and not has_holdings:
         remedy = parameter("holdings", written="optimize(holdings=...)") + " or drop it"
         raise InputError(parameter(limits[0]) + " has no start here; use " + remedy)
@@ -195,7 +203,7 @@ def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: 
             "Those returns are filled in by regression on the longer histories, and in-sample "
             "figures include them; " + keyword("min_history", None) + " leaves such assets out"
         )
-    return prepare(case, strategy, terms.float64_device(), Stopwatch())
+    return prepare(case, strategy, terms.float64_device())
 
 
 def require_portfolios(solution: Solution, prepared: Prepared) -> None:

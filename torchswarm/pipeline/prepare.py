@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm import clustering
-from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.pipeline.training import Training, as_fitted
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits.base import Universe
@@ -40,23 +39,28 @@ class Prepared:
         return replace(self, problems=self.problems.to(device))
 
 
-def prepare(case: Case, strategy: Strategy, device: torch.device, watch: Stopwatch) -> Prepared:
-    with watch.timing("estimation"):
-        training = Training.of(case)
+class Clusters(NamedTuple):
+    """Each window's `labels` [W, N], and for some windows SciPy's linkage matrix of the assets."""
+
+    labels: np.ndarray
+    linkages: dict[int, np.ndarray]
+
+
+def prepare(case: Case, strategy: Strategy, device: torch.device) -> Prepared:
+    training = Training.of(case)
     labels = None
     linkage = None
     if strategy.clustering is not None:
-        with watch.timing("clustering"):
-            labels, linkage = find_clusters(training, strategy)
-    with watch.timing("estimation"):
-        problems = estimated_problems(training, strategy, labels, device)
+        last = len(case.windows) - 1
+        labels, linkages = find_clusters(training, strategy, [last])
+        linkage = linkages[last]
+    problems = estimated_problems(training, strategy, labels, device)
     universe = Universe(list(case.assets), list(case.decision_dates), problems.clusters)
     problems = replace(problems, limits=bind(strategy.constraints, universe))
     return Prepared(case, strategy, training, problems.to(device), linkage)
 
 
-def find_clusters(training: Training, strategy: Strategy) -> tuple[np.ndarray, np.ndarray]:
-    """Each window's labels [W, N], and SciPy's linkage matrix of the last one's eligible assets."""
+def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[int]) -> Clusters:
     method = strategy.clustering
     returns = as_fitted(training.history.returns, strategy)
     cov = training.moments(strategy, CPU).cov.numpy() if method.needs_covariance else None
@@ -64,10 +68,13 @@ def find_clusters(training: Training, strategy: Strategy) -> tuple[np.ndarray, n
     labels = clustering.cluster(
         method, returns, *windows, cov, partial(training.own_rows, strategy)
     )
-    last = as_fitted(training.simple_returns(len(labels) - 1), strategy)
-    kept = labels[-1] != clustering.EXCLUDED
-    last_cov = None if cov is None else cov[-1][np.ix_(kept, kept)]
-    return labels, clustering.linkage(method, last[:, kept], last_cov)
+    linkages = {}
+    for window in with_trees:
+        kept = labels[window] != clustering.EXCLUDED
+        own = as_fitted(training.simple_returns(window), strategy)[:, kept]
+        own_cov = None if cov is None else cov[window][np.ix_(kept, kept)]
+        linkages[window] = clustering.linkage(method, own, own_cov)
+    return Clusters(labels, linkages)
 
 
 def estimated_problems(

@@ -10,7 +10,7 @@ from torchswarm.problem.problems import Problems
 
 
 def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
-    """One decision's problem for each seed. Its limits and clusters stay as they are."""
+    """One decision's problem for each seed. Its clusters stay as they are, and it has no limits."""
     case = prepared.case
     strategy = prepared.strategy
     real = prepared.problems.take(slice(decision, decision + 1))
@@ -36,7 +36,6 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
             riskless=riskless,
         )
         draw = estimated_problems(training, strategy, labels, real.mean.device)
-        draw = replace(draw, limits=real.limits)
         draws.append(with_scenarios(draw, training, strategy, [0]))
     return Problems.join(draws)
 

@@ -8,8 +8,8 @@ from torchswarm.results.parts import STAGES
 
 
 class Stopwatch:
-    def __init__(self, start: dict[str, float] | None = None) -> None:
-        self.seconds = dict.fromkeys(STAGES, 0.0) | (start or {})
+    def __init__(self, *spent: dict[str, float]) -> None:
+        self.seconds = {stage: sum((each[stage] for each in spent), 0.0) for stage in STAGES}
 
     @contextmanager
     def timing(self, stage: str) -> Iterator[None]:

@@ -41,6 +41,7 @@ class Batch(Batched):
     returns: Tensor | None  # [M, T, n]
     periods_per_year: Tensor  # [M]
     guesses: Tensor  # [M, G, n]
+    numbers: Tensor | None  # [M, X], in place of the objective's own
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -175,6 +176,7 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         guesses=mean.new_zeros(len(mean), 0, shape.width)
         if guesses is None
         else columns.of(guesses),
+        numbers=problems.numbers,
     )
 
 

@@ -1,6 +1,6 @@
 """Records of tensors whose first dimension counts problems."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
@@ -42,6 +42,18 @@ class Batched:
         """The record on `device`, with its floating-point tensors as `dtype`."""
         return self.map(lambda each: each.to(device, dtype if each.is_floating_point() else None))
 
+    def structure(self) -> Hashable:
+        """Equal for records that differ only in their tensors, and so can be joined."""
+
+        def of(value: Any) -> Hashable:
+            if isinstance(value, Tensor):
+                return Tensor, value.ndim
+            if isinstance(value, Batched):
+                return value.structure()
+            return tuple(map(of, value)) if _holds_records(value) else value
+
+        return type(self), *(of(getattr(self, field.name)) for field in fields(self))
+
     @classmethod
     def join(cls, records: Sequence[Self]) -> Self:
         """One record from several that differ only in their tensors, padded to the widest.
@@ -54,7 +66,7 @@ class Batched:
         def joined(values: Sequence[Any], padding: float) -> Any:
             first = values[0]
             if isinstance(first, Tensor):
-                return _concatenate_padded(values, padding)
+                return concatenate_padded(values, padding)
             if isinstance(first, Batched):
                 return first.join(values)
             if _holds_records(first):
@@ -87,7 +99,11 @@ def _holds_records(value: Any) -> bool:
     return type(value) is tuple and bool(value) and isinstance(value[0], Batched)
 
 
-def _concatenate_padded(tensors: Sequence[Tensor], padding: float) -> Tensor:
+def concatenate_padded(tensors: Sequence[Tensor], padding: float) -> Tensor:
+    if len(tensors) == 1:
+        return tensors[0]
+    if len({tensor.shape[1:] for tensor in tensors}) == 1:
+        return torch.cat(list(tensors))
     shape = [max(sizes) for sizes in zip(*(tensor.shape[1:] for tensor in tensors), strict=True)]
     padded = []
     for tensor in tensors:

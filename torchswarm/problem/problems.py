@@ -29,6 +29,7 @@ class Problems(Batched):
         risk_free: [M], added to the mean to meet return limits.
         periods_per_year: [M], for Sortino and Calmar.
         guesses: [M, G, K], weights at which particles start.
+        numbers: [M, X], in place of the objective's own, such as a risk aversion.
     """
 
     mean: Tensor
@@ -43,6 +44,7 @@ class Problems(Batched):
     risk_free: Tensor | None = None
     periods_per_year: Tensor | None = None
     guesses: Tensor | None = None
+    numbers: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.mean)

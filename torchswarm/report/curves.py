@@ -56,13 +56,19 @@ def growth(returns: np.ndarray) -> np.ndarray:
 
 
 def equity_figure(
-    title: str, notes: list[str], index: pd.Index, curves: Sequence[Curve], in_sample: bool
+    title: str,
+    notes: list[str],
+    index: pd.Index,
+    curves: Sequence[Curve],
+    in_sample: bool,
+    lag: int = 0,
 ) -> Figure:
     sheet = canvas(title, notes, 4.2)
     axes = sheet.subplots()
     x = _times(axes, index)
     lines = []
     start = len(index) - len(curves[0].returns)
+    learned = start - lag  # where the first window ends
     for curve in curves:
         lines += axes.plot(x[start:], _from_one(curve.returns), **curve.style)
         if curve.band is not None:
@@ -71,13 +77,13 @@ def equity_figure(
             )
         if curve.before is not None:
             axes.plot(
-                x[start - len(curve.before) : start + 1], _from_one(curve.before), **curve.style
+                x[learned - len(curve.before) : learned + 1], _from_one(curve.before), **curve.style
             )
     earlier = curves[0].before
     if in_sample:
         _mark_in_sample(axes, x[start], x[-1])
     elif earlier is not None:
-        _mark_in_sample(axes, x[start - len(earlier)], x[start])
+        _mark_in_sample(axes, x[learned - len(earlier)], x[learned])
         _caption(axes, x[start], "out-of-sample, from 1 again")
     axes.axhline(1, color=GREY, linewidth=0.6)
     _growth_scale(axes)
@@ -107,7 +113,7 @@ def _times(axes: Axes, index: pd.Index) -> np.ndarray:
     x = time_axis(axes, index)
     axes.margins(x=0, y=0.1)
     axes.grid(axis="y")
-    return np.r_[x[0] - np.median(np.diff(x)), x]
+    return np.r_[x[0] - (np.median(np.diff(x)) if len(x) > 1 else 1), x]
 
 
 def _from_one(returns: np.ndarray) -> np.ndarray:

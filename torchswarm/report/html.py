@@ -22,6 +22,13 @@ class Picture:
 
 
 @dataclass(frozen=True)
+class Lead:
+    """A paragraph that is a conclusion, and not a note."""
+
+    text: str
+
+
+@dataclass(frozen=True)
 class Section:
     """`blocks` are paragraphs, tables, pictures and sections. A `folded` one opens on a click."""
 

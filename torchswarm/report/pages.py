@@ -7,9 +7,10 @@ from typing import Any
 
 import torchswarm
 from torchswarm.errors import InputError
-from torchswarm.report import tables
+from torchswarm.report import grid_tables, tables
 from torchswarm.report.files import report_path, write_report
-from torchswarm.report.html import Section, picture, render, settings_table
+from torchswarm.report.grid_tables import MOST_OF_GRID
+from torchswarm.report.html import Lead, Section, picture, render, settings_table
 from torchswarm.report.text import METRICS, counted, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
@@ -37,6 +38,10 @@ _PORTFOLIO_CAPTIONS = {
     "solver proves the optimum, the swarm is run for this picture alone.",
 }
 _SWEEP_CAPTIONS = {
+    "heatmap": "White is what equal weights did, blue is better and red worse. Grey has no result. "
+    "A broad area of one colour is more believable than a single cell.",
+    "timing": "Along a line, only the day of the decisions changes. Settings that lie closer than "
+    "a line's own rise and fall can't be told apart by one backtest.",
     "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
     "up to 200 seeds. In-sample, the first weights are held through the dates that chose them.",
     "drawdown": "",
@@ -57,6 +62,13 @@ _SWEEP_NOTES = [
     "alone and is not widened for their number. The deflated Sharpe ratio is the confidence, from "
     "0 to 1, that a Sharpe ratio is above what the luckiest of {trials} would show without skill.",
 ]
+_GRID_NOTE = (
+    "All settings are scored on the dates that they have in common. The SPA test is Hansen's, on "
+    "mean net returns against equal weights on each setting's own terms. The probability of "
+    "overfitting ranks Sharpe ratios on every way to halve 16 blocks of dates. Yearly choices take "
+    "the best Sharpe ratio so far, and switch free of cost."
+)
+_EFFECTS = "The difference is between an axis's best and worst value, averaged over the other axes."
 _SEED_NOTE = (
     "A win is a seed on which one strategy is best outright, and a tie is a shared first place. "
     "Weight spread is the share of the portfolio in which a seed differs from the average seed."
@@ -111,22 +123,43 @@ def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: 
             "comparison is not of this sweep; pass what its compare() returned",
             parameter="comparison",
         )
-    markets = list(tables.by_market(comparison))
-    sections = [
-        _market_section(comparison, market, rows, pictured=at < _MOST_PICTURED_MARKETS)
-        for at, (market, rows) in enumerate(markets)
-    ]
+    grid = grid_tables.is_grid(result)
+    shown = comparison.top(MOST_OF_GRID) if grid else comparison
+    markets = list(tables.by_market(shown))
+    sections = []
+    for at, (market, rows) in enumerate(markets):
+        pictured = at < _MOST_PICTURED_MARKETS
+        section = _market_section(shown, market, rows, pictured=pictured)
+        if grid:
+            leaders = Section("The best settings in detail", section.blocks)
+            section = replace(
+                section, blocks=[*_grid_blocks(comparison, market, pictured), leaders]
+            )
+        verdict = _verdict_lines(comparison, market) * (len(markets) > 1)
+        sections.append(replace(section, blocks=[*verdict, *section.blocks]))
     if len(markets) > 1:
-        label = f"{METRICS[comparison.metric][0]}, the median over seeds."
-        sections.insert(0, Section("All markets", [label, tables.market_table(comparison)]))
+        blocks: list[Any] = [grid_tables.verdict_table(comparison)] * (len(result.settings) > 1)
+        if not grid:
+            label = f"{METRICS[comparison.metric][0]}, the median over seeds."
+            blocks += [label, tables.market_table(comparison)]
+        sections.insert(0, Section("All markets", blocks))
     notes = [note.format(trials=counted(comparison.trials, "strategy")) for note in _SWEEP_NOTES]
     if any(tables.seeds_differ(row) for _, rows in markets for row in rows):
         notes.append(_SEED_NOTE)
     notes.append(_SYNTHETIC if result.synthetic else _UNIVERSE)
-    settings = Section("Settings", [settings_table(result.strategies)], folded=True)
+    described = result.strategies
+    if grid:
+        notes.insert(1, _GRID_NOTE)
+        best = shown.entries[shown.markets[0]][0].strategy
+        described = {} if best is None else {best: described[best]}
+    settings = Section("Settings", [settings_table(described)], folded=True)
     sections.append(Section("Method", [*notes, settings]))
-    lead = [tables.describe_sweep(result), tables.verdict(comparison)]
-    lead += tables.search_box_note(result)
+    lead = [tables.describe_sweep(result), *tables.search_box_note(result)]
+    if len(markets) == 1:
+        lead = [*(line.text for line in _verdict_lines(comparison, markets[0][0])), *lead]
+    elif len(result.settings) > 1:
+        lead.insert(0, grid_tables.across_markets(comparison))
+    lead += [] if grid else [tables.verdict(comparison)]
     return _write(target, result, title or "Backtest report", lead, sections, [])
 
 
@@ -155,7 +188,7 @@ def frontier_card(frontier: Frontier) -> str:
 
 def sweep_card(result: SweepResult) -> str:
     """Showing a result must not start reading a huge run."""
-    if len(result.markets) * len(result.strategies) * len(result.seeds) <= _MOST_CARD_RUNS:
+    if len(result.markets) * len(result.settings) * len(result.seeds) <= _MOST_CARD_RUNS:
         return comparison_card(result.compare())
     blocks = [tables.describe_sweep(result), "Call .compare() for its conclusions."]
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
@@ -164,12 +197,47 @@ def sweep_card(result: SweepResult) -> str:
 def comparison_card(comparison: Comparison) -> str:
     result = comparison.result
     blocks: list[Any] = [tables.describe_sweep(result)]
-    for market, rows in tables.by_market(comparison):
-        table = tables.outcome_table(rows, comparison.level)
-        blocks += [replace(table, header=[plain(market), *table.header[1:]]), *tables.caveats(rows)]
-        blocks += tables.exclusion_note(result.excluded(market))
-    blocks += [*tables.search_box_note(result), tables.verdict(comparison)]
+    if grid_tables.is_grid(result):
+        for market in comparison.markets:
+            table = grid_tables.top_table(comparison, market)
+            blocks += [*_verdict_lines(comparison, market), _headed(table, market)]
+            blocks += grid_tables.notes(comparison, market)
+    else:
+        for market, rows in tables.by_market(comparison):
+            blocks += _verdict_lines(comparison, market)
+            blocks += [_headed(tables.outcome_table(rows, comparison.level), market)]
+            blocks += [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]
+        blocks.append(tables.verdict(comparison))
+    blocks += tables.search_box_note(result)
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
+
+
+def _headed(table: tables.Table, market: Any) -> tables.Table:
+    return replace(table, header=[plain(market), *table.header[1:]])
+
+
+def _verdict_lines(comparison: Comparison, market: Any) -> list[Lead]:
+    several = len(comparison.result.settings) > 1
+    return [Lead(sentence) for sentence in comparison.in_words(market)] if several else []
+
+
+def _grid_blocks(comparison: Comparison, market: Any, pictured: bool) -> list[Any]:
+    from torchswarm.report import grid_figures
+
+    result = comparison.result
+    blocks: list[Any] = [grid_tables.top_table(comparison, market)]
+    blocks += grid_tables.notes(comparison, market)
+    if pictured and len(comparison.ranking(market)):
+        draws = {"heatmap": grid_figures.heat_map}
+        if "offset" in result.settings:
+            draws["timing"] = grid_figures.timing  # type: ignore[assignment]
+        for kind, draw in draws.items():
+            blocks.append(picture(partial(draw, comparison, market), _SWEEP_CAPTIONS[kind]))
+    effects = [grid_tables.axes_table(comparison, market), _EFFECTS]
+    blocks.append(Section("What each axis changes", effects))
+    if (corners := grid_tables.corner_table(result, market)).rows:
+        blocks.append(Section("Settings that could not run", [corners], folded=True))
+    return blocks
 
 
 def _market_section(
@@ -179,6 +247,7 @@ def _market_section(
     from torchswarm.report.views import View
 
     view = View(comparison, market)
+    grid = grid_tables.is_grid(comparison.result)
     data = comparison.result.markets[market]
     scored = view.entries[0].returns.index
 
@@ -189,32 +258,30 @@ def _market_section(
     blocks = [tables.outcome_table(rows, comparison.level), *tables.caveats(rows)]
     reasons = comparison.result.excluded(market)
     if note := tables.exclusion_note(reasons):
-        blocks += [
-            *note,
-            Section("Assets left out", [tables.exclusion_table(reasons)], folded=True),
-        ]
+        listed = Section("Assets left out", [tables.exclusion_table(reasons)], folded=True)
+        blocks += [listed] if grid else [*note, listed]
     blocks += [*shown("equity", "drawdown"), tables.seed_table(rows, comparison.metric)]
     blocks += shown("seeds", "differences") if view.seeds_differ() else shown("differences")
     if pictured and figures.has_distances(view):
         blocks += shown("convergence")
-    elif pictured and (proven := [e.name for e in view.drawn if figures.is_proven(view, e)]):
+    elif pictured and (proven := [e.label for e in view.drawn if figures.is_proven(view, e)]):
         blocks.append(
             f"The decisions of {plain(some(proven))} are proven optimal, to {figures.EXACT_GAP:g}, "
             "apart from any that are noted above."
         )
     blocks += [f"Only the first {_MOST_PICTURED_MARKETS} markets have pictures."] * (not pictured)
     alone = len(comparison.entries) == 1
-    blocks.append(Section("All metrics", [tables.metric_table(rows)], folded=not alone))
-    if len(rows) <= _MOST_PAIRED:
+    blocks.append(Section("All metrics", [tables.metric_table(rows)], folded=grid or not alone))
+    if len(rows) <= _MOST_PAIRED and not grid:
         pairs = tables.difference_table(comparison, market)
         blocks.append(Section("Sharpe ratios, pair by pair", [pairs], folded=True))
-    for entry in view.drawn if pictured else []:
+    for entry in view.drawn[: 1 if grid else None] if pictured else []:
         clustered = entry.kind == "strategy" and figures.has_clusters(view, entry)
         inside = [
             picture(partial(figures.OF_STRATEGY[kind], view, entry), _SWEEP_CAPTIONS[kind])
             for kind in ["weights", *["clusters"] * clustered]
         ]
-        blocks.append(Section(f"Holdings of {plain(entry.name)}", inside, folded=not alone))
+        blocks.append(Section(f"Holdings of {plain(entry.label)}", inside, folded=not alone))
     rate = data.rate.iloc[-len(scored) :].mean() * data.periods_per_year
     facts = (
         f"{counted(data.returns.shape[1], 'asset')}, "

@@ -23,12 +23,15 @@ from torchswarm.report.canvas import (
     styled,
 )
 from torchswarm.report.curves import drawdown_figure, equity_figure
+from torchswarm.report.grid_figures import heat_map, timing
+from torchswarm.report.grid_tables import MOST_OF_GRID, is_grid
 from torchswarm.report.holdings import cluster_figure, weight_bars, weight_map
 from torchswarm.report.tables import percent, seeds_agree
 from torchswarm.report.text import METRICS
 from torchswarm.report.views import MOST_SEEDS, View
 from torchswarm.results.comparison.compare import compare
-from torchswarm.results.comparison.seeds import Entry, quantiles
+from torchswarm.results.comparison.rows import Entry
+from torchswarm.results.comparison.seeds import quantiles
 from torchswarm.results.description import maximises
 from torchswarm.results.sweep import SweepResult
 
@@ -37,16 +40,29 @@ _FLOOR = 1e-12
 EXACT_GAP = 1e-8  # the exact solver's own stopping rule leaves less than this
 
 
-def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable) -> Figure:
-    choose("kind", kind, [*OF_MARKET, *OF_STRATEGY])
+def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable, axes: Any) -> Figure:
+    choose("kind", kind, [*OF_MARKET, *OF_STRATEGY, "heatmap", "timing"])
     market = choose("market", market, list(result.markets))
-    view = View(compare(result, [market]), market)
-    if kind in OF_MARKET:
-        if strategy is not None:
-            raise InputError(
-                f"a picture of {kind} shows all strategies; leave {strategy!r} out",
-                parameter="strategy",
+    if kind not in OF_STRATEGY and strategy is not None:
+        raise InputError(
+            f"a picture of {kind} shows all strategies; leave {strategy!r} out",
+            parameter="strategy",
+        )
+    if kind != "heatmap" and axes is not None:
+        raise InputError(f"a picture of {kind} takes no axes; leave them out", parameter="axes")
+    comparison = compare(result, [market])
+    if kind not in (*OF_MARKET, *OF_STRATEGY):
+        with styled():
+            return (
+                heat_map(comparison, market, axes)
+                if kind == "heatmap"
+                else timing(comparison, market)
             )
+    if is_grid(result):
+        best = 1 if kind in OF_STRATEGY else MOST_OF_GRID
+        comparison = comparison.top(best if strategy is None else [strategy])
+    view = View(comparison, market)
+    if kind in OF_MARKET:
         with styled():
             return OF_MARKET[kind](view)
     finished = {entry.name: entry for entry in view.entries if entry.kind == "strategy"}
@@ -79,15 +95,14 @@ def has_distances(view: View) -> bool:
 
 
 def _equity(view: View) -> Figure:
-    index = view.result.markets[view.market].returns.index
     title = _title("Growth", view)
     notes = [note for note in _notes(view) if note != "out-of-sample"]  # each part is marked
-    return equity_figure(title, notes, index, view.curves, view.result.in_sample)
+    lag = getattr(view.result.schedule, "lag", 0)
+    return equity_figure(title, notes, view.index, view.curves, view.result.in_sample, lag)
 
 
 def _drawdown(view: View) -> Figure:
-    index = view.result.markets[view.market].returns.index
-    return drawdown_figure(_title("Drawdown", view), _notes(view), index, view.curves)
+    return drawdown_figure(_title("Drawdown", view), _notes(view), view.index, view.curves)
 
 
 def _seeds(view: View) -> Figure:
@@ -102,7 +117,7 @@ def _seeds(view: View) -> Figure:
         (central,) = axes.plot([low, high], [at, at], color=INK, linewidth=1)
         (median,) = axes.plot(middle, at, "|", color=INK, markersize=11, markeredgewidth=1.4)
     handles = {"median": median, "5% to 95% of seeds": central} if view.drawn else {}
-    equal = next(entry for entry in view.entries if entry.kind == "equal weight").scores.iloc[0]
+    equal = view.baselines[0].scores.iloc[0]
     if np.isfinite(equal):
         handles["equal weight"] = axes.axvline(equal, color=GREY, linestyle="--", linewidth=1)
     axes.set_xlabel(label)
@@ -148,8 +163,8 @@ def _convergence(view: View) -> Figure:
     axes = sheet.subplots()
     lines = []
     names = []
-    x = decision_axis(axes, view.decision_dates)
     for at, entry in enumerate(view.drawn):
+        x = decision_axis(axes, view.result.excluded(view.market, entry.strategy).index)
         distances, proven = _distances(view, entry)
         if distances.notna().any(axis=None):
             middle = distances.median().clip(_FLOOR)
@@ -158,7 +173,7 @@ def _convergence(view: View) -> Figure:
             style: Any = {"color": colour(at), "linestyle": "-" if proven else "--", "linewidth": 1}
             lines += axes.plot(x, middle, marker="o", ms=max(5.5 - 1.1 * at, 1.5), mew=0, **style)
             axes.fill_between(x, middle, worst, color=colour(at), alpha=0.16, linewidth=0)
-            names.append(entry.name)
+            names.append(entry.label)
     top = max(3 * axes.dataLim.y1, 1)
     axes.set(ylim=(_FLOOR / 5, top), yscale="log", ylabel="relative distance")
     axes.yaxis.set_major_formatter("{x:.0e}")
@@ -187,14 +202,14 @@ def _distances(view: View, entry: Entry) -> tuple[pd.DataFrame, bool]:
 def _rows(view: View, title: str) -> tuple[Figure, Any]:
     sheet = canvas(_title(title, view), _notes(view), 1.1 + 0.33 * len(view.drawn))
     axes = sheet.subplots()
-    name_rows(axes, [entry.name for entry in view.drawn])
+    name_rows(axes, [entry.label for entry in view.drawn])
     axes.spines["left"].set_visible(False)
     axes.grid(axis="x")
     return sheet, axes
 
 
 def _title(what: str, view: View, entry: Entry | None = None) -> str:
-    names = [view.market] * (len(view.result.markets) > 1) + ([entry.name] if entry else [])
+    names = [view.market] * (len(view.result.markets) > 1) + ([entry.label] if entry else [])
     return f"{what}: {', '.join(map(literal, names))}" if names else what
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchswarm.backtest import Holdout, WalkForward
+from torchswarm.backtest import Holdout, WalkForward, as_span
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
 from torchswarm.report.text import METRICS, counted, figure, span
@@ -34,7 +34,10 @@ def by_market(comparison: Comparison) -> Iterator[tuple[Hashable, list[dict[str,
     both = pd.concat([comparison.metrics, comparison.table], axis=1)
     rows: Iterator[Any] = iter(both.to_dict("records"))
     for market, entries in comparison.entries.items():
-        yield market, [{"name": entry.name} | next(rows) for entry in entries]
+        own = [{"name": entry.label} | next(rows) for entry in entries]
+        # A grid has equal weights on each setting's terms. The first setting's stand for them.
+        equals = [at for at, row in enumerate(own) if row["kind"] == "equal weight"]
+        yield market, [row for at, row in enumerate(own) if at not in equals[1:]]
 
 
 def seeds_agree(row: dict[str, Any]) -> bool:
@@ -236,22 +239,34 @@ def portfolio_notes(portfolio: Portfolio) -> list[str]:
 
 
 def describe_sweep(result: SweepResult) -> str:
-    schedule = result.schedule
-    if isinstance(schedule, WalkForward):
-        every = "monthly" if schedule.every == 1 else f"every {schedule.every} months"
-        how = (
-            f"Decided {every} after the first {counted(schedule.train, 'month')}, "
-            f"on {schedule.window} windows"
-        )
-    elif isinstance(schedule, Holdout):
-        how = f"Fitted through {schedule.split} and then held"
-    else:
-        how = "Bought and held through the very dates that chose the weights"
-    sizes = (result.markets, "market"), (result.strategies, "strategy"), (result.seeds, "seed")
-    costs = f"costs of {result.cost_bps:g} bps a side" if result.cost_bps else "no trading costs"
+    axes = list(result.settings)
+    kind = "setting" if axes else "strategy"
+    sizes = (result.markets, "market"), (result.settings, kind), (result.seeds, "seed")
     size = " x ".join(counted(len(names), noun) for names, noun in sizes)
+    costs = f"costs of {result.cost_bps:g} bps a side" if result.cost_bps else "no trading costs"
+    if "cost_bps" in axes:
+        costs = "each setting's costs"
+    varied = f" The settings vary {some(axes, 12)}." if axes else ""
     unfinished = "" if result.complete else " The run is unfinished: only finished seeds are shown."
-    return f"{size}. {how}, with {costs}.{unfinished}"
+    return f"{size}.{varied} {_describe_schedule(result.schedule, axes)}, with {costs}.{unfinished}"
+
+
+def _describe_schedule(schedule: WalkForward | Holdout | None, axes: list[str]) -> str:
+    """What the `axes` of a grid vary is left out."""
+    if schedule is None:
+        return "Bought and held through the very dates that chose the weights"
+    if isinstance(schedule, Holdout):
+        return f"Fitted through {'each split' if 'split' in axes else schedule.split} and then held"
+    every = f"every {as_span('every', schedule.every)}"
+    phrases = {
+        "every": {1: " monthly", "1W": " weekly"}.get(schedule.every, f" {every}"),
+        "train": f" after the first {as_span('train', schedule.train)}",
+        "window": f", on {schedule.window} windows",
+        "offset": f", {counted(schedule.offset, 'row')} early" * bool(schedule.offset),
+        "lag": f", and traded {counted(schedule.lag, 'row')} later" * bool(schedule.lag),
+    }
+    text = "".join(phrase for name, phrase in phrases.items() if name not in axes)
+    return f"Decided{text}" if text.startswith(" ") else f"Decided walk-forward{text}"
 
 
 def search_box_note(result: SweepResult) -> list[str]:
@@ -297,6 +312,8 @@ def caveats(rows: list[dict[str, Any]]) -> Iterator[str]:
             yield f"{name} gave the same results as {first_with[outcome]}."
         if row["kind"] == "benchmark" and row["periods"] < periods:
             yield f"{name} is scored on its own periods, {row['periods']:,.0f} of {periods:,.0f}."
+        if row.get("cumulative_return", 0) <= -1:
+            yield f"{name} lost everything, so it ranks last whatever its ratios."
         if row["undefined"]:
             yield f"{name}: the ranked metric is undefined for {counted(row['undefined'], 'seed')}."
         for key, what in (

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.report.curves import Curve, growth, line_style
+from torchswarm.report.grid_tables import is_grid
 from torchswarm.report.tables import by_market, seeds_differ
 from torchswarm.report.text import tags
 from torchswarm.results.comparison.compare import Comparison
-from torchswarm.results.comparison.seeds import Entry
+from torchswarm.results.comparison.rows import Entry
 from torchswarm.results.sweep import SweepResult
 
 MOST_STRATEGIES = 10
@@ -38,6 +39,23 @@ class View:
         """The strategies that get a line and a colour, in the order given."""
         return [entry for entry in self.entries if not entry.is_baseline][:MOST_STRATEGIES]
 
+    @cached_property
+    def baselines(self) -> list[Entry]:
+        """Equal weights on the terms of the first strategy, and the benchmarks."""
+        equal = next(entry for entry in self.entries if entry.kind == "equal weight")
+        return [equal, *(entry for entry in self.entries if entry.kind == "benchmark")]
+
+    @property
+    def index(self) -> pd.Index:
+        """The dates that `curves` cover."""
+        whole = self.result.markets[self.market].returns.index
+        return whole if self._has_one_past else self.entries[0].returns.index
+
+    @property
+    def _has_one_past(self) -> bool:
+        """Whether a first training window, the same for all, leads up to the scored dates."""
+        return not (self.result.in_sample or is_grid(self.result))
+
     def notes(self, *, in_sample: bool = False) -> list[str]:
         synthetic = self.result.markets[self.market].synthetic
         return tags(in_sample=in_sample or self.result.in_sample, synthetic=synthetic)
@@ -49,23 +67,26 @@ class View:
         curves = []
         for at, entry in enumerate(self.drawn):
             before = band = None
-            if not result.in_sample:
+            if self._has_one_past:
                 before = result.returns(market, entry.strategy, entry.seed, in_sample=True).values
             if len(entry.scores) > 1:
                 paths = growth(result.returns(market, entry.strategy, _sample(entry)).to_numpy().T)
                 if np.ptp(paths, axis=0).max() > _THINNEST_BAND:
                     band = np.quantile(paths, [0.05, 0.95], axis=0)
-            curves.append(Curve(entry.name, entry.returns.to_numpy(), line_style(at), before, band))
+            curves.append(
+                Curve(entry.label, entry.returns.to_numpy(), line_style(at), before, band)
+            )
         earlier = result.baseline_returns(market, in_sample=True).to_numpy().T
-        for at, entry in enumerate(entry for entry in self.entries if entry.is_baseline):
+        for at, entry in enumerate(self.baselines):
             style = line_style(at, baseline=True)
-            before = None if result.in_sample else earlier[at]
-            curves.append(Curve(entry.name, entry.returns.to_numpy(), style, before))
+            before = earlier[at] if self._has_one_past else None
+            curves.append(Curve(entry.label, entry.returns.to_numpy(), style, before))
         return curves
 
     @cached_property
     def decision_dates(self) -> pd.Index:
-        return self.result.excluded(self.market).index
+        """Those of the first strategy."""
+        return self.result.excluded(self.market, self.entries[0].strategy).index
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:

@@ -126,9 +126,17 @@ class Case:
         """The history of the rows on which decisions earn."""
         return self.history[self.windows.earning]
 
+    def on(self, windows: Windows) -> "Case":
+        """The same market, and no copy of it, under other windows."""
+        if windows is self.windows:
+            return self
+        other = replace(self, windows=windows)
+        vars(other)["observed"] = self.observed
+        return other
+
     def training(self) -> "Case":
         """The first decision alone, held through the very rows that it learned from."""
-        return replace(self, windows=self.windows.training())
+        return self.on(self.windows.training())
 
     def exclusions(self) -> np.ndarray:
         """[W, N] indices into `EXCLUSIONS`; 0 where an asset is eligible."""
@@ -180,8 +188,10 @@ class Case:
         return codes, history_starts(tradable, starts, stops)
 
     def reasons(self) -> pd.DataFrame:
-        reasons = np.array(EXCLUSIONS, dtype=object)[self.exclusions()]
-        return pd.DataFrame(reasons, self.decision_dates, self.assets)
+        """Decision dates x assets. Where windows share a date, any one's reason stands."""
+        firsts = np.unique(self.windows.stops, return_index=True)[1]
+        reasons = np.array(EXCLUSIONS, dtype=object)[np.maximum.reduceat(self.exclusions(), firsts)]
+        return pd.DataFrame(reasons, self.decision_dates[firsts], self.assets)
 
     def equal_weights(self) -> Tensor:
         """[1, W, N] equal over the eligible assets, and cash where there are none."""

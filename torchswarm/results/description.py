@@ -51,9 +51,9 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     if isinstance(value, set | frozenset):
         return sorted(map(inner, value), key=json.dumps)
     if isinstance(value, np.ndarray | torch.Tensor | pd.Index):
-        return {"array": list(value.shape), "sha256": _digest(inner(value.tolist()))}
+        return {"array": list(value.shape), "sha256": digest(inner(value.tolist()))}
     if isinstance(value, FunctionType):
-        return {"function": value.__qualname__, "sha256": _digest(inner(_workings(value)))}
+        return {"function": value.__qualname__, "sha256": digest(inner(_workings(value)))}
     if isinstance(value, CodeType):
         return [value.co_code.hex(), inner(value.co_consts), list(value.co_names)]
     if isinstance(value, MethodType):
@@ -142,5 +142,5 @@ def _key(key: Any) -> str:
     return key if isinstance(key, str) else json.dumps(encode_label(key))
 
 
-def _digest(description: Any) -> str:
+def digest(description: Any) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()

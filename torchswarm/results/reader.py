@@ -1,16 +1,18 @@
-"""Finding a sweep's parts by name, and joining their columns."""
+"""Finding a sweep's results by the names of markets and settings."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Hashable
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from torchswarm.errors import InputError
 from torchswarm.results.case import Case
+from torchswarm.results.finished import Finished, Piece
 from torchswarm.results.parts import Parts, Readable
-from torchswarm.results.study import Study
+from torchswarm.results.study import Setting, Study
 from torchswarm.runtime.memory import check_fits
 from torchswarm.text import some
 
@@ -18,74 +20,92 @@ _READ_FILES = "ask for one seed, or query the Parquet files with DuckDB"
 
 
 class Reader:
-    """Reads the seeds of `study` alone, though a stored run's parts may hold others."""
-
     def __init__(self, study: Study, parts: Parts) -> None:
-        self._study = study
+        self.study = study
         self._parts = parts
         self._markets = {name: at for at, name in enumerate(study.markets)}
-        self._strategies = {name: at for at, name in enumerate(study.strategies)}
+        self._settings = {setting.name: at for at, setting in enumerate(study.settings)}
 
-    def case(self, market: Hashable) -> Case:
-        return self._study.cases[_position("market", market, self._markets)]
+    def market(self, name: Hashable) -> int:
+        return _position("market", name, self._markets)
+
+    def position(self, strategy: Hashable) -> int:
+        return _position("strategy", strategy, self._settings)
+
+    def setting(self, market: Hashable, strategy: Hashable) -> Setting:
+        """The setting of that name, unless it is impossible on this market."""
+        setting = self.study.settings[self.position(strategy)]
+        if reason := setting.impossible.get(self.market(market)):
+            raise InputError(f"{strategy!r} could not run on {market!r}: {reason}")
+        return setting
+
+    def case(self, market: Hashable, strategy: Hashable) -> Case:
+        return self.study.case(self.market(market), self.setting(market, strategy).schedule)
 
     def origins(self) -> list[dict[str, Any]]:
         return [part.origin for parts in self._parts.values() for part in parts]
 
-    def finished(self, market: Hashable, strategy: Hashable) -> list[Readable]:
-        row = _position("market", market, self._markets)
-        column = _position("strategy", strategy, self._strategies)
-        return self._parts.get((row, column), [])
+    def groups(self, market: int) -> list[Finished]:
+        """All the settings that have some finished seed, joined where they share their parts."""
+        alike = defaultdict(list)
+        for at, setting in enumerate(self.study.settings):
+            if places := self._places.get((market, str(setting.name))):
+                alike[tuple(id(part) for part, _ in places)].append(at)
+        groups = (self._finished(market, positions) for positions in alike.values())
+        return [group for group in groups if len(group.seeds)]
 
-    def required(self, market: Hashable, strategy: Hashable) -> list[Readable]:
-        if parts := self.finished(market, strategy):
-            return parts
-        raise InputError(f"{strategy!r} has not run on {market!r}; repeat the sweep to finish it")
-
-    def with_masks(self, market: Hashable, strategy: Hashable) -> list[tuple[Readable, np.ndarray]]:
-        """The parts that hold some of the study's seeds, each with a mask of those seeds."""
-        parts = self.finished(market, strategy)
-        masks = (np.isin(part.seeds, self._study.seeds) for part in parts)
-        return [(part, mask) for part, mask in zip(parts, masks, strict=True) if mask.any()]
-
-    def blocks(self, market: Hashable, strategy: Hashable, column: str) -> Iterator[np.ndarray]:
-        """A column [S, X] a part at a time, so that any number of seeds fits in memory."""
-        for part, mask in self.with_masks(market, strategy):
-            yield part.read(column)[mask]
+    def one(self, market: Hashable, strategy: Hashable) -> Finished:
+        setting = self.setting(market, strategy)
+        if (self.market(market), str(setting.name)) not in self._places:
+            raise InputError(
+                f"{strategy!r} has not run on {market!r}; repeat the sweep to finish it"
+            )
+        return self._finished(self.market(market), [self.position(strategy)])
 
     def column(
         self, market: Hashable, strategy: Hashable, seed: Any, column: str
     ) -> tuple[np.ndarray, np.ndarray]:
         """The chosen seeds that have finished, and their rows [S, X] of a column."""
-        case = self.case(market)
+        case = self.case(market, strategy)
         wanted = self._chosen(seed)
         each = len(case.earning_dates)
         if column == "weight":
             each = len(case.windows) * len(case.assets)
         check_fits(8 * len(wanted) * each, f"all {len(wanted):,} seeds", _READ_FILES)
-        parts = self.required(market, strategy)
-        parts = [part for part in parts if np.isin(part.seeds, wanted).any()]
-        if not parts:
+        finished = self.one(market, strategy)
+        if not np.isin(wanted, finished.seeds).any():
             raise InputError(f"seed {seed} has not finished; repeat the sweep to finish it")
-        seeds, order = rows_of(parts, wanted)
-        return seeds, np.concatenate([part.read(column) for part in parts])[order]
+        seeds, values = finished.column(column, wanted)
+        return seeds, values[0]
 
     def weights(self, market: Hashable, strategy: Hashable, seed: Any) -> tuple[Any, np.ndarray]:
         """The seeds, and their weights [S, W, N]. The seed "mean" averages them."""
-        decisions = len(self.case(market).windows)
+        decisions = len(self.case(market, strategy).windows)
         if not (isinstance(seed, str) and seed == "mean"):
             seeds, flat = self.column(market, strategy, seed, "weight")
             return seeds, flat.reshape(len(seeds), decisions, -1)
-        self.required(market, strategy)
-        total = np.zeros(1)
-        count = 0
-        for block in self.blocks(market, strategy, "weight"):
-            total = total + block.sum(0)
-            count += len(block)
-        return ["mean"], (total / count).reshape(1, decisions, -1)
+        return ["mean"], self.one(market, strategy).mean_weights().reshape(1, decisions, -1)
+
+    @cached_property
+    def _places(self) -> dict[tuple[int, str], list[tuple[Readable, int]]]:
+        """By market and name: each part that holds the setting, and its row there."""
+        places = defaultdict(list)
+        for market, parts in self._parts.items():
+            for part in parts:
+                for row, name in enumerate(part.settings):
+                    places[market, name].append((part, row))
+        return dict(places)
+
+    def _finished(self, market: int, positions: list[int]) -> Finished:
+        places = (self._places[market, str(self.study.settings[at].name)] for at in positions)
+        pieces = [
+            Piece(alike[0][0], np.array([row for _, row in alike]))
+            for alike in zip(*places, strict=True)
+        ]
+        return Finished(self.study, market, np.array(positions), pieces)
 
     def _chosen(self, seed: Any) -> np.ndarray:
-        known = self._study.seeds
+        known = self.study.seeds
         if seed is None:
             return known
         listed = seed if isinstance(seed, list) and seed else [seed]
@@ -96,12 +116,6 @@ class Reader:
                     parameter="seed",
                 )
         return np.array(listed)
-
-
-def rows_of(parts: Sequence[Readable], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the `wanted` seeds that the parts hold, and their rows once the parts are joined."""
-    rows = pd.Index(np.concatenate([part.seeds for part in parts])).get_indexer(pd.Index(wanted))
-    return wanted[rows >= 0], rows[rows >= 0]
 
 
 def _position(kind: str, name: Hashable, positions: dict[Hashable, int]) -> int:

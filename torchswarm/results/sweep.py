@@ -1,6 +1,6 @@
 """What a sweep found, with labels back on. It reads the same from memory and from a folder."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchswarm.backtest import Track, backtest, metric_table
-from torchswarm.results.case import BASIS_POINTS, Case, MarketData, bands, metric_frame
+from torchswarm.backtest import Track, metric_table
+from torchswarm.results.baselines import Baselines
+from torchswarm.results.case import Case, MarketData, bands, metric_frame
 from torchswarm.results.parts import STAGES, Parts
-from torchswarm.results.reader import Reader, rows_of
+from torchswarm.results.reader import Reader
+from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import Study
-from torchswarm.runtime.memory import check_fits
+from torchswarm.results.summary import impossible_table, summary_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -23,7 +25,6 @@ if TYPE_CHECKING:
 
 # One seed, "mean" for the weights averaged over seeds, or None for every seed.
 Seed = int | Literal["mean"] | None
-_BYTES_PER_ROW = 320  # of the summary
 
 
 class SweepResult:
@@ -31,8 +32,8 @@ class SweepResult:
 
     Attributes:
         seeds: as given to `sweep`, as an array.
-        schedule: as given.
-        cost_bps: as given.
+        schedule: as given, before any axis of a grid changes it.
+        cost_bps: likewise.
         fallback: as given.
         strategies: each strategy's settings as plain JSON, by name.
         in_sample: whether the returns were earned on the rows that chose the weights.
@@ -44,7 +45,7 @@ class SweepResult:
         self._study = study
         self._reader = Reader(study, parts)
         self.seeds = study.seeds
-        self.strategies = study.strategies
+        self.strategies = {each.name: each.strategy for each in study.settings if each.strategy}
         self.schedule = study.schedule
         self.cost_bps = study.cost_bps
         self.fallback = study.fallback
@@ -53,8 +54,10 @@ class SweepResult:
         self.folder = folder
 
     def __repr__(self) -> str:
-        sizes = map(len, (self._study.markets, self.strategies, self.seeds))
+        sizes = len(self._study.markets), len(self._study.settings), len(self.seeds)
         label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule!r}"
+        if axes := ", ".join(self._study.axes):
+            label = f"{'in' if self.in_sample else 'out-of'}-sample, over {axes}"
         return "SweepResult({} markets x {} strategies x {} seeds, {})".format(*sizes, label)
 
     @property
@@ -85,39 +88,38 @@ class SweepResult:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row for each market, strategy and seed, with its metrics."""
-        rows = len(self._study.markets) * len(self.strategies) * len(self.seeds)
-        check_fits(_BYTES_PER_ROW * rows, "the summary", "query its Parquet files with DuckDB")
-        tables = []
-        for market in self._study.markets:
-            for strategy in self.strategies:
-                if parts := self._reader.finished(market, strategy):
-                    seeds, order = rows_of(parts, self.seeds)
-                    keys = {"market": [market] * len(seeds), "strategy": [strategy] * len(seeds)}
-                    table = pd.concat([part.summary for part in parts]).iloc[order]
-                    tables.append(
-                        pd.DataFrame(keys | {"seed": seeds}).join(table.reset_index(drop=True))
-                    )
-        if not tables:
-            return pd.DataFrame(columns=["market", "strategy", "seed"])
-        return pd.concat(tables, ignore_index=True)
+        """A row for each market, strategy and seed, with its axes and its metrics."""
+        return summary_table(self._reader)
+
+    @property
+    def settings(self) -> pd.DataFrame:
+        """By the name of each strategy, its value on each axis of a grid."""
+        names = [setting.name for setting in self._study.settings]
+        return self._study.points.set_axis(pd.Index(names, name="strategy", tupleize_cols=False))
+
+    @property
+    def impossible(self) -> pd.DataFrame:
+        """A row for each setting of a grid that could not run on a market, with the `reason`."""
+        return impossible_table(self._study)
 
     @cached_property
     def baselines(self) -> pd.DataFrame:
-        """Each market's metrics for equal weights, on the same terms, and for its benchmarks."""
+        """Each market's metrics for equal weights, on each schedule and cost, and benchmarks."""
         tables = []
-        for case in self._study.cases:
-            track = self._backtest(case, case.equal_weights())
-            table = case.baselines(metric_table(track, case.scored)).reset_index()
-            table.insert(0, "market", pd.Series([case.name] * len(table)))
+        for market, baselines in zip(self._study.markets, self._baselines, strict=True):
+            table = baselines.table()
+            table.insert(0, "market", pd.Series([market] * len(table)))
             tables.append(table)
         return pd.concat(tables, ignore_index=True)
 
-    def baseline_returns(self, market: Hashable, *, in_sample: bool = False) -> pd.DataFrame:
+    def baseline_returns(
+        self, market: Hashable, strategy: Hashable = None, *, in_sample: bool = False
+    ) -> pd.DataFrame:
         """The returns of equal weights, on the same terms, and of the benchmarks.
 
         Args:
             market: its name.
+            strategy: in a grid, the setting whose schedule and costs apply. By default the first.
             in_sample: give those of the first training window instead.
 
         Returns:
@@ -126,9 +128,11 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name.
         """
-        case = self._reader.case(market)
-        phase = case.training() if in_sample else case
-        return phase.baseline_returns(self._backtest(phase, case.equal_weights()).returns)
+        baselines = self._baselines[self._reader.market(market)]
+        baseline = baselines.all[0]
+        if strategy is not None:
+            baseline = baselines.of(self._reader.setting(market, strategy))
+        return baseline.training_returns if in_sample else baseline.returns.copy()
 
     def weights(self, market: Hashable, strategy: Hashable, seed: Seed = None) -> pd.DataFrame:
         """The weights of each decision, as held after any fallback.
@@ -144,7 +148,7 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
-        case = self._reader.case(market)
+        case = self._reader.case(market, strategy)
         seeds, weights = self._reader.weights(market, strategy, seed)
         index = _by_seed(seeds, case.decision_dates) if _is_several(seed) else case.decision_dates
         return pd.DataFrame(weights.reshape(len(index), -1), index, case.assets)
@@ -157,7 +161,7 @@ class SweepResult:
         *,
         in_sample: bool = False,
     ) -> Any:
-        """Net returns from the period after the first decision.
+        """Net returns from the period after the first trade, or in a grid on the common dates.
 
         Args:
             market: its name.
@@ -171,11 +175,11 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
-        case = self._reader.case(market)
+        case = self._reader.case(market, strategy)
         case = case.training() if in_sample else case
         if in_sample or seed == "mean":
             seeds, weights = self._reader.weights(market, strategy, seed)
-            returns = self._backtest(case, torch.tensor(weights)).returns.numpy()
+            returns = self._backtest(case, strategy, weights).returns.numpy()
         else:
             seeds, returns = self._reader.column(market, strategy, seed, "net_return")
         table = pd.DataFrame(returns.T, case.earning_dates, pd.Index(seeds, name="seed"))
@@ -197,7 +201,7 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
-        case = self._reader.case(market)
+        case = self._reader.case(market, strategy)
         columns = {}
         for name in ("status", "value", "gap", "turnover"):
             seeds, values = self._reader.column(market, strategy, seed, name)
@@ -219,14 +223,14 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
-        case = self._reader.case(market)
+        case = self._reader.case(market, strategy)
         seeds, weights = self._reader.weights(market, strategy, seed)
         phases = {"in-sample": case.training()}
         if not self.in_sample:
             phases["out-of-sample"] = case
         tables = {}
         for name, phase in phases.items():
-            table = metric_table(self._backtest(phase, torch.tensor(weights)), phase.scored)
+            table = metric_table(self._backtest(phase, strategy, weights), phase.scored)
             tables[name] = metric_frame(table).set_axis(seeds)
         both = pd.concat(tables, names=["phase", "seed"])
         return both if _is_several(seed) else both.droplevel("seed")
@@ -245,7 +249,7 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name, or `level` is not between 0 and 1.
         """
-        case = self._reader.case(market)
+        case = self._reader.case(market, strategy)
         axes = [case.decision_dates, case.assets]
         index = pd.MultiIndex.from_product(axes, names=["date", "asset"])
         return bands(self._reader.column(market, strategy, None, "weight")[1], index, level)
@@ -264,11 +268,11 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name.
         """
-        case = self._reader.case(market)
-        part = self._reader.required(market, strategy)[0]
+        case = self._reader.case(market, strategy)
+        part = self._reader.one(market, strategy).pieces[0].part
         if self.strategies[strategy]["clustering"] is None:
             return None
-        labels = part.read("cluster")[0].reshape(len(case.windows), -1)
+        labels = part.read("cluster")[0, 0].reshape(len(case.windows), -1)
         return pd.DataFrame(labels, case.decision_dates, case.assets, copy=True)
 
     def linkage(self, market: Hashable, strategy: Hashable) -> np.ndarray | None:
@@ -284,13 +288,14 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name.
         """
-        return self._reader.required(market, strategy)[0].linkage
+        return self._reader.one(market, strategy).pieces[0].part.linkage
 
-    def excluded(self, market: Hashable) -> pd.DataFrame:
+    def excluded(self, market: Hashable, strategy: Hashable = None) -> pd.DataFrame:
         """The assets that were left out.
 
         Args:
             market: its name.
+            strategy: in a grid, the setting whose dates to give. By default, those of all.
 
         Returns:
             Decision dates x assets: why an asset could not be held, or "" if it could.
@@ -298,7 +303,9 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name.
         """
-        return self._reader.case(market).reasons()
+        if strategy is None:
+            return self._study.cases[self._reader.market(market)].reasons()
+        return self._reader.case(market, strategy).reasons()
 
     def compare(
         self,
@@ -310,7 +317,7 @@ class SweepResult:
         draws: int = 2000,
         seed: int = 0,
     ) -> "Comparison":
-        """Rank strategies over seeds, and test their Sharpe ratios against luck.
+        """Rank the strategies, and test whether seeds, dates or the search explain the lead.
 
         Args:
             metric: the column of `summary` that ranks them.
@@ -331,15 +338,21 @@ class SweepResult:
         return compare(self, list(self.markets), metric, level, trials, block, draws, seed)
 
     def plot(
-        self, kind: str = "equity", market: Hashable = None, strategy: Hashable = None
+        self,
+        kind: str = "equity",
+        market: Hashable = None,
+        strategy: Hashable = None,
+        *,
+        axes: Sequence[str] | None = None,
     ) -> "Figure":
         """Draw one figure. A name is needed only where there is a choice.
 
         Args:
             kind: a market's "equity", "drawdown", "seeds", "differences" or "convergence", or one
-                strategy's "weights" or "clusters".
+                strategy's "weights" or "clusters". A grid also has "heatmap" and "timing".
             market: its name.
-            strategy: its name.
+            strategy: its name. In a grid, the best by default.
+            axes: the one or two of a heat map. By default, those that matter most.
 
         Returns:
             A Matplotlib figure.
@@ -349,7 +362,7 @@ class SweepResult:
         """
         from torchswarm.report.sweep_figures import plot
 
-        return plot(self, kind, market, strategy)
+        return plot(self, kind, market, strategy, axes)
 
     def report(
         self, path: str | Path, *, title: str | None = None, comparison: "Comparison | None" = None
@@ -376,13 +389,13 @@ class SweepResult:
 
         return sweep_card(self)
 
-    def _backtest(self, case: Case, weights: torch.Tensor) -> Track:
-        return backtest(
-            weights[:, : len(case.windows)],
-            case.history,
-            case.windows.edges,
-            self.cost_bps / BASIS_POINTS,
-        )
+    @cached_property
+    def _baselines(self) -> list[Baselines]:
+        return [Baselines(self._study, market) for market in range(len(self._study.markets))]
+
+    def _backtest(self, phase: Case, strategy: Hashable, weights: np.ndarray) -> Track:
+        cost = self._reader.setting(phase.name, strategy).cost
+        return scored_track(torch.tensor(weights), phase, cost)
 
     def _ran_on(self, key: str) -> str:
         used = {name for origin in self._reader.origins() for name in origin[key].split("+")}

@@ -34,8 +34,7 @@ def solve_problems(
     """Solve for seeds [S] or [M, S]. A problem that has no answer gets a status, not an error."""
     device = float64_device(job.device)
     problems = problems.map(Tensor.detach).to(device, torch.float64)
-    solver.check_problems(problems, job)
-    _refuse_ignored_costs(problems, objective)
+    check_solvable(problems, objective, solver, job)
     seeds = torch.atleast_2d(seeds).cpu()
     assets = problems.coordinates().shape[1]
     driver = _Driver(solver, job)
@@ -146,7 +145,9 @@ class _Driver:
         )
 
 
-def _refuse_ignored_costs(problems: Problems, objective: Objective) -> None:
+def check_solvable(problems: Problems, objective: Objective, solver: Solver, job: Job) -> None:
+    """Refuse problems that the solver can't take, and costs that the objective would ignore."""
+    solver.check_problems(problems, job)
     if not objective.takes_costs and problems.cost is not None and problems.cost.any():
         raise InputError(
             "costs come off the expected return, which "

@@ -1,51 +1,41 @@
-"""One chunk of a sweep: some markets and seeds under one strategy, solved and backtested."""
+"""One chunk of a sweep: a stack's settings under some seeds, solved and backtested."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
-from torch import Tensor
 
-from torchswarm.backtest import Account, backtest, forecast_accuracy, metric_table
-from torchswarm.data.messages import when
-from torchswarm.errors import InputError, keyword
-from torchswarm.pipeline.decide import (
-    CAUSES,
-    STATUS_NAMES,
-    Terms,
-    decide,
-    differs_by_seed,
-    problems_by_seed,
-    problems_by_window,
-)
+from torchswarm.pipeline.decide import Terms, covariance_bytes, decide, differs_by_seed
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.pipeline.stopwatch import Stopwatch
+from torchswarm.pipeline.variants import Variants
+from torchswarm.problem.batched import concatenate_padded
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.status import Status, has_weights
-from torchswarm.results.case import Case, metric_frame
 from torchswarm.results.parts import Part
-
-FALLBACKS = ("hold", "cash", "raise")
+from torchswarm.sweeps.ledger import Decisions, Ledger
+from torchswarm.sweeps.plan import Bundle
 
 
 @dataclass(frozen=True)
 class SweepTerms(Terms):
-    """`fallback` is one of `FALLBACKS`, and `forecast` asks for the forecast metrics."""
+    """`fallback` is one of `FALLBACKS`, and `forecast` asks for the forecast metrics.
+
+    `memory` bounds the bytes of the problems that are stacked at once.
+    """
 
     fallback: str
     forecast: bool
+    memory: float
 
 
-class _Decisions(NamedTuple):
-    """One market's `weights` [S, W, N], and the rest [S, W]."""
+class Estimated(NamedTuple):
+    """A bundle with its estimates, and the trees of the windows at which its lanes end."""
 
-    weights: Tensor
-    status: Tensor
-    value: Tensor
-    gap: Tensor
+    bundle: Bundle
+    prepared: Prepared
+    linkages: dict[int, np.ndarray]
 
 
 class Chunk:
@@ -56,121 +46,112 @@ class Chunk:
     """
 
     def __init__(
-        self, markets: Sequence[Prepared], seeds: np.ndarray, terms: SweepTerms, watch: Stopwatch
+        self, stack: Sequence[Estimated], seeds: np.ndarray, terms: SweepTerms, watch: Stopwatch
     ) -> None:
-        self._markets = markets
+        self._stack = stack
         self._seeds = seeds
         self._terms = terms
         self._watch = watch
-        self._strategy = markets[0].strategy
-        self._device = markets[0].problems.mean.device
-        self._decided: list[list[_Decisions]] = [[] for _ in markets]
+        self._strategy = stack[0].bundle.strategy
+        self._device = stack[0].prepared.problems.mean.device
         self._engines: set[str] = set()
         self.used_seeds = bool(self._strategy.resample)
-        with watch.timing("backtest"):
-            self._accounts = [
-                Account(each.case.history, each.case.windows.edges, len(seeds), self._device)
-                for each in markets
-            ]
-        if differs_by_seed(self._strategy, terms.cost):
+        self._variants: list[Variants] = []
+        self._ledgers: list[list[Ledger]] = []
+        for bundle, prepared, _ in stack:
+            with watch.timing("solve"):
+                windows = np.unique(np.concatenate([lane.positions for lane in bundle.lanes]))
+                self._variants.append(Variants.of(prepared, bundle.variants, windows))
+            with watch.timing("backtest"):
+                ledgers = [Ledger(lane, prepared, seeds, terms.fallback) for lane in bundle.lanes]
+                self._ledgers.append(ledgers)
+        if differs_by_seed(*stack[0].bundle.variants[0]):
             self._step_through_dates()
         else:
-            self._decide(dict(enumerate(map(problems_by_window, markets))), by_seed=False)
+            self._decide_at_once()
 
     def parts(self) -> list[Part]:
-        """A part for each market."""
+        """A part for each lane of each bundle."""
         origin = {
             "engine": "+".join(sorted(self._engines - {"none"})) or "none",
             "device": str(self._terms.job().device),
         }
         parts = []
         with self._watch.timing("backtest"):
-            for at, market in enumerate(self._markets):
-                outcome = _outcome(market, self._accounts[at], self._decided[at], self._terms)
-                parts.append(Part(self._seeds, *outcome, origin, market.linkage))
+            for (_, _, linkages), ledgers in zip(self._stack, self._ledgers, strict=True):
+                for ledger in ledgers:
+                    linkage = linkages.get(int(ledger.lane.positions[-1]))
+                    parts.append(ledger.part(origin, linkage, forecast=self._terms.forecast))
         return parts
 
-    def _step_through_dates(self) -> None:
-        """One batch for each date, with a problem for each market and seed."""
-        for step in range(max(len(market.problems) for market in self._markets)):
-            problems = {}
-            with self._watch.timing("estimation"):
-                for at, market in enumerate(self._markets):
-                    if step < len(market.problems):
-                        held = self._accounts[at].holdings
-                        cost = self._terms.cost
-                        problems[at] = problems_by_seed(market, step, self._seeds, held, cost)
-            self._decide(problems, by_seed=True)
-
-    def _decide(self, problems: dict[int, Problems], *, by_seed: bool) -> None:
-        """Solve some markets' problems as one batch, and trade on each market's share."""
-        seeds = np.tile(self._seeds, len(problems))[:, None] if by_seed else self._seeds
+    def _decide_at_once(self) -> None:
+        """Solve each distinct pair of a variant and a window, whichever lanes need it."""
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []
+        places = []
+        for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
+            stride = len(variants.prepared.problems)
+            wanted = [each.variants[:, None] * stride + each.lane.positions for each in ledgers]
+            distinct = np.unique(np.concatenate([each.ravel() for each in wanted]))
+            done = sum(len(windows) for _, windows in pairs)
+            places += [done + distinct.searchsorted(each) for each in wanted]
+            pairs.append(np.divmod(distinct, stride))
         with self._watch.timing("solve"):
-            joined = Problems.join(list(problems.values()))
-            solution = decide(joined, seeds, self._strategy, self._terms.job())
+            solved = _joined([self._solve(batch, self._seeds) for batch in self._batches(pairs)])
+        ledgers = [ledger for of_bundle in self._ledgers for ledger in of_bundle]
+        with self._watch.timing("backtest"):
+            for ledger, rows in zip(ledgers, places, strict=True):
+                index = torch.tensor(rows, device=self._device)
+                by_row = (field[index].transpose(1, 2).flatten(0, 1) for field in solved)
+                ledger.trade(Decisions(*by_row))
+
+    def _batches(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
+        """Every problem has its own copy of a covariance, so only so many are stated at once."""
+        widest = max(covariance_bytes(each.prepared.case) for each in self._stack)
+        most = max(1, int(self._terms.memory // widest))
+        batch: list[Problems] = []
+        for variants, (which, windows) in zip(self._variants, pairs, strict=True):
+            for first in range(0, len(which), most):
+                rows = slice(first, first + most)
+                if sum(map(len, batch)) + len(which[rows]) > most:
+                    yield batch
+                    batch = []
+                batch.append(variants.problems(which[rows], windows[rows]))
+        yield batch
+
+    def _step_through_dates(self) -> None:
+        """One batch for each lane's first decision, one for the second, and so on."""
+        seeds = self._seeds
+        for step in range(max(len(each.lane.windows) for own in self._ledgers for each in own)):
+            problems = []
+            deciding = []
+            with self._watch.timing("estimation"):
+                for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
+                    if active := [each for each in ledgers if step < len(each.lane.windows)]:
+                        problems.append(_next_problems(variants, active, step, seeds))
+                        deciding += active
+            sizes = [len(ledger.account.known) for ledger in deciding]
+            with self._watch.timing("solve"):
+                solved = self._solve(problems, np.tile(seeds, sum(sizes) // len(seeds))[:, None])
+            with self._watch.timing("backtest"):
+                shares = zip(*(field.split(sizes) for field in solved), strict=True)
+                for ledger, share in zip(deciding, shares, strict=True):
+                    ledger.trade(Decisions(*share))
+
+    def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Decisions:
+        solution = decide(Problems.join(problems), seeds, self._strategy, self._terms.job())
         self._engines.update(solution.engine.split("+"))
         self.used_seeds |= solution.used_seeds
-        sizes = [len(each) for each in problems.values()]
-        fields = [getattr(solution, name).to(self._device) for name in _Decisions._fields]
-        for at, *share in zip(problems, *(field.split(sizes) for field in fields), strict=True):
-            decided = _Decisions(*(part if by_seed else part.transpose(0, 1) for part in share))
-            if self._terms.fallback == "raise":
-                case = self._markets[at].case
-                _require_weights(decided.status, case, len(self._decided[at]), self._seeds)
-            with self._watch.timing("backtest"):
-                _trade(self._accounts[at], decided, self._terms.fallback)
-            self._decided[at].append(decided)
+        return Decisions(*(getattr(solution, name).to(self._device) for name in Decisions._fields))
 
 
-def _trade(account: Account, decided: _Decisions, fallback: str) -> None:
-    # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-    keep = ~has_weights(decided.status) & (fallback == "hold")
-    weights = decided.weights[..., : account.holdings.shape[1]]
-    for target, hold in zip(weights.unbind(1), keep[..., None].unbind(1), strict=True):
-        account.invest(torch.where(hold, account.holdings, target))
+def _next_problems(
+    variants: Variants, ledgers: list[Ledger], step: int, seeds: np.ndarray
+) -> Problems:
+    which = np.concatenate([each.variants for each in ledgers])
+    windows = np.concatenate([[each.lane.positions[step]] * len(each.variants) for each in ledgers])
+    holdings = torch.cat([each.account.known for each in ledgers])
+    return variants.problems_by_seed(which, windows, seeds, holdings)
 
 
-def _require_weights(status: Tensor, case: Case, first: int, seeds: np.ndarray) -> None:
-    """Raise for the earliest of the decisions [S, W], from `first` on, that has no portfolio."""
-    if failures := (~has_weights(status)).T.nonzero()[:1].tolist():
-        ((decision, seed),) = failures
-        raise InputError(
-            f"in {case.name!r} on {when(case.decision_dates[first + decision])}, with seed "
-            f"{seeds[seed]}, {CAUSES[Status(int(status[seed, decision]))]}; change the strategy, "
-            "or pass " + keyword("fallback", "hold") + " or 'cash'"
-        )
-
-
-def _outcome(
-    market: Prepared, account: Account, decided: list[_Decisions], terms: SweepTerms
-) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
-    case = market.case
-    track = account.track(terms.cost)
-    status = torch.cat([each.status for each in decided], 1)
-    table = metric_table(track, case.scored)
-    if terms.forecast:
-        training = case.training()
-        past = backtest(track.weights, training.history, training.windows.edges, 0.0)
-        table |= forecast_accuracy(past.returns, track.returns)
-    summary = metric_frame(
-        table,
-        periods=track.returns.shape[1],
-        periods_per_year=case.market.periods_per_year,
-        decisions=len(case.windows),
-        fallbacks=(~has_weights(status)).sum(1).cpu().numpy(),
-        no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).cpu().numpy(),
-        in_sample=case.windows.in_sample,
-        synthetic=case.market.synthetic,
-    )
-    tensors = {
-        "weight": track.weights,
-        "net_return": track.returns,
-        "turnover": track.turnover,
-        "value": torch.cat([each.value for each in decided], 1),
-        "gap": torch.cat([each.gap for each in decided], 1),
-    }
-    arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
-    arrays["status"] = STATUS_NAMES[status.cpu().numpy()]
-    if market.problems.clusters is not None:
-        arrays["cluster"] = market.problems.clusters.cpu().numpy()[None]
-    return summary, arrays
+def _joined(batches: list[Decisions]) -> Decisions:
+    return Decisions(*(concatenate_padded(field, 0) for field in zip(*batches, strict=True)))

@@ -1,76 +1,258 @@
-"""Cutting the work that is left into chunks under a memory budget."""
+"""Cutting the backtests that are left into chunks, so that they share all the work that they can.
 
-from collections.abc import Iterator, Sequence
+Schedules of one market make a family, whose distinct windows are estimated once. Backtests on the
+same estimates that differ only in numbers make a bundle. Bundles of one kind make a stack, which
+is solved as one batch, a block of seeds to a chunk.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
-from torchswarm.pipeline.decide import bytes_per_seed, covariance_bytes, even_blocks
+from torchswarm.backtest import Windows
+from torchswarm.pipeline.decide import annual_cost, bytes_per_seed, even_blocks
+from torchswarm.pipeline.variants import Variant
 from torchswarm.problem.objectives import as_objective
-from torchswarm.results.case import Case
 from torchswarm.strategy import Strategy
+from torchswarm.sweeps.admission import Backtest, key_of
 
-# Enough swarms to fill a device, and few enough that progress shows and a crash loses little.
-_SWARMS_ON_CPU = 10_000
-_SWARMS_ON_GPU = 1_000_000
+# Enough decisions to fill a device, and few enough that progress shows and a crash loses little.
+_DECISIONS_ON_CPU = 10_000
+_DECISIONS_ON_GPU = 1_000_000
 _SCENARIO_SLOWDOWN = 25
+_FULL = 1 + 1e-9  # shares that fill a chunk exactly can round to a little over 1
+
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """The distinct `windows` of some schedules of a market. `lasts` are where each one ends."""
+
+    market: int
+    windows: Windows
+    lasts: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Lane:
+    """G settings of a bundle that share a schedule. They are traded together, and make a part."""
+
+    windows: Windows
+    positions: np.ndarray  # [W], of its windows in the family's
+    names: list[str]
+    variants: np.ndarray  # [G], of the bundle's
+    costs: np.ndarray  # [G]
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    family: Family
+    variants: list[Variant]
+    lanes: list[Lane]
+
+    @property
+    def strategy(self) -> Strategy:
+        """It stands for the others in all but their numbers."""
+        return self.variants[0].strategy
 
 
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """Markets that are solved together under one strategy, one block of seeds to a chunk."""
+    """If it is not `seeded`, one seed is tried on behalf of all. `at_once` seeds fit in a chunk."""
 
-    strategy: int
-    markets: list[int]
+    bundles: list[Bundle]
+    seeded: bool
     blocks: list[np.ndarray]
+    at_once: int
 
 
 @dataclass(frozen=True)
 class ChunkSize:
-    """The most that a chunk may hold. One seed of one market is never split."""
+    """The most that a chunk may hold. One seed of one backtest is never split."""
 
     memory: float
-    swarms: int | None  # None chooses by device and objective
+    decisions: int | None  # None chooses by device and objective
     share: int  # a cap that leaves work for every worker
     on_gpu: bool
-    cost: float
+    stored: bool
 
-    def seeds_for(self, cases: Sequence[Case], strategy: Strategy) -> int:
-        """How many seeds of all these markets fit in one chunk; perhaps none."""
-        windows = sum(len(case.windows) for case in cases)
-        swarms = _SWARMS_ON_GPU if self.on_gpu else _SWARMS_ON_CPU
-        if as_objective(strategy.objective).needs_returns:
-            swarms //= _SCENARIO_SLOWDOWN
-        swarms = self.swarms or min(swarms, self.share)
-        # A lone market's estimates are there whatever the chunks are, so only stacking counts.
-        free = self.memory - (windows * covariance_bytes(cases) if len(cases) > 1 else 0)
-        by_memory = int(free // bytes_per_seed(cases, strategy, self.cost))
-        return max(0, min(by_memory, swarms // windows))
+    def load(self, backtest: Backtest) -> np.ndarray:
+        """The shares of a chunk's decisions and of its memory that one seed takes."""
+        most = _DECISIONS_ON_GPU if self.on_gpu else _DECISIONS_ON_CPU
+        if as_objective(backtest.strategy.objective).needs_returns:
+            most //= _SCENARIO_SLOWDOWN
+        most = self.decisions or max(1, min(most, self.share))
+        size = bytes_per_seed(backtest.case, backtest.strategy, backtest.setting.cost)
+        return np.array([len(backtest.case.windows) / most, size / self.memory])
+
+    def copies(self, backtest: Backtest, seeds: int) -> np.ndarray:
+        """How many times over all its `seeds` take each share. Agreeing seeds only fill files."""
+        return np.array(
+            [seeds, seeds] if backtest.kind.seeded else [1, seeds if self.stored else 1]
+        )
 
 
-def stacks(
-    number: int,
-    strategy: Strategy,
-    cases: Sequence[Case],
-    missing: Sequence[np.ndarray],
+def clusters_key(strategy: Strategy) -> Hashable:
+    """Equal for strategies whose clusters are the same, and None without any."""
+    method = strategy.clustering
+    if method is None:
+        return None
+    return key_of(method), strategy.log_returns, method.needs_covariance and _models(strategy)
+
+
+def moments_key(strategy: Strategy) -> Hashable:
+    """Equal for strategies whose estimates are the same."""
+    return _models(strategy), clusters_key(strategy) if strategy.allocation == "equal" else None
+
+
+def stacks(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Stack]:
+    """Plan the `missing` seeds of each backtest. Equal lists of seeds are one object."""
+    family_of = _families(missing, size.memory)
+    by_estimates = [
+        group
+        for alike in _grouped(missing, family_of.get)
+        for group in _grouped(alike, lambda each: moments_key(each.strategy))
+    ]
+
+    def estimates_share(group: list[Backtest]) -> float:
+        return _estimates_bytes(group[0], family_of[group[0]].windows) / size.memory
+
+    def load(backtest: Backtest) -> np.ndarray:
+        return size.load(backtest) * size.copies(backtest, len(missing[backtest]))
+
+    for held_together in _packed(by_estimates, estimates_share):
+        ordered = [each for group in held_together for each in _by_overlap(group)]
+        for alike in _grouped(ordered, lambda each: (each.kind, id(missing[each]))):
+            for chosen in _packed(alike, load):
+                yield _stack(chosen, missing[chosen[0]], family_of, size)
+
+
+def _models(strategy: Strategy) -> Hashable:
+    models = key_of(strategy.mean), key_of(strategy.covariance)
+    return *models, strategy.log_returns, strategy.sample_if_short
+
+
+def _variant_key(backtest: Backtest) -> Hashable:
+    strategy = backtest.strategy
+    numbers = as_objective(strategy.objective).numbers
+    return key_of(strategy.constraints), numbers, annual_cost(strategy, backtest.setting.cost)
+
+
+def _overlap_key(backtest: Backtest) -> Hashable:
+    """Schedules that differ in this share few windows, and others share many."""
+    schedule = backtest.setting.schedule
+    rolling = getattr(schedule, "window", None) == "rolling"
+    return getattr(schedule, "offset", 0), rolling and getattr(schedule, "train", None)
+
+
+def _by_overlap(backtests: list[Backtest]) -> Iterator[Backtest]:
+    """In an order that makes neighbours of those that solve the same problems."""
+    for overlapping in _grouped(backtests, _overlap_key):
+        for alike in _grouped(overlapping, _variant_key):
+            yield from alike
+
+
+def _families(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, Family]:
+    """As many schedules in each family as one estimator's covariances leave room for."""
+    family_of: dict[Backtest, Family] = {}
+    for of_market in _grouped(backtests, lambda each: each.market):
+
+        def share(group: list[Backtest]) -> float:
+            return _estimates_bytes(group[0], Windows.union(_schedules(group))) / memory
+
+        parts = [
+            [each for same in part for each in same]
+            for overlapping in _grouped(of_market, _overlap_key)
+            for part in _split_if_large(overlapping, share)
+        ]
+        for packed in _packed(parts, share):
+            members = [each for part in packed for each in part]
+            schedules = _schedules(members)
+            union = Windows.union(schedules)
+            lasts = sorted({int(windows.positions_in(union)[-1]) for windows in schedules})
+            family_of |= dict.fromkeys(members, Family(members[0].market, union, lasts))
+    return family_of
+
+
+def _split_if_large(
+    overlapping: list[Backtest], share: Callable[[list[Backtest]], float]
+) -> Iterable[list[list[Backtest]]]:
+    """Schedules stay together unless their windows take twice what the largest one's need."""
+    by_schedule = _grouped(overlapping, lambda each: each.case)
+    if share(overlapping) <= 2 * max(1, *map(share, by_schedule)):
+        return [by_schedule]
+    return _packed(by_schedule, share)
+
+
+def _schedules(backtests: list[Backtest]) -> list[Windows]:
+    return list(dict.fromkeys(each.case.windows for each in backtests))
+
+
+def _estimates_bytes(backtest: Backtest, windows: Windows) -> int:
+    return 8 * len(windows) * len(backtest.case.assets) ** 2
+
+
+def _stack(
+    backtests: list[Backtest],
+    seeds: np.ndarray,
+    family_of: dict[Backtest, Family],
     size: ChunkSize,
-) -> Iterator[Stack]:
-    """Plan each market's `missing` seeds. Small markets share a chunk; large ones take many."""
+) -> Stack:
+    def estimates(backtest: Backtest) -> Hashable:
+        return family_of[backtest], moments_key(backtest.strategy), clusters_key(backtest.strategy)
 
-    def seeds_for(group: list[int]) -> int:
-        return size.seeds_for([cases[at] for at in group], strategy)
+    bundles = [_bundle(alike, family_of[alike[0]]) for alike in _grouped(backtests, estimates)]
+    by_decisions, by_memory = 1 / np.sum([size.load(each) for each in backtests], 0)
+    at_once = _whole(min(by_decisions, by_memory))
+    seeded = backtests[0].kind.seeded
+    in_a_block = at_once if seeded else _whole(by_memory) if size.stored else len(seeds)
+    return Stack(bundles, seeded, even_blocks(seeds, in_a_block), at_once)
 
-    def can_join(group: list[int], market: int) -> bool:
-        same_seeds = np.array_equal(missing[market], missing[group[0]])
-        return same_seeds and seeds_for([*group, market]) >= len(missing[market])
 
-    # A user's function would see weights padded to the widest market.
-    stackable = not as_objective(strategy.objective).is_users
-    groups: list[list[int]] = []
-    for market in (at for at, seeds in enumerate(missing) if len(seeds)):
-        if stackable and groups and can_join(groups[-1], market):
-            groups[-1].append(market)
-        else:
-            groups.append([market])
-    for group in groups:
-        yield Stack(number, group, even_blocks(missing[group[0]], seeds_for(group)))
+def _bundle(backtests: list[Backtest], family: Family) -> Bundle:
+    alike = _grouped(backtests, _variant_key)
+    variant_of = {each: at for at, group in enumerate(alike) for each in group}
+    lanes = [
+        Lane(
+            windows=same[0].case.windows,
+            positions=same[0].case.windows.positions_in(family.windows),
+            names=[str(each.setting.name) for each in same],
+            variants=np.array([variant_of[each] for each in same]),
+            costs=np.array([each.setting.cost for each in same]),
+        )
+        for same in _grouped(backtests, lambda each: each.case)
+    ]
+    return Bundle(family, [Variant(each.strategy, each.setting.cost) for each, *_ in alike], lanes)
+
+
+def _whole(count: float) -> int:
+    return max(1, int(count * _FULL))
+
+
+def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[list[Item]]:
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return list(groups.values())
+
+
+def _packed(
+    items: Sequence[Item], share: Callable[[Item], float | np.ndarray]
+) -> Iterator[list[Item]]:
+    """Runs of items whose shares sum to at most 1, or single items that take more."""
+    run: list[Item] = []
+    total: float | np.ndarray = 0.0
+    for item in items:
+        own = share(item)
+        if run and np.max(total + own) > _FULL:
+            yield run
+            run = []
+            total = 0.0
+        run.append(item)
+        total = total + own
+    if run:
+        yield run

@@ -1,8 +1,8 @@
 """Running a sweep, and opening a stored one."""
 
 import os
-from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,25 +13,20 @@ from torchswarm.backtest import Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, option, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
-from torchswarm.pipeline.inputs import (
-    as_cost,
-    as_strategy,
-    check_limits,
-    check_scenarios_fit,
-    lay_out,
-)
-from torchswarm.results import exclusions
-from torchswarm.results.case import Case
-from torchswarm.results.description import describe
 from torchswarm.results.parts import Parts
-from torchswarm.results.study import Study
+from torchswarm.results.reader import Reader
+from torchswarm.results.study import Setting
 from torchswarm.results.sweep import SweepResult
 from torchswarm.runtime.devices import Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.seeds import as_seeds
-from torchswarm.sweeps.chunk import FALLBACKS, SweepTerms
-from torchswarm.sweeps.plan import ChunkSize, Stack, stacks
-from torchswarm.sweeps.runners import DaskRunner, run_here
+from torchswarm.sweeps.admission import Backtest, admitted, new_study
+from torchswarm.sweeps.chunk import SweepTerms
+from torchswarm.sweeps.grid import Grid
+from torchswarm.sweeps.ledger import FALLBACKS
+from torchswarm.sweeps.notices import warn_of_what_was_left_out
+from torchswarm.sweeps.plan import ChunkSize, stacks
+from torchswarm.sweeps.runners import DaskRunner, Runner
 from torchswarm.sweeps.task import Task
 from torchswarm.text import some
 
@@ -58,10 +53,11 @@ def sweep(
     """Backtest every strategy on every market with every seed.
 
     A strategy whose seeds can't differ is solved and backtested once, and has a row for each.
+    Strategies share each window's estimates, and those that differ only in numbers are one batch.
 
     Args:
         markets: a `Market`, a table of returns, or a dict of them by name.
-        strategies: a `Strategy`, or a dict of them by name.
+        strategies: a `Strategy`, a dict of them by name, or a `grid` of settings.
         seeds: a count, or the seeds themselves.
         schedule: `WalkForward`, `Holdout`, or None for an in-sample buy-and-hold.
         cost_bps: basis points paid on buys plus sells, the first purchase included.
@@ -89,65 +85,51 @@ def sweep(
     """
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
-    with concerning("strategies"):
-        given = {name: as_strategy(each) for name, each in _named(strategies, "strategy").items()}
-    terms = SweepTerms(as_cost(cost_bps), device, engine, fallback, isinstance(schedule, Holdout))
-    with concerning("markets"):
-        cases = lay_out(_named(markets, "market"), schedule)
-    for strategy in given.values():
-        check_limits(strategy, cases)
-        for case in cases:
-            check_scenarios_fit(strategy, case)
+    study, chosen = new_study(
+        markets, strategies, _distinct_seeds(seeds), schedule, cost_bps, fallback
+    )
     folder = None if out is None else _as_folder("out", out)
     if folder is not None:
         from torchswarm.sweeps.storage.earlier_runs import continued  # PyArrow is slow to import
 
-        cases = continued(folder, cases)
-    study = Study(
-        markets=[case.name for case in cases],
-        read_cases=cases.copy,
-        strategies={name: describe(strategy) for name, strategy in given.items()},
-        seeds=_distinct_seeds(seeds),
-        schedule=schedule,
-        cost_bps=float(cost_bps),
-        fallback=fallback,
-    )
-    runs = len(study.seeds) * len(given)
-    decisions = runs * sum(len(case.windows) for case in cases)
-    if out is None:
-        _check_results_fit(cases, runs)
-    dask = None if client is None else DaskRunner(client)
+        study = continued(folder, study)
+    backtests = admitted(study, chosen, engine)
+    decisions = len(study.seeds) * sum(len(each.case.windows) for each in backtests)
+    if folder is None:
+        _check_results_fit(backtests, len(study.seeds))
+    runner = Runner() if client is None else DaskRunner(client)
+    memory = number("memory_mb", memory_mb, 1) * 2**20
+    terms = SweepTerms(device, engine, fallback, isinstance(schedule, Holdout), memory)
     size = ChunkSize(
-        memory=number("memory_mb", memory_mb, 1) * 2**20,
-        swarms=None if chunk_size is None else count("chunk_size", chunk_size),
-        share=decisions // (2 * dask.threads) if dask else decisions,
-        on_gpu=dask.has_gpus if dask else terms.float64_device().type == "cuda",
-        cost=terms.cost,
+        memory=memory,
+        decisions=None if chunk_size is None else count("chunk_size", chunk_size),
+        share=_share(backtests, len(study.seeds), runner.threads),
+        on_gpu=runner.has_gpus if client else terms.float64_device().type == "cuda",
+        stored=folder is not None,
     )
-    tasks = [Task(name, each, terms, stored=folder is not None) for name, each in given.items()]
+    task = Task(terms, stored=folder is not None, remote=client is not None)
 
     store = None
     with ExitStack() as opened:
         if folder is not None:
             from torchswarm.sweeps.storage.store import writing
 
-            store = opened.enter_context(writing(folder, study, engine))
+            bases = strategies._bases if isinstance(strategies, Grid) else {}
+            store = opened.enter_context(writing(folder, study, engine, bases))
         parts: Parts = store.parts if store else defaultdict(list)
-        plan: list[Stack] = []
-        left = 0
-        for at, task in enumerate(tasks):
-            missing = [_missing(study.seeds, parts[market, at]) for market in range(len(cases))]
-            plan += stacks(at, task.strategy, cases, missing, size)
-            left += sum(len(missing[m]) * len(case.windows) for m, case in enumerate(cases))
+        missing = _missing(backtests, Reader(study, parts))
+        left = sum(len(own) * len(each.case.windows) for each, own in missing.items())
         advance = opened.enter_context(_progress_bar(decisions, decisions - left, progress))
-        finished = (dask.run if dask else run_here)(plan, cases, tasks)
-        for stack, results in opened.enter_context(closing(finished)):
-            for market, part in zip(stack.markets, results, strict=True):
-                kept = store.save(market, stack.strategy, part) if store else part
-                parts[market, stack.strategy].append(kept)
-                advance(len(part.seeds) * len(cases[market].windows))
-    _warn_of_exclusions(cases)
-    _warn_of_fallbacks(study, parts, decisions)
+        lengths = {
+            (each.market, str(each.setting.name)): len(each.case.windows) for each in missing
+        }
+        finished = runner.run(list(stacks(missing, size)), study.cases, task)
+        for market, part in opened.enter_context(closing(finished)):
+            parts[market].append(store.save(market, part) if store else part)
+            advance(len(part.settings) * len(part.seeds) * lengths[market, part.settings[0]])
+        if store:
+            store.finish()
+    warn_of_what_was_left_out(Reader(study, parts), decisions)
     return SweepResult(study, parts, folder, complete=True)
 
 
@@ -173,22 +155,11 @@ def load(folder: str | os.PathLike[str]) -> SweepResult:
     path = _as_folder("folder", folder)
     with concerning("folder"):
         study, parts, finished = read_run(path)
-    wanted = len(study.markets) * len(study.strategies) * len(study.seeds)
+    possible = sum(len(study.markets) - len(setting.impossible) for setting in study.settings)
+    wanted = possible * len(study.seeds)
     if finished < wanted:
         warn(f"{path} holds {finished:,} of {wanted:,} backtests; repeat its sweep to finish it")
     return SweepResult(study, parts, path, complete=finished >= wanted)
-
-
-def _named(given: Any, kind: str) -> dict[Hashable, Any]:
-    """A mapping from names as it is, or a single value under the name `kind`."""
-    if isinstance(given, list | tuple | set):
-        raise InputError(f"a {type(given).__name__} names no {kind}; pass a dict from names")
-    items = dict(given) if isinstance(given, Mapping) else {kind: given}
-    if not items:
-        raise InputError(f"no {kind} is given; pass at least one")
-    if len(set(map(str, items))) < len(items):
-        raise InputError(f"two of the {kind} names {list(items)} read the same; rename one")
-    return items
 
 
 def _distinct_seeds(seeds: Any) -> np.ndarray:
@@ -200,36 +171,21 @@ def _distinct_seeds(seeds: Any) -> np.ndarray:
     return checked
 
 
-def _check_results_fit(cases: Sequence[Case], runs: int) -> None:
-    # A decision has its weights, and a status, value, gap and turnover.
-    by_decision = sum(len(case.windows) * (len(case.assets) + 4) for case in cases)
-    by_backtest = sum(len(case.earning_dates) + _METRICS for case in cases)
+def _check_results_fit(backtests: Sequence[Backtest], seeds: int) -> None:
+    numbers = 0
+    for each in backtests:
+        windows = each.case.windows
+        # A decision has its weights, and a status, value, gap and turnover.
+        own = len(windows) * (len(each.case.assets) + 4) + int(windows.edges[-1] - windows.edges[0])
+        numbers += own * (seeds if each.kind.seeded else 1) + _METRICS * seeds
     remedy = "pass " + option("out") + " to stream them to a folder"
-    check_fits(8 * runs * (by_decision + by_backtest), "the results", remedy)
+    check_fits(8 * numbers, "the results", remedy)
 
 
-def _warn_of_exclusions(cases: Sequence[Case]) -> None:
-    for case in cases:
-        if case.exclusions().any():
-            reasons = case.reasons()
-            place = f"in {case.name!r}, " if len(cases) > 1 else ""
-            hints = exclusions.remedies(reasons.to_numpy().ravel(), "SweepResult.excluded")
-            warn(place + exclusions.described(reasons) + hints)
-
-
-def _warn_of_fallbacks(study: Study, parts: Parts, decisions: int) -> None:
-    names = list(study.strategies)
-    counts = Counter[Any]()
-    for (_, strategy), found in parts.items():
-        for part in found:
-            if (each := part.summary["fallbacks"].to_numpy()).any():
-                counts[names[strategy]] += int(each[np.isin(part.seeds, study.seeds)].sum())
-    if counts.total():
-        listed = some(f"{name}: {number:,}" for name, number in counts.items() if number)
-        warn(
-            f"{counts.total():,} of {decisions:,} decisions had no portfolio ({listed}) and took "
-            f"the {study.fallback!r} fallback, which may breach the limits; their statuses say why"
-        )
+def _share(backtests: Sequence[Backtest], seeds: int, workers: int) -> int:
+    """The most decisions in a chunk that leaves two chunks for each of the `workers`."""
+    solved = sum(len(each.case.windows) * (seeds if each.kind.seeded else 1) for each in backtests)
+    return solved // (2 * workers) if workers else solved * seeds
 
 
 def _as_folder(name: str, folder: Any) -> Path:
@@ -240,10 +196,18 @@ def _as_folder(name: str, folder: Any) -> Path:
     return Path(folder).expanduser().absolute()
 
 
-def _missing(seeds: np.ndarray, parts: list[Any]) -> np.ndarray:
-    if not parts:
-        return seeds
-    return seeds[~np.isin(seeds, np.concatenate([part.seeds for part in parts]))]
+def _missing(backtests: Sequence[Backtest], reader: Reader) -> dict[Backtest, np.ndarray]:
+    """The seeds that each backtest lacks, if any. Equal lists of them are one object."""
+    study = reader.study
+    distinct = {study.seeds.tobytes(): study.seeds}
+    lacking: dict[tuple[int, Setting], np.ndarray] = {}
+    for market in range(len(study.markets)):
+        for group in reader.groups(market):
+            seeds = study.seeds[~np.isin(study.seeds, group.seeds)]
+            seeds = distinct.setdefault(seeds.tobytes(), seeds)
+            lacking |= {(market, setting): seeds for setting in group.settings}
+    found = ((each, lacking.get((each.market, each.setting), study.seeds)) for each in backtests)
+    return {backtest: seeds for backtest, seeds in found if len(seeds)}
 
 
 @contextmanager

@@ -1,31 +1,76 @@
-"""Running planned chunks, in this process or on a Dask cluster."""
+"""Running a plan's steps, in this process or on a Dask cluster."""
 
 import warnings
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from torchswarm.checks import refusal
 from torchswarm.results.case import Case
-from torchswarm.runtime.devices import CPU
-from torchswarm.sweeps.plan import Stack
-from torchswarm.sweeps.task import Shared, Task
+from torchswarm.sweeps.plan import Bundle, Stack, clusters_key, moments_key
+from torchswarm.sweeps.task import Task
 
-# A part for each market of the stack, packed if the sweep is stored.
-Finished = Generator[tuple[Stack, list[Any]], None, None]
-
-
-def run_here(plan: Iterable[Stack], cases: Sequence[Case], tasks: Sequence[Task]) -> Finished:
-    for stack in plan:
-        task = tasks[stack.strategy]
-        shared = task.share([cases[at] for at in stack.markets], stack.blocks[0])
-        for number, seeds in enumerate(stack.blocks):
-            yield stack, task.run(shared, seeds, first=number == 0)
-        del shared  # or two stacks' estimates would be held at once
+# The position of a market and a part of its results, packed if the sweep is stored.
+Finished = Generator[tuple[int, Any], None, None]
 
 
-class DaskRunner:
+class Runner:
+    """Carries out each step as it is asked for."""
+
+    threads = 0  # of workers
+    has_gpus = False
+
+    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
+        for parts in self._steps(plan, cases, task):
+            yield from parts
+
+    def _call(self, function: Callable[..., Any], *arguments: Any, on_device: bool = False) -> Any:
+        """The result, or what later calls can take in its place."""
+        return function(*arguments)
+
+    def _steps(self, plan: Sequence[Stack], cases: Sequence[Any], task: Task) -> Iterator[Any]:
+        """The last step of each chunk. What chunks share is made once, and dropped after use."""
+        last_use = {
+            key: at
+            for at, stack in enumerate(plan)
+            for each in stack.bundles
+            for key in _keys(each)
+        }
+        made: dict[Hashable, Any] = {}
+        for at, stack in enumerate(plan):
+            known = set(made)
+            inputs = [self._inputs(bundle, cases, task, made) for bundle in stack.bundles]
+            earlier = [step for key, step in made.items() if key not in known]
+            trial = None
+            if not stack.seeded:
+                first = replace(stack, blocks=[stack.blocks[0][:1]])
+                trial = self._call(task.try_one_seed, first, inputs, on_device=True)
+                earlier.append(trial)
+            for seeds in stack.blocks:
+                block = replace(stack, blocks=[seeds])
+                yield self._call(task.finish, block, inputs, trial, earlier, on_device=True)
+                earlier = []
+            made = {key: step for key, step in made.items() if last_use[key] > at}
+            del inputs, trial  # or two stacks' estimates would be held at once
+
+    def _inputs(
+        self, bundle: Bundle, cases: Sequence[Any], task: Task, made: dict[Hashable, Any]
+    ) -> list[Any]:
+        family = bundle.family
+        strategy = bundle.strategy
+        trained, clustered, estimated = _keys(bundle)
+        if trained not in made:
+            made[trained] = self._call(task.train, cases[family.market], family)
+        if clustered not in made and strategy.clustering is not None:
+            made[clustered] = self._call(task.cluster, made[trained], strategy, family)
+        if estimated not in made:
+            averaged = made.get(clustered) if strategy.allocation == "equal" else None
+            arguments = made[trained], averaged, strategy
+            made[estimated] = self._call(task.estimate, *arguments, on_device=True)
+        return [made[trained], made.get(clustered), made[estimated]]
+
+
+class DaskRunner(Runner):
     """A Dask client's workers. They get CPU arrays, choose their own device and write nothing."""
 
     def __init__(self, client: Any) -> None:
@@ -36,51 +81,48 @@ class DaskRunner:
         workers = client.scheduler_info()["workers"].values()
         self.has_gpus = any(worker["resources"].get("GPU") for worker in workers)
 
-    def run(self, plan: Iterable[Stack], cases: Sequence[Case], tasks: Sequence[Task]) -> Finished:
+    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
         from distributed import as_completed
 
-        waiting: dict[Any, Stack] = {}
+        waiting: set[Any] = set()
         arrivals = as_completed(loop=self._client.loop)
 
         def collect(leave: int) -> Finished:
             while len(waiting) > leave:
                 future = next(arrivals)
                 parts = future.result()
-                yield waiting.pop(future), parts
+                waiting.remove(future)
+                yield from parts
 
         with warnings.catch_warnings():
             # Scattered data would die with its worker. The scheduler can rebuild a task's result.
             warnings.filterwarnings("ignore", "Sending large graph")
-            sent = [self._submit(_keep, case) for case in cases]
-        gpu = {"GPU": 1} if self.has_gpus else None
+            sent = [self._call(_keep, replace(case)) for case in cases]
         try:
-            for stack in plan:
-                own = [sent[at] for at in stack.markets]
-                task = tasks[stack.strategy]
-                shared = self._submit(_share_remotely, own, task, stack.blocks[0], resources=gpu)
-                for number, seeds in enumerate(stack.blocks):
-                    chunk = (task, shared, seeds, number == 0)
-                    future = self._submit(_run_remotely, *chunk, resources=gpu)
-                    waiting[future] = stack
-                    arrivals.add(future)
-                    # Results wait on the workers until they are written, so only a few may.
-                    yield from collect(leave=2 * self.threads)
+            for future in self._steps(plan, sent, task):
+                waiting.add(future)
+                arrivals.add(future)
+                # Results wait on the workers until they are written, so only a few may.
+                yield from collect(leave=2 * self.threads)
             yield from collect(leave=0)
         finally:
             if waiting and self._client.status == "running":
                 self._client.cancel(list(waiting))
 
-    def _submit(self, function: Any, *arguments: Any, resources: Any = None) -> Any:
+    def _call(self, function: Callable[..., Any], *arguments: Any, on_device: bool = False) -> Any:
+        resources = {"GPU": 1} if on_device and self.has_gpus else None
         return self._client.submit(function, *arguments, pure=False, resources=resources)
+
+
+def _keys(bundle: Bundle) -> tuple[Hashable, Hashable, Hashable]:
+    """What tells apart the admitted windows, the clusters and the estimates that it needs."""
+    family = bundle.family
+    return (
+        family,
+        (family, "clusters", clusters_key(bundle.strategy)),
+        (family, "moments", moments_key(bundle.strategy)),
+    )
 
 
 def _keep(case: Case) -> Case:
     return case
-
-
-def _share_remotely(cases: list[Case], task: Task, seeds: np.ndarray) -> Shared:
-    return task.share(cases, seeds).to(CPU)
-
-
-def _run_remotely(task: Task, shared: Shared, seeds: np.ndarray, first: bool) -> list[Any]:
-    return task.run(shared.to(task.terms.float64_device()), seeds, first=first)

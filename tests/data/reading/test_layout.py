@@ -91,7 +91,10 @@ def test_the_best_close_is_taken(write, labels):
 
 
 def test_column_chooses_a_field_or_some_assets(write, bars):
-    assert read_prices(write(bars.to_csv()), column="close")["prices"].equals(bars["Close"])
+    assert (
+        read_prices(write(bars.to_csv()), column="close")["prices"].to_dict()
+        == bars["Close"].to_dict()
+    )
     path = write("Date,A,B\n" + ROWS)
     assert list(read_prices(path, column=["B"])) == ["B"]
     with pytest.raises(InputError, match="'C' is not there: the labels are Date, A, B"):

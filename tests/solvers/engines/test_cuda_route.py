@@ -13,7 +13,7 @@ from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
 from torchswarm.solvers.exact import interior
 from torchswarm.solvers.swarm import ascent
-from torchswarm.sweeps import chunk
+from torchswarm.sweeps import ledger
 
 SMALL = ts.Swarm(particles=4, iterations=3)
 CAPPED = ts.Constraints(max_weight=0.4)
@@ -118,10 +118,10 @@ def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, st
         monkeypatch.setattr(module, name, watched)
 
     spy(stages, "estimate", lambda returns: returns)
-    spy(chunk, "_trade", lambda account: account.holdings)
+    spy(ledger.Ledger, "trade", lambda own: own.account.holdings)
     with pretend_cuda(monkeypatch):
         found = ts.sweep(market, strategy, device=GPU, out=tmp_path / "run", **settings)
-    assert set(seen) == {("estimate", True), ("_trade", True)}
+    assert set(seen) == {("estimate", True), ("trade", True)}
     assert found.device == str(GPU)
     pd.testing.assert_frame_equal(found.summary, wanted.summary)
 

@@ -38,6 +38,15 @@ class Objective(ABC):
         """For a ratio, what to solve instead when no portfolio scores above zero."""
         return None
 
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """All its settings, if they are numbers that may differ among the problems of a batch."""
+        return ()
+
+    def numbers_in(self, batch: Batch) -> tuple[Tensor | float, ...]:
+        """Each of `numbers`: by problem [M] if the batch has its own."""
+        return self.numbers if batch.numbers is None else batch.numbers.unbind(1)
+
     @abstractmethod
     def fitness(self, batch: Batch) -> "Fitness":
         """The objective on the problems of `batch`."""

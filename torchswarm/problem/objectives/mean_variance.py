@@ -16,7 +16,7 @@ class Variance(QuadraticObjective):
     takes_costs = False
     is_homogeneous = True
 
-    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(torch.zeros_like(mean), 1 / variance, -2 * variance)
 
     def __repr__(self) -> str:
@@ -34,7 +34,7 @@ class Sharpe(QuadraticObjective):
         """A negative ratio improves as risk rises, so the least risk is taken instead."""
         return Variance()
 
-    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(1 / mean, 1 / variance, mean / variance.sqrt())
 
     def __repr__(self) -> str:
@@ -57,6 +57,11 @@ class Utility(QuadraticObjective):
     def __post_init__(self) -> None:
         store(self, risk_aversion=number("risk_aversion", self.risk_aversion, 0))
 
-    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
-        unit = mean.maximum(self.risk_aversion * variance)
-        return Scales(1 / unit, self.risk_aversion / unit, unit)
+    @property
+    def numbers(self) -> tuple[float]:
+        return (self.risk_aversion,)
+
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
+        (risk_aversion,) = numbers
+        unit = mean.maximum(risk_aversion * variance)
+        return Scales(1 / unit, risk_aversion * (1 / unit), unit)

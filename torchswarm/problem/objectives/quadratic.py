@@ -36,14 +36,15 @@ class QuadraticObjective(Objective):
     is_homogeneous = False
 
     @abstractmethod
-    def scales(self, mean: Tensor, variance: Tensor) -> Scales:
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         """Scales that keep scores near 1, given a typical asset's `mean` and `variance` [M]."""
 
     def fitness(self, batch: Batch) -> "QuadraticFitness":
         variance = batch.cov.diagonal(dim1=1, dim2=2).contiguous().sum(1) / batch.size
         variance = variance.where(variance > 0, 1)
         mean = batch.mean.abs().amax(1)
-        on_mean, on_cov, unit = self.scales(mean.where(mean > 0, variance.sqrt()), variance)
+        mean = mean.where(mean > 0, variance.sqrt())
+        on_mean, on_cov, unit = self.scales(mean, variance, *self.numbers_in(batch))
         cost = batch.region.cost
         return QuadraticFitness(
             batch=batch,

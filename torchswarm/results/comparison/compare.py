@@ -1,95 +1,253 @@
-"""Which strategy did better, and whether seed noise or sampling noise explains it."""
+"""Which strategy did better, and whether seeds, dates or the search itself explain it."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations
-from typing import Any
+from textwrap import fill
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from torchswarm.checks import count, number, refusal
-from torchswarm.errors import parameter
-from torchswarm.results.case import MarketData
-from torchswarm.results.comparison.seeds import (
-    Entry,
-    contest,
-    entries,
-    is_tie,
-    quantiles,
-    seeds_agree,
-    weight_spread,
-)
-from torchswarm.results.comparison.sharpe import (
-    Interval,
-    deflated_sharpe,
-    sharpe,
-    sharpe_difference,
-)
+from torchswarm.errors import InputError, parameter
+from torchswarm.results.comparison import axes, rows, words
+from torchswarm.results.comparison.overfitting import spa_p_value
+from torchswarm.results.comparison.rows import Entry, Test
+from torchswarm.results.comparison.sharpe import Interval, sharpe_difference
+from torchswarm.results.comparison.standings import SIGNS, Standings
+from torchswarm.results.comparison.verdict import Verdict, verdict_of
 from torchswarm.results.sweep import SweepResult
+from torchswarm.text import plain, some
 
-# Each metric that can be ranked, and the sign that makes more of it better.
-SIGNS = dict.fromkeys(
-    """sharpe sortino calmar omega mean_return annual_return cumulative_return win_rate alpha
-    treynor information_ratio value_at_risk gaussian_value_at_risk modified_value_at_risk
-    expected_shortfall effective_holdings diversification_ratio""".split(),  # noqa: SIM905
-    1,
-) | dict.fromkeys(
-    """volatility max_drawdown tracking_error turnover annual_turnover concentration mae rmse
-    mape theil_u""".split(),  # noqa: SIM905
-    -1,
-)
-_QUANTILES = {"q05": 0.05, "q25": 0.25, "median": 0.5, "q75": 0.75, "q95": 0.95}
-_COLUMNS = [
-    *("kind", "seeds", "undefined", *_QUANTILES, "wins", "ties", "beats_equal", "weight_spread"),
-    *("typical_seed", *Interval._fields, "deflated_sharpe", "in_sample", "synthetic"),
-    "seeds_agree",
-]
+TOP = 10  # settings of a grid that are shown
 _MAX_DRAWS = 100_000
 _MOST_PRINTED = 60  # rows
-
-Test = Callable[[np.ndarray, np.ndarray], Interval]
+_MOST_PAIRED = 200  # settings of a grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The outcome of `SweepResult.compare`. docs/reports.md defines each column.
+    """The outcome of `SweepResult.compare`. Each table is worked out when it is first read.
+
+    docs/reports.md and docs/grids.md define the columns.
 
     Attributes:
-        table: by (market, strategy), baselines included: `metric` over seeds, how often it is
-            best, and the Sharpe ratio against equal weights and against luck.
-        metrics: on the same rows, the median of every metric over seeds.
-        metric: the one that ranks them.
+        metric: the one that ranks the strategies.
         level: of the intervals.
         trials: how many strategies the deflated Sharpe ratio allows for.
-        entries: by market, the returns and each seed's score behind each row.
         result: the sweep that was compared.
     """
 
-    table: pd.DataFrame
-    metrics: pd.DataFrame
     metric: str
     level: float
     trials: int
-    entries: dict[Hashable, list[Entry]]
     result: SweepResult
+    _standings: dict[Hashable, Standings]
+    _shown: dict[Hashable, list[int]]
     _test: Test
+    _spa: Callable[[np.ndarray], float]
+
+    @property
+    def markets(self) -> list[Hashable]:
+        """Their names."""
+        return list(self._standings)
+
+    @cached_property
+    def verdict(self) -> pd.DataFrame:
+        """A row for each market: the `best` strategy, `pbo`, `spa_p_value` and `chosen_sharpe`."""
+        in_sample = self.result.in_sample
+        found = [verdict_of(each, self._spa, in_sample) for each in self._standings.values()]
+        index = pd.Index(self.markets, name="market", tupleize_cols=False)
+        best = pd.Series([each.best for each in found], index, object)
+        return pd.DataFrame(found, index, list(Verdict._fields)).assign(best=best)
+
+    @cached_property
+    def entries(self) -> dict[Hashable, list[Entry]]:
+        """By market, the returns and each seed's score behind each row of `table`."""
+        return {
+            market: rows.entries(self.result, standings, self._shown[market])
+            for market, standings in self._standings.items()
+        }
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """By (market, strategy), baselines included: `metric` over seeds, and tests of Sharpe."""
+        found = []
+        for market, standings in self._standings.items():
+            labels = {"in_sample": self.result.in_sample, "synthetic": standings.data.synthetic}
+            own = rows.table_rows(standings, self.entries[market], self._test, self.trials)
+            found += [row | labels for row in own]
+        # A baseline has none of these.
+        kinds = dict.fromkeys(("seeds", "undefined", "typical_seed"), "Int64")
+        kinds["seeds_agree"] = "boolean"
+        return pd.DataFrame(found, self.metrics.index, rows.COLUMNS).assign(
+            **{key: pd.array([row.get(key) for row in found], kind) for key, kind in kinds.items()}
+        )
+
+    @cached_property
+    def metrics(self) -> pd.DataFrame:
+        """On the rows of `table`, the median of every metric over seeds."""
+        flat = [(market, entry) for market, field in self.entries.items() for entry in field]
+        index = _index([(market, entry.name) for market, entry in flat], ["market", "strategy"])
+        return pd.DataFrame([entry.metrics.to_dict() for _, entry in flat], index)
 
     @cached_property
     def differences(self) -> pd.DataFrame:
         """The difference in Sharpe ratio of each strategy from every later row of its market."""
+        most = max(map(len, self._shown.values()))
+        if most > _MOST_PAIRED and self.result.settings.shape[1]:
+            raise InputError(
+                f"{most:,} settings make too many pairs; use top({_MOST_PAIRED}).differences"
+            )
         keys = []
-        rows = []
+        found = []
         for market, field in self.entries.items():
             for ours, theirs in combinations(field, 2):
                 if not ours.is_baseline:
                     keys.append((market, ours.name, theirs.name))
-                    rows.append(_versus(ours, theirs, self.result.markets[market], self._test))
+                    found.append(rows.versus(ours, theirs, self._standings[market], self._test))
         index = _index(keys, ["market", "strategy", "against"])
-        return pd.DataFrame(rows, index, [*Interval._fields, "periods"])
+        return pd.DataFrame(found, index, [*Interval._fields, "periods"])
+
+    def by(self, axis: str) -> pd.DataFrame:
+        """The effect on `metric` of one axis of a grid, over all values of the others.
+
+        Args:
+            axis: its name.
+
+        Returns:
+            By (market, value): the spread and `mean` of its settings, its `effect` against the
+            axis's average, and the share of like-for-like comparisons that it `wins`. By "offset",
+            these differences are timing luck.
+
+        Raises:
+            InputError: if the sweep has no such axis.
+        """
+        self._require(axis)
+        keys = []
+        tables = []
+        for market, standings in self._standings.items():
+            values, table = axes.effects(standings, axis)
+            keys += [(market, value) for value in values]
+            tables += [table] * bool(values)
+        table = pd.concat(tables) if tables else pd.DataFrame(columns=axes.EFFECTS)
+        return table.set_axis(_index(keys, ["market", axis]))
+
+    def ranking(self, market: Hashable = None) -> pd.DataFrame:
+        """Every strategy, best first. It is quick for a grid of any size.
+
+        Args:
+            market: its name, if there are several.
+
+        Returns:
+            By strategy: its axes, its metrics, whether it was `ruined`, and under `equal` and
+            `equal_sharpe` the ranked metric and Sharpe ratio of equal weights on its terms.
+
+        Raises:
+            InputError: if the sweep has no such market.
+        """
+        standings = self._of(market)
+        names = [setting.name for setting in standings.settings]
+        table = standings.points.join(standings.medians).assign(
+            ruined=standings.is_ruined,
+            equal=standings.equal_scores(self.metric),
+            equal_sharpe=standings.equal_scores("sharpe"),
+        )
+        index = pd.Index(names, name="strategy", tupleize_cols=False)
+        return table.set_axis(index).take(standings.order)
+
+    def timing_luck(self, market: Hashable = None) -> pd.DataFrame:
+        """How far the `offset` alone moves the Sharpe ratio.
+
+        Args:
+            market: its name, if there are several.
+
+        Returns:
+            For each combination of the other axes: the `low`, `high`, `mean` and `std` of the
+            ratio over its `offsets`, and the ratio of the portfolio that has `averaged` them.
+
+        Raises:
+            InputError: if the sweep has no such market, or no axis "offset".
+        """
+        self._require("offset")
+        return axes.timing_luck(self._of(market))
+
+    def averaged_returns(self, market: Hashable = None) -> pd.DataFrame:
+        """The returns of portfolios that put equal capital into each `offset`, and leave it there.
+
+        Args:
+            market: its name, if there are several.
+
+        Returns:
+            Dates x the rows of `timing_luck`.
+
+        Raises:
+            InputError: if the sweep has no such market, or no axis "offset".
+        """
+        self._require("offset")
+        return axes.averaged_offsets(self._of(market))
+
+    def in_words(self, market: Hashable = None) -> list[str]:
+        """A market's verdict as plain sentences.
+
+        Args:
+            market: its name, if there are several.
+
+        Returns:
+            The sentences.
+
+        Raises:
+            InputError: if the sweep has no such market.
+        """
+        return list(words.sentences(self, self._of(market).name))
+
+    def top(self, strategies: int | Iterable[Hashable] = TOP) -> Self:
+        """The same comparison with fewer rows in its tables. Its tests still count them all.
+
+        Args:
+            strategies: how many of each market's best to keep, or the names of those to keep.
+
+        Returns:
+            A `Comparison` whose strategies come best first.
+
+        Raises:
+            InputError: if the count is below 1, or the sweep has no such name.
+        """
+        shown = {market: each.order.tolist() for market, each in self._standings.items()}
+        if isinstance(strategies, Iterable):
+            names = {strategies} if isinstance(strategies, str) else set(strategies)
+            for name in names:
+                self.result._reader.position(name)
+            for market, order in shown.items():
+                settings = self._standings[market].settings
+                shown[market] = [row for row in order if settings[row].name in names]
+        else:
+            shown = {key: order[: count("strategies", strategies)] for key, order in shown.items()}
+        fewer = replace(self, _shown=shown)
+        if "verdict" in vars(self):
+            vars(fewer)["verdict"] = self.verdict
+        return fewer
 
     def __repr__(self) -> str:
+        lines = [f"Comparison by {self.metric} of {self.result!r}"]
+        for market in self.markets if len(self.result.settings) > 1 else ():
+            lines += ["", f"{plain(market)}:", fill(" ".join(self.in_words(market)), 100)]
+            if names := list(self.result.settings):
+                shown = self.ranking(market).head(TOP)[[*names, self.metric, "equal"]]
+                shown = shown.round({self.metric: 3, "equal": 3})
+                lines.append(shown.to_string(index=False, na_rep="-"))
+        if not self.result.settings.shape[1]:
+            lines += [""] * (len(lines) > 1) + [self._printed_table()]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        from torchswarm.report.pages import comparison_card
+
+        return comparison_card(self)
+
+    def _printed_table(self) -> str:
         table = self.table
         shown = table[["median", "wins", "difference", "low", "high", "deflated_sharpe"]].round(2)
         agree = table["seeds_agree"].fillna(False).astype(bool)
@@ -99,13 +257,19 @@ class Comparison:
         else:
             shown = shown.drop(columns="wins")
             note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
-        rows = shown.to_string(na_rep="-", max_rows=_MOST_PRINTED)
-        return f"Comparison by {self.metric} of {self.result!r}\n{rows}{note}"
+        return shown.to_string(na_rep="-", max_rows=_MOST_PRINTED) + note
 
-    def _repr_html_(self) -> str:
-        from torchswarm.report.pages import comparison_card
+    def _of(self, market: Hashable) -> Standings:
+        if market is None and len(self._standings) == 1:
+            return next(iter(self._standings.values()))
+        if market not in self.markets:
+            raise refusal("market", market, f"choose from {some(map(repr, self.markets), 20)}")
+        return self._standings[market]
 
-        return comparison_card(self)
+    def _require(self, axis: str) -> None:
+        if axis not in (known := list(self.result.settings)):
+            remedy = f"choose from {known}" if known else "sweep a grid, which has axes"
+            raise InputError(f"this sweep has no axis {axis!r}; {remedy}", parameter="axis")
 
 
 def compare(
@@ -121,30 +285,20 @@ def compare(
     """`SweepResult.compare`, on some of its markets."""
     trials = check_contest(metric, trials, len(result.strategies))
     level = number("level", level, 0.5, 0.999)
-    test = partial(
-        sharpe_difference,
-        level=level,
-        block=None if block is None else count("block", block),
-        draws=count("draws", draws, round(5 / (1 - level)), _MAX_DRAWS),
-        seed=count("seed", seed, 0),
-    )
-    fields = {market: entries(result, market, metric) for market in markets}
-    rows = []
-    for market, field in fields.items():
-        over_seeds = _over_seeds(result, market, field, SIGNS[metric])
-        over_dates = _over_dates(field, result.markets[market], test, trials)
-        labels = {"in_sample": result.in_sample, "synthetic": result.markets[market].synthetic}
-        rows += [a | b | labels for a, b in zip(over_seeds, over_dates, strict=True)]
-    flat = [(market, entry) for market, field in fields.items() for entry in field]
-    index = _index([(market, entry.name) for market, entry in flat], ["market", "strategy"])
-    # A baseline has none of these.
-    kinds = dict.fromkeys(("seeds", "undefined", "typical_seed"), "Int64")
-    kinds["seeds_agree"] = "boolean"
-    table = pd.DataFrame(rows, index, _COLUMNS).assign(
-        **{key: pd.array([row.get(key) for row in rows], kind) for key, kind in kinds.items()}
-    )
-    metrics = pd.DataFrame([entry.metrics.to_dict() for _, entry in flat], index)
-    return Comparison(table, metrics, metric, level, trials, fields, result, test)
+    bootstrap: dict[str, Any] = {
+        "block": None if block is None else count("block", block),
+        "draws": count("draws", draws, round(5 / (1 - level)), _MAX_DRAWS),
+        "seed": count("seed", seed, 0),
+    }
+    reader = result._reader
+    standings = {
+        name: Standings(reader, result._baselines[reader.market(name)], name, metric)
+        for name in markets
+    }
+    shown = {name: list(range(len(each.settings))) for name, each in standings.items()}
+    test = partial(sharpe_difference, level=level, **bootstrap)
+    spa = partial(spa_p_value, **bootstrap)
+    return Comparison(metric, level, trials, result, standings, shown, test, spa)
 
 
 def check_contest(metric: Any, trials: Any, strategies: int) -> int:
@@ -154,67 +308,6 @@ def check_contest(metric: Any, trials: Any, strategies: int) -> int:
     if trials is None:
         return strategies
     return count(parameter("trials") + " (this sweep's strategies included)", trials, strategies)
-
-
-def _over_seeds(
-    result: SweepResult, market: Hashable, field: list[Entry], sign: int
-) -> list[dict[str, Any]]:
-    rivals = [entry for entry in field if entry.kind == "strategy"]
-    shares = {}
-    if len(rivals) > 1:
-        common = pd.concat([entry.scores for entry in rivals], axis=1, join="inner")
-        wins, ties = contest(sign * common.to_numpy(float))
-        shares = {entry: {"wins": wins[at], "ties": ties[at]} for at, entry in enumerate(rivals)}
-    equal = sign * _equal_weight(field).scores.iloc[0]
-    rows = []
-    for entry in field:
-        levels = quantiles(entry.scores, list(_QUANTILES.values()))
-        row = {"kind": entry.kind} | dict(zip(_QUANTILES, levels, strict=True))
-        scores = sign * entry.scores.to_numpy(float)
-        if not entry.is_baseline and not np.isnan(equal):
-            row["beats_equal"] = ((scores > equal) & ~is_tie(scores, equal)).mean()
-        if entry.kind == "strategy":
-            row |= shares.get(entry, {}) | {
-                "seeds": len(scores),
-                "undefined": np.isnan(scores).sum(),
-                "weight_spread": weight_spread(result, market, entry.name),
-                "typical_seed": entry.seed,
-                "seeds_agree": seeds_agree(result, market, entry.name) if len(scores) > 1 else None,
-            }
-        rows.append(row)
-    return rows
-
-
-def _over_dates(
-    field: list[Entry], market: MarketData, test: Test, trials: int
-) -> list[dict[str, Any]]:
-    equal = _equal_weight(field)
-    tried = [sharpe(_excess(entry, market)) for entry in field if entry.kind == "strategy"]
-    return [
-        {}
-        if entry.is_baseline
-        else _versus(entry, equal, market, test)
-        | {"deflated_sharpe": deflated_sharpe(_excess(entry, market), tried, trials)}
-        for entry in field
-    ]
-
-
-def _versus(ours: Entry, theirs: Entry, market: MarketData, test: Test) -> dict[str, Any]:
-    """The annualised interval, on the dates that both cover."""
-    pair = np.stack([_excess(ours, market), _excess(theirs, market)])
-    pair = pair[:, np.isfinite(pair).all(0)]
-    found = test(*pair)._asdict()
-    yearly = {key: found[key] * market.periods_per_year**0.5 for key in Interval._fields[:3]}
-    return found | yearly | {"periods": pair.shape[1]}
-
-
-def _excess(entry: Entry, market: MarketData) -> np.ndarray:
-    # Every schedule earns through the last row.
-    return entry.returns.to_numpy() - market.rate.to_numpy()[-len(entry.returns) :]
-
-
-def _equal_weight(field: list[Entry]) -> Entry:
-    return next(entry for entry in field if entry.kind == "equal weight")
 
 
 def _index(keys: list[Any], names: list[str]) -> pd.MultiIndex:

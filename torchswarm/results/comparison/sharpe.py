@@ -1,6 +1,8 @@
 """How much of a Sharpe ratio is luck. Everything here is per period, not annualised."""
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -76,16 +78,19 @@ def probabilistic_sharpe(
     return _NORMAL.cdf((ratio - hurdle) * math.sqrt((periods - 1) / variance))
 
 
-def deflated_sharpe(excess: np.ndarray, tried: list[float], trials: int) -> float:
-    """Bailey and Lopez de Prado's confidence that `excess` [T] beats the luckiest of `trials`.
+def trial_variance(tried: np.ndarray, periods: int) -> float:
+    """The variance of the ratios that were `tried`, or of independent ones without skill if more.
 
-    `tried` holds the ratios that are known. With fewer than two, their variance is taken to be
-    that of independent strategies without skill.
+    Near copies of one strategy scatter little, and would otherwise cancel the deflation.
     """
+    known = tried[np.isfinite(tried)]
+    return max(float(known.var(ddof=1)) if len(known) > 1 else 0.0, 1 / max(periods - 1, 1))
+
+
+def deflated_sharpe(excess: np.ndarray, variance: float, trials: int) -> float:
+    """Bailey and Lopez de Prado's confidence that `excess` [T] beats the luckiest of `trials`."""
     if math.isnan(ratio := sharpe(excess)):
         return math.nan
-    known = [value for value in tried if math.isfinite(value)]
-    variance = float(np.var(known, ddof=1)) if len(known) > 1 else 1 / (len(excess) - 1)
     scores = (excess - excess.mean()) / excess.std()
     shape = float((scores**3).mean()), float((scores**4).mean())
     return probabilistic_sharpe(ratio, best_by_luck(trials, variance), len(excess), *shape)
@@ -98,15 +103,24 @@ def _block_means(values: np.ndarray, length: int) -> np.ndarray:
 
 def _resampled_means(features: np.ndarray, blocks: int, draws: int, seed: int) -> np.ndarray:
     """[draws, F] means of `blocks` random rows of `features` [T, F], which are never gathered."""
+    draw = _cached_resamples if draws * blocks <= _STARTS_AT_ONCE else _resamples
+    return np.concatenate([each @ features for each in draw(len(features), blocks, draws, seed)])
+
+
+def _resamples(rows: int, blocks: int, draws: int, seed: int) -> Iterator[csr_array]:
+    """Sparse matrices [some draws, T] that average the rows at which the blocks start."""
     random = np.random.default_rng(seed)
-    means = []
     most = max(1, _STARTS_AT_ONCE // blocks)
     for done in range(0, draws, most):
         size = min(most, draws - done)
-        starts = random.integers(len(features), size=size * blocks)
+        starts = random.integers(rows, size=size * blocks)
         layout = np.full(len(starts), 1 / blocks), starts, np.arange(size + 1) * blocks
-        means.append(csr_array(layout, shape=(size, len(features))) @ features)
-    return np.concatenate(means)
+        yield csr_array(layout, shape=(size, rows))
+
+
+@lru_cache(maxsize=1)  # every row of a table takes the same draws
+def _cached_resamples(rows: int, blocks: int, draws: int, seed: int) -> list[csr_array]:
+    return list(_resamples(rows, blocks, draws, seed))
 
 
 def _estimate(features: np.ndarray, blocks: float) -> tuple[np.ndarray, np.ndarray]:

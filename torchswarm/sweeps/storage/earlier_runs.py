@@ -17,16 +17,21 @@ from torchswarm.sweeps.storage import manifest as manifests
 from torchswarm.text import some
 
 
-def continued(folder: Path, cases: list[Case]) -> list[Case]:
-    """The cases under the rules that `folder` was begun with, unless that would go unnoticed.
+def continued(folder: Path, study: Study) -> Study:
+    """The study under the rules that `folder` was begun with, unless that would go unnoticed.
 
     Version 0.1.0 demanded every row of a window, and bought prices that had stopped moving.
     """
     if not (folder / manifests.NAME).exists():
-        return cases
+        return study
     stored = manifests.read_manifest(folder)["settings"].get("markets", {})
     earlier = {name for name, entry in stored.items() if manifests.ADMISSION not in entry}
-    return [_as_before(case, folder) if str(case.name) in earlier else case for case in cases]
+    if not earlier:
+        return study
+    cases = [
+        _as_before(case, folder) if str(case.name) in earlier else case for case in study.cases
+    ]
+    return replace(study, read_markets=[case.market for case in cases].copy)
 
 
 def _as_before(case: Case, folder: Path) -> Case:
@@ -54,8 +59,8 @@ def _as_before(case: Case, folder: Path) -> Case:
 
 def rebuilt_linkage(study: Study, market: int, strategy: int) -> np.ndarray | None:
     """The last window's tree. "sample" stands in for an estimator, whose object is not stored."""
-    settings = list(study.strategies.values())[strategy]
-    if settings["clustering"] is None:
+    settings = study.settings[strategy].strategy
+    if settings is None or settings["clustering"] is None:
         return None
     method = dict(settings["clustering"])
     covariance = settings["covariance"]
@@ -68,4 +73,4 @@ def rebuilt_linkage(study: Study, market: int, strategy: int) -> np.ndarray | No
     case = study.cases[market]
     windows = case.windows
     last = Windows(windows.starts[-1:], windows.stops[-1:], windows.edges[-2:])
-    return find_clusters(Training.of(replace(case, windows=last)), rebuilt)[1]
+    return find_clusters(Training.of(case.on(last)), rebuilt, [0]).linkages[0]

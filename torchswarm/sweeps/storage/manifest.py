@@ -3,23 +3,29 @@
 import hashlib
 import json
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
 from torchswarm.errors import InputError, option
 from torchswarm.results.case import Case, MarketData
-from torchswarm.results.description import Described, at_default
+from torchswarm.results.description import Described
 from torchswarm.results.labels import decode_index, decode_label, encode_index, encode_label
-from torchswarm.results.study import Study
+from torchswarm.results.study import Setting, Study
+from torchswarm.sweeps.storage.grids import stored_settings
+from torchswarm.sweeps.storage.schedules import (
+    decode_schedule,
+    decode_windows,
+    encode_schedule,
+    encode_windows,
+)
 
 NAME = "manifest.json"
 FORMAT = "torchswarm-sweep"
-VERSION = 1
+VERSION = 2
+_READABLE = (1, 2)  # a manifest of version 1 is one of version 2 that has no grid
 _DEFAULTS = {"cost_bps": 0, "fallback": "hold", "engine": "auto"}  # of `sweep`
 ADMISSION = "admission"  # a market's rules on eligibility; version 0.1.0 had only those below
 EARLIER_ADMISSION: dict[str, Any] = {
@@ -32,17 +38,25 @@ _KEYS = {"format", "format_version", "settings", "seeds", "written_by"}
 
 
 def new_manifest(study: Study, engine: str) -> dict[str, Any]:
-    """A manifest with no seeds yet. A call resumes a run only if their "settings" are equal."""
-    settings = {
-        "schedule": _schedule(study.schedule),
+    """A manifest with no seeds yet. A call resumes a run only if their "settings" are equal.
+
+    Those of a grid leave out its strategies and windows, to which a later call may add.
+    """
+    settings: dict[str, Any] = {
+        "schedule": encode_schedule(study.schedule),
         "cost_bps": study.cost_bps,
         "fallback": study.fallback,
         "engine": engine,
-        "strategy_names": encode_label(tuple(study.strategies)),
         "market_names": encode_label(tuple(study.markets)),
-        "strategies": {str(name): described for name, described in study.strategies.items()},
         "markets": {str(case.name): _market(case) for case in study.cases},
     }
+    if study.axes:
+        settings["axes"] = list(study.axes)
+    else:
+        settings["strategy_names"] = encode_label(tuple(each.name for each in study.settings))
+        settings["strategies"] = {str(each.name): each.strategy for each in study.settings}
+        for case in study.cases:
+            settings["markets"][str(case.name)]["windows"] = encode_windows(case.windows)
     usual = [name for name, default in _DEFAULTS.items() if settings[name] == default]
     return {
         "format": FORMAT,
@@ -62,10 +76,10 @@ def read_manifest(folder: Path) -> dict[str, Any]:
     except ValueError:
         manifest = None
     ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
-    if ours and manifest.get("format_version", VERSION) != VERSION:
+    if ours and manifest.get("format_version", VERSION) not in _READABLE:
         raise InputError(
             f"{folder} has format version {manifest['format_version']}, and this torchswarm reads "
-            f"version {VERSION}; upgrade torchswarm"
+            f"up to version {VERSION}; upgrade torchswarm"
         )
     if not ours or not set(manifest) >= _KEYS:
         raise InputError(
@@ -92,37 +106,29 @@ def stored_seeds(manifest: dict[str, Any]) -> np.ndarray:
 
 def stored_study(manifest: dict[str, Any], read_market: Callable[[int], pd.DataFrame]) -> Study:
     settings = manifest["settings"]
-    names = [decode_label(name) for name in settings["market_names"]]
     entries = list(settings["markets"].values())
-    schedule = dict(settings["schedule"] or {})
-    benchmarked = any(entry["benchmarks"]["labels"] for entry in entries)
-    strategies = map(decode_label, settings["strategy_names"])
-    kinds: dict[str, Any] = {"WalkForward": WalkForward, "Holdout": Holdout}
-
-    def read_cases() -> list[Case]:
-        return [
-            Case(name, _market_data(entry, read_market(at)), _windows(entry), benchmarked)
-            for at, (name, entry) in enumerate(zip(names, entries, strict=True))
-        ]
-
+    schedule = decode_schedule(settings["schedule"])
+    cost_bps = settings["cost_bps"]
+    axes = tuple(settings.get("axes", ()))
+    if axes:
+        listed, windows = stored_settings(manifest["grid"], axes, len(entries))
+    else:
+        named = zip(settings["strategy_names"], settings["strategies"].values(), strict=True)
+        listed = [Setting(decode_label(name), each, schedule, cost_bps) for name, each in named]
+        windows = [{schedule: decode_windows(entry["windows"])} for entry in entries]
     return Study(
-        markets=names,
-        read_cases=read_cases,
-        strategies=dict(zip(strategies, settings["strategies"].values(), strict=True)),
+        markets=[decode_label(name) for name in settings["market_names"]],
+        read_markets=lambda: [
+            _market_data(each, read_market(at)) for at, each in enumerate(entries)
+        ],
+        windows=windows,
+        settings=listed,
+        axes=axes,
         seeds=stored_seeds(manifest),
-        schedule=kinds[schedule.pop("type")](**schedule) if schedule else None,
-        cost_bps=settings["cost_bps"],
+        schedule=schedule,
+        cost_bps=cost_bps,
         fallback=settings["fallback"],
     )
-
-
-def _schedule(schedule: Schedule) -> dict[str, Any] | None:
-    if schedule is None:
-        return None
-    fields = {name: encode_label(value) for name, value in asdict(schedule).items()}
-    if isinstance(schedule, Holdout):
-        fields["split"] = str(schedule.split)
-    return Described.of({"type": type(schedule).__name__} | fields, at_default(schedule))
 
 
 def _market(case: Case) -> dict[str, Any]:
@@ -146,7 +152,6 @@ def _market(case: Case) -> dict[str, Any]:
         "rows": rows,
         "periods_per_year": market.periods_per_year,
         "synthetic": market.synthetic,
-        "windows": {name: rows.tolist() for name, rows in asdict(case.windows).items()},
     }
     return entry if market._buys_stopped else entry | {ADMISSION: _admission(market)}
 
@@ -160,10 +165,6 @@ def _admission(market: MarketData) -> dict[str, Any]:
         "universe": members,
         "keep": encode_label(market.keep),
     }
-
-
-def _windows(entry: dict[str, Any]) -> Windows:
-    return Windows(**{name: np.array(rows) for name, rows in entry["windows"].items()})
 
 
 def _market_data(entry: dict[str, Any], table: pd.DataFrame) -> MarketData:

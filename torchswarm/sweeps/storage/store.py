@@ -4,11 +4,12 @@ import errno
 import json
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,11 @@ from filelock import FileLock, Timeout
 import torchswarm
 from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
 from torchswarm.results.description import differences
-from torchswarm.results.parts import Parts
+from torchswarm.results.parts import Parts, Summary
+from torchswarm.results.scoring import rescored
 from torchswarm.results.study import Study
 from torchswarm.runtime.files import PARTIAL, write_whole
+from torchswarm.sweeps.storage import grids
 from torchswarm.sweeps.storage import manifest as manifests
 from torchswarm.sweeps.storage.earlier_runs import rebuilt_linkage
 from torchswarm.sweeps.storage.files import (
@@ -28,68 +31,112 @@ from torchswarm.sweeps.storage.files import (
     read_table,
     write_parquet,
 )
-from torchswarm.sweeps.storage.tables import TABLES, PackedPart, StoredPart, market_table
+from torchswarm.sweeps.storage.tables import (
+    TABLES,
+    PackedPart,
+    StoredPart,
+    market_table,
+    settings_table,
+)
 from torchswarm.text import some
 
 _LOCK = ".lock"
-_PART = re.compile(r"m(\d+)-s(\d+)-seed\d+x(\d+)(?=\.[0-9a-f]{16}\.parquet$)")
+_PART = re.compile(r"m(\d+)-s(\d+)(?:x(\d+))?-seed\d+x(\d+)(?=\.[0-9a-f]{16}\.parquet$)")
+_SETTINGS = "settings.parquet"
+
+
+class _Name(NamedTuple):
+    """What a part's files are called. `first` is the position of the first of its `settings`."""
+
+    market: int
+    first: int
+    settings: int
+    seeds: int
+    stem: str
 
 
 def read_run(folder: Path) -> tuple[Study, Parts, int]:
-    """The study, its parts and how many seeds they hold, from the manifest and file names alone."""
-    manifest = manifests.read_manifest(folder)
-    try:
-        study = manifests.stored_study(manifest, partial(_read_market, folder))
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{folder / manifests.NAME} is damaged ({error!r}); restore it") from error
-    parts: Parts = defaultdict(list)
-    finished = 0
-    for (market, strategy, seeds, _), files in _listing(folder).items():
-        if _one_of_each(files):
-            by_table = {path.parent.name: path for path in files}
-            rebuild = partial(rebuilt_linkage, study, market, strategy)
-            parts[market, strategy].append(StoredPart(by_table, rebuild))
-            finished += seeds
-    return study, parts, finished
+    """The study, its parts and how many backtests they hold, from the manifest and names alone."""
+    study = _study_of(manifests.read_manifest(folder), folder)
+    return study, *_stored_parts(folder, study)
 
 
 class Store:
     """The writer of a locked folder. It changes nothing until the settings are known to match."""
 
-    def __init__(self, folder: Path, study: Study, engine: str) -> None:
+    def __init__(self, folder: Path, study: Study, engine: str, bases: Mapping[str, Any]) -> None:
         self._folder = folder
         self._study = study
         self._manifest = manifests.new_manifest(study, engine)
         self._saved: dict[str, Any] | None = None
         if (folder / manifests.NAME).exists():
             self._saved = manifests.read_manifest(folder)
-            self._require_same(self._saved)
+            self._require_same(self._saved, bases)
             self._manifest = self._saved
             self._discard_unfinished()
             self._save_markets()
         known = manifests.stored_seeds(self._manifest)
         seeds = np.r_[known, study.seeds[~np.isin(study.seeds, known)]]
         self._manifest = self._manifest | {"seeds": manifests.seed_ranges(seeds)}
-        self.parts: Parts = read_run(folder)[1] if self._saved else defaultdict(list)
+        if study.axes:
+            grid = grids.widened(self._manifest.get("grid", grids.EMPTY), study, bases)
+            self._manifest |= {"grid": grid}
+        self._whole = _study_of(self._manifest, folder)  # earlier calls' settings too
+        self._positions = {str(each.name): at for at, each in enumerate(self._whole.settings)}
+        self.parts = _stored_parts(folder, self._whole)[0]
 
-    def save(self, market: int, strategy: int, part: PackedPart) -> StoredPart:
+    def save(self, market: int, part: PackedPart) -> StoredPart:
         # The manifest waits for a result, so a call that fails at once lays no claim to the folder.
         writer = {"package_version": torchswarm.__version__}
         writer |= {key: part.origin[key] for key in ("engine", "device")}
         if writer not in (writers := self._manifest["written_by"]):
             self._manifest = self._manifest | {"written_by": [*writers, writer]}
-        if self._manifest != self._saved:
-            text = json.dumps(self._manifest, indent=1, allow_nan=False)
+        self._save_manifest()
+        first, *others = part.settings
+        settings = f"{self._positions[first]}" + f"x{len(part.settings)}" * bool(others)
+        stem = f"m{market}-s{settings}-seed{part.seeds[0]}x{len(part.seeds)}"
+        files = {
+            name: write_parquet(self._folder / name, stem, part.contents[name]) for name in TABLES
+        }
+        return StoredPart(files, None if others else first)
+
+    def finish(self) -> None:
+        """Bring every summary of a grid to the dates that all its settings now have in common."""
+        if not self._study.axes:
+            return
+        self._save_manifest()
+        whole = self._whole
+        write_whole(self._folder / _SETTINGS, as_parquet(settings_table(whole)))
+        for market, parts in _stored_parts(self._folder, whole)[0].items():
+            for part in parts:
+                metrics, start = part.summary
+                if start != whole.scored_from[market]:
+                    settings = [whole.settings[self._positions[name]] for name in part.settings]
+                    case = whole.case(market, settings[0].schedule)
+                    metrics = rescored(metrics, part.read("weight"), case, settings)
+                    part.replace_summary(Summary(metrics, whole.scored_from[market]))
+
+    def _save_manifest(self) -> None:
+        if self._manifest is not self._saved and self._manifest != self._saved:
+            # Indenting takes Python's slow encoder, and a grid's manifest can be large.
+            indent = None if self._study.axes else 1
+            text = json.dumps(self._manifest, indent=indent, allow_nan=False)
             write_whole(self._folder / manifests.NAME, text.encode())
             self._save_markets()
         self._saved = self._manifest
-        stem = f"m{market}-s{strategy}-seed{part.seeds[0]}x{len(part.seeds)}"
-        return StoredPart(
-            {name: write_parquet(self._folder / name, stem, part.contents[name]) for name in TABLES}
-        )
 
-    def _require_same(self, saved: dict[str, Any]) -> None:
-        if changes := list(differences(saved["settings"], self._manifest["settings"])):
+    def _require_same(self, saved: dict[str, Any], bases: Mapping[str, Any]) -> None:
+        was, now = (each["settings"].get("axes") for each in (saved, self._manifest))
+        if was != now:
+            changes = [f"its axes were {was or 'none'} and are now {now or 'none'}"]
+        else:
+            # What an axis overrides does not tell two calls apart.
+            varied = tuple(f"{place}{axis} " for axis in now or () for place in ("", "schedule."))
+            found = differences(saved["settings"], self._manifest["settings"])
+            changes = [change for change in found if not change.startswith(varied)]
+        if now and not changes:
+            changes = list(islice(grids.conflicts(saved["grid"], self._study, bases), 5))
+        if changes:
             remedy: str = "Repeat the original call, or choose another folder"
             if any(change.startswith("markets.") for change in changes) and manifests.is_earlier(
                 saved
@@ -118,6 +165,8 @@ class Store:
             for path in (self._folder / table).glob(f".*{PARTIAL}"):
                 path.unlink()
         for files in _listing(self._folder).values():
+            while [path.parent.name for path in files[-2:]] == ["summary"] * 2:
+                files.pop().unlink()  # it was being scored again, and either version will do
             if not (_one_of_each(files) and all(map(is_intact, files))):
                 for path in reversed(files):
                     path.unlink()
@@ -132,7 +181,7 @@ class Store:
 
 
 @contextmanager
-def writing(folder: Path, study: Study, engine: str) -> Iterator[Store]:
+def writing(folder: Path, study: Study, engine: str, bases: Mapping[str, Any]) -> Iterator[Store]:
     with concerning("out"):
         _require_own(folder)
     lock = FileLock(folder / _LOCK, timeout=0)
@@ -151,7 +200,7 @@ def writing(folder: Path, study: Study, engine: str) -> Iterator[Store]:
     kept = f"Finished work is kept in {folder}, and the same call resumes it"
     try:
         with concerning("out"):
-            store = Store(folder, study, engine)
+            store = Store(folder, study, engine, bases)
         yield store
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
@@ -176,13 +225,35 @@ def _require_own(folder: Path) -> None:
             )
 
 
-def _listing(folder: Path) -> dict[tuple[int, int, int, str], list[Path]]:
-    """Each part's files, by market, strategy, count of seeds and name."""
+def _study_of(manifest: dict[str, Any], folder: Path) -> Study:
+    try:
+        return manifests.stored_study(manifest, partial(_read_market, folder))
+    except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / manifests.NAME} is damaged ({error!r}); restore it") from error
+
+
+def _stored_parts(folder: Path, study: Study) -> tuple[dict[int, list[Any]], int]:
+    """The finished parts by market, and how many backtests they hold."""
+    parts = defaultdict(list)
+    finished = 0
+    for name, files in _listing(folder).items():
+        by_table = {path.parent.name: path for path in files}
+        if list(by_table) == list(TABLES) and name.first < len(study.settings):
+            only = str(study.settings[name.first].name) if name.settings == 1 else None
+            rebuild = partial(rebuilt_linkage, study, name.market, name.first)
+            parts[name.market].append(StoredPart(by_table, only, rebuild))
+            finished += name.settings * name.seeds
+    return parts, finished
+
+
+def _listing(folder: Path) -> dict[_Name, list[Path]]:
+    """Each part's files, in the order of `TABLES`."""
     found = defaultdict(list)
     for table in TABLES:
         for path in sorted((folder / table).glob("*.parquet")):
             if match := _PART.match(path.name):
-                found[int(match[1]), int(match[2]), int(match[3]), match[0]].append(path)
+                market, first, settings, seeds = (int(text or 1) for text in match.groups())
+                found[_Name(market, first, settings, seeds, match[0])].append(path)
     return found
 
 

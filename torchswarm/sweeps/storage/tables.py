@@ -1,7 +1,7 @@
 """Parts and markets as Parquet tables. docs/sweeps.md describes the format."""
 
 import json
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +12,9 @@ import pandas as pd
 import pyarrow as pa
 
 from torchswarm.results.case import Case
-from torchswarm.results.parts import Part
-from torchswarm.sweeps.storage.files import as_parquet, read_table
+from torchswarm.results.parts import Part, Summary
+from torchswarm.results.study import Study
+from torchswarm.sweeps.storage.files import as_parquet, read_table, write_parquet
 
 # In the order of writing: a part exists once its summary does.
 TABLES = {
@@ -23,33 +24,46 @@ TABLES = {
     "summary": (),
 }
 _KEYS = ["market", "strategy", "seed"]
+_START = b"scored_from"
 
 
 @dataclass(frozen=True, eq=False)
 class StoredPart:
     """Reads its `files`, one for each table, only when asked.
 
-    `rebuild_linkage` serves if they were written without one.
+    `only_setting` is the name of its setting, if it has but one. `rebuild_linkage` serves if the
+    files were written without a tree.
     """
 
     files: dict[str, Path]
+    only_setting: str | None = None
     rebuild_linkage: Callable[[], np.ndarray | None] | None = None
+    seeds_agree = False
+
+    @cached_property
+    def settings(self) -> list[str]:
+        if self.only_setting is not None:
+            return [self.only_setting]
+        return self._summary_table(["strategy"])["strategy"].unique().to_pylist()
 
     @cached_property
     def seeds(self) -> np.ndarray:
-        return read_table(self.files["summary"], ["seed"])["seed"].to_numpy()
+        seeds = self._summary_table(["seed"])["seed"].to_numpy()
+        return seeds[: len(seeds) // len(self.settings)]
 
     @property
-    def summary(self) -> pd.DataFrame:
-        return read_table(self.files["summary"]).drop_columns(_KEYS).to_pandas(use_threads=False)
+    def summary(self) -> Summary:
+        table = self._summary_table()
+        start = table.schema.metadata.get(_START)
+        return Summary(table.drop_columns(_KEYS).to_pandas(use_threads=False), start and int(start))
 
     @cached_property
     def origin(self) -> dict[str, Any]:
-        return json.loads(self._metadata()[b"torchswarm"])
+        return json.loads(self._summary_table([]).schema.metadata[b"torchswarm"])
 
     @cached_property
     def linkage(self) -> np.ndarray | None:
-        text = self._metadata().get(b"linkage")
+        text = self._summary_table([]).schema.metadata.get(b"linkage")
         if text is None:
             return self.rebuild_linkage() if self.rebuild_linkage else None
         return np.array(json.loads(text), float).reshape(-1, 4)
@@ -57,53 +71,90 @@ class StoredPart:
     def read(self, column: str) -> np.ndarray:
         table = next(name for name, columns in TABLES.items() if column in columns)
         values = read_table(self.files[table], [column])[column]
-        return values.to_numpy().reshape(len(self.seeds), -1)
+        return values.to_numpy().reshape(len(self.settings), len(self.seeds), -1)
 
-    def _metadata(self) -> dict[bytes, bytes]:
-        return read_table(self.files["summary"], []).schema.metadata
+    def replace_summary(self, summary: Summary) -> None:
+        """The old file goes only once the new one is whole."""
+        old = self._summary_table()
+        columns = {name: old[name] for name in _KEYS} | _metric_columns(summary)
+        about = old.schema.metadata | {_START: str(summary.start)}
+        path = self.files["summary"]
+        write_parquet(path.parent, _stem_of(path), as_parquet(pa.table(columns, metadata=about)))
+        path.unlink()
+
+    def _summary_table(self, columns: list[str] | None = None) -> pa.Table:
+        path = self.files["summary"]
+        if not path.exists():  # widening a grid can score it again, under another checksum
+            path = next(path.parent.glob(f"{_stem_of(path)}.*.parquet"), path)
+        return read_table(path, columns)
 
 
 @dataclass(frozen=True, eq=False)
 class PackedPart:
     """A part as the `contents` of its files. Workers pack, to spare the one writer."""
 
+    settings: Sequence[str]
     seeds: np.ndarray
     origin: dict[str, Any]
     contents: dict[str, bytes]
 
 
-def pack(part: Part, case: Case, strategy: Hashable) -> PackedPart:
+def _stem_of(path: Path) -> str:
+    return path.name.partition(".")[0]
+
+
+def pack(part: Part, case: Case) -> PackedPart:
     windows = case.windows
-    count = len(part.seeds)
+    count = len(part.settings) * len(part.seeds)
     decided = windows.stops - 1
     assets = len(case.assets)
     dates = _local_dates(case.market.returns.index)
 
     def keys(each: int) -> dict[str, Any]:
-        same = np.zeros(count * each, np.int32)
-        names = (_texts([name], same) for name in (case.name, strategy))
-        return dict(zip(_KEYS, (*names, part.seeds.repeat(each)), strict=True))
+        settings = np.arange(len(part.settings), dtype=np.int32).repeat(len(part.seeds) * each)
+        return {
+            "market": _texts([case.name], np.zeros_like(settings)),
+            "strategy": _texts(part.settings, settings),
+            "seed": np.tile(part.seeds.repeat(each), len(part.settings)),
+        }
 
     def dated(periods: np.ndarray) -> dict[str, Any]:
         tiled = np.tile(periods.astype(np.int32), count)
         return keys(len(periods)) | {"period": tiled, "date": dates.take(tiled)}
 
     positions = np.tile(np.arange(assets, dtype=np.int32), count * len(decided))
+    summary = part.summary
     leading: dict[str, dict[str, Any]] = {
         "weights": dated(decided.repeat(assets)) | {"asset": _texts(case.assets, positions)},
         "returns": dated(np.arange(windows.edges[0], windows.edges[-1])),
         "decisions": dated(decided),
-        "summary": keys(1) | {name: each.to_numpy() for name, each in part.summary.items()},
+        "summary": keys(1) | _metric_columns(summary),
     }
-    about = {"torchswarm": json.dumps(part.origin)}
+    about = {b"torchswarm": json.dumps(part.origin), _START: str(summary.start)}
     if part.linkage is not None:
-        about["linkage"] = json.dumps(part.linkage.tolist())
+        about[b"linkage"] = json.dumps(part.linkage.tolist())
     contents = {}
     for name, columns in TABLES.items():
         content = leading[name] | {column: _column(part, column) for column in columns}
         metadata = about if name == "summary" else None
         contents[name] = as_parquet(pa.table(content, metadata=metadata))
-    return PackedPart(part.seeds, part.origin, contents)
+    return PackedPart(part.settings, part.seeds, part.origin, contents)
+
+
+def settings_table(study: Study) -> pa.Table:
+    """A grid's axes by the name of each setting. An axis of mixed kinds is written as text."""
+    columns = {"strategy": pa.array([str(setting.name) for setting in study.settings])}
+    for axis in study.axes:
+        values = [setting.point[axis] for setting in study.settings]
+        kinds = set(map(type, values)) - {type(None)}
+        if not (kinds <= {int, float} or len(kinds) == 1):
+            values = [None if value is None else str(value) for value in values]
+        columns[axis] = pa.array(values)
+    return pa.table(columns)
+
+
+def _metric_columns(summary: Summary) -> dict[str, np.ndarray]:
+    return {str(name): column.to_numpy() for name, column in summary.metrics.items()}
 
 
 def market_table(case: Case) -> pa.Table:

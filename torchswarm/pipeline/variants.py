@@ -1,0 +1,111 @@
+"""Strategies that differ only in numbers, as one batch of problems on shared estimates."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.pipeline.decide import annual_cost, remembers_holdings
+from torchswarm.pipeline.prepare import Prepared, with_scenarios
+from torchswarm.pipeline.resampling import resampled
+from torchswarm.problem.batched import Batched
+from torchswarm.problem.constraints import bind
+from torchswarm.problem.limits.base import Limit, Universe
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.problems import Problems
+from torchswarm.strategy import Strategy
+
+
+class Variant(NamedTuple):
+    """A strategy, and the cost of each unit that it buys or sells."""
+
+    strategy: Strategy
+    cost: float
+
+
+@dataclass(frozen=True)
+class _Numbers(Batched):
+    """The fields of `Problems` in which variants differ."""
+
+    limits: tuple[Limit, ...] | None
+    cost: Tensor | None
+    numbers: Tensor | None
+
+
+@dataclass(frozen=True, eq=False)
+class Variants:
+    """V variants on U of the `prepared` windows. Each problem is a variant and a window."""
+
+    prepared: Prepared
+    windows: np.ndarray  # [U], ascending
+    numbers: _Numbers  # [V x U]
+    takes_holdings: bool
+
+    @classmethod
+    def of(cls, prepared: Prepared, variants: Sequence[Variant], windows: np.ndarray) -> Self:
+        case = prepared.case
+        clusters = prepared.problems.clusters
+        dates = list(case.decision_dates[windows])
+        universe = Universe(list(case.assets), dates, clusters)
+        each = [
+            _numbers(variant, bind(variant.strategy.constraints, universe), universe)
+            for variant in variants
+        ]
+        numbers = _Numbers.join(each).to(prepared.problems.mean.device)
+        return cls(prepared, windows, numbers, remembers_holdings(*variants[0]))
+
+    @classmethod
+    def of_one(cls, prepared: Prepared, cost: float) -> Self:
+        """The prepared strategy itself, whose limits are bound already."""
+        case = prepared.case
+        variant = Variant(prepared.strategy, cost)
+        universe = Universe(list(case.assets), list(case.decision_dates))
+        numbers = _numbers(variant, prepared.problems.limits, universe)
+        numbers = numbers.to(prepared.problems.mean.device)
+        return cls(prepared, np.arange(len(case.windows)), numbers, remembers_holdings(*variant))
+
+    def problems(self, variants: np.ndarray, windows: np.ndarray) -> Problems:
+        """A problem for each pair of `variants` [M] and `windows` [M], which all seeds share."""
+        prepared = self.prepared
+        estimates = replace(prepared.problems, limits=None)
+        rows = windows
+        if as_objective(prepared.strategy.objective).needs_returns:
+            distinct, rows = np.unique(windows, return_inverse=True)
+            estimates = estimates.take(torch.tensor(distinct))
+            estimates = with_scenarios(
+                estimates, prepared.training, prepared.strategy, distinct.tolist()
+            )
+        return self._with_numbers(estimates.take(torch.tensor(rows)), variants, windows)
+
+    def problems_by_seed(
+        self, variants: np.ndarray, windows: np.ndarray, seeds: np.ndarray, holdings: Tensor
+    ) -> Problems:
+        """A problem for each such pair and each of `seeds` [S], given `holdings` [M x S, N]."""
+        pairs = variants.repeat(len(seeds)), windows.repeat(len(seeds))
+        if self.prepared.strategy.resample:
+            distinct, rows = np.unique(windows, return_inverse=True)
+            draws = Problems.join([resampled(self.prepared, at, seeds) for at in distinct.tolist()])
+            by_seed = rows[:, None] * len(seeds) + np.arange(len(seeds))
+            problems = self._with_numbers(draws.take(torch.tensor(by_seed.ravel())), *pairs)
+        else:
+            problems = self.problems(*pairs)
+        return replace(problems, holdings=holdings) if self.takes_holdings else problems
+
+    def _with_numbers(
+        self, problems: Problems, variants: np.ndarray, windows: np.ndarray
+    ) -> Problems:
+        rows = variants * len(self.windows) + self.windows.searchsorted(windows)
+        return replace(problems, **vars(self.numbers.take(torch.tensor(rows))))
+
+
+def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Universe) -> _Numbers:
+    cost = annual_cost(*variant)
+    numbers = as_objective(variant.strategy.objective).numbers
+    return _Numbers(
+        limits=limits,
+        cost=universe.for_each_problem(cost) if cost else None,
+        numbers=universe.for_each_problem(numbers) if numbers else None,
+    )

@@ -1,0 +1,163 @@
+"""The figures of a grid: a heat map of two axes, and the luck of the day of the decisions."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.colors import CenteredNorm
+from matplotlib.ticker import MaxNLocator
+
+from torchswarm.checks import refusal
+from torchswarm.errors import InputError
+from torchswarm.report.canvas import (
+    FAINT,
+    GREY,
+    INK,
+    Figure,
+    canvas,
+    choose,
+    colour,
+    in_percent,
+    legend,
+    literal,
+    name_rows,
+)
+from torchswarm.report.grid_tables import axis_spreads, shown
+from torchswarm.report.text import METRICS, figure, tags
+from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.comparison.standings import SIGNS
+from torchswarm.results.comparison.words import others_of
+
+_MOST_TICKS = 21
+_MOST_LETTERS = 110  # of labels that fit side by side
+_MOST_LINES = 30
+
+
+def heat_map(comparison: Comparison, market: Hashable, axes: Sequence[str] | None = None) -> Figure:
+    """Each cell is the median over the other axes. White is equal weights, and blue is better."""
+    settings = comparison.result.settings
+    names = _chosen_axes(comparison, market, axes)
+    ranking = _ranking(comparison, market)
+    labels = [_ordered_values(settings[name]) for name in names]
+    cells = [
+        pd.Categorical(ranking[name].map(shown), own)
+        for name, own in zip(names, labels, strict=True)
+    ]
+    scores = ranking[comparison.metric].mask(ranking["ruined"]).replace([np.inf, -np.inf], np.nan)
+    medians = (
+        scores.groupby(cells, observed=False).median().to_numpy().reshape(len(labels[0]), -1).T
+    )
+
+    label, style = METRICS[comparison.metric]
+    over = ", the median over the other axes" * (settings.shape[1] > len(names))
+    height = 1.3 + 0.26 * min(len(medians), 16)
+    sheet = canvas(_title(label + over, comparison, market), _notes(comparison, market), height)
+    plot = sheet.subplots()
+    equal = ranking["equal"].median()
+    centre = equal if np.isfinite(equal) else np.nan_to_num(scores.median())
+    scale = CenteredNorm(centre, np.nanmax(np.abs(medians - centre), initial=1e-9))
+    palette = "RdBu" if SIGNS[comparison.metric] > 0 else "RdBu_r"
+    plot.set_facecolor(FAINT)
+    image = plot.imshow(medians, palette, scale, aspect="auto", interpolation="nearest")
+    if max(medians.shape) <= _MOST_TICKS and len(medians) <= 16:
+        for (row, column), value in np.ndenumerate(medians):
+            ink = "white" if abs(value - centre) > 0.65 * scale.halfrange else INK
+            plot.text(
+                column, row, figure(value, style), ha="center", va="center", size=8, color=ink
+            )
+    _label_heat_map(plot, names, labels)
+    bar = sheet.colorbar(image, ax=plot, fraction=0.06, pad=0.015, aspect=4 * height)
+    bar.outline.set_visible(False)
+    if style.endswith("%"):
+        in_percent(bar.ax.yaxis)
+    sheet.subplots_adjust(right=0.965)
+    return sheet
+
+
+def timing(comparison: Comparison, market: Hashable) -> Figure:
+    """The Sharpe ratio at each offset, for the best setting and for the runners-up."""
+    luck = comparison.timing_luck(market)
+    ranking = _ranking(comparison, market)
+    ranking = ranking.assign(sharpe=ranking["sharpe"].mask(ranking["ruined"]))
+    others = ranking[[axis for axis in comparison.result.settings if axis != "offset"]].map(shown)
+    combinations = pd.factorize(pd.Series(map(tuple, others.to_numpy().tolist())))[0]
+    sheet = canvas(_title("Timing luck", comparison, market), _notes(comparison, market), 3.2)
+    plot = sheet.subplots()
+    best = ranking[combinations == 0].sort_values("offset")
+    lines = {}
+    for at in range(1, min(combinations.max() + 1, _MOST_LINES)):
+        own = ranking[combinations == at].sort_values("offset")
+        (lines["runners-up"],) = plot.plot(
+            own["offset"], own["sharpe"], color=GREY, alpha=0.25, lw=0.8
+        )
+    (lines["the best setting"],) = plot.plot(
+        best["offset"], best["sharpe"], "o-", color=colour(0), ms=4
+    )
+    averaged = luck.loc[others_of(comparison, ranking.index[0]), "averaged"]
+    lines["its offsets averaged"] = plot.axhline(averaged, color=colour(1), linewidth=1.4)
+    (lines["equal weights"],) = plot.plot(
+        best["offset"], best["equal_sharpe"], "--", color=INK, lw=1
+    )
+    plot.set(xlabel="offset: rows by which each decision is earlier", ylabel="Sharpe ratio")
+    plot.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, min_n_ticks=1))
+    plot.grid(axis="y")
+    legend(sheet, list(lines.values()), list(lines))
+    return sheet
+
+
+def _chosen_axes(comparison: Comparison, market: Hashable, given: Any) -> list[str]:
+    """Across, and then down."""
+    settings = comparison.result.settings
+    if not settings.shape[1]:
+        raise InputError("a heat map needs axes; sweep a grid", parameter="kind")
+    if given is not None:
+        listed = [given] if isinstance(given, str) else list(given)
+        if len(set(listed)) != len(listed) or len(listed) not in (1, 2):
+            raise refusal("axes", given, "name one axis or two")
+        return [choose("axes", name, list(settings)) for name in listed]
+    counts = {axis: len(_ordered_values(settings[axis])) for axis in settings}
+    by_effect = list(dict.fromkeys([*axis_spreads(comparison, market), *settings]))
+    # The offset has a figure of its own.
+    by_effect.sort(key=lambda axis: (counts[axis] < 2, axis == "offset"))
+    return sorted(by_effect[:2], key=lambda axis: -counts[axis])
+
+
+def _ordered_values(column: pd.Series) -> list[str]:
+    """Numbers ascending, and anything else as it was given."""
+    values = column.sort_values() if column.dtype.kind in "if" else column
+    return list(dict.fromkeys(map(shown, values.tolist())))
+
+
+def _label_heat_map(plot: Any, names: list[str], labels: list[list[str]]) -> None:
+    across = [literal(text) for text in labels[0]]
+    most = min(_MOST_TICKS, _MOST_LETTERS // (2 + max(map(len, across))))
+    ticks = range(0, len(across), -(-len(across) // most))
+    plot.set_xticks(ticks, [across[at] for at in ticks], color=INK)
+    plot.set_xlabel(names[0])
+    down = labels[1] if len(labels) > 1 else [""]
+    name_rows(plot, down)
+    ticks = range(0, len(down), -(-len(down) // _MOST_TICKS))
+    plot.set_yticks(ticks, [literal(down[at]) for at in ticks])
+    plot.set_ylabel("".join(names[1:]))
+    plot.figure.subplots_adjust(left=plot.figure.subplotpars.left + 0.025)
+    plot.tick_params(length=0)
+    plot.spines[:].set_visible(False)
+
+
+def _ranking(comparison: Comparison, market: Hashable) -> pd.DataFrame:
+    ranking = comparison.ranking(market)
+    if ranking.empty:
+        raise InputError(
+            f"no setting has results on {market!r}; choose another", parameter="market"
+        )
+    return ranking
+
+
+def _title(what: str, comparison: Comparison, market: Hashable) -> str:
+    return f"{what}: {literal(market)}" if len(comparison.result.markets) > 1 else what
+
+
+def _notes(comparison: Comparison, market: Hashable) -> list[str]:
+    result = comparison.result
+    return tags(in_sample=result.in_sample, synthetic=result.markets[market].synthetic)

@@ -1,0 +1,40 @@
+"""The metrics of backtests, on the dates that all settings of a sweep have in common."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchswarm.backtest import Holdout, Track, backtest, forecast_accuracy, metric_table
+from torchswarm.results.case import Case, metric_frame
+from torchswarm.results.study import Setting
+
+
+def scored_track(weights: Tensor, case: Case, cost: float | Tensor) -> Track:
+    """The backtest of `weights` [S, W, N], cut to the scored rows."""
+    windows = case.windows
+    track = backtest(weights[:, : len(windows)], case.history, windows.edges, cost)
+    return track.since(windows.earning.start, windows.edges)
+
+
+def scores(track: Track, case: Case, *, forecast: bool) -> pd.DataFrame:
+    """Every column that depends on the scored rows. `forecast` adds those of a holdout."""
+    table = metric_table(track, case.scored)
+    if forecast:
+        training = case.training()
+        past = backtest(track.weights, training.history, training.windows.edges, 0.0)
+        table |= forecast_accuracy(past.returns, track.returns)
+    return metric_frame(table, periods=track.returns.shape[1])
+
+
+def rescored(
+    metrics: pd.DataFrame, weights: np.ndarray, case: Case, settings: Sequence[Setting]
+) -> pd.DataFrame:
+    """`metrics` for other common dates, from the `weights` [G, S, W x N] of the same rows."""
+    costs = np.repeat([setting.cost for setting in settings], weights.shape[1])
+    held = torch.tensor(weights.reshape(len(costs), len(case.windows), -1))
+    track = scored_track(held, case, torch.tensor(costs)[:, None])
+    fresh = scores(track, case, forecast=isinstance(settings[0].schedule, Holdout))
+    return metrics.assign(**{str(name): column.to_numpy() for name, column in fresh.items()})

@@ -1,0 +1,228 @@
+"""From a sweep's arguments to its study, and to the backtests that can run.
+
+A plain sweep refuses a strategy that can't. A grid notes the reason and goes on.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchswarm.backtest import Schedule, Windows, check_schedule
+from torchswarm.errors import InputError, concerning, parameter, prefixed
+from torchswarm.pipeline.decide import annual_cost, remembers_holdings
+from torchswarm.pipeline.inputs import (
+    as_cost,
+    as_strategy,
+    check_labels,
+    check_scenarios_fit,
+    checked_limits,
+    lay_out,
+)
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.problems import Problems
+from torchswarm.results.case import Case, MarketData, market_data
+from torchswarm.results.description import describe
+from torchswarm.results.study import Setting, Study
+from torchswarm.runtime.devices import CPU
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.driver import check_solvable
+from torchswarm.strategy import Strategy
+from torchswarm.sweeps.grid import Grid
+
+
+class Kind(NamedTuple):
+    """Problems of one `form` make one batch. `seeded` says whether seeds are likely to matter."""
+
+    form: Hashable
+    seeded: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Backtest:
+    """One setting on one market."""
+
+    market: int
+    setting: Setting
+    strategy: Strategy
+    case: Case
+    kind: Kind
+
+
+def key_of(choice: Any) -> Hashable:
+    """Equal for choices that are known to be the same."""
+    try:
+        hash(choice)
+    except TypeError:
+        return id(choice)
+    return type(choice).__name__, choice
+
+
+def new_study(
+    markets: Any, strategies: Any, seeds: np.ndarray, schedule: Any, cost_bps: Any, fallback: str
+) -> tuple[Study, list[Strategy | InputError]]:
+    """The study, and the strategy of each of its settings."""
+    with concerning("strategies"):
+        chosen = _chosen(strategies)
+    as_cost(cost_bps)
+    check_schedule(schedule)
+    axes = tuple(strategies.axes) if isinstance(strategies, Grid) else ()
+    described: dict[int, Any] = {}
+    schedules: dict[Hashable, Schedule] = {}
+    settings = []
+    for name, point, strategy, terms in chosen:
+        if isinstance(strategy, Strategy) and id(strategy) not in described:
+            described[id(strategy)] = describe(strategy)
+        changes = tuple(item for item in terms.items() if item[0] != "cost_bps")
+        if changes not in schedules:
+            schedules[changes] = _changed(schedule, dict(changes))
+        cost = float(terms.get("cost_bps", cost_bps))
+        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], cost, point))
+    with concerning("markets"):
+        named = _named(markets, "market")
+        data = []
+        windows = []
+        for at, (name, given) in enumerate(named.items()):
+            try:
+                data.append(market_data(given))
+                windows.append(_windows(data[-1], at, settings))
+            except InputError as error:
+                raise _placed(error, name, len(named)) from error.__cause__
+    study = Study(
+        list(named), data.copy, windows, settings, axes, seeds, schedule, float(cost_bps), fallback
+    )
+    return study, [strategy for _, _, strategy, _ in chosen]
+
+
+def admitted(study: Study, strategies: list[Strategy | InputError], engine: str) -> list[Backtest]:
+    """The backtests that can run. Each other setting is told why it is `impossible`."""
+    all_assets = [case.assets for case in study.cases]
+    for distinct in {id(each): each for each in strategies if isinstance(each, Strategy)}.values():
+        check_labels(distinct, all_assets)
+    backtests = []
+    errors = []
+    for market, name in enumerate(study.markets):
+        kinds = _Kinds(Job(CPU, engine), foresee=bool(study.axes))
+        for setting, strategy in zip(study.settings, strategies, strict=True):
+            if market in setting.impossible:
+                continue
+            try:
+                if isinstance(strategy, InputError):
+                    raise strategy.with_traceback(None)
+                case = study.case(market, setting.schedule)
+                check_scenarios_fit(strategy, case)
+                kind = kinds.of(strategy, setting.cost, case)
+            except InputError as error:
+                errors.append(_placed(error, name, len(study.markets)))
+                if not study.axes:
+                    raise errors[0] from None
+                setting.impossible[market] = str(error)
+            else:
+                backtests.append(Backtest(market, setting, strategy, case, kind))
+    if not backtests:
+        raise errors[0]
+    return backtests
+
+
+class _Kinds:
+    """The kinds of one market's problems. `foresee` also raises what solving them would."""
+
+    def __init__(self, job: Job, *, foresee: bool) -> None:
+        self._job = job
+        self._foresee = foresee
+        self._samples: dict[Hashable, Problems] = {}
+        self._kinds: dict[tuple[int, bool], Kind] = {}
+
+    def of(self, strategy: Strategy, cost: float, case: Case) -> Kind:
+        key = id(strategy), annual_cost(strategy, cost) > 0
+        if key not in self._kinds:
+            self._kinds[key] = self._kind(strategy, cost, case)
+        return self._kinds[key]
+
+    def _kind(self, strategy: Strategy, cost: float, case: Case) -> Kind:
+        sample = self._sample(strategy, case)
+        charged = annual_cost(strategy, cost) > 0
+        objective = as_objective(strategy.objective)
+        if self._foresee:
+            with_costs = replace(sample, cost=torch.ones(1) if charged else None)
+            check_solvable(with_costs, objective, strategy.solver, self._job)
+        clustered = strategy.clustering is not None
+        form = (
+            type(objective) if objective.numbers else key_of(strategy.objective),
+            key_of(strategy.solver),
+            None if sample.limits is None else tuple(each.structure() for each in sample.limits),
+            clustered and strategy.allocation,
+            charged,
+            remembers_holdings(strategy, cost),
+            key_of(strategy.resample),
+            # A user's function would see weights padded to the widest market.
+            objective.is_users and str(case.name),
+        )
+        seeded = strategy.solver.expects_seeds(sample, objective, self._job)
+        return Kind(form, seeded or bool(strategy.resample))
+
+    def _sample(self, strategy: Strategy, case: Case) -> Problems:
+        """A problem on all the assets that has the strategy's limits, and no estimates."""
+        key = key_of(strategy.constraints)
+        if key not in self._samples:
+            mask = torch.ones(1, len(case.assets), dtype=torch.bool)
+            nothing = torch.zeros(1, 0)
+            self._samples[key] = Problems(nothing, nothing, mask, checked_limits(strategy, case))
+        return self._samples[key]
+
+
+def _chosen(strategies: Any) -> list[tuple[Hashable, dict[str, Any], Any, dict[str, Any]]]:
+    """Each setting's name, point, strategy and other terms."""
+    if isinstance(strategies, Grid):
+        return [(cell.name, *cell) for cell in strategies._cells]
+    named = _named(strategies, "strategy")
+    if any(isinstance(each, Grid) for each in named.values()):
+        raise InputError("a sweep takes one grid; give grid a dict of strategies as its base")
+    return [(name, {}, as_strategy(each), {}) for name, each in named.items()]
+
+
+def _named(given: Any, kind: str) -> dict[Hashable, Any]:
+    """A mapping from names as it is, or a single value under the name `kind`."""
+    if isinstance(given, list | tuple | set):
+        raise InputError(f"a {type(given).__name__} names no {kind}; pass a dict from names")
+    items = dict(given) if isinstance(given, Mapping) else {kind: given}
+    if not items:
+        raise InputError(f"no {kind} is given; pass at least one")
+    if len(set(map(str, items))) < len(items):
+        raise InputError(f"two of the {kind} names {list(items)} read the same; rename one")
+    return items
+
+
+def _changed(schedule: Schedule, changes: dict[str, Any]) -> Schedule:
+    known = [field.name for field in fields(schedule)] if schedule else []
+    for axis in changes:
+        if axis not in known:
+            needed = "Holdout(...)" if axis == "split" else "WalkForward(...)"
+            raise InputError(
+                parameter(axis) + f" is an axis, but the schedule {schedule!r} has no such field; "
+                f"pass {needed}, or drop the axis"
+            )
+    return replace(schedule, **changes) if schedule else None
+
+
+def _windows(data: MarketData, market: int, settings: list[Setting]) -> dict[Schedule, Windows]:
+    """The windows of each schedule that fits. If none does, the market is refused."""
+    windows = {}
+    errors = {}
+    for schedule in dict.fromkeys(setting.schedule for setting in settings):
+        try:
+            windows[schedule] = lay_out(data, schedule)
+        except InputError as error:
+            errors[schedule] = error
+    if not windows:
+        raise next(iter(errors.values()))
+    for setting in settings if errors else ():
+        if setting.schedule in errors:
+            setting.impossible[market] = str(errors[setting.schedule])
+    return windows
+
+
+def _placed(error: InputError, market: Hashable, among: int) -> InputError:
+    return error if among == 1 else prefixed(f"in the market {market!r}, ", error)

@@ -1,0 +1,262 @@
+"""Grids: every combination of some values for the fields of a strategy and its schedule."""
+
+import difflib
+import math
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, fields, is_dataclass, replace
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchswarm.backtest import Holdout, WalkForward
+from torchswarm.clustering import DBSCAN, Hierarchical, KMeans, as_clustering
+from torchswarm.errors import InputError, concerning, keyword, parameter
+from torchswarm.pipeline.inputs import as_cost, as_strategy
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.results.description import describe, digest
+from torchswarm.results.study import point_name
+from torchswarm.solvers.swarm.settings import Stretching
+from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.strategy import Strategy
+from torchswarm.text import some
+
+MAX_SETTINGS = 100_000
+BASE = "base"  # the axis that a dict of strategies makes
+SCHEDULE_AXES = tuple(field.name for kind in (WalkForward, Holdout) for field in fields(kind))
+_LONGEST_LABEL = 48
+# A record of each kind that has fields, and the choice that brings it into a strategy.
+_PARTS: list[tuple[Any, str]] = [
+    (Strategy(), ""),
+    (Constraints(), ""),
+    (Utility(1), "objective=Utility(...)"),
+    (Hierarchical(), "clustering='hierarchical'"),
+    (KMeans(), "clustering='kmeans'"),
+    (DBSCAN(), "clustering='dbscan'"),
+    (Swarm(), "solver=Swarm()"),
+    (Stretching(), "a Swarm with stretching"),
+]
+
+
+class Cell(NamedTuple):
+    """One combination: its `point`, its strategy or why there is none, and its other `terms`.
+
+    The terms are its values for `cost_bps` and for fields of the schedule.
+    """
+
+    point: dict[str, Any]
+    strategy: Strategy | InputError
+    terms: dict[str, Any]
+
+    @property
+    def name(self) -> str:
+        return point_name(self.point)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Grid:
+    """What `grid` returns, to be passed to `sweep`. Its length is its number of settings.
+
+    Attributes:
+        axes: the values of each axis, as the summary shows them.
+    """
+
+    axes: dict[str, list[Any]]
+    _cells: Sequence[Cell]
+    _bases: Mapping[str, Any]  # what no axis changes, which a stored grid is recognised by
+
+    def __len__(self) -> int:
+        return len(self._cells)
+
+    def __repr__(self) -> str:
+        sizes = " x ".join(f"{len(values):,} {axis}" for axis, values in self.axes.items())
+        return f"Grid({len(self):,} settings: {sizes})"
+
+
+def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Iterable[Any]) -> Grid:
+    """Every combination of the values given, as settings for `sweep`.
+
+    A setting that can't be honoured, such as a cap too low for a market, is reported by the
+    sweep and leaves the others alone.
+
+    Args:
+        base: the `Strategy` that the axes vary. A dict of them makes one more axis, "base".
+        **axes: a list of values for any field of the strategy, its constraints, clustering,
+            objective, solver or schedule, or for `cost_bps`. A field goes to the settings that
+            have it.
+
+    Returns:
+        A `Grid`.
+
+    Raises:
+        InputError: if no setting has such a field, a value is malformed or repeated, or there are
+            over 100,000 settings.
+
+    Example:
+        >>> settings = ts.grid(ts.Strategy(), max_weight=[0.1, 0.2], offset=range(3))
+        >>> settings
+        Grid(6 settings: 2 max_weight x 3 offset)
+        >>> ts.sweep(ts.synthetic_market(years=3), settings).summary["strategy"][1]
+        'max_weight=0.1, offset=1'
+    """
+    base = axes.pop(BASE, None) if base is None else base  # type: ignore[assignment]
+    with concerning("base"):
+        named = base if isinstance(base, Mapping) else {"": base}
+        bases = {name: as_strategy(each) for name, each in named.items()}
+    values = {axis: _listed(axis, given) for axis, given in axes.items()}
+    if isinstance(base, Mapping):
+        values = {BASE: _listed(BASE, list(bases))} | values
+    if not values:
+        raise InputError("a grid needs an axis; give one, such as max_weight=[0.05, 0.1]")
+    check_size(math.prod(map(len, values.values())))
+    labels = {axis: labelled(axis, own) for axis, own in values.items()}
+    of_terms = [axis for axis in values if axis in (*SCHEDULE_AXES, "cost_bps")]
+    for axis in of_terms:
+        for value in values[axis]:
+            check_term(axis, value)
+    of_strategy = {axis: own for axis, own in values.items() if axis not in of_terms}
+    strategies = _strategies(bases, of_strategy)
+    cells = []
+    for places in product(*(range(len(own)) for own in values.values())):
+        at = dict(zip(values, places, strict=True))
+        point = {axis: labels[axis][place] for axis, place in at.items()}
+        strategy = strategies[tuple(at[axis] for axis in of_strategy)]
+        cells.append(Cell(point, strategy, {axis: values[axis][at[axis]] for axis in of_terms}))
+    return Grid(labels, cells, {str(name): each for name, each in bases.items()})
+
+
+def check_size(settings: int) -> None:
+    if settings > MAX_SETTINGS:
+        raise InputError(
+            f"{settings:,} settings is over the limit of {MAX_SETTINGS:,}; give fewer values"
+        )
+
+
+def labelled(axis: str, values: Sequence[Any]) -> list[Any]:
+    """Each value as the summary shows it: itself if it is plain, and otherwise as short text."""
+    labels = [_label(value) for value in values]
+    seen = set()
+    for label in labels:
+        if (text := point_name({axis: label})) in seen:
+            raise InputError(parameter(axis) + f" has {text} twice; give each value once")
+        seen.add(text)
+    return labels
+
+
+def _label(value: Any) -> Hashable:
+    if value is None or isinstance(value, str | int | float):
+        return value
+    text = getattr(value, "__name__", None) or str(value if hasattr(value, "year") else repr(value))
+    if len(text) <= _LONGEST_LABEL and not any(
+        sign in text for sign in ("<", "...", " more", "\n")
+    ):
+        return text
+    kind = getattr(value, "__name__", type(value).__name__).strip("<>")
+    return f"{kind} {digest(describe(value))[:6]}"
+
+
+def _listed(axis: str, given: Any) -> list[Any]:
+    unordered = isinstance(given, str | bytes | Mapping | set | frozenset)
+    if unordered or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
+        raise InputError(
+            keyword(axis, given) + " is not a list; an axis lists its values, so wrap it in [...], "
+            "or set one value on the strategy, the schedule or the sweep itself"
+        )
+    if isinstance(given, Sized):
+        check_size(len(given))
+    listed = given.tolist() if hasattr(given, "tolist") else islice(given, MAX_SETTINGS + 1)
+    values = [value.item() if isinstance(value, np.generic) else value for value in listed]
+    if not values:
+        raise InputError(parameter(axis) + " has no values; give at least one")
+    return values
+
+
+def check_term(axis: str, value: Any) -> None:
+    if axis == "cost_bps":
+        as_cost(value)
+    else:
+        (Holdout if axis == "split" else WalkForward)(**{axis: value})
+
+
+def _strategies(
+    bases: Mapping[Any, Strategy], axes: Mapping[str, list[Any]]
+) -> dict[tuple[int, ...], Strategy | InputError]:
+    """By the place on each of `axes`, the strategy or the reason that there is none."""
+    found: dict[tuple[int, ...], Strategy | InputError] = {}
+    used = {BASE}
+    for places in product(*(range(len(own)) for own in axes.values())):
+        changes = {axis: axes[axis][place] for axis, place in zip(axes, places, strict=True)}
+        try:
+            found[places] = _varied(bases[changes.pop(BASE, "")], changes, used)
+        except InputError as error:
+            found[places] = error.with_traceback(None)
+    built = [places for places, each in found.items() if isinstance(each, Strategy)]
+    for at, (axis, values) in enumerate(axes.items()):
+        for place in sorted(set(range(len(values))) - {places[at] for places in built}):
+            _refuse_malformed(axis, values[place])
+    if not built:
+        raise next(each for each in found.values() if isinstance(each, InputError))
+    for axis in axes.keys() - used:
+        raise _unused(axis)
+    return found
+
+
+def _varied(base: Strategy, changes: dict[str, Any], used: set[str]) -> Strategy:
+    """`base` with each change made wherever it has that field, which is then `used`."""
+
+    def changed(record: Any, **parts: Any) -> Any:
+        own = {name: changes[axis] for name, axis in _axes_of(record) if axis in changes}
+        used.update(axis for _, axis in _axes_of(record) if axis in changes)
+        return replace(record, **own | parts) if own or parts else record
+
+    # Whole parts are chosen first, and their own fields are then changed.
+    chosen = {
+        field.name: changes.get(field.name, getattr(base, field.name)) for field in fields(base)
+    }
+    if chosen["clustering"] is not None:
+        chosen["clustering"] = as_clustering(chosen["clustering"])
+    if chosen["constraints"] is None and any(axis in changes for _, axis in _LIMITS):
+        chosen["constraints"] = Constraints()
+    parts = {name: changed(part) for name, part in chosen.items()}
+    solver = parts["solver"]
+    if (stretching := getattr(solver, "stretching", None)) is not None:
+        parts["solver"] = changed(solver, stretching=changed(stretching))
+    return changed(base, **parts)
+
+
+def _axes_of(record: Any) -> Iterator[tuple[str, str]]:
+    """Each field of a record, with the name of its axis."""
+    prefix = "stretch_" if isinstance(record, Stretching) else ""
+    if is_dataclass(record) and not isinstance(record, type):
+        for field in fields(record):
+            yield field.name, prefix + field.name
+
+
+def _refuse_malformed(axis: str, value: Any) -> None:
+    """A value that no setting took is only an impossible corner if it is sound by itself."""
+    errors = []
+    for record, _ in _PARTS:
+        for name, own in _axes_of(record):
+            if own == axis:
+                try:
+                    replace(record, **{name: value})
+                except InputError as error:
+                    errors.append(error)
+                else:
+                    return
+    if errors:
+        raise errors[0]
+
+
+def _unused(axis: str) -> InputError:
+    known = {own: need for record, need in reversed(_PARTS) for _, own in _axes_of(record)}
+    if axis in known:
+        return InputError(parameter(axis) + f" would change no setting; it needs {known[axis]}")
+    names = [*known, *SCHEDULE_AXES, "cost_bps"]
+    close = difflib.get_close_matches(axis, names, 1) or [f"stretch_{axis}"]
+    remedy = f"did you mean {close[0]}?" if close[0] in names else f"choose from {some(names, 80)}"
+    return InputError(f"a grid has no axis {axis!r}; {remedy}", parameter=axis)
+
+
+_LIMITS = list(_axes_of(Constraints()))

@@ -1,0 +1,106 @@
+"""The decisions and trades of one lane, and the part that they make."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.backtest import Account
+from torchswarm.data.messages import when
+from torchswarm.errors import InputError, keyword
+from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES
+from torchswarm.pipeline.prepare import Prepared
+from torchswarm.problem.status import Status, has_weights
+from torchswarm.results.parts import Part, Summary
+from torchswarm.results.scoring import scores
+from torchswarm.sweeps.plan import Lane
+
+FALLBACKS = ("hold", "cash", "raise")
+
+
+class Decisions(NamedTuple):
+    """Solved problems: `weights` [..., N], and the rest [...]."""
+
+    weights: Tensor
+    status: Tensor
+    value: Tensor
+    gap: Tensor
+
+
+class Ledger:
+    """It has a row for each of its V `variants` and S seeds.
+
+    Settings that differ only in the costs that their backtest pays share a variant.
+    """
+
+    def __init__(self, lane: Lane, prepared: Prepared, seeds: np.ndarray, fallback: str) -> None:
+        self.lane = lane
+        self.variants, self._variant_of = np.unique(lane.variants, return_inverse=True)
+        self._case = prepared.case.on(lane.windows)
+        self._clusters = prepared.problems.clusters
+        self._seeds = seeds
+        self._fallback = fallback
+        self._decided: list[Decisions] = []
+        rows = len(self.variants) * len(seeds)
+        device = prepared.problems.mean.device
+        windows = lane.windows
+        self.account = Account(self._case.history, windows.edges, rows, device, windows.lag)
+
+    def trade(self, decided: Decisions) -> None:
+        """Carry out the next decisions [V x S, D]."""
+        failed = ~has_weights(decided.status)
+        if self._fallback == "raise":
+            self._require_weights(decided.status, failed)
+        # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
+        keep = failed & (self._fallback == "hold")
+        weights = decided.weights[..., : len(self._case.assets)]
+        for target, hold in zip(weights.unbind(1), keep[..., None].unbind(1), strict=True):
+            self.account.invest(target, hold)
+        self._decided.append(decided._replace(weights=weights[..., :0].clone()))
+
+    def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
+        case = self._case
+        seeds = len(self._seeds)
+        like = self.account.holdings
+        by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
+        rows = torch.tensor(by_setting.ravel(), device=like.device)
+        track = self.account.track(like.new_tensor(self.lane.costs.repeat(seeds))[:, None], rows)
+        _, status, value, gap = (
+            torch.cat(field, 1)[rows].cpu() for field in zip(*self._decided, strict=True)
+        )
+        start = case.windows.earning.start
+        metrics = scores(track.since(start, case.windows.edges), case, forecast=forecast).assign(
+            periods_per_year=case.market.periods_per_year,
+            decisions=len(case.windows),
+            fallbacks=(~has_weights(status)).sum(1).numpy(),
+            no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy(),
+            in_sample=case.windows.in_sample,
+            synthetic=case.market.synthetic,
+        )
+        tensors = {
+            "weight": track.weights,
+            "net_return": track.returns,
+            "turnover": track.turnover,
+            "value": value,
+            "gap": gap,
+        }
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        arrays["status"] = STATUS_NAMES[status.numpy()]
+        arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
+        if self._clusters is not None:
+            arrays["cluster"] = self._clusters.cpu().numpy()[None, None, self.lane.positions]
+        return Part(self.lane.names, self._seeds, Summary(metrics, start), arrays, origin, linkage)
+
+    def _require_weights(self, status: Tensor, failed: Tensor) -> None:
+        """Raise for the earliest decision that has no portfolio."""
+        if failures := failed.T.nonzero()[:1].tolist():
+            ((decision, row),) = failures
+            variant, seed = divmod(row, len(self._seeds))
+            name = self.lane.names[int((self._variant_of == variant).argmax())]
+            date = self._case.decision_dates[len(self._decided) + decision]
+            raise InputError(
+                f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "
+                f"{self._seeds[seed]}, {CAUSES[Status(int(status[row, decision]))]}; change the "
+                "strategy, or pass " + keyword("fallback", "hold") + " or 'cash'"
+            )

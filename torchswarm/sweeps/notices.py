@@ -1,0 +1,52 @@
+"""The warnings with which a sweep ends."""
+
+from collections import Counter
+from collections.abc import Hashable
+
+from torchswarm.errors import python_only, warn
+from torchswarm.results import exclusions
+from torchswarm.results.reader import Reader
+from torchswarm.results.study import Study
+from torchswarm.text import some
+
+
+def warn_of_what_was_left_out(reader: Reader, decisions: int) -> None:
+    _warn_of_corners(reader.study)
+    _warn_of_exclusions(reader.study)
+    _warn_of_fallbacks(reader, decisions)
+
+
+def _warn_of_corners(study: Study) -> None:
+    for at, market in enumerate(study.markets):
+        corners = [setting for setting in study.settings if at in setting.impossible]
+        if corners:
+            place = f" in {market!r}" if len(study.markets) > 1 else ""
+            warn(
+                f"{len(corners):,} of {len(study.settings):,} settings are impossible{place} and "
+                f"have no results. The first is {corners[0].name!r}: {corners[0].impossible[at]}"
+                + python_only("; see SweepResult.impossible")
+            )
+
+
+def _warn_of_exclusions(study: Study) -> None:
+    for case in study.cases:
+        if case.exclusions().any():
+            reasons = case.reasons()
+            place = f"in {case.name!r}, " if len(study.cases) > 1 else ""
+            hints = exclusions.remedies(reasons.to_numpy().ravel(), "SweepResult.excluded")
+            warn(place + exclusions.described(reasons) + hints)
+
+
+def _warn_of_fallbacks(reader: Reader, decisions: int) -> None:
+    study = reader.study
+    counts = Counter[Hashable](dict.fromkeys((setting.name for setting in study.settings), 0))
+    for market in range(len(study.markets)):
+        for group in reader.groups(market):
+            for setting, total in zip(group.settings, group.fallbacks().tolist(), strict=True):
+                counts[setting.name] += total
+    if counts.total():
+        listed = some(f"{name}: {number:,}" for name, number in counts.items() if number)
+        warn(
+            f"{counts.total():,} of {decisions:,} decisions had no portfolio ({listed}) and took "
+            f"the {study.fallback!r} fallback, which may breach the limits; their statuses say why"
+        )

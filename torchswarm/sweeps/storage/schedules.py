@@ -1,0 +1,33 @@
+"""Schedules and their windows as JSON, and back."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
+from torchswarm.results.description import Described, at_default
+
+_KINDS: dict[str, Any] = {"WalkForward": WalkForward, "Holdout": Holdout}
+_ROWS = ("starts", "stops", "edges")
+
+
+def encode_schedule(schedule: Schedule) -> dict[str, Any] | None:
+    if schedule is None:
+        return None
+    fields = {"split": str(schedule.split)} if isinstance(schedule, Holdout) else asdict(schedule)
+    return Described.of({"type": type(schedule).__name__} | fields, at_default(schedule))
+
+
+def decode_schedule(encoded: dict[str, Any] | None) -> Schedule:
+    fields = dict(encoded or {})
+    return _KINDS[fields.pop("type")](**fields) if fields else None
+
+
+def encode_windows(windows: Windows) -> dict[str, list[int]]:
+    return {name: getattr(windows, name).tolist() for name in _ROWS}
+
+
+def decode_windows(encoded: dict[str, list[int]]) -> Windows:
+    starts, stops, edges = (np.array(encoded[name]) for name in _ROWS)
+    return Windows(starts, stops, edges)
