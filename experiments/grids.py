@@ -54,13 +54,15 @@ def peers_loop(returns: np.ndarray, stops: list[int], turnover: float | None) ->
     """Its own max_turnover is by asset, so the limit on the sum is added as a constraint."""
     import cvxpy
 
+    def within(held: np.ndarray) -> object:
+        # It rescales the weights of a ratio, and their sum is the scale.
+        return lambda w: cvxpy.norm1(w - held * cvxpy.sum(w)) <= turnover * cvxpy.sum(w)
+
     weights = []
     for cap in PEERS_CAPS:
         held = None
         for stop, following in zip(stops, [*stops[1:], None], strict=True):
-            limit = None
-            if turnover and held is not None:
-                limit = lambda w, k: cvxpy.norm1(w - held * k) <= turnover * k  # noqa: B023, E731
+            limit = within(held) if turnover and held is not None else None
             weights.append(peer(cap, add_constraints=limit).fit(returns[:stop]).weights_)
             held = weights[-1] * (1 + returns[stop:following]).prod(0)
             held /= held.sum()
@@ -148,9 +150,8 @@ def million() -> None:
         stored = sum(path.stat().st_size for path in Path(scratch).rglob("*.*"))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak /= 2**20 if sys.platform == "darwin" else 2**10
-    print(
-        f"{decisions:,} decisions in {seconds:.0f} s: peak {peak:.0f} MiB, {stored >> 20} MiB stored"
-    )
+    print(f"{decisions:,} decisions in {seconds:.0f} s, stored in {stored >> 20} MiB")
+    print(f"peak memory: {peak:.0f} MiB")
 
 
 def noise(markets: int = 400) -> None:

@@ -33,7 +33,7 @@ def large_sweep(out: Path, seeds: int) -> ts.SweepResult:
 
 
 def fragile_sweep(out: Path | None, seeds: int, **options: object) -> ts.SweepResult:
-    """Unpolished and path-dependent strategies, in which one changed bit would grow."""
+    """A grid of unpolished and path-dependent strategies, in which one changed bit would grow."""
     markets = {f"m{size}": ts.synthetic_market(size, 3, seed=size) for size in (12, 20, 30)}
     bare = ts.Swarm(iterations=60, polish=False)
     strategies = {
@@ -42,7 +42,8 @@ def fragile_sweep(out: Path | None, seeds: int, **options: object) -> ts.SweepRe
         "turnover": ts.Strategy(constraints=ts.Constraints(max_turnover=0.2), solver=ts.Exact()),
         "resampled": ts.Strategy(resample=True, solver=bare),
     }
-    return ts.sweep(markets, strategies, seeds=seeds, cost_bps=3, out=out, **options)
+    settings = ts.grid(strategies, offset=[0, 5], cost_bps=[0, 3])
+    return ts.sweep(markets, settings, seeds=seeds, out=out, **options)
 
 
 def start(job: str, out: Path, seeds: int) -> subprocess.Popen[bytes]:

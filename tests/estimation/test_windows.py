@@ -6,6 +6,7 @@ from tests.estimation.windows import blank_outside, factor_returns, ragged_windo
 from torchswarm import InputError
 from torchswarm.estimation import as_mean_model, as_risk_model, estimate
 from torchswarm.estimation.risk import SampleIfShort
+from torchswarm.estimation.running import RunningScatter
 from torchswarm.estimation.windows import Panel, fit_all
 
 NAMES = ["single-index", "james-stein", "sample"]
@@ -105,3 +106,20 @@ def test_cuda_agrees_with_the_cpu(name):
     assert on_gpu.cov.is_cuda
     expected = estimate(torch.tensor(returns), *windows, name).cov
     torch.testing.assert_close(on_gpu.cov.cpu(), expected, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_nested_windows_share_their_sums_and_no_bit_changes(name, monkeypatch):
+    returns = torch.tensor(factor_returns(900, 7))
+    returns[:, 0] = 1e-4 + 1e-9 * returns[:, 0]  # a bill fund, whose mean dwarfs its moves
+    stops = np.array([100, 192, 193, 384, 700, 900, 400])
+    summed, real = [], RunningScatter._factors
+    monkeypatch.setattr(RunningScatter, "_factors", lambda *a: summed.append(len(a[1])) or real(*a))
+    together = estimate(returns, 0 * stops, stops, np.ones((7, 7), bool), name).cov
+    assert sum(summed) < 0.6 * stops.sum()
+    for at, stop in enumerate(stops):
+        assert torch.equal(
+            together[at], estimate(returns[:stop], *whole(returns[:stop]), name).cov[0]
+        )
+        if name == "sample":
+            np.testing.assert_allclose(together[at], np.cov(returns[:stop].T), rtol=1e-8)

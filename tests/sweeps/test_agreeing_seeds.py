@@ -52,7 +52,7 @@ def test_one_backtest_gives_every_seed_what_its_own_swarm_would(
     backtests = []
     real = ledger.Account
     monkeypatch.setattr(
-        ledger, "Account", lambda *given: backtests.append(given[2]) or real(*given)
+        ledger, "Account", lambda *given: backtests.append(given[1]) or real(*given)
     )
     options = {"seeds": [4, 2, 9], "chunk_size": 6, "out": tmp_path if stored else None}
     assert_same(sweep(two_markets(), CONVEX, **options), swarmed)

@@ -58,9 +58,19 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(client, tmp_path, 
     assert_same(result, sweep())
     assert len(pd.read_parquet(tmp_path / "summary")) == 32
     assert submitted[:2] == [(1, None)] * 2
-    assert all(task == (0, {"GPU": 1}) for task in submitted[2:])
+    # Admitting and clustering need no GPU, and no later step is sent a market again.
+    assert {str(task) for task in submitted[2:]} == {"(0, None)", "(0, {'GPU': 1})"}
 
 
 def test_a_workers_refusal_reaches_the_caller(client):
     with pytest.raises(ts.InputError, match="jax"):
         sweep(client=client, engine="jax")
+
+
+def test_a_grid_on_a_cluster_gives_the_local_result(client, tmp_path):
+    bases = {"swarm": QUICK, "turnover": ts.Strategy(constraints=ts.Constraints(max_turnover=0.2))}
+    settings = ts.grid(bases, clustering=[None, "hierarchical"], train=[4, 6], cost_bps=[0, 5])
+    call = {"seeds": 2, "schedule": SCHEDULE}
+    local = ts.sweep(two_markets(), settings, **call)
+    for out in (None, tmp_path):
+        assert_same(ts.sweep(two_markets(), settings, client=client, out=out, **call), local)

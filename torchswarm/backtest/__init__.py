@@ -3,6 +3,7 @@
 from torchswarm.backtest.account import (
     Account,
     History,
+    Legs,
     Track,
     backtest,
     constant_mix,
@@ -23,6 +24,7 @@ __all__ = [
     "Account",
     "History",
     "Holdout",
+    "Legs",
     "Schedule",
     "Track",
     "WalkForward",

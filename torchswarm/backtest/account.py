@@ -1,7 +1,9 @@
 """Holdings that drift between decisions and pay to trade, for many seeds at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import torch
@@ -51,56 +53,94 @@ def returns_since(returns: Tensor, skipped: int) -> Tensor:
     return later
 
 
-class Account:
-    """One portfolio per seed, each starting in cash. Decision `d` earns on `edges[d]:edges[d + 1]`.
+@dataclass(frozen=True, eq=False)
+class Legs:
+    """What a unit grows to between trades. Decision `d` earns on `edges[d]:edges[d + 1]`.
 
     What is not invested earns the rate. At an asset's first missing return the position turns
-    into cash at its last price, free of cost, and stays cash until the next decision.
+    into cash at its last price, free of cost, and stays cash until the next trade.
+    """
+
+    over_cash: Sequence[Tensor]  # W of [L, N]: each asset's growth less that of cash
+    cash: Sequence[Tensor]  # W of [L]
+    kept: Tensor  # [W, N]: the growth of what is still held at the end of a leg
+    kept_when_deciding: Tensor  # the same `lag` rows earlier
+    starts: Tensor  # [W], counted from the first
+    lag: int
+
+    @classmethod
+    def of(cls, history: History, edges: np.ndarray, device: torch.device, lag: int = 0) -> Self:
+        earning = history[edges[0] : edges[-1]]
+        rows = edges - edges[0]
+        gone = np.isnan(earning.returns)
+        has_gaps = gone.any()
+        growth = np.add(1, earning.returns, order="C")
+        cash = 1 + earning.rate
+        for start, stop in pairwise(rows.tolist()):
+            leg = slice(start, stop)
+            if has_gaps:
+                gone[leg] = np.logical_or.accumulate(gone[leg])
+                growth[leg] = np.where(gone[leg], cash[leg, None], growth[leg])
+            growth[leg] = growth[leg].cumprod(0)
+            cash[leg] = cash[leg].cumprod()
+        ends = rows[1:] - 1
+        kept = (np.where(gone[at], 0, growth[at]) for at in (ends, (ends - lag).clip(min=0)))
+        arrays = growth - cash[:, None], cash, *kept, rows[:-1]
+        over_cash, in_cash, at_end, when_deciding, starts = (
+            torch.tensor(each, device=device) for each in arrays
+        )
+        lengths = np.diff(edges).tolist()
+        return cls(
+            over_cash.split(lengths), in_cash.split(lengths), at_end, when_deciding, starts, lag
+        )
+
+
+class Account:
+    """Portfolios that start in cash, and trade at the start of each of the `legs`.
 
     Attributes:
         holdings: [S, N], just before the next trade.
-        known: the same when that trade is decided, which is `lag` rows earlier.
+        known: the same when that trade is decided, which is the lag earlier.
     """
 
-    def __init__(
-        self, history: History, edges: np.ndarray, seeds: int, device: torch.device, lag: int = 0
-    ) -> None:
-        legs = [_growth(history[start:stop], lag) for start, stop in pairwise(edges)]
-        growth, cash, kept = (
-            torch.tensor(np.concatenate(pieces), device=device)
-            for pieces in zip(*legs, strict=True)
-        )
-        lengths = np.diff(edges).tolist()
-        over_cash = growth - cash[:, None]
-        self._legs = zip(over_cash.split(lengths), cash.split(lengths), kept.split(2), strict=True)
-        self._starts = torch.tensor(edges[:-1] - edges[0], device=device)
+    def __init__(self, legs: Legs, portfolios: int) -> None:
+        self._legs = legs
         self._record: list[tuple[Tensor, Tensor, Tensor]] = []
-        self._lag = lag
-        self.holdings = self.known = growth.new_zeros(seeds, growth.shape[1])
+        self.holdings = self.known = legs.kept.new_zeros(portfolios, legs.kept.shape[1])
 
     def invest(self, target: Tensor, hold: Tensor | None = None) -> None:
         """Trade to `target` [S, N], except where `hold` [S, 1], and drift until the next trade."""
         weights = target if hold is None else torch.where(hold, self.holdings, target)
-        over_cash, cash, (kept, kept_when_deciding) = next(self._legs)
-        value = row_products(weights, over_cash) + cash
-        self._record.append((value, weights, self.holdings))
-        self.holdings = _drifted(weights, kept, value[:, -1:])
-        seen = len(cash) - self._lag  # rows before the next decision
-        if not self._lag:
+        legs = self._legs
+        leg = len(self._record)
+        value = row_products(weights, legs.over_cash[leg]) + legs.cash[leg]
+        self._record.append((value, weights[:, None], self.holdings[:, None]))
+        self.holdings = _drifted(weights, legs.kept[leg], value[:, -1:])
+        seen = value.shape[1] - legs.lag  # rows before the next decision
+        if not legs.lag:
             self.known = self.holdings
         elif seen > 0:
-            self.known = _drifted(weights, kept_when_deciding, value[:, seen - 1 : seen])
+            self.known = _drifted(weights, legs.kept_when_deciding[leg], value[:, seen - 1 : seen])
         else:  # this trade is still to come
             self.known = target if hold is None else torch.where(hold, self.known, target)
+
+    def invest_all(self, weights: Tensor) -> None:
+        """Make all the trades [S, W, N] at once, where none depends on what is held."""
+        legs = self._legs
+        by_leg = map(row_products, weights.transpose(0, 1).contiguous(), legs.over_cash)
+        value = torch.cat(list(by_leg), 1) + torch.cat(list(legs.cash))
+        drifted = _drifted(weights[:, :-1], legs.kept[:-1], value[:, legs.starts[1:] - 1, None])
+        self._record.append((value, weights, torch.cat([self.holdings[:, None], drifted], 1)))
 
     def track(self, cost: float | Tensor, rows: Tensor | slice = slice(None)) -> Track:
         """The outcome of some `rows`, when each unit bought or sold costs `cost` [rows, 1]."""
         values, bought, held = zip(*self._record, strict=True)
         value = torch.cat(values, 1)[rows]
-        weights = torch.stack(bought, 1)
-        turnover = torch.stack(held, 1).sub_(weights).abs_().sum(-1)[rows]
+        weights = torch.cat(bought, 1)
+        turnover = torch.cat(held, 1).sub_(weights).abs_().sum(-1)[rows]
         factor = value / value.roll(1, -1)
-        factor[:, self._starts] = value[:, self._starts] * (1 - cost * turnover).clamp(min=0)
+        starts = self._legs.starts
+        factor[:, starts] = value[:, starts] * (1 - cost * turnover).clamp(min=0)
         # A leveraged portfolio that loses everything stays at zero.
         ruin = factor <= 0
         over = ruin.cumsum(-1) > ruin
@@ -109,9 +149,8 @@ class Account:
 
 def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float | Tensor) -> Track:
     """Hold `weights[:, d]` of [S, W, N] through rows `edges[d]:edges[d + 1]`."""
-    account = Account(history, edges, len(weights), weights.device)
-    for decision in weights.unbind(1):
-        account.invest(decision)
+    account = Account(Legs.of(history, edges, weights.device), len(weights))
+    account.invest_all(weights)
     return account.track(cost)
 
 
@@ -122,14 +161,3 @@ def constant_mix(weights: Tensor, history: History) -> Tensor:
 
 def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:
     return weights * kept / value.masked_fill(value <= 0, torch.inf)
-
-
-def _growth(leg: History, lag: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What a unit grows to in each asset [L, N] and in cash [L], and what is still held [2, N].
-
-    That is at the end, and `lag` rows before it.
-    """
-    gone = np.logical_or.accumulate(np.isnan(leg.returns))
-    growth = (1 + np.where(gone, leg.rate[:, None], leg.returns)).cumprod(0)
-    rows = [-1, max(len(growth) - 1 - lag, 0)]
-    return growth, (1 + leg.rate).cumprod(), np.where(gone[rows], 0, growth[rows])

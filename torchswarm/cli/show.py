@@ -113,10 +113,11 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
             f"{plain(market)}, {tables.dates(result.baseline_returns(market).index)}", "bold"
         )
         if len(result.settings) > 1:
-            print_text(" ".join(comparison.in_words(market)))
+            for sentence in comparison.in_words(market):
+                print_text(sentence)
             print_text()
         if grid:
-            print_table(grid_tables.top_table(comparison, market))
+            print_table(grid_tables.top_table(comparison, market, narrow=True))
             print_text()
             print_table(grid_tables.axes_table(comparison, market))
             notes = grid_tables.notes(comparison, market)

@@ -5,11 +5,13 @@ A model is told apart from others, when a stored sweep resumes, by its class and
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from torch import Tensor
+
+from torchswarm.estimation.running import RunningScatter
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,7 @@ class Window:
     columns: Tensor  # [k], of its assets or clusters, whose labels are `all_labels`
     all_dates: Sequence[Any]
     all_labels: Sequence[Hashable]
+    running: RunningScatter = field(default_factory=RunningScatter)  # shared by nested windows
 
     @property
     def dates(self) -> Sequence[Any]:
@@ -37,6 +40,11 @@ class Window:
     @cached_property
     def centred(self) -> Tensor:
         return self.returns - self.mean
+
+    @cached_property
+    def cov(self) -> Tensor:
+        """The unbiased sample covariance."""
+        return self.running.covariance(self.returns, self.mean)
 
 
 class Risk(NamedTuple):

@@ -22,10 +22,10 @@ _SHORT_EXCESS = 10
 class Shrinkage(RiskModel):
     """One of the formulas in `shrinkage.py`."""
 
-    formula: Callable[[Tensor], tuple[Tensor, Tensor]]
+    formula: Callable[[Window], tuple[Tensor, Tensor]]
 
     def fit(self, window: Window) -> Risk:
-        return Risk(*self.formula(window.centred))
+        return Risk(*self.formula(window))
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class SampleIfShort(RiskModel):
         rows, columns = window.returns.shape
         if usual is None or rows >= max(columns + _SHORT_EXCESS, _SHORT_ROWS):
             return usual
-        cov, zero = sample(window.centred)
+        cov, zero = sample(window)
         singular = is_singular(cov)
         return Risk(usual.cov.where(singular, cov), usual.shrinkage.where(singular, zero))
 
@@ -56,7 +56,7 @@ class ScikitLearn(RiskModel):
         centred = window.centred
         rows, columns = centred.shape
         if columns == 1:  # nothing to shrink, and several estimators refuse one column
-            return Risk(*sample(centred))
+            return Risk(*sample(window))
         model = clone(self.template)
         # An unseeded estimator would draw from NumPy's global generator.
         unseeded = (name for name, value in model.get_params().items() if value is None)

@@ -1,4 +1,4 @@
-"""Covariance estimators for one window: centred returns [T, N] -> (covariance [N, N], intensity).
+"""Covariance estimators for one window. Each gives the covariance [N, N] and its intensity.
 
 The papers sum fourth moments over pairs of assets. Each such sum factors into row sums, so the
 sample covariance is the only matrix product here. Nothing branches on a tensor's value.
@@ -7,20 +7,22 @@ sample covariance is the only matrix product here. Nothing branches on a tensor'
 import torch
 from torch import Tensor
 
-from torchswarm.runtime.products import matmul, sum_of_squares
+from torchswarm.estimation.base import Window
+from torchswarm.runtime.products import sum_of_squares
 
 _NO_MARKET = 1e-14  # a market's variance below this share of the largest asset's is rounding
 
 
-def sample(centred: Tensor) -> tuple[Tensor, Tensor]:
+def sample(window: Window) -> tuple[Tensor, Tensor]:
     """The unbiased sample covariance."""
-    return _covariance(centred), centred.new_zeros(())
+    return window.cov, window.cov.new_zeros(())
 
 
-def single_index(centred: Tensor) -> tuple[Tensor, Tensor]:
+def single_index(window: Window) -> tuple[Tensor, Tensor]:
     """Ledoit and Wolf (2003): shrink towards one factor, the equal-weighted market."""
+    centred = window.centred
     freedom = len(centred) - 1
-    cov = _covariance(centred)
+    cov = window.cov
     exposure = cov.mean(1)
     market_variance = exposure.mean()
     # Assets that cancel exactly leave no market, and the target is then diagonal.
@@ -39,40 +41,39 @@ def single_index(centred: Tensor) -> tuple[Tensor, Tensor]:
     return cov + intensity * to_target, intensity
 
 
-def james_stein(centred: Tensor) -> tuple[Tensor, Tensor]:
+def james_stein(window: Window) -> tuple[Tensor, Tensor]:
     """Shrink correlations towards zero and variances towards their median, as R's corpcor does.
 
     The intensity returned is that of the correlations (Schäfer and Strimmer, 2005). The variances
     have their own (Opgen-Rhein and Strimmer, 2007).
     """
-    rows = len(centred)
+    rows = len(window.returns)
     freedom = rows - 1
-    cov = _covariance(centred)
+    cov = window.cov
     variance = cov.diagonal()
     scale = torch.where(variance > 0, variance.rsqrt(), 0.0)
     correlation = (cov * torch.outer(scale, scale)).fill_diagonal_(0.0)
-    squares = centred * centred
+    squares = (window.returns - window.mean).square_()
+    fourth_moments = (squares * squares).sum(0)
     bias = (freedom / rows) ** 2  # from squared unbiased moments to squared plain means
 
-    standard = squares * scale.square()
+    precision = scale.square()
+    standard_norms = squares.mul_(precision).sum(1)
     size = bias * sum_of_squares(correlation)
-    noise = (standard.sum(1).square().sum() - sum_of_squares(standard)) / rows - size
+    noise = (
+        standard_norms.square().sum() - (fourth_moments * precision.square()).sum()
+    ) / rows - size
     intensity = _intensity(noise, freedom * size)
 
     ordered = variance.sort().values
     median = (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
-    noise = sum_of_squares(squares) / rows - bias * variance.square().sum()
+    noise = fourth_moments.sum() / rows - bias * variance.square().sum()
     to_median = median - variance
     variance_intensity = _intensity(noise, freedom * bias * to_median.square().sum())
     deviation = (variance + to_median * variance_intensity).sqrt()
 
     correlation = ((1 - intensity) * correlation).fill_diagonal_(1.0)
     return correlation * torch.outer(deviation, deviation), intensity
-
-
-def _covariance(centred: Tensor) -> Tensor:
-    scatter = matmul(centred.T, centred)
-    return (scatter + scatter.T).div_(2 * (len(centred) - 1))  # symmetric to the last bit
 
 
 def _intensity(noise: Tensor, distance: Tensor) -> Tensor:

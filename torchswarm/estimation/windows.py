@@ -1,5 +1,6 @@
 """Moments of many windows, each computed from its own rows and columns alone."""
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ from torchswarm.errors import InputError, keyword, warn
 from torchswarm.estimation.base import MeanModel, RiskModel, Window
 from torchswarm.estimation.means import as_mean_model
 from torchswarm.estimation.risk import SampleIfShort, as_risk_model
+from torchswarm.estimation.running import RunningScatter
 from torchswarm.runtime.products import matmul
 
 _CHECKED_AT_ONCE = 2**16  # covariance entries
@@ -139,16 +141,31 @@ class Panel:
             labels = range(self.width)
         assets = _positions(used, device)
         columns = _positions(filled, device)
-        for at in np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist():
-            rows = slice(int(self.starts[at]), int(self.stops[at]))
-            if self.own_rows is None or (own := self.own_rows(at)) is None:
-                block = series[:, rows].index_select(0, assets[at])
-            else:
-                block = torch.from_numpy(own.T[used[at]]).to(device)
-            if self.members is not None:
-                belongs = (groups[at, assets[at]] == columns[at][:, None]).to(block.dtype)
-                block = matmul(belongs / belongs.sum(1, keepdim=True), block)
-            yield at, Window(block.T, rows, columns[at], dates, labels)
+        usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
+        for nested in self._nested(usable, used):
+            is_whole = used[nested[0]].all()
+            running = RunningScatter()
+            for at in nested:
+                rows = slice(int(self.starts[at]), int(self.stops[at]))
+                own = None if self.own_rows is None else self.own_rows(at)
+                if own is not None:
+                    block = torch.from_numpy(own.T[used[at]]).to(device)
+                elif is_whole:
+                    block = series[:, rows]
+                else:
+                    block = series[:, rows].index_select(0, assets[at])
+                if self.members is not None:
+                    belongs = (groups[at, assets[at]] == columns[at][:, None]).to(block.dtype)
+                    block = matmul(belongs / belongs.sum(1, keepdim=True), block.contiguous())
+                shared = running if own is None and self.members is None else RunningScatter()
+                yield at, Window(block.T, rows, columns[at], dates, labels, shared)
+
+    def _nested(self, windows: list[int], used: np.ndarray) -> list[list[int]]:
+        """The `windows` in groups that have one first row and the same assets."""
+        groups = defaultdict(list)
+        for at in windows:
+            groups[self.starts[at], used[at].tobytes()].append(at)
+        return list(groups.values())
 
 
 def fit_all(panel: Panel, mean_model: MeanModel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
@@ -167,9 +184,14 @@ def fit_all(panel: Panel, mean_model: MeanModel, risk_model: RiskModel) -> tuple
             if (risk := risk_model.fit(window)) is None:
                 continue
             columns = window.columns
-            moments.mean[at].index_copy_(0, columns, mean_model.fit(window))
-            moments.cov[at].index_put_((columns[:, None], columns), risk.cov)
-            moments.mask[at].index_fill_(0, columns, True)
+            if len(columns) == width:
+                moments.mean[at] = mean_model.fit(window)
+                moments.cov[at] = risk.cov
+                moments.mask[at] = True
+            else:
+                moments.mean[at].index_copy_(0, columns, mean_model.fit(window))
+                moments.cov[at].index_put_((columns[:, None], columns), risk.cov)
+                moments.mask[at].index_fill_(0, columns, True)
             moments.shrinkage[at] = risk.shrinkage
     checked = moments.mask
     if (risky := panel.risky()) is not None:

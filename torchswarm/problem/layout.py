@@ -121,9 +121,10 @@ class Layout:
         """Buys plus sells as a slope [M, J] on the segments, and their amount [M] at zero."""
         assert self.holdings is not None
         kinks = self.holding_kinks
-        buying = torch.where(segments.left[..., None] >= kinks.weight[:, None], 1, -1)
-        own = segments.owner[..., None] == kinks.coordinate[:, None]
-        net_buying = (buying * own * kinks.weight.isfinite()[:, None]).sum(2)
+        traded = kinks.coordinate.where(kinks.weight.isfinite(), -1)
+        own = segments.owner[..., None] == traded[:, None]
+        buying = own & (segments.left[..., None] >= kinks.weight[:, None])
+        net_buying = 2 * buying.sum(2, dtype=torch.int16) - own.sum(2, dtype=torch.int16)
         slope = net_buying / self.sizes.gather(1, segments.owner).clamp(min=1)
         # Unlike a plain sum, a running one rounds alike however much padding follows.
         return slope, self.holdings.abs().cumsum(1)[:, -1]

@@ -16,6 +16,7 @@ from torchswarm.results.sweep import SweepResult
 from torchswarm.text import plain
 
 MOST_OF_GRID = 5  # settings whose curves are drawn
+_NARROW_COLUMNS = 8
 _MOST_REASONS = 20
 
 
@@ -40,8 +41,8 @@ def verdict_table(comparison: Comparison) -> Table:
     return Table(["", *(title for title, _ in columns.values())], cells)
 
 
-def top_table(comparison: Comparison, market: Hashable) -> Table:
-    """The best settings by their axes, and the worst for scale."""
+def top_table(comparison: Comparison, market: Hashable, *, narrow: bool = False) -> Table:
+    """The best settings, and the worst for scale. If `narrow`, axes take the room of metrics."""
     ranking = comparison.ranking(market)
     axes = list(comparison.result.settings)
     metric = comparison.metric
@@ -55,7 +56,9 @@ def top_table(comparison: Comparison, market: Hashable) -> Table:
         "max_drawdown": "max\nDD",
         "annual_turnover": "turnover\na year",
     }
-    columns |= {key: (title, METRICS[key][1]) for key, title in others.items() if key != metric}
+    room = max(_NARROW_COLUMNS - len(axes) - len(columns), 0) if narrow else None
+    for key in [key for key in others if key != metric][:room]:
+        columns[key] = others[key], METRICS[key][1]
     places = sorted({*range(min(TOP, len(ranking))), *range(len(ranking))[-1:]})
     cells = [
         [

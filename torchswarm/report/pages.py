@@ -43,7 +43,7 @@ _SWEEP_CAPTIONS = {
     "timing": "Along a line, only the day of the decisions changes. Settings that lie closer than "
     "a line's own rise and fall can't be told apart by one backtest.",
     "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
-    "up to 200 seeds. In-sample, the first weights are held through the dates that chose them.",
+    "up to 200 seeds. Where shaded, the first weights are held through the dates that chose them.",
     "drawdown": "",
     "seeds": "Seed noise: how much the outcome depends on the swarm's random numbers alone.",
     "differences": "Sampling noise: how much it depends on which dates happened. An interval "

@@ -96,7 +96,9 @@ def has_distances(view: View) -> bool:
 
 def _equity(view: View) -> Figure:
     title = _title("Growth", view)
-    notes = [note for note in _notes(view) if note != "out-of-sample"]  # each part is marked
+    notes = _notes(view)
+    if not is_grid(view.result):  # each part is marked
+        notes = [note for note in notes if note != "out-of-sample"]
     lag = getattr(view.result.schedule, "lag", 0)
     return equity_figure(title, notes, view.index, view.curves, view.result.in_sample, lag)
 

@@ -1,6 +1,7 @@
 """The metrics of backtests, on the dates that all settings of a sweep have in common."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +20,14 @@ def scored_track(weights: Tensor, case: Case, cost: float | Tensor) -> Track:
     return track.since(windows.earning.start, windows.edges)
 
 
-def scores(track: Track, case: Case, *, forecast: bool) -> pd.DataFrame:
-    """Every column that depends on the scored rows. `forecast` adds those of a holdout."""
+def scores(track: Track, case: Case, *, forecast: bool, **more: Any) -> pd.DataFrame:
+    """Every column that depends on the scored rows, then `more`. A holdout adds its `forecast`."""
     table = metric_table(track, case.scored)
     if forecast:
         training = case.training()
         past = backtest(track.weights, training.history, training.windows.edges, 0.0)
         table |= forecast_accuracy(past.returns, track.returns)
-    return metric_frame(table, periods=track.returns.shape[1])
+    return metric_frame(table, periods=track.returns.shape[1], **more)
 
 
 def rescored(

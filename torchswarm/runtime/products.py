@@ -10,13 +10,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 IN_CACHE = 2**18  # float64 numbers that a CPU works through without going to memory
-_UNSHARED_TERMS = 192  # no thread takes over part of a sum that is this short
+UNSHARED_TERMS = 192  # no thread takes over part of a sum that is this short
 
 
 def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     """[M, A, B] times [M, B] as [M, A], or times [M, S, B] as [M, S, A]. Alike in any batch."""
     if vectors.ndim == 2:
         return matvec(matrices, vectors[:, None])[:, 0]
+    if matrices.device.type == "cpu" and not (matrices.requires_grad or vectors.requires_grad):
+        operands = (np.ascontiguousarray(tensor.numpy()) for tensor in (matrices, vectors))
+        return torch.from_numpy(np.einsum("mab,msb->msa", *operands))
     each = matrices[0].numel() * vectors.shape[1]
     at_once = len(matrices) if matrices.is_cuda else 1 + IN_CACHE // each
     parts = zip(matrices.split(at_once), vectors.split(at_once), strict=True)
@@ -33,7 +36,7 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for two matrices, in runs too short to share. Alike on any threads."""
-    first, *rest = zip(left.split(_UNSHARED_TERMS, 1), right.split(_UNSHARED_TERMS), strict=True)
+    first, *rest = zip(left.split(UNSHARED_TERMS, 1), right.split(UNSHARED_TERMS), strict=True)
     result = first[0] @ first[1]
     for columns, rows in rest:
         result.addmm_(columns, rows)

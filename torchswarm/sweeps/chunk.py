@@ -17,6 +17,8 @@ from torchswarm.results.parts import Part
 from torchswarm.sweeps.ledger import Decisions, Ledger
 from torchswarm.sweeps.plan import Bundle
 
+_STACKED_ON_CPU = 2**27  # bytes; larger arrays spend their time in page faults
+
 
 @dataclass(frozen=True)
 class SweepTerms(Terms):
@@ -107,7 +109,10 @@ class Chunk:
     def _batches(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
         """Every problem has its own copy of a covariance, so only so many are stated at once."""
         widest = max(covariance_bytes(each.prepared.case) for each in self._stack)
-        most = max(1, int(self._terms.memory // widest))
+        memory = self._terms.memory
+        if self._device.type == "cpu":
+            memory = min(memory, _STACKED_ON_CPU)
+        most = max(1, int(memory // widest))
         batch: list[Problems] = []
         for variants, (which, windows) in zip(self._variants, pairs, strict=True):
             for first in range(0, len(which), most):

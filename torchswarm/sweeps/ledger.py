@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import Account
+from torchswarm.backtest import Account, Legs
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES
@@ -42,10 +42,11 @@ class Ledger:
         self._seeds = seeds
         self._fallback = fallback
         self._decided: list[Decisions] = []
-        rows = len(self.variants) * len(seeds)
-        device = prepared.problems.mean.device
         windows = lane.windows
-        self.account = Account(self._case.history, windows.edges, rows, device, windows.lag)
+        legs = Legs.of(
+            self._case.history, windows.edges, prepared.problems.mean.device, windows.lag
+        )
+        self.account = Account(legs, len(self.variants) * len(seeds))
 
     def trade(self, decided: Decisions) -> None:
         """Carry out the next decisions [V x S, D]."""
@@ -55,8 +56,11 @@ class Ledger:
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
         keep = failed & (self._fallback == "hold")
         weights = decided.weights[..., : len(self._case.assets)]
-        for target, hold in zip(weights.unbind(1), keep[..., None].unbind(1), strict=True):
-            self.account.invest(target, hold)
+        if weights.shape[1] == len(self.lane.windows) and not keep.any():
+            self.account.invest_all(weights)
+        else:
+            for target, hold in zip(weights.unbind(1), keep[..., None].unbind(1), strict=True):
+                self.account.invest(target, hold)
         self._decided.append(decided._replace(weights=weights[..., :0].clone()))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
@@ -70,7 +74,10 @@ class Ledger:
             torch.cat(field, 1)[rows].cpu() for field in zip(*self._decided, strict=True)
         )
         start = case.windows.earning.start
-        metrics = scores(track.since(start, case.windows.edges), case, forecast=forecast).assign(
+        metrics = scores(
+            track.since(start, case.windows.edges),
+            case,
+            forecast=forecast,
             periods_per_year=case.market.periods_per_year,
             decisions=len(case.windows),
             fallbacks=(~has_weights(status)).sum(1).numpy(),

@@ -73,7 +73,8 @@ class QuadraticFitness(Fitness):
 
     @property
     def numbers_per_portfolio(self) -> int:
-        return self.batch.width**2
+        width = self.batch.width
+        return 4 * width if self.P.device.type == "cpu" else width**2  # as `matvec` works
 
     def score(self, weights: Tensor) -> Tensor:
         products = self._stacked @ weights

@@ -5,12 +5,16 @@ from itertools import combinations
 
 import numpy as np
 import torch
+from scipy.ndimage import uniform_filter1d
+
+from torchswarm.results.comparison.sharpe import FEWEST_BLOCKS
 
 BLOCKS = 16
 _FEWEST_ROWS = 2 * BLOCKS
 _AT_ONCE = 2**19  # numbers, which then stay in cache
-_DRAWN_AT_ONCE = 2**23
+_DRAWN_AT_ONCE = 2**21
 _SAME = 1e-9  # two routes to one portfolio give ratios and returns that differ by less
+_STILL = 1e-5  # as a share of a variance, in single precision
 _RUIN = -1e12  # as the sum of a block, it puts any set of blocks last
 
 
@@ -43,30 +47,39 @@ def probability_of_overfitting(excess: np.ndarray, ruined_from: np.ndarray) -> f
 def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) -> float:
     """Hansen's (2005) test that no mean of `leads` over a benchmark is above zero.
 
-    This is its consistent, studentised form. The stationary bootstrap's blocks have a mean length
-    of `block` rows, or the cube root of T.
+    This is its consistent form, on a circular bootstrap with blocks of `block` rows, or the cube
+    root of T. Each resample is studentised by its own blocks, or the test would reject too often.
     """
     rows = leads.shape[1]
-    if not len(leads) or rows < _FEWEST_ROWS:
-        return math.nan
     length = block or max(1, round(rows ** (1 / 3)))
+    blocks = rows // length
+    if not len(leads) or rows < _FEWEST_ROWS or blocks < FEWEST_BLOCKS:
+        return math.nan
     means = leads.mean(1)
-    errors = np.sqrt(_long_run_variances(leads, length) / rows)
-    moving = errors > _SAME / rows
+    block_means = uniform_filter1d(leads - means[:, None], length, mode="wrap")
+    deviations = block_means.std(1)
+    moving = deviations > _SAME / rows
     if not moving.any():  # every lead is constant, so no resample differs
         return float(means.max() <= _SAME)
-    scores = means[moving] / errors[moving]
+    ratios = means[moving] / deviations[moving]
+    scores = ratios * math.sqrt(rows / length)
     # Leads that are clearly negative keep their mean, and so play no part. Others are put at zero.
-    kept_means = torch.tensor(
-        np.where(scores < -math.sqrt(2 * math.log(math.log(rows))), scores, 0)
-    )
-    standard = torch.tensor((leads[moving] - means[moving, None]) / errors[moving, None]).float()
+    poor = scores < -math.sqrt(2 * math.log(math.log(rows)))
+    kept_means = torch.tensor(np.where(poor, ratios, 0), dtype=torch.float32)
+    standard = torch.tensor((block_means[moving] / deviations[moving, None]).T, dtype=torch.float32)
+    squares = standard.square()
     random = np.random.default_rng(seed)
     beyond = 0
     at_once = max(1, _DRAWN_AT_ONCE // max(standard.shape))
     for done in range(0, draws, at_once):
-        shares = _bootstrap_shares(random, min(at_once, draws - done), rows, length)
-        drawn = (shares @ standard.T).add_(kept_means.float()).amax(1)
+        starts = torch.tensor(random.integers(rows, size=(min(at_once, draws - done), blocks)))
+        shares = torch.zeros(len(starts), rows, dtype=torch.float32)
+        shares.scatter_add_(1, starts, shares.new_full(starts.shape, 1 / blocks))
+        mean = shares @ standard
+        variance = (shares @ squares).sub_(mean.square())
+        # A lead that did not move in a resample takes the variance of the whole sample.
+        variance.masked_fill_(variance < _STILL, 1)
+        drawn = mean.add_(kept_means).mul_(variance.rsqrt_()).amax(1) * math.sqrt(blocks - 1)
         beyond += int((drawn >= float(scores.max())).sum())
     return (beyond + 1) / (draws + 1)
 
@@ -91,33 +104,3 @@ def _in_worse_half(chosen_on: torch.Tensor, tested_on: torch.Tensor) -> float:
     leads = tested_on - tested_on.gather(1, chosen_on.max(1, keepdim=True).indices)
     balance = torch.nn.functional.hardshrink(leads, _SAME).sign_().sum(1)
     return float((balance.sign() + 1).sum()) / 2
-
-
-def _long_run_variances(leads: np.ndarray, length: int) -> np.ndarray:
-    """[K]: T times the variance of a stationary bootstrap's mean (Politis and Romano, 1994).
-
-    It weights the autocovariances, which one Fourier transform does for all lags.
-    """
-    rows = leads.shape[1]
-    lags = np.arange(rows)
-    goes_on = 1 - 1 / length
-    kernel = (1 - lags / rows) * goes_on**lags + lags / rows * goes_on ** (rows - lags)
-    # The kernel is symmetric about T / 2, so circular autocovariances serve.
-    weights = np.fft.rfft(kernel).real * np.where(2 * lags[: rows // 2 + 1] % rows, 2, 1)
-    weights[0] = 0  # the mean
-    parts = np.array_split(leads, -(-leads.size // _AT_ONCE))
-    powers = (np.abs(np.fft.rfft(part)) ** 2 for part in parts)
-    return np.concatenate([(power * weights).sum(1) for power in powers]).clip(min=0) / rows**2
-
-
-def _bootstrap_shares(
-    random: np.random.Generator, draws: int, rows: int, length: int
-) -> torch.Tensor:
-    """[draws, T]: the share of each stationary resample that each row makes up."""
-    steps = np.arange(rows)
-    begins = random.random((draws, rows)) < 1 / length
-    begins[:, 0] = True
-    shifts = random.integers(rows, size=int(begins.sum()))
-    drawn = (shifts[begins.cumsum() - 1].reshape(draws, rows) + steps) % rows
-    counts = np.bincount((drawn + rows * np.arange(draws)[:, None]).ravel(), minlength=draws * rows)
-    return torch.tensor(counts.reshape(draws, rows) / rows, dtype=torch.float32)

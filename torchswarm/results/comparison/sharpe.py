@@ -14,7 +14,7 @@ from scipy.sparse import csr_array
 from torchswarm import measures
 
 # With fewer blocks than this, a resample says too little about its own error.
-_FEWEST_BLOCKS = 6
+FEWEST_BLOCKS = 6
 # Added to a variance so that rounding alone never studentises two nearly equal series.
 _ROUNDING = 1e-13
 _STARTS_AT_ONCE = 2**21
@@ -44,7 +44,7 @@ def sharpe_difference(
     difference = sharpe(ours) - sharpe(theirs)
     length = block or max(1, round(len(ours) ** (1 / 3)))
     blocks = len(ours) // length
-    if math.isnan(difference) or blocks < _FEWEST_BLOCKS:
+    if math.isnan(difference) or blocks < FEWEST_BLOCKS:
         return Interval(difference, math.nan, math.nan, math.nan)
 
     pair = np.c_[ours / ours.std(), theirs / theirs.std()]

@@ -69,9 +69,10 @@ def over_region(region: Polytope, P: Tensor, q: Tensor, *, ratio: bool = False) 
     """A programme over the segments of `region`, from P [M, n, n] and q [M, n] by coordinate."""
     segments = region.segments
     if segments.is_cut:
+        owner = segments.owner
         problem = torch.arange(len(q), device=q.device)[:, None]
-        P = P[problem[..., None], segments.owner[:, :, None], segments.owner[:, None]]
-        q = q[problem, segments.owner]
+        P = P.gather(2, owner[:, None].expand(-1, P.shape[1], -1))[problem, owner]
+        q = q[problem, owner]
     lower = segments.cut(region.lower)
     upper = segments.cut(region.upper)
     return Program(ratio, P, q, lower, upper, region.rows, region.floors, region.caps)

@@ -1,0 +1,74 @@
+"""A grid's figures and report."""
+
+import re
+
+import numpy as np
+import pytest
+
+import torchswarm as ts
+from tests.sweeps.support import EXACT, QUICK, SCHEDULE, returns
+
+
+@pytest.fixture(scope="module")
+def result():
+    bases = {"<b>$x$": EXACT, "swarm": QUICK}
+    settings = ts.grid(bases, max_weight=[0.5, 0.2, 0.3], offset=[0, 4, 8])
+    return ts.sweep(returns(), settings, seeds=3, schedule=SCHEDULE)
+
+
+def test_a_heat_map_holds_medians_over_the_other_axes(result):
+    medians = result.summary.groupby(["max_weight", "offset", "base"])["sharpe"].median()
+    (image,) = result.plot("heatmap", axes=("offset", "max_weight")).axes[0].images
+    np.testing.assert_allclose(image.get_array(), medians.unstack("base").median(axis=1).unstack())
+    assert result.plot("heatmap", axes="base").axes[0].images[0].get_array().shape == (1, 2)
+
+
+def test_the_timing_figure_follows_the_best_setting(result):
+    ranking = result.compare().ranking()
+    best = ranking.iloc[0]
+    axes = ["base", "max_weight"]
+    own = ranking[(ranking[axes] == best[axes]).all(axis=1)].sort_values("offset")
+    (line,) = (each for each in result.plot("timing").axes[0].lines if each.get_marker() == "o")
+    np.testing.assert_allclose(line.get_xydata(), own[["offset", "sharpe"]].to_numpy(float))
+
+
+@pytest.mark.parametrize(
+    "kind", ["equity", "drawdown", "seeds", "differences", "convergence", "weights"]
+)
+def test_the_usual_figures_show_the_leaders(result, kind):
+    assert result.plot(kind).axes
+
+
+def test_the_report_leads_with_the_verdict_and_keeps_names_as_text(result, tmp_path):
+    page = result.report(tmp_path / "grid.html").read_text()
+    marks = [
+        "The best of 18 settings",
+        "#10",
+        'alt="Sharpe ratio, the median',
+        'alt="Timing luck',
+        'alt="Growth',
+    ]
+    places = [page.index(mark, page.index("<body>")) for mark in marks]
+    assert places == sorted(places)
+    for text in (page, result._repr_html_()):
+        assert "<b>" not in text and "&lt;b&gt;" in text
+    assert len(re.findall("<img", page)) < 10
+
+
+@pytest.mark.parametrize(
+    ("kind", "axes", "message"),
+    [
+        ("heatmap", ["lag"], "choose from"),
+        ("heatmap", ["base"] * 2, "one axis or two"),
+        ("equity", ["base"], "no axes"),
+    ],
+)
+def test_wrong_axes_are_refused(result, kind, axes, message):
+    with pytest.raises(ts.InputError, match=message):
+        result.plot(kind, axes=axes)
+
+
+@pytest.mark.parametrize("kind", ["heatmap", "timing"])
+def test_a_plain_sweep_has_no_such_figures(kind):
+    with pytest.raises(ts.InputError, match="sweep a grid"):
+        ts.sweep(returns(), EXACT, schedule=SCHEDULE).plot(kind)
