@@ -70,7 +70,8 @@ def kills(scratch: Path, seeds: int, times: int = 20) -> bool:
     expected = fragile_sweep(None, seeds).summary
     out, chance, torn = scratch / "killed", random.Random(0), 0
     # Moments are drawn by progress, or nearly every kill would land in Python's start-up.
-    for parts in sorted(chance.sample(range(1, int(0.95 * len(expected))), times)):
+    # Seeds that agree share a file, so there are fewer files than rows.
+    for parts in sorted(chance.sample(range(1, int(0.7 * len(expected))), times)):
         target = max(parts, 1 + len(list(out.glob("summary/*.parquet"))))
         writer = start("fragile", out, seeds)
         while len(list(out.glob("summary/*.parquet"))) < target and writer.poll() is None:
@@ -112,7 +113,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("job", choices=["memory", "kills", "large", "fragile"])
-    parser.add_argument("--seeds", type=int, default=30)
+    parser.add_argument("--seeds", type=int, default=8)
     parser.add_argument(
         "--out", type=Path, help="for 'large' and 'fragile', the checks' own sweeps"
     )

@@ -42,6 +42,12 @@ def test_python_examples(page, users_folder):
         assert len(spread) == 2 and (spread > 0.01).all()
 
 
+def test_the_example_of_a_grid():
+    names = {}
+    exec(blocks("docs/grids.md", "python")[0], names)
+    assert names["comparison"].verdict["settings"].item() == 24
+
+
 @pytest.mark.parametrize("command", commands("torchswarm"), ids=lambda command: command[1])
 def test_readme_commands(command, users_folder, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", command)

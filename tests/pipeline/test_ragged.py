@@ -325,3 +325,15 @@ def test_orders_name_what_rounding_leaves_unbought_and_can_be_fractional():
     with told() as said:
         assert portfolio.orders(7000, last, fractional=True)["shares"].tolist() == [630, 0.001]
     assert not said
+
+
+@pytest.mark.filterwarnings("ignore::torchswarm.InputWarning")
+def test_backfilled_windows_that_share_their_sums_equal_each_alone():
+    table = ts.to_returns(prices(weekdays("2019-01-02", "2022-12-30"), "ABCDE"))
+    table.iloc[:230, 3] = table.iloc[:100, 4] = np.nan
+    strategy = replace(LEAST_RISK, covariance="sample")
+    weights = ts.sweep(table, strategy, schedule=ts.WalkForward(36, 3)).weights(*PAIR, 0)
+    for date, row in weights.iterrows():
+        alone = ts.optimize(table[:date], strategy)
+        assert row.tolist() == alone.weights.tolist() and len(alone.backfilled) == 2
+        np.testing.assert_allclose(alone.cov, 252 * alone.asset_returns.cov())

@@ -86,7 +86,6 @@ def _strategies(
     for places in product(*(range(len(own)) for own in axes.values())):
         at = dict(zip(axes, places, strict=True))
         chosen = values | {key: axes[key][place] for key, place in at.items()}
-        chosen = {key: value for key, value in chosen.items() if value is not None}
         point = {
             key: shown[key][at[key]] if key in at else _label(key, chosen.get(key)) for key in names
         }

@@ -13,25 +13,33 @@ _LANES = 4  # on some CPUs, threads round a small product differently unless it 
 
 
 class RunningScatter:
-    """It keeps the sum over the whole runs of the last window that it was given."""
+    """It keeps the sum over the whole runs of the last window that it was given.
 
-    def __init__(self) -> None:
+    The first `head` rows are each window's own, so they are summed afresh and runs start after.
+    """
+
+    def __init__(self, head: int = 0) -> None:
+        self._head = head
         self._rows = 0
         self._origin = self._total = self._run = torch.empty(0)
 
     def covariance(self, returns: Tensor, mean: Tensor) -> Tensor:
         """The unbiased covariance of `returns` [T, k], whose `mean` is [k]."""
         rows, columns = returns.shape
-        if not 0 < self._rows <= rows:
+        shared = returns[self._head :]
+        if not 0 < self._rows <= len(shared):
             width = columns + -columns % _LANES
             self._rows = 0
-            self._origin = mean if rows <= RUN else returns[:RUN].mean(0)
+            self._origin = mean if len(shared) < RUN else shared[:RUN].mean(0)
             self._total = returns.new_zeros(width, width)
             self._run = returns.new_zeros(width, RUN)
-        while self._rows + RUN <= rows:
-            self._total.addmm_(*self._factors(returns[self._rows : self._rows + RUN]))
+        while self._rows + RUN <= len(shared):
+            self._total.addmm_(*self._factors(shared[self._rows : self._rows + RUN]))
             self._rows += RUN
-        scatter = self._total.addmm(*self._factors(returns[self._rows :]))[:columns, :columns]
+        total = self._total.addmm(*self._factors(shared[self._rows :]))
+        for first in range(0, self._head, RUN):
+            total.addmm_(*self._factors(returns[first : min(first + RUN, self._head)]))
+        scatter = total[:columns, :columns]
         shift = mean - self._origin
         scatter.sub_(torch.outer(rows * shift, shift))
         scatter.diagonal().clamp_(min=0)  # which rounding could miss for a constant

@@ -43,6 +43,7 @@ def estimate(
     dates: Sequence[Any] | None = None,
     assets: Sequence[Hashable] | None = None,
     own_rows: Callable[[int], np.ndarray | None] | None = None,
+    backfilled: np.ndarray | None = None,
     riskless: np.ndarray | None = None,
 ) -> Moments:
     """Estimate each window `returns[start:stop]` in float64, on the device of `returns` [T, N].
@@ -50,9 +51,10 @@ def estimate(
     `starts` [W], `stops` [W] and `mask` [W, N] are arrays or tensors. With `members` [W, N], the
     column that each asset is averaged into or -1, the moments are those of the averages.
     `as_printed` takes the sample covariance of a short window, as the paper does. `dates` and
-    `assets` label the rows and columns for the models. `own_rows(w)` may give returns [rows, N]
-    to use for a window in place of those in `returns`. Assets that are `riskless` [W, N] get no
-    variance, whatever the model. The device is read once a call, for the checks at the end.
+    `assets` label the rows and columns for the models. `own_rows(w)` may give returns [rows, N] to
+    use for a window in place of those in `returns`, from which they differ in the first
+    `backfilled` [W] rows. Assets that are `riskless` [W, N] get no variance, whatever the model.
+    The device is read once a call, for the checks at the end.
     """
     risk_model = as_risk_model(covariance)
     if as_printed:
@@ -66,6 +68,7 @@ def estimate(
         dates=dates,
         assets=assets,
         own_rows=own_rows,
+        backfilled=backfilled,
         riskless=riskless,
     )
     moments, singular = fit_all(panel, as_mean_model(mean), risk_model)
@@ -102,6 +105,7 @@ class Panel:
     dates: Sequence[Any] | None = None
     assets: Sequence[Hashable] | None = None
     own_rows: Callable[[int], np.ndarray | None] | None = None
+    backfilled: np.ndarray | None = None
     riskless: np.ndarray | None = None
 
     @property
@@ -142,9 +146,10 @@ class Panel:
         assets = _positions(used, device)
         columns = _positions(filled, device)
         usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
-        for nested in self._nested(usable, used):
+        heads = np.zeros(len(used), int) if self.backfilled is None else self.backfilled
+        for nested in self._nested(usable, used, heads):
             is_whole = used[nested[0]].all()
-            running = RunningScatter()
+            running = RunningScatter(int(heads[nested[0]]))
             for at in nested:
                 rows = slice(int(self.starts[at]), int(self.stops[at]))
                 own = None if self.own_rows is None else self.own_rows(at)
@@ -157,14 +162,14 @@ class Panel:
                 if self.members is not None:
                     belongs = (groups[at, assets[at]] == columns[at][:, None]).to(block.dtype)
                     block = matmul(belongs / belongs.sum(1, keepdim=True), block.contiguous())
-                shared = running if own is None and self.members is None else RunningScatter()
+                shared = running if self.members is None else RunningScatter()
                 yield at, Window(block.T, rows, columns[at], dates, labels, shared)
 
-    def _nested(self, windows: list[int], used: np.ndarray) -> list[list[int]]:
-        """The `windows` in groups that have one first row and the same assets."""
+    def _nested(self, windows: list[int], used: np.ndarray, heads: np.ndarray) -> list[list[int]]:
+        """The `windows` in groups with one first row, the same assets and as many backfills."""
         groups = defaultdict(list)
         for at in windows:
-            groups[self.starts[at], used[at].tobytes()].append(at)
+            groups[self.starts[at], heads[at], used[at].tobytes()].append(at)
         return list(groups.values())
 
 

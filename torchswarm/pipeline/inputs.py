@@ -62,13 +62,16 @@ def checked_limits(strategy: Strategy, case: Case) -> tuple[Limit, ...] | None:
     return limits
 
 
-def check_scenarios_fit(strategy: Strategy, case: Case) -> None:
-    """Windows of unequal histories each need their own copy of the returns."""
-    if as_objective(strategy.objective).needs_returns and strategy.clustering is None:
+def check_backfills_fit(strategy: Strategy, case: Case) -> None:
+    """Windows of unequal histories each keep their filled-in rows, and as scenarios all rows."""
+    size = case.backfill_bytes
+    if size and as_objective(strategy.objective).needs_returns and strategy.clustering is None:
         rows = (case.windows.stops - case.windows.starts)[case.backfilled_rows().any(1)].sum()
+        size = 8 * int(rows) * len(case.assets)
+    if size:
         remedy = "use " + keyword("window", "rolling") + ", or raise " + parameter("every")
-        subject = "the scenarios of the windows with unequal histories"
-        check_fits(8 * int(rows) * len(case.assets), subject, remedy, by_machine=True)
+        subject = "the rows of the windows with unequal histories"
+        check_fits(size, subject, remedy, by_machine=True)
 
 
 def _check_size(market: MarketData, windows: int) -> None:

@@ -12,6 +12,7 @@ from torchswarm.backtest import History
 from torchswarm.data.eligibility import is_constant
 from torchswarm.estimation import Moments, estimate
 from torchswarm.results.case import Case
+from torchswarm.runtime.threads import run_split
 from torchswarm.strategy import Strategy
 
 
@@ -47,12 +48,7 @@ class Training:
         longest = np.where(eligible, firsts, stops[:, None]).min(1)
         starts = np.where(eligible.any(1), longest, case.windows.starts)
         missing = np.where(eligible, firsts - starts[:, None], 0)
-        backfills = {}
-        for window in np.flatnonzero(missing.any(1)).tolist():
-            short = np.flatnonzero(missing[window])
-            backfills[window] = Backfill(
-                short, case.completed(window)[: missing[window].max(), short]
-            )
+        backfills = _backfills(case, eligible, missing)
         history = case.observed
         riskless = (
             eligible & is_constant(history.returns, firsts, stops) if case.market.keep else None
@@ -81,6 +77,9 @@ class Training:
     def moments(
         self, strategy: Strategy, device: torch.device, members: np.ndarray | None = None
     ) -> Moments:
+        heads = np.zeros(len(self.stops), int)
+        for window, backfill in self.backfills.items():
+            heads[window] = len(backfill.returns)
         return estimate(
             torch.tensor(as_fitted(self.history.returns, strategy), device=device),
             self.starts,
@@ -93,8 +92,25 @@ class Training:
             dates=self.dates,
             assets=self.assets,
             own_rows=partial(self.own_rows, strategy),
+            backfilled=heads,
             riskless=self.riskless,
         )
+
+
+def _backfills(case: Case, eligible: np.ndarray, missing: np.ndarray) -> dict[int, Backfill]:
+    """For each window in which some `eligible` assets have rows `missing` [W, N]."""
+    windows = np.flatnonzero(missing.any(1)).tolist()
+    found = {}
+
+    def fill(start: int, stop: int) -> None:
+        for window in windows[start:stop]:
+            is_short = missing[window, eligible[window]] > 0
+            filled = case.completed(window)[: missing[window].max(), is_short]
+            found[window] = Backfill(np.flatnonzero(missing[window]), filled)
+
+    fill(0, 1)  # the kernel is loaded before any thread asks for it
+    run_split(lambda start, stop: fill(start + 1, stop + 1), max(len(windows) - 1, 0))
+    return found
 
 
 def as_fitted(simple: np.ndarray, strategy: Strategy) -> np.ndarray:

@@ -101,10 +101,12 @@ class Case:
             benchmark = market.benchmarks.iloc[:, 0].to_numpy()
         elif self.benchmarked:
             benchmark = np.full(len(market.returns), np.nan)
-        returns = market.returns.to_numpy()
+        returns = np.asfortranarray(market.returns.to_numpy())  # an asset's rows lie together
         if market.min_history is not None:
             holidays = edge_holidays(market.returns, market.periods_per_year)
-            returns = np.where(holidays, 0.0, returns) if holidays.any() else returns
+            if holidays.any():
+                returns = returns.copy(order="F")
+                returns[holidays] = 0
         return History(returns, market.rate.to_numpy(), benchmark, market.periods_per_year)
 
     @cached_property
@@ -118,7 +120,7 @@ class Case:
         start = int(self.history_starts()[0, eligible].min())
         returns = observed.returns.copy()
         returns[window.start : start, eligible] = observed.rate[window.start : start, None]
-        returns[start : window.stop] = self.completed(0)
+        returns[start : window.stop, eligible] = self.completed(0)
         return replace(observed, returns=returns)
 
     @property
@@ -153,14 +155,20 @@ class Case:
         )
 
     def completed(self, window: int) -> np.ndarray:
-        """A window's returns [rows, N] from its longest history on, the shorter ones backfilled."""
+        """The eligible assets' returns [rows, n] from their longest history on, backfilled."""
         eligible = self.exclusions()[window] == 0
         firsts = self.history_starts()[window, eligible]
         start = int(firsts.min())
-        series = self.observed.returns[start : self.windows.stops[window]].T.copy()
-        if firsts.max() > start:
-            series[eligible] = backfilled(series[eligible].T, firsts - start).T
-        return series.T
+        returns = self.observed.returns.T[eligible, start : self.windows.stops[window]].T
+        return backfilled(returns, firsts - start) if firsts.max() > start else returns
+
+    @cached_property
+    def backfill_bytes(self) -> int:
+        """The memory that the filled-in rows of all windows take."""
+        if not np.isnan(self.observed.returns).any():
+            return 0
+        missing = self.backfilled_rows()
+        return 8 * int((missing.max(1) * (missing > 0).sum(1)).sum())
 
     @cached_property
     def _admission(self) -> tuple[np.ndarray, np.ndarray]:

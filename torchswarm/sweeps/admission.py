@@ -16,8 +16,8 @@ from torchswarm.pipeline.decide import annual_cost, remembers_holdings
 from torchswarm.pipeline.inputs import (
     as_cost,
     as_strategy,
+    check_backfills_fit,
     check_labels,
-    check_scenarios_fit,
     checked_limits,
     lay_out,
 )
@@ -112,7 +112,7 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
                 if isinstance(strategy, InputError):
                     raise strategy.with_traceback(None)
                 case = study.case(market, setting.schedule)
-                check_scenarios_fit(strategy, case)
+                check_backfills_fit(strategy, case)
                 kind = kinds.of(strategy, setting.cost, case)
             except InputError as error:
                 errors.append(_placed(error, name, len(study.markets)))

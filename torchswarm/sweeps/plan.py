@@ -193,7 +193,8 @@ def _schedules(backtests: list[Backtest]) -> list[Windows]:
 
 
 def _estimates_bytes(backtest: Backtest, windows: Windows) -> int:
-    return 8 * len(windows) * len(backtest.case.assets) ** 2
+    case = backtest.case
+    return len(windows) * (8 * len(case.assets) ** 2 + case.backfill_bytes // len(case.windows))
 
 
 def _stack(

@@ -93,9 +93,11 @@ def _regress(first: int, count: int, work: Work) -> None:
     normal = work.normal
     slopes = work.slopes
     for i in range(count):
-        slopes[i] = _dot(centred[i, first:], work.residuals[first:])
-        for j in range(i, count):
-            normal[i, j] = _dot(centred[i, first:], centred[j, first:])
+        own = centred[i, first:]
+        normal[i, i], slopes[i] = _two_dots(own, own, work.residuals[first:])
+        for j in range(i + 1, count, 2):
+            k = min(j + 1, count - 1)
+            normal[i, j], normal[i, k] = _two_dots(own, centred[j, first:], centred[k, first:])
         # A ridge worth one earlier row. Without it a regressor that is quiet during the asset's
         # history, such as a bill fund, would get a huge slope and then be far from quiet before.
         ridge = _dot(centred[i, :first], centred[i, :first]) / first + TINY
@@ -139,6 +141,16 @@ def _sum(values: Any) -> float:
     for t in range(len(values)):
         total += values[t]
     return total
+
+
+@reduction
+def _two_dots(left: Any, first: Any, second: Any) -> tuple[float, float]:
+    """Two products for one reading of `left`."""
+    with_first = with_second = 0.0
+    for t in range(len(left)):
+        with_first += left[t] * first[t]
+        with_second += left[t] * second[t]
+    return with_first, with_second
 
 
 @reduction
