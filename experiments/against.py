@@ -57,8 +57,12 @@ def sweeps(ours: Path, theirs: Path) -> None:
         runs = [python(checkout, *command, *flags.split()) for checkout in (ours, theirs)]
         new, old = (pd.read_csv(io.StringIO(text), dtype=str).fillna("") for _, text in runs)
         differing = int((new[old.columns] != old).sum().sum())
+        ours_numbers, their_numbers = (
+            table[old.columns].apply(pd.to_numeric, errors="coerce") for table in (new, old)
+        )
+        apart = (ours_numbers / their_numbers - 1).abs().max(axis=None)
         rows.append(
-            {"flags": flags, "cells": old.size, "that differ": differing}
+            {"flags": flags, "cells": old.size, "that differ": differing, "by at most": apart}
             | {"seconds": runs[0][0], "the other's": runs[1][0]}
         )
     show("Six markets, four methods, as whole processes", rows)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchswarm import measures
 from torchswarm.backtest.account import History, Track
-from torchswarm.runtime.products import row_products
+from torchswarm.runtime.products import matmul, row_products
 
 _RELATIVE = ("beta", "alpha", "treynor", "tracking_error", "information_ratio")
 
@@ -87,6 +87,6 @@ def _diversification(weights: Tensor, history: History) -> Tensor:
     """[S, W] ratios under the covariance realised over the scored rows."""
     returns = weights.new_tensor(history.returns).nan_to_num()
     returns = returns - returns.mean(0)
-    scatter = returns.T @ returns  # the ratio does not depend on the covariance's scale
+    scatter = matmul(returns.T, returns)  # the ratio does not depend on the covariance's scale
     variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
     return measures.diversification_ratio(weights, scatter.diagonal().sqrt(), variance)

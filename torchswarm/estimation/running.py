@@ -7,9 +7,8 @@ covariance has the same bits whether it started from an earlier window's sum or 
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.products import LANES
 from torchswarm.runtime.products import UNSHARED_TERMS as RUN
-
-_LANES = 4  # on some CPUs, threads round a small product differently unless it fills whole vectors
 
 
 class RunningScatter:
@@ -28,7 +27,7 @@ class RunningScatter:
         rows, columns = returns.shape
         shared = returns[self._head :]
         if not 0 < self._rows <= len(shared):
-            width = columns + -columns % _LANES
+            width = columns + -columns % LANES
             self._rows = 0
             self._origin = mean if len(shared) < RUN else shared[:RUN].mean(0)
             self._total = returns.new_zeros(width, width)

@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 IN_CACHE = 2**18  # float64 numbers that a CPU works through without going to memory
 UNSHARED_TERMS = 192  # no thread takes over part of a sum that is this short
+LANES = 4  # on some CPUs, threads round a product differently unless it fills whole vectors
 
 
 def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
@@ -36,10 +37,15 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for two matrices, in runs too short to share. Alike on any threads."""
+    rows = len(left)
+    columns = right.shape[1]
+    if rows % LANES or columns % LANES:
+        padded = matmul(pad(left, (0, 0, 0, -rows % LANES)), pad(right, (0, -columns % LANES)))
+        return padded[:rows, :columns].contiguous()
     first, *rest = zip(left.split(UNSHARED_TERMS, 1), right.split(UNSHARED_TERMS), strict=True)
     result = first[0] @ first[1]
-    for columns, rows in rest:
-        result.addmm_(columns, rows)
+    for factors in rest:
+        result.addmm_(*factors)
     return result
 
 
