@@ -152,9 +152,15 @@ def test_results_are_of_exported_types_and_reprs_are_short():
         result,
         result.compare(),
         result.markets["market"],
+        ts.grid(offset=range(500)),
     ]
     assert tuple(map(type, made)) == RESULTS
-    for shown in (*made[:4], made[5], market, ts.Strategy(constraints=limits, clustering="dbscan")):
+    for shown in (
+        *made[:4],
+        *made[5:],
+        market,
+        ts.Strategy(constraints=limits, clustering="dbscan"),
+    ):
         assert len(repr(shown)) < 300 and "\n" not in repr(shown)
     assert repr(ts.Strategy()) == "Strategy()"
     assert eval(repr(ts.Strategy.paper("dbscan")), dict(PUBLIC)) == ts.Strategy.paper("dbscan")

@@ -106,6 +106,7 @@ def test_a_mean_model_sees_each_windows_dates_and_labels():
     pd.testing.assert_series_equal(weights["HEALTH1"], expected, check_names=False)
 
 
+@pytest.mark.long
 def test_all_of_them_are_stored_resumed_and_reported(tmp_path):
     def sweep(out, seeds, asset="TECH1"):
         strategies = {

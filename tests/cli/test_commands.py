@@ -268,6 +268,7 @@ def test_a_scheduler_that_is_not_there_is_named(cli):
         assert f"no scheduler answers at {address}" in cli(f"{SWEEP} --scheduler {address}", 2).err
 
 
+@pytest.mark.long
 def test_bench_fails_only_if_an_engine_does(cli, monkeypatch):
     table = read_csv(cli("bench --assets 5 --swarms 2 --device cpu --format csv").out)
     assert set(table["engine"]) >= {"torch", "numba"} and table["passed"].all()

@@ -134,7 +134,9 @@ def random_panel(seed, assets=9):
     return pd.DataFrame(values, table.index, table.columns)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(at, marks=pytest.mark.long) for at in range(2, 6))]
+)
 def test_later_data_change_no_earlier_weight_and_no_asset_is_lost_in_silence(seed):
     random = np.random.default_rng(seed)
     table = random_panel(seed)

@@ -48,6 +48,7 @@ def test_cvar_reaches_the_linear_programme():
         ts.Constraints(min_weight=-0.2, max_gross=1.3, groups=[([0, 1, 2], 0.5, 0.6)]),
     ],
 )
+@pytest.mark.long
 def test_the_finish_keeps_every_limit_and_loses_nothing(limits):
     bare, finished = (
         ts.solve(
@@ -64,6 +65,7 @@ def test_the_finish_keeps_every_limit_and_loses_nothing(limits):
 
 
 @pytest.mark.parametrize("name", ["var", "calmar"])
+@pytest.mark.long
 def test_a_finished_seed_is_the_same_alone_and_in_a_batch(name):
     options = {"objective": name, "solver": ts.Swarm(iterations=5), "constraints": ts.Constraints()}
     together = ts.solve(returns=np.stack([-RETURNS, RETURNS]), seeds=[3, 7], **options)

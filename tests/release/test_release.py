@@ -15,6 +15,7 @@ from tests.panels import ragged_run
 from tests.release import programs
 
 FROZEN = Path(__file__).parent / "v0.1.0"
+SLOW = ("torch_swarms", "default_solver", "interior_point", "scenario_finishes")
 
 
 def frozen(name):
@@ -67,7 +68,10 @@ def is_corrected(departure):
     return found and float(found[2]) < float(found[1])
 
 
-@pytest.mark.parametrize("name", frozen("outputs"))
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in frozen("outputs")],
+)
 def test_a_program_gives_what_it_gave(name):
     tolerance = programs.PROGRAMS[name][1]
     found = departures(frozen("outputs")[name], programs.run(name), tolerance)

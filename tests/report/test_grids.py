@@ -72,3 +72,20 @@ def test_wrong_axes_are_refused(result, kind, axes, message):
 def test_a_plain_sweep_has_no_such_figures(kind):
     with pytest.raises(ts.InputError, match="sweep a grid"):
         ts.sweep(returns(), EXACT, schedule=SCHEDULE).plot(kind)
+
+
+@pytest.mark.filterwarnings("ignore::torchswarm.InputWarning")
+@pytest.mark.parametrize(
+    "axes",
+    [
+        {"lag": [0, 2], "clustering": ["hierarchical"]},  # as many settings as axes
+        {"max_turnover": [None, 0.2], "log_returns": [True]},
+        {"min_return": [50, 60], "offset": [0, 1]},  # nothing is ever held
+        {"train": [f"{len(returns()) - 1}D", "100D"], "every": ["50D"]},  # one row in common
+    ],
+)
+@pytest.mark.long
+def test_odd_grids_are_reported(axes, tmp_path):
+    result = ts.sweep(returns(), ts.grid(EXACT, **axes), schedule=SCHEDULE)
+    assert "the median" not in result.plot("heatmap").get_suptitle()
+    assert "#2" in result.report(tmp_path / "grid.html").read_text()

@@ -31,6 +31,7 @@ def test_overfitting_is_the_share_of_splits_in_which_the_best_falls_behind(setti
     )
 
 
+@pytest.mark.long
 def test_noise_overfits_half_of_the_time_and_an_edge_never():
     noise = np.random.default_rng(0).normal(0, 0.01, (80, 10, 320))
     assert np.mean([pbo(each) for each in noise]) == pytest.approx(0.5, abs=0.08)
@@ -55,6 +56,7 @@ def test_the_spa_test_is_that_of_arch(lead, rows):
     assert spa(leads, 4000, 8) == pytest.approx(theirs.pvalues["consistent"], abs=0.05)
 
 
+@pytest.mark.long
 def test_the_spa_test_keeps_its_level_and_finds_an_edge():
     random = np.random.default_rng(1)
     noise = random.normal(0, 0.01, (300, 20, 400)) + random.normal(0, 0.01, (300, 1, 400))

@@ -220,6 +220,7 @@ def test_every_particle_is_feasible(seed):
     assert particles.std(0).max() > 0.01
 
 
+@pytest.mark.long
 def test_repelling_escapes_a_trap_that_holds_the_plain_swarm():
     def escapes(stretching):
         swarm = replace(BARE, stretching=stretching)

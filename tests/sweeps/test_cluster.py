@@ -62,11 +62,13 @@ def test_a_cluster_that_loses_a_worker_gives_the_local_result(client, tmp_path, 
     assert {str(task) for task in submitted[2:]} == {"(0, None)", "(0, {'GPU': 1})"}
 
 
+@pytest.mark.long
 def test_a_workers_refusal_reaches_the_caller(client):
     with pytest.raises(ts.InputError, match="jax"):
         sweep(client=client, engine="jax")
 
 
+@pytest.mark.long
 def test_a_grid_on_a_cluster_gives_the_local_result(client, tmp_path):
     bases = {"swarm": QUICK, "turnover": ts.Strategy(constraints=ts.Constraints(max_turnover=0.2))}
     settings = ts.grid(bases, clustering=[None, "hierarchical"], train=[4, 6], cost_bps=[0, 5])

@@ -48,6 +48,7 @@ def backtests(monkeypatch):
     return names
 
 
+@pytest.mark.long
 def test_a_stored_grid_reads_as_it_ran(tmp_path, wide, backtests):
     assert_same(sweep(WIDE, tmp_path, chunk_size=40), wide)
     loaded = ts.load(tmp_path)
@@ -83,6 +84,7 @@ def test_widening_runs_only_what_is_new_and_moves_all_to_the_common_dates(
 
 
 @pytest.mark.parametrize("step", ["save", "replace_summary"])
+@pytest.mark.long
 def test_an_interrupted_widening_is_finished_by_the_same_call(tmp_path, wide, monkeypatch, step):
     sweep(SMALL, tmp_path)
     owner = store.Store if step == "save" else tables.StoredPart

@@ -40,14 +40,14 @@ def heat_map(comparison: Comparison, market: Hashable, axes: Sequence[str] | Non
     names = _chosen_axes(comparison, market, axes)
     ranking = _ranking(comparison, market)
     labels = [_ordered_values(settings[name]) for name in names]
-    cells = [
-        pd.Categorical(ranking[name].map(shown), own)
+    shape = [len(own) for own in labels]
+    places = [
+        pd.Index(own).get_indexer(ranking[name].map(shown))
         for name, own in zip(names, labels, strict=True)
     ]
     scores = ranking[comparison.metric].mask(ranking["ruined"]).replace([np.inf, -np.inf], np.nan)
-    medians = (
-        scores.groupby(cells, observed=False).median().to_numpy().reshape(len(labels[0]), -1).T
-    )
+    by_cell = scores.groupby(np.ravel_multi_index(places, shape)).median()
+    medians = by_cell.reindex(range(np.prod(shape))).to_numpy().reshape(shape[0], -1).T
 
     label, style = METRICS[comparison.metric]
     over = ", the median over the other axes" * (settings.shape[1] > len(names))

@@ -105,6 +105,7 @@ def test_refusals_read_the_same(monkeypatch, given, message):
     ],
     ids=["clustered", "resampled scenarios", "turnover", "paper"],
 )
+@pytest.mark.long
 def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, strategy):
     market, seen = ts.synthetic_market(assets=6, years=1), []
     settings = {"seeds": 2, "cost_bps": 3, "schedule": ts.WalkForward(8, 2), "engine": "torch"}
