@@ -9,10 +9,7 @@ import pandas as pd
 from torchswarm.backtest import Track, metric_table
 from torchswarm.results.case import EQUAL_WEIGHT, Case
 from torchswarm.results.scoring import scored_track
-from torchswarm.results.study import Setting, Study, point_name
-
-# The axes of a grid that change a baseline.
-TERMS = ("train", "every", "window", "offset", "lag", "split", "cost_bps")
+from torchswarm.results.study import TERMS, Setting, Study, point_name
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,15 +1,18 @@
 """What a sweep was asked to do, shared by its plan, its store and its result."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Schedule, Windows
+from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
 from torchswarm.results.case import BASIS_POINTS, Case, MarketData
+
+# The axes of a grid that set the schedule and the costs, and not the strategy.
+TERMS = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), "cost_bps")
 
 
 @dataclass(frozen=True, eq=False)

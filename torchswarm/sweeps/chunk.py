@@ -88,9 +88,10 @@ class Chunk:
 
     def _decide_at_once(self) -> None:
         """Solve each distinct pair of a variant and a window, whichever lanes need it."""
-        pairs: list[tuple[np.ndarray, np.ndarray]] = []
-        places = []
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []  # by bundle: its variants and windows
+        places = []  # by ledger: where its decisions [V, W] are among all the solved pairs
         for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
+            # A pair is numbered variant x stride + window, so that repeats are equal numbers.
             stride = len(variants.prepared.problems)
             wanted = [each.variants[:, None] * stride + each.lane.positions for each in ledgers]
             distinct = np.unique(np.concatenate([each.ravel() for each in wanted]))
@@ -103,6 +104,7 @@ class Chunk:
         with self._watch.timing("backtest"):
             for ledger, rows in zip(ledgers, places, strict=True):
                 index = torch.tensor(rows, device=self._device)
+                # From [V, W, S, ...] to the ledger's [V x S, W, ...].
                 by_row = (field[index].transpose(1, 2).flatten(0, 1) for field in solved)
                 ledger.trade(Decisions(*by_row))
 

@@ -16,7 +16,7 @@ from torchswarm.pipeline.inputs import as_cost, as_strategy
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.results.description import describe, digest
-from torchswarm.results.study import point_name
+from torchswarm.results.study import TERMS, point_name
 from torchswarm.solvers.swarm.settings import Stretching
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
@@ -24,7 +24,6 @@ from torchswarm.text import some
 
 MAX_SETTINGS = 100_000
 BASE = "base"  # the axis that a dict of strategies makes
-SCHEDULE_AXES = tuple(field.name for kind in (WalkForward, Holdout) for field in fields(kind))
 _LONGEST_LABEL = 48
 # A record of each kind that has fields, and the choice that brings it into a strategy.
 _PARTS: list[tuple[Any, str]] = [
@@ -111,7 +110,7 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
         raise InputError("a grid needs an axis; give one, such as max_weight=[0.05, 0.1]")
     check_size(math.prod(map(len, values.values())))
     labels = {axis: labelled(axis, own) for axis, own in values.items()}
-    of_terms = [axis for axis in values if axis in (*SCHEDULE_AXES, "cost_bps")]
+    of_terms = [axis for axis in values if axis in TERMS]
     for axis in of_terms:
         for value in values[axis]:
             check_term(axis, value)
@@ -253,7 +252,7 @@ def _unused(axis: str) -> InputError:
     known = {own: need for record, need in reversed(_PARTS) for _, own in _axes_of(record)}
     if axis in known:
         return InputError(parameter(axis) + f" would change no setting; it needs {known[axis]}")
-    names = [*known, *SCHEDULE_AXES, "cost_bps"]
+    names = [*known, *TERMS]
     close = difflib.get_close_matches(axis, names, 1) or [f"stretch_{axis}"]
     remedy = f"did you mean {close[0]}?" if close[0] in names else f"choose from {some(names, 80)}"
     return InputError(f"a grid has no axis {axis!r}; {remedy}", parameter=axis)

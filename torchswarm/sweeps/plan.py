@@ -124,6 +124,8 @@ def stacks(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Sta
     def load(backtest: Backtest) -> np.ndarray:
         return size.load(backtest) * size.copies(backtest, len(missing[backtest]))
 
+    # First take as many estimates as fit in memory together. Among the backtests on those, the
+    # ones of one kind that lack the same seeds can be stacked, up to a chunk's load.
     for held_together in _packed(by_estimates, estimates_share):
         ordered = [each for group in held_together for each in _by_overlap(group)]
         for alike in _grouped(ordered, lambda each: (each.kind, id(missing[each]))):
@@ -165,7 +167,7 @@ def _families(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, Fa
             return _estimates_bytes(group[0], Windows.union(_schedules(group))) / memory
 
         parts = [
-            [each for same in part for each in same]
+            part
             for overlapping in _grouped(of_market, _overlap_key)
             for part in _split_if_large(overlapping, share)
         ]
@@ -180,12 +182,14 @@ def _families(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, Fa
 
 def _split_if_large(
     overlapping: list[Backtest], share: Callable[[list[Backtest]], float]
-) -> Iterable[list[list[Backtest]]]:
+) -> list[list[Backtest]]:
     """Schedules stay together unless their windows take twice what the largest one's need."""
     by_schedule = _grouped(overlapping, lambda each: each.case)
     if share(overlapping) <= 2 * max(1, *map(share, by_schedule)):
-        return [by_schedule]
-    return _packed(by_schedule, share)
+        runs = [by_schedule]
+    else:
+        runs = list(_packed(by_schedule, share))
+    return [[each for same_schedule in run for each in same_schedule] for run in runs]
 
 
 def _schedules(backtests: list[Backtest]) -> list[Windows]:

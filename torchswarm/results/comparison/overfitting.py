@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
 
-from torchswarm.results.comparison.sharpe import FEWEST_BLOCKS
+from torchswarm.results.comparison.sharpe import FEWEST_BLOCKS, block_length
 
 BLOCKS = 16
 _FEWEST_ROWS = 2 * BLOCKS
@@ -51,10 +51,11 @@ def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) 
     root of T. Each resample is studentised by its own blocks, or the test would reject too often.
     """
     rows = leads.shape[1]
-    length = block or max(1, round(rows ** (1 / 3)))
+    length = block_length(rows, block)
     blocks = rows // length
     if not len(leads) or rows < _FEWEST_ROWS or blocks < FEWEST_BLOCKS:
         return math.nan
+    # Each lead's t-statistic, with its standard error from the means of overlapping blocks.
     means = leads.mean(1)
     block_means = uniform_filter1d(leads - means[:, None], length, mode="wrap")
     deviations = block_means.std(1)
@@ -62,12 +63,14 @@ def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) 
     if not moving.any():  # every lead is constant, so no resample differs
         return float(means.max() <= _SAME)
     ratios = means[moving] / deviations[moving]
-    scores = ratios * math.sqrt(rows / length)
+    t_statistics = ratios * math.sqrt(rows / length)
     # Leads that are clearly negative keep their mean, and so play no part. Others are put at zero.
-    poor = scores < -math.sqrt(2 * math.log(math.log(rows)))
+    poor = t_statistics < -math.sqrt(2 * math.log(math.log(rows)))
     kept_means = torch.tensor(np.where(poor, ratios, 0), dtype=torch.float32)
     standard = torch.tensor((block_means[moving] / deviations[moving, None]).T, dtype=torch.float32)
     squares = standard.square()
+    # A resample is a row of `shares`, which weights the blocks that it drew. The p-value is the
+    # share of resamples whose largest t-statistic reaches the one observed.
     random = np.random.default_rng(seed)
     beyond = 0
     at_once = max(1, _DRAWN_AT_ONCE // max(standard.shape))
@@ -80,7 +83,7 @@ def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) 
         # A lead that did not move in a resample takes the variance of the whole sample.
         variance.masked_fill_(variance < _STILL, 1)
         drawn = mean.add_(kept_means).mul_(variance.rsqrt_()).amax(1) * math.sqrt(blocks - 1)
-        beyond += int((drawn >= float(scores.max())).sum())
+        beyond += int((drawn >= float(t_statistics.max())).sum())
     return (beyond + 1) / (draws + 1)
 
 

@@ -33,6 +33,11 @@ def sharpe(excess: np.ndarray) -> float:
     return float(measures.sharpe(torch.tensor(excess), 1.0)) if len(excess) > 1 else math.nan
 
 
+def block_length(rows: int, given: int | None) -> int:
+    """Of a bootstrap's blocks: as `given`, or the cube root of the number of rows."""
+    return given or max(1, round(rows ** (1 / 3)))
+
+
 def sharpe_difference(
     ours: np.ndarray, theirs: np.ndarray, *, level: float, block: int | None, draws: int, seed: int
 ) -> Interval:
@@ -42,7 +47,7 @@ def sharpe_difference(
     same dates, so what they share cancels. Blocks are `block` rows long, or the cube root of T.
     """
     difference = sharpe(ours) - sharpe(theirs)
-    length = block or max(1, round(len(ours) ** (1 / 3)))
+    length = block_length(len(ours), block)
     blocks = len(ours) // length
     if math.isnan(difference) or blocks < FEWEST_BLOCKS:
         return Interval(difference, math.nan, math.nan, math.nan)
