@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -112,14 +113,30 @@ def test_cuda_agrees_with_the_cpu(name):
 def test_nested_windows_share_their_sums_and_no_bit_changes(name, monkeypatch):
     returns = torch.tensor(factor_returns(900, 7))
     returns[:, 0] = 1e-4 + 1e-9 * returns[:, 0]  # a bill fund, whose mean dwarfs its moves
-    stops = np.array([100, 192, 193, 384, 700, 900, 400])
+    stops = np.array([100, 192, 193, 256, 257, 384, *range(448, 900, 12), 900, 400])
     summed, real = [], RunningScatter._factors
     monkeypatch.setattr(RunningScatter, "_factors", lambda *a: summed.append(len(a[1])) or real(*a))
-    together = estimate(returns, 0 * stops, stops, np.ones((7, 7), bool), name).cov
-    assert sum(summed) < 0.6 * stops.sum()
+    together = estimate(returns, 0 * stops, stops, np.ones((len(stops), 7), bool), name).cov
+    assert sum(summed) < 0.35 * stops.sum()
     for at, stop in enumerate(stops):
         assert torch.equal(
             together[at], estimate(returns[:stop], *whole(returns[:stop]), name).cov[0]
         )
         if name == "sample":
             np.testing.assert_allclose(together[at], np.cov(returns[:stop].T), rtol=1e-8)
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(1500), pd.bdate_range("2019-02-11", periods=1500)])
+def test_rolling_windows_share_their_sums_and_no_bit_changes(index, monkeypatch):
+    returns = torch.tensor(factor_returns(1500, 7))
+    starts = np.arange(0, 500, 5)
+    mask = np.ones((len(starts), 7), bool)
+    summed, real = [], RunningScatter._factors
+    monkeypatch.setattr(RunningScatter, "_factors", lambda *a: summed.append(len(a[1])) or real(*a))
+    together = estimate(returns, starts, starts + 1000, mask, "sample", dates=index).cov
+    assert sum(summed) < 0.25 * 1000 * len(starts)
+    for cov, start in zip(together, starts, strict=True):
+        rows = slice(start, start + 1000)
+        alone = estimate(returns[rows], *whole(returns[rows]), "sample", dates=index[rows])
+        assert torch.equal(cov, alone.cov[0])
+        np.testing.assert_allclose(cov, np.cov(returns[rows].T), rtol=1e-10)

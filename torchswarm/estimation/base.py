@@ -23,7 +23,8 @@ class Window:
     columns: Tensor  # [k], of its assets or clusters, whose labels are `all_labels`
     all_dates: Sequence[Any]
     all_labels: Sequence[Hashable]
-    running: RunningScatter = field(default_factory=RunningScatter)  # shared by nested windows
+    running: RunningScatter = field(default_factory=RunningScatter)  # shared by overlapping windows
+    head: int = 0  # the rows before those that they share
 
     @property
     def dates(self) -> Sequence[Any]:
@@ -44,7 +45,7 @@ class Window:
     @cached_property
     def cov(self) -> Tensor:
         """The unbiased sample covariance."""
-        return self.running.covariance(self.returns, self.mean)
+        return self.running.covariance(self.returns, self.mean, self.head)
 
 
 class Risk(NamedTuple):

@@ -1,31 +1,50 @@
-"""Sums of products that windows with the same first row and assets carry on from each other.
+"""Sums of products that overlapping windows of the same assets carry on from each other.
 
-A window is summed in runs counted from its own first row, about the mean of the first run. So its
-covariance has the same bits whether it started from an earlier window's sum or from nothing.
+A window is summed in runs counted from its anchor, the first new calendar quarter in it, about the
+mean of the first run. Windows with one anchor share those runs, whether they expand or roll. The
+anchor depends on the window's own dates alone, so its covariance has the same bits in any company.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchswarm.runtime.products import LANES
 from torchswarm.runtime.products import UNSHARED_TERMS as RUN
 
+_QUARTER = 64  # rows, where they have no dates
+
+
+def anchors(dates: Sequence[Any], firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """For each window, the row after `firsts` [W] at which a quarter starts, if one is near."""
+    if isinstance(dates, pd.DatetimeIndex):
+        quarters = np.asarray(4 * dates.year + dates.quarter)
+    else:
+        numbered = isinstance(dates, pd.Index) and dates.dtype.kind == "i"
+        quarters = (np.asarray(dates) if numbered else np.arange(len(dates))) // _QUARTER
+    changes = np.append(np.flatnonzero(np.diff(quarters)) + 1, len(dates) + 1)
+    found = changes[changes.searchsorted(firsts, "right")]
+    return np.where(found < np.minimum(stops, firsts + RUN), found, firsts)
+
 
 class RunningScatter:
-    """It keeps the sum over the whole runs of the last window that it was given.
+    """It keeps the sum over the whole runs of the last window that it was given."""
 
-    The first `head` rows are each window's own, so they are summed afresh and runs start after.
-    """
-
-    def __init__(self, head: int = 0) -> None:
-        self._head = head
+    def __init__(self) -> None:
         self._rows = 0
         self._origin = self._total = self._run = torch.empty(0)
 
-    def covariance(self, returns: Tensor, mean: Tensor) -> Tensor:
-        """The unbiased covariance of `returns` [T, k], whose `mean` is [k]."""
+    def covariance(self, returns: Tensor, mean: Tensor, head: int) -> Tensor:
+        """The unbiased covariance of `returns` [T, k], whose `mean` is [k].
+
+        The first `head` rows come before the anchor, and are summed afresh.
+        """
         rows, columns = returns.shape
-        shared = returns[self._head :]
+        shared = returns[head:]
         if not 0 < self._rows <= len(shared):
             width = columns + -columns % LANES
             self._rows = 0
@@ -36,8 +55,8 @@ class RunningScatter:
             self._total.addmm_(*self._factors(shared[self._rows : self._rows + RUN]))
             self._rows += RUN
         total = self._total.addmm(*self._factors(shared[self._rows :]))
-        for first in range(0, self._head, RUN):
-            total.addmm_(*self._factors(returns[first : min(first + RUN, self._head)]))
+        for first in range(0, head, RUN):
+            total.addmm_(*self._factors(returns[first : min(first + RUN, head)]))
         scatter = total[:columns, :columns]
         shift = mean - self._origin
         scatter.sub_(torch.outer(rows * shift, shift))

@@ -14,7 +14,7 @@ from torchswarm.errors import InputError, keyword, warn
 from torchswarm.estimation.base import MeanModel, RiskModel, Window
 from torchswarm.estimation.means import as_mean_model
 from torchswarm.estimation.risk import SampleIfShort, as_risk_model
-from torchswarm.estimation.running import RunningScatter
+from torchswarm.estimation.running import RunningScatter, anchors
 from torchswarm.runtime.products import matmul
 
 _CHECKED_AT_ONCE = 2**16  # covariance entries
@@ -146,11 +146,12 @@ class Panel:
         assets = _positions(used, device)
         columns = _positions(filled, device)
         usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
-        heads = np.zeros(len(used), int) if self.backfilled is None else self.backfilled
-        for nested in self._nested(usable, used, heads):
-            is_whole = used[nested[0]].all()
-            running = RunningScatter(int(heads[nested[0]]))
-            for at in nested:
+        observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
+        shared_from = anchors(dates, observed_from, self.stops)
+        for overlapping in _overlapping(usable, used, shared_from):
+            is_whole = used[overlapping[0]].all()
+            running = RunningScatter()
+            for at in overlapping:
                 rows = slice(int(self.starts[at]), int(self.stops[at]))
                 own = None if self.own_rows is None else self.own_rows(at)
                 if own is not None:
@@ -163,14 +164,16 @@ class Panel:
                     belongs = (groups[at, assets[at]] == columns[at][:, None]).to(block.dtype)
                     block = matmul(belongs / belongs.sum(1, keepdim=True), block.contiguous())
                 shared = running if self.members is None else RunningScatter()
-                yield at, Window(block.T, rows, columns[at], dates, labels, shared)
+                head = int(shared_from[at]) - rows.start
+                yield at, Window(block.T, rows, columns[at], dates, labels, shared, head)
 
-    def _nested(self, windows: list[int], used: np.ndarray, heads: np.ndarray) -> list[list[int]]:
-        """The `windows` in groups with one first row, the same assets and as many backfills."""
-        groups = defaultdict(list)
-        for at in windows:
-            groups[self.starts[at], heads[at], used[at].tobytes()].append(at)
-        return list(groups.values())
+
+def _overlapping(windows: list[int], used: np.ndarray, shared_from: np.ndarray) -> list[list[int]]:
+    """The `windows` in groups with one anchor and the same assets."""
+    groups = defaultdict(list)
+    for at in windows:
+        groups[shared_from[at], used[at].tobytes()].append(at)
+    return list(groups.values())
 
 
 def fit_all(panel: Panel, mean_model: MeanModel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
