@@ -15,9 +15,11 @@ import pytest
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, returns
 from torchswarm.bench import bench
+from torchswarm.estimation.base import AssetRiskModel, MeanModel
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
-from torchswarm.solvers.base import Solver
+from torchswarm.solvers.rules.base import Rule
 
+SEAMS = (Rule, QuadraticObjective, MeanModel, AssetRiskModel)
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {"bench": bench}
 RESULTS = (
     ts.Portfolio,
@@ -48,7 +50,7 @@ def members(kind):
             if isinstance(member, classmethod | property | cached_property):
                 member = getattr(member, wrapped, member)
         ours = str(getattr(member, "__module__", "")).startswith("torchswarm")
-        of_a_seam = hasattr(Solver, name) or hasattr(QuadraticObjective, name)
+        of_a_seam = any(hasattr(seam, name) for seam in SEAMS)
         if ours and inspect.isfunction(member) and name[0] != "_" and not of_a_seam:
             yield name, member
 

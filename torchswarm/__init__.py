@@ -21,6 +21,7 @@ _MODULES = {
         "to_returns",
     ],
     "errors": ["InputError", "InputWarning"],
+    "estimation": ["BlackLitterman", "EWMA", "Factors"],
     "integrations.sklearn": ["SwarmEstimator"],
     "pipeline.frontier": ["frontier"],
     "pipeline.optimize": ["optimize"],
@@ -35,6 +36,10 @@ _MODULES = {
     "results.portfolio": ["Portfolio"],
     "results.sweep": ["SweepResult"],
     "solvers.exact.solver": ["Exact"],
+    "solvers.rules.hrp": ["HRP"],
+    "solvers.rules.inverse_volatility": ["InverseVolatility"],
+    "solvers.rules.risk_parity": ["RiskParity"],
+    "solvers.rules.weights": ["Weights"],
     "solvers.solution": ["Solution"],
     "solvers.swarm.settings": ["Stretching"],
     "solvers.swarm.solver": ["Swarm"],
@@ -45,9 +50,13 @@ _MODULES = {
 
 __all__ = [
     "DBSCAN",
+    "EWMA",
+    "HRP",
+    "BlackLitterman",
     "Comparison",
     "Constraints",
     "Exact",
+    "Factors",
     "Frontier",
     "Grid",
     "Group",
@@ -55,10 +64,12 @@ __all__ = [
     "Holdout",
     "InputError",
     "InputWarning",
+    "InverseVolatility",
     "KMeans",
     "Market",
     "MarketData",
     "Portfolio",
+    "RiskParity",
     "Solution",
     "Status",
     "Strategy",
@@ -68,6 +79,7 @@ __all__ = [
     "SweepResult",
     "Utility",
     "WalkForward",
+    "Weights",
     "frontier",
     "grid",
     "load",
@@ -93,6 +105,7 @@ if TYPE_CHECKING:
         to_returns,
     )
     from torchswarm.errors import InputError, InputWarning
+    from torchswarm.estimation import EWMA, BlackLitterman, Factors
     from torchswarm.integrations.sklearn import SwarmEstimator
     from torchswarm.pipeline.frontier import frontier
     from torchswarm.pipeline.optimize import optimize
@@ -107,6 +120,10 @@ if TYPE_CHECKING:
     from torchswarm.results.portfolio import Portfolio
     from torchswarm.results.sweep import SweepResult
     from torchswarm.solvers.exact.solver import Exact
+    from torchswarm.solvers.rules.hrp import HRP
+    from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
+    from torchswarm.solvers.rules.risk_parity import RiskParity
+    from torchswarm.solvers.rules.weights import Weights
     from torchswarm.solvers.solution import Solution
     from torchswarm.solvers.swarm.settings import Stretching
     from torchswarm.solvers.swarm.solver import Swarm

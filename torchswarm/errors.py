@@ -9,10 +9,13 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import date
 from typing import Any, NamedTuple, Self
 
 from torchswarm.text import abridged
+
+_held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
 
 class Mention(NamedTuple):
@@ -123,8 +126,22 @@ def concerning(name: str) -> Iterator[None]:
         raise
 
 
+@contextmanager
+def held_back(wanted: bool) -> Iterator[list[str]]:
+    """If `wanted`, this thread's warnings go to the list, so that a worker can send them home."""
+    said: list[str] = []
+    token = _held_back.set(said if wanted else None)
+    try:
+        yield said
+    finally:
+        _held_back.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue an `InputWarning` that points at the caller's line and not at ours."""
+    if (said := _held_back.get()) is not None:
+        said.append(str(message))
+        return
     frame = sys._getframe()
     level = 1
     passed_over = ("torchswarm.", "contextlib")

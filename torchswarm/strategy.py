@@ -7,9 +7,12 @@ from torchswarm.checks import count, flag, number, refusal, store
 from torchswarm.clustering import as_clustering, paper_clustering
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation import as_mean_model, as_risk_model
+from torchswarm.estimation.means import as_mean_choice
+from torchswarm.estimation.risk import as_risk_choice
 from torchswarm.problem.constraints import Constraints, in_force
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.solvers.base import Solver, check_solver
+from torchswarm.solvers.rules.weights import Weights
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.text import short_repr
 
@@ -26,22 +29,31 @@ class Strategy:
     """How to allocate. A bad choice or combination is refused here, before any data is read.
 
     Args:
-        clustering: None, "hierarchical", "kmeans", "dbscan", or a configured method.
+        clustering: None, "hierarchical", "kmeans", "dbscan", a configured method, a scikit-learn
+            clusterer, or fixed labels by asset such as sectors.
         allocation: "equal" optimises cluster weights and spreads each over its members.
             "assets" optimises the assets, and clusters only set budgets and guide stretching.
-        objective: "sharpe", "variance", `Utility`, "sortino", "cvar", "var", "omega", "calmar",
-            "drawdown", or a batched function of (weights, returns).
-        mean: how expected returns are estimated. "sample" is the window's average.
-        covariance: "single-index", "james-stein", "sample", or a scikit-learn estimator.
+        objective: "sharpe", "variance", `Utility`, "return", "diversification", "tracking",
+            "sortino", "cvar", "var", "omega", "calmar", "drawdown", or a batched function of
+            (weights, returns).
+        mean: "sample", "bayes-stein", `EWMA`, `BlackLitterman`, a skfolio estimator, or annual
+            returns: by asset, as a table of dates x assets, or from a function of the window's
+            DataFrame. They include the risk-free rate.
+        covariance: "single-index", "james-stein", "ledoit-wolf", "sample", `EWMA`, `Factors`, a
+            scikit-learn estimator, or an annual matrix: labelled, or from a function of the window.
         constraints: limits on the final weights. None is the paper's search box, which holds
             every asset and keeps the largest weight within 25 times the smallest.
-        solver: `Swarm` or `Exact`.
+        solver: `Swarm`, `Exact`, or one of the rules `HRP`, `RiskParity`, `InverseVolatility` and
+            `Weights`, which have no search box.
         resample: each seed fits its own circular block bootstrap of the window. True takes
             blocks of the cube root of the window's length; a number gives their length in rows.
         cost_horizon: months over which trading costs are spread in the objective. If None, a
             sweep's objective ignores costs and `optimize` takes 12.
         log_returns: estimate and cluster on log returns. Backtests always compound simple ones.
         sample_if_short: take the sample covariance of a short window, as the paper does.
+        l2: a penalty of this much on the sum of the squared weights, which spreads them. It is
+            taken off the annual objective or, in a Sharpe or diversification ratio or a tracking
+            error, added to the variance.
 
     Raises:
         InputError: if a choice is unknown, or does not go with another.
@@ -62,14 +74,15 @@ class Strategy:
     cost_horizon: float | None = None
     log_returns: bool = False
     sample_if_short: bool = False
+    l2: float = 0.0
 
     def __post_init__(self) -> None:
         if self.clustering is not None:
             store(self, clustering=as_clustering(self.clustering))
         if self.allocation not in ("equal", "assets"):
             raise refusal("allocation", self.allocation, "choose 'equal' or 'assets'")
-        as_mean_model(self.mean)
-        as_risk_model(self.covariance)
+        store(self, mean=as_mean_choice(self.mean), covariance=as_risk_choice(self.covariance))
+        store(self, l2=number("l2", self.l2, 0))
         clustered = self.clustering is not None
         check_choices(self.objective, self.constraints, self.solver, clustered=clustered)
         for name in ("log_returns", "sample_if_short"):
@@ -84,6 +97,27 @@ class Strategy:
             if self.resample and not kind.survives_averaging:
                 cause = " averages portfolios, and their average need not meet " + parameter(name)
                 raise InputError(parameter("resample") + cause + "; drop one of the two")
+        self._check_combinations()
+
+    def _check_combinations(self) -> None:
+        models = {"mean": as_mean_model(self.mean), "covariance": as_risk_model(self.covariance)}
+        for name, model in models.items():
+            if self.resample and model.needs_order:
+                cause = " shuffles the rows, and " + keyword(name, getattr(self, name))
+                raise InputError(parameter("resample") + cause + " weighs them by age; drop one")
+        solver = keyword("solver", self.solver) if not self.solver.optimises else ""
+        if solver and self.l2:
+            raise InputError(
+                solver + " follows a rule, which has no penalty; drop " + parameter("l2")
+            )
+        if not isinstance(self.solver, Weights):
+            return
+        ignored = {
+            "resample": self.resample,
+            "clustering": self.clustering and self.allocation == "equal",
+        }
+        for name in filter(ignored.get, ignored):
+            raise InputError(solver + " gives each asset's weight; drop " + parameter(name))
 
     __repr__ = short_repr
 

@@ -33,7 +33,12 @@ def test_every_field_of_every_setting_has_an_option():
     )
     names = {field.name for record in records for field in fields(record)}
     names |= {f"stretch_{field.name}" for field in fields(ts.Stretching)}
-    assert names - set(options.known("sweep")) == {"constraints", "groups", "stretch_form", "mean"}
+    assert names - set(options.known("sweep")) == {
+        "constraints",
+        "groups",
+        "exposures",
+        "stretch_form",
+    }
 
 
 def test_the_manual_lists_every_flag():

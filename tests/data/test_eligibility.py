@@ -32,7 +32,7 @@ def test_each_window_is_judged_by_its_own_rows():
     ]
     assert codes.dtype == np.int8
     assert np.array(EXCLUSIONS)[codes].tolist() == expected
-    assert set(np.ravel(expected)) == set(EXCLUSIONS) - {"not in the universe"}
+    assert set(np.ravel(expected)) == set(EXCLUSIONS) - {"not in the universe", "no forecast"}
 
 
 def test_steady_growth_is_constant_despite_rounding():

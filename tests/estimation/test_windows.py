@@ -5,10 +5,12 @@ import torch
 
 from tests.estimation.windows import blank_outside, factor_returns, ragged_windows, whole
 from torchswarm import InputError
-from torchswarm.estimation import as_mean_model, as_risk_model, estimate
+from torchswarm.estimation import as_risk_model, estimate
+from torchswarm.estimation.base import Context
+from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.risk import SampleIfShort
 from torchswarm.estimation.running import RunningScatter
-from torchswarm.estimation.windows import Panel, fit_all
+from torchswarm.estimation.windows import fit_all
 
 NAMES = ["single-index", "james-stein", "sample"]
 
@@ -94,7 +96,7 @@ def test_no_window_reads_or_leaves_the_device(name):
     returns, starts, _, mask = ragged_windows()
     history = torch.empty(returns.shape, device="meta")
     panel = Panel(history.double(), starts, starts + 9, mask, groups_for(mask))
-    moments, singular = fit_all(panel, as_mean_model("sample"), SampleIfShort(as_risk_model(name)))
+    moments, singular = fit_all(panel, SampleIfShort(as_risk_model(name)))
     assert moments.cov.is_meta and singular.is_meta
     assert (moments.cov.shape, moments.cov.dtype) == ((4, 7, 7), torch.float64)
 
@@ -128,15 +130,18 @@ def test_nested_windows_share_their_sums_and_no_bit_changes(name, monkeypatch):
 
 @pytest.mark.parametrize("index", [pd.RangeIndex(1500), pd.bdate_range("2019-02-11", periods=1500)])
 def test_rolling_windows_share_their_sums_and_no_bit_changes(index, monkeypatch):
+    def on(dates):
+        return Context(dates, range(7), decisions=None)
+
     returns = torch.tensor(factor_returns(1500, 7))
     starts = np.arange(0, 500, 5)
     mask = np.ones((len(starts), 7), bool)
     summed, real = [], RunningScatter._factors
     monkeypatch.setattr(RunningScatter, "_factors", lambda *a: summed.append(len(a[1])) or real(*a))
-    together = estimate(returns, starts, starts + 1000, mask, "sample", dates=index).cov
+    together = estimate(returns, starts, starts + 1000, mask, "sample", context=on(index)).cov
     assert sum(summed) < 0.25 * 1000 * len(starts)
     for cov, start in zip(together, starts, strict=True):
         rows = slice(start, start + 1000)
-        alone = estimate(returns[rows], *whole(returns[rows]), "sample", dates=index[rows])
+        alone = estimate(returns[rows], *whole(returns[rows]), "sample", context=on(index[rows]))
         assert torch.equal(cov, alone.cov[0])
         np.testing.assert_allclose(cov, np.cov(returns[rows].T), rtol=1e-10)

@@ -5,6 +5,7 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.oracle import factor_returns, random_moments
+from torchswarm.by_asset import Decisions
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Universe
@@ -172,7 +173,10 @@ def test_equal_limits_by_label_hash_alike():
 
 def test_a_floor_on_a_group_that_is_absent_says_so():
     with pytest.raises(ts.InputError, match="none of its assets"):
-        limits = bind(ts.Constraints(groups={"g": (["x"], 0.2, None)}), Universe(["a", "b"], [0]))
+        limits = bind(
+            ts.Constraints(groups={"g": (["x"], 0.2, None)}),
+            Universe(["a", "b"], Decisions.numbered(1)),
+        )
         refuse_clashes(limits, ["a", "b"])
 
 
@@ -200,7 +204,7 @@ def test_limits_hold_on_the_assets_of_equally_weighted_clusters(limits, polish):
     members, limits = torch.tensor([[0, 0, 0, 1, 1, 2, 2, 2, 2, 3]]), ts.Constraints(**limits)
     held = torch.tensor([[0.2, 0.1, 0, 0.1, 0.1, 0.1, 0.1, 0.05, 0.15, 0.1]]).double()
     mean, cov = torch.tensor([[0.3, 0.1, -0.1, 0.05]]).double(), torch.eye(4).double()[None]
-    bound = bind(limits, Universe(range(10), [0]))
+    bound = bind(limits, Universe(range(10), Decisions.numbered(1)))
     problems = Problems(mean, cov, mean != 0, bound, members, holdings=held)
     swarm = ts.Swarm(iterations=20, polish=polish)
     found = solve_problems(

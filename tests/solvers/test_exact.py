@@ -6,6 +6,7 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
+from torchswarm.by_asset import Decisions
 from torchswarm.problem.batch import batches
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits.base import Universe
@@ -13,7 +14,7 @@ from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.program import Answer, build_program
-from torchswarm.solvers.exact.relaxation import solve_program
+from torchswarm.solvers.exact.solving import solve_program
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)
@@ -61,7 +62,9 @@ def test_the_proof_holds_from_any_point_and_any_multipliers(objective, seed):
     mean, cov = random_moments(seed, 8)
     case = Case(mean + 0.2, cov, objective, limits)
     given = torch.tensor(case.mean)[None], torch.tensor(cov)[None], torch.ones(1, 8).bool()
-    ((_, batch),) = batches(Problems(*given, bind(limits, Universe(range(8), [0]))), 2**20)
+    ((_, batch),) = batches(
+        Problems(*given, bind(limits, Universe(range(8), Decisions.numbered(1)))), 2**20
+    )
     fitness = as_objective(objective).fitness(batch)
     program, rng = build_program(fitness), np.random.default_rng(seed)
     exact, best = solve_program(program, compiled=True), case.optimum() / fitness.unit.item()

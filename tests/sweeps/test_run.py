@@ -76,7 +76,7 @@ def test_chunks_and_company_change_no_bit(result):
 
 
 @pytest.mark.filterwarnings("ignore:.*decisions had no portfolio")
-@pytest.mark.filterwarnings("ignore:.*are left out")
+@pytest.mark.filterwarnings("ignore:.*are left out", "ignore:.*status 'in breach'")
 def test_later_data_changes_no_earlier_weight_or_cluster():
     table = returns(10)
     changed = table.copy()
@@ -94,7 +94,7 @@ def test_later_data_changes_no_earlier_weight_or_cluster():
 
 
 def test_windows_are_estimated_and_clustered_once_for_all_chunks(monkeypatch):
-    estimates = spy(monkeypatch, training, "estimate")
+    estimates = spy(monkeypatch, training, "moments_of")
     clusterings = spy(monkeypatch, clustering, "cluster")
     solves = spy(monkeypatch, decide, "solve_problems")
     sweep(returns(), quick(clustering="kmeans"), seeds=6, chunk_size=6)

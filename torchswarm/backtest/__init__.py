@@ -9,6 +9,7 @@ from torchswarm.backtest.account import (
     constant_mix,
     returns_since,
 )
+from torchswarm.backtest.costs import FREE, Costs, Rates
 from torchswarm.backtest.metrics import forecast_accuracy, metric_table, return_metrics
 from torchswarm.backtest.schedules import (
     Holdout,
@@ -21,10 +22,13 @@ from torchswarm.backtest.schedules import (
 from torchswarm.backtest.spans import as_span, month_numbers
 
 __all__ = [
+    "FREE",
     "Account",
+    "Costs",
     "History",
     "Holdout",
     "Legs",
+    "Rates",
     "Schedule",
     "Track",
     "WalkForward",

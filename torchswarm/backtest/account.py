@@ -9,7 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm.backtest.costs import Rates
 from torchswarm.runtime.products import row_products
+
+_ROUNDING = 1e-9  # weights that sum to within this of 1 leave no cash
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +70,19 @@ class Legs:
     kept_when_deciding: Tensor  # the same `lag` rows earlier
     starts: Tensor  # [W], counted from the first
     lag: int
+    # For fees on shorts, W of [L, N]: what is held as each period opens, times its share of a year.
+    borrowed: Sequence[Tensor] | None
 
     @classmethod
-    def of(cls, history: History, edges: np.ndarray, device: torch.device, lag: int = 0) -> Self:
+    def of(
+        cls,
+        history: History,
+        edges: np.ndarray,
+        device: torch.device,
+        lag: int = 0,
+        *,
+        fees: bool = False,
+    ) -> Self:
         earning = history[edges[0] : edges[-1]]
         rows = edges - edges[0]
         gone = np.isnan(earning.returns)
@@ -90,9 +103,14 @@ class Legs:
             torch.tensor(each, device=device) for each in arrays
         )
         lengths = np.diff(edges).tolist()
-        return cls(
-            over_cash.split(lengths), in_cash.split(lengths), at_end, when_deciding, starts, lag
-        )
+        borrowed = None
+        if fees:
+            opening = np.roll(growth, 1, 0)
+            opening[rows[:-1]] = 1
+            opening = np.where(gone, 0, opening) / history.periods_per_year
+            borrowed = torch.tensor(opening, device=device).split(lengths)
+        by_leg = over_cash.split(lengths), in_cash.split(lengths)
+        return cls(*by_leg, at_end, when_deciding, starts, lag, borrowed)
 
 
 class Account:
@@ -132,31 +150,52 @@ class Account:
         drifted = _drifted(weights[:, :-1], legs.kept[:-1], value[:, legs.starts[1:] - 1, None])
         self._record.append((value, weights, torch.cat([self.holdings[:, None], drifted], 1)))
 
-    def track(self, cost: float | Tensor, rows: Tensor | slice = slice(None)) -> Track:
-        """The outcome of some `rows`, when each unit bought or sold costs `cost` [rows, 1]."""
+    def track(self, rates: Rates, rows: Tensor | slice = slice(None)) -> Track:
+        """The outcome of some `rows`: G runs of them, each of which pays its own `rates`.
+
+        Costs are paid by all positions in proportion, so they change no weight.
+        """
         values, bought, held = zip(*self._record, strict=True)
         value = torch.cat(values, 1)[rows]
         weights = torch.cat(bought, 1)
-        turnover = torch.cat(held, 1).sub_(weights).abs_().sum(-1)[rows]
-        factor = value / value.roll(1, -1)
+        traded = torch.cat(held, 1).sub_(weights).abs_()
+        turnover = traded.sum(-1)[rows]
+        is_flat = rates.trading.shape[2] == 1
+        paid = _priced(turnover[..., None] if is_flat else traded[rows], rates.trading).sum(-1)
+
         starts = self._legs.starts
-        factor[:, starts] = value[:, starts] * (1 - cost * turnover).clamp(min=0)
+        opening = value.roll(1, -1).index_fill_(1, starts, 1)
+        if rates.borrowing is not None:
+            assert self._legs.borrowed is not None
+            fees = _priced(weights[rows].clamp(max=0), rates.borrowing).transpose(0, 1).contiguous()
+            value = value + torch.cat(list(map(row_products, fees, self._legs.borrowed)), 1)
+        factor = value / opening
+        factor[:, starts] *= (1 - paid).clamp(min=0)
         # A leveraged portfolio that loses everything stays at zero.
         ruin = factor <= 0
         over = ruin.cumsum(-1) > ruin
         return Track(factor.clamp_(min=0).sub_(1).masked_fill_(over, 0), weights[rows], turnover)
 
 
-def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float | Tensor) -> Track:
+def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float | Rates) -> Track:
     """Hold `weights[:, d]` of [S, W, N] through rows `edges[d]:edges[d + 1]`."""
-    account = Account(Legs.of(history, edges, weights.device), len(weights))
+    rates = cost if isinstance(cost, Rates) else Rates.flat(cost)
+    legs = Legs.of(history, edges, weights.device, fees=rates.borrowing is not None)
+    account = Account(legs, len(weights))
     account.invest_all(weights)
-    return account.track(cost)
+    return account.track(rates)
 
 
 def constant_mix(weights: Tensor, history: History) -> Tensor:
     """[S, T] returns of `weights` [S, N] restored freely each period, as objectives assume."""
-    return row_products(weights, weights.new_tensor(history.returns).nan_to_num())
+    cash = 1 - weights.sum(1, keepdim=True)
+    interest = cash.where(cash.abs() > _ROUNDING, 0) * weights.new_tensor(history.rate)
+    return row_products(weights, weights.new_tensor(history.returns).nan_to_num()) + interest
+
+
+def _priced(amounts: Tensor, rates: Tensor) -> Tensor:
+    """Amounts [G x S, W, N] times their `rates` [G, W or 1, N or 1]."""
+    return (amounts.unflatten(0, (len(rates), -1)) * rates.to(amounts)[:, None]).flatten(0, 1)
 
 
 def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:

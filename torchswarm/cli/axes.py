@@ -5,19 +5,21 @@ import re
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
-from torchswarm.cli import options
+from torchswarm.cli import models, options
 from torchswarm.cli.config import Axis, Settings, Values, as_number, pick
 from torchswarm.cli.messages import as_flags
-from torchswarm.cli.strategies import Usage, listed, one_strategy
+from torchswarm.cli.strategies import Usage, listed, one_strategy, usual_clusterings
 from torchswarm.errors import InputError
+from torchswarm.results.study import COSTS
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.grid import BASE, Cell, Grid, check_size, check_term, labelled
 
 _BY_LABEL = ("min_weight", "max_weight", "max_cluster_weight")
 _WORDS = ("clustering", "objective")  # a list of these alone names its strategies, as a dict does
-_TERMS = {key: "split" if key == "holdout" else key for key in (*options.SCHEDULE, "cost_bps")}
+_TERMS = {key: "split" if key == "holdout" else key for key in (*options.SCHEDULE, *COSTS)}
 
 
 def with_axes(settings: Settings) -> Settings:
@@ -47,8 +49,7 @@ def build_grid(settings: Settings, assets: Sequence[Hashable], methods: list[str
     labels = {axis: labelled(axis, values) for axis, values in terms.items()}
     tables = {
         title: _with_word_axes(
-            pick(settings.top | table | settings.flags, *options.FOR_STRATEGY),
-            ["none"] if title else methods,
+            title, pick(settings.top | table | settings.flags, *options.FOR_STRATEGY), methods
         )
         for title, table in (settings.strategy or {"": {}}).items()
     }
@@ -101,14 +102,17 @@ def _strategies(
 
 
 def _alone(key: str, value: Any, chosen: Values, assets: Sequence[Hashable]) -> None:
-    context = pick(chosen, "clustering", "risk_aversion")
+    context = pick(chosen, "clustering", "risk_aversion", *models.NEEDS)
+    if key == "max_gross":
+        context["net"] = 0
     if key in ("max_cluster_weight", "max_noise_weight"):
         context["clustering"] = "dbscan"
     one_strategy(context | {key: value}, assets)
 
 
-def _with_word_axes(values: Values, methods: list[str]) -> Values:
-    words = {"clustering": methods, "objective": ["sharpe"]} | pick(values, *_WORDS)
+def _with_word_axes(title: str, values: Values, methods: list[str]) -> Values:
+    usual = usual_clusterings(title, values, methods)
+    words = {"clustering": usual, "objective": ["sharpe"]} | pick(values, *_WORDS)
     lists = {key: listed(given) for key, given in words.items()}
     return values | {key: Axis(own) if len(own) > 1 else own[0] for key, own in lists.items()}
 
@@ -119,6 +123,8 @@ def _axes_in(values: Values) -> dict[str, Axis]:
 
 def _label(key: str, value: Any) -> Any:
     """The number of a bound that also names some assets, and any other value as plain data."""
+    if key == "forecasts" and value is not None:
+        return Path(value[0]).stem
     if key in _BY_LABEL and value is not None:
         return next((number for item in value if (number := as_number(item)) is not None), None)
     return ",".join(map(str, value)) if isinstance(value, list) else value
@@ -131,6 +137,8 @@ def _parsed(values: Values) -> Values:
 def _value(key: str, given: Any) -> Any:
     if key in (*_WORDS, "inertia"):
         return given
+    if key == "forecasts":
+        return Axis([file] for file in given) if len(given) > 1 else given
     if key in _BY_LABEL:
         return _bounds(given)
     if isinstance(given, Axis):

@@ -10,7 +10,7 @@ import typer
 
 import torchswarm as ts
 from torchswarm.checks import number
-from torchswarm.cli import options
+from torchswarm.cli import models, options
 from torchswarm.cli.axes import build_grid, has_axes, with_axes
 from torchswarm.cli.config import Axis, Values, pick, read_settings
 from torchswarm.cli.markets import Priced, read_holdings, read_markets
@@ -25,7 +25,7 @@ from torchswarm.results.comparison.compare import check_contest
 from torchswarm.results.portfolio import LARGEST_AMOUNT
 
 _DEMO = {"seeds": 20, "cost_bps": 3}
-_FOR_SWEEP = ("cost_bps", "fallback", "out", "memory_mb", "chunk_size", "device", "engine")
+_FOR_SWEEP = ("fallback", "out", "memory_mb", "chunk_size", "device", "engine")
 
 
 def demo(flags: Values) -> None:
@@ -72,7 +72,8 @@ def optimize(flags: Values) -> None:
         priced.market,
         strategy,
         holdings=read_holdings(values["holdings"]) if "holdings" in values else None,
-        **pick(values, "seed", "cost_bps", "resamples", "device", "engine"),
+        **pick(values, "seed", "resamples", "device", "engine"),
+        **models.costs(values),
     )
     if amount is not None and priced.prices is not None:
         # An asset that can be held has at most a holiday's gap, of which to_returns has warned.
@@ -118,6 +119,7 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
             client=client,
             progress=values.get("progress", True),
             **pick(values, *_FOR_SWEEP),
+            **models.costs(values),
         )
     _conclude(result, values)
 

@@ -126,6 +126,9 @@ def _checked(
 
 
 def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
+    if key == "exposure" and isinstance(value, str) and "=" in value:  # its file is beside this one
+        name, _, rest = value.partition("=")
+        return f"{name}={path.parent / os.path.expanduser(rest)}"
     if option.kind is Path:
         rate = key == "risk_free" and as_number(value) is not None
         if rate or (key == "holdings" and isinstance(value, dict)):

@@ -22,6 +22,7 @@ PIPE_CLOSED = 141
 # The option for each of the library's parameters. Most have the same name.
 _OPTIONS = {key: key for command in options.COMMANDS for key in options.known(command)}
 _OPTIONS |= {"per": "rate_per", "split": "holdout", "client": "scheduler", "groups": "group"}
+_OPTIONS |= {"exposures": "exposure", "benchmarks": "benchmark", "source": "weights"}
 _OPTIONS |= {key.removeprefix("stretch_"): key for key in options.SOLVER if "stretch_" in key}
 
 

@@ -36,6 +36,11 @@ def _word(text: str, *, many: bool = False) -> Option:
     return Option(str, text, "NAME", many)
 
 
+def _file(text: str = "") -> Option:
+    """Of values by asset. The rarer ones are hidden, and meant for the TOML file."""
+    return Option(Path, text, "FILE")
+
+
 def _switch(text: str) -> Option:
     return Option(bool, text, negatable=True)
 
@@ -85,12 +90,25 @@ STRATEGY = {
         many=True,
     ),
     "objective": _word(
-        "sharpe (default), variance, utility, sortino, cvar, var, omega, calmar or drawdown. "
-        "A sweep takes a list.",
+        "sharpe (default), variance, utility, return, diversification, tracking, sortino, cvar, "
+        "var, omega, calmar or drawdown. A sweep takes a list.",
         many=True,
     ),
     "risk_aversion": _number("For the utility objective."),
-    "covariance": _word("single-index (default), james-stein or sample."),
+    "l2": _number("A penalty on the sum of the squared weights."),
+    "mean": _word("sample (default), bayes-stein, ewma, forecasts or black-litterman."),
+    "forecasts": Option(
+        Path, "Annual returns by asset and date. A sweep takes several.", "FILE", many=True
+    ),
+    "covariance": _word(
+        "single-index (default), james-stein, ledoit-wolf, sample, ewma or factors."
+    ),
+    "halflife": _number("Of ewma, in months; 12."),
+    "factors": _count("How many statistical factors; 5."),
+    "sectors": _file("Fixed clusters: a label for each asset."),
+    **dict.fromkeys(("views", "market_weights", "factor_returns", "covariance_file"), _file()),
+    **dict.fromkeys(("market_risk_aversion", "confidence"), _number("")),
+    "picks": Option(object, ""),
     "allocation": _word("equal (default) spreads a cluster's weight evenly; assets does not."),
     "paper": Option(bool, "Start from the paper's algorithms as printed."),
     "resample": Option(bool, "Each seed fits a block bootstrap of the window."),
@@ -113,6 +131,13 @@ LIMITS = {
     "max_noise_weight": _share("A cap on DBSCAN's noise."),
     "max_turnover": _share("A cap on buys plus sells at each decision."),
     "max_gross": _share("A cap on longs plus shorts."),
+    "net": Option(object, "What the weights sum to; 1. Or FLOOR:CAP. The rest is cash.", "X"),
+    "exposure": Option(
+        object, "NAME=FILE:FLOOR:CAP, such as beta=betas.csv:-0.1:0.1", "SPEC", many=True
+    ),
+    "max_volatility": _share("A cap on the annual expected volatility."),
+    "max_tracking_error": _share("A cap on the annual tracking error against --benchmark."),
+    **dict.fromkeys(("min_weight_file", "max_weight_file"), _file()),
 }
 CLUSTERS = {
     "clusters": _count("How many to aim for."),
@@ -125,7 +150,12 @@ CLUSTERS = {
     "as_printed": _switch("DBSCAN: the paper's search for the radius."),
 }
 SOLVER = {
-    "solver": _word("swarm (default), or exact for convex problems."),
+    "solver": _word(
+        "swarm (default), exact, or a rule: hrp, risk-parity, inverse-volatility or weights."
+    ),
+    "weights": _file("Your own weights by asset and date, to backtest."),
+    "budgets": _file(),
+    "hrp_linkage": _word(""),
     "particles": _count("Particles in a swarm."),
     "iterations": _count("The most steps of a swarm."),
     "patience": _count("Stop after this many steps without gain; 0 never does."),
@@ -158,7 +188,11 @@ COMPARISON = {
 }
 
 _CONFIG = {"config": Option(Path, "A TOML file of these options. Flags override it.", "FILE")}
-_COSTS = {"cost_bps": _number("Basis points on buys plus sells; 0.")}
+_COSTS = {
+    "cost_bps": _number("Basis points on buys plus sells; 0."),
+    "borrow_bps": _number("Basis points a year on short positions; 0."),
+    **dict.fromkeys(("cost_file", "borrow_file"), _file()),
+}
 _DEVICE = {"device": _word("cpu, cuda, cuda:1 or mps; CUDA if present.")}
 _ENGINE = _DEVICE | {"engine": _word("auto (default), numba, triton or torch.")}
 _FORMAT = {"format": _word("table (default), csv or json, on standard output.")}
@@ -217,7 +251,8 @@ FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER
 AXES = {
     key: option
     for key, option in (FOR_STRATEGY | SCHEDULE | _COSTS).items()
-    if key not in ("group", "in_sample")
+    if key not in ("group", "exposure", "picks", "in_sample")
+    and (option.kind is not Path or option.many)
 }
 
 

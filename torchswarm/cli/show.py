@@ -22,16 +22,21 @@ def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed:
     rows = result.summary if by_seed else _compared(comparison)
     if style == "csv":
         return print_csv(rows)
-    about = ("in_sample", "synthetic", "complete", "cost_bps", "fallback", "engine", "device")
+    about = ("in_sample", "synthetic", "complete", "fallback", "engine", "device")
     paired = comparison.top() if grid_tables.is_grid(result) else comparison
     print_json(
         {key: getattr(result, key) for key in (*about, "seconds", "strategies", "impossible")}
         | {key: getattr(comparison, key) for key in ("metric", "level", "trials")}
+        | {key: _bps(getattr(result, key)) for key in ("cost_bps", "borrow_bps")}
         | {"schedule": result.schedule and vars(result.schedule), "results": rows}
         | {"verdict": comparison.verdict.reset_index()}
         | {"differences": paired.differences.reset_index()}
         | {"excluded": {name: left_out(result.excluded(name)) for name in result.markets}}
     )
+
+
+def _bps(costs: Any) -> Any:
+    return "by asset and date" if isinstance(costs, pd.DataFrame) else costs
 
 
 def show_portfolio(
@@ -49,6 +54,7 @@ def show_portfolio(
     if style == "json":
         about = ["in_sample", "synthetic", "status", "value", "gap", "seed", "engine", "device"]
         about += ["periods_per_year", "risk_free", "excluded", "backfilled", "metrics"]
+        about += ["risk_contributions", "exposures"]
         return print_json(
             {key: getattr(portfolio, key) for key in about}
             | {"strategy": describe(portfolio.strategy), "positions": rows, "cash": cash}

@@ -5,16 +5,17 @@ from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
-from torchswarm.cli import options
+from torchswarm.cli import models, options
 from torchswarm.cli.config import Settings, Values, as_number, by_label, pick
 from torchswarm.cli.messages import about
+from torchswarm.cli.tables import read_table
 from torchswarm.errors import InputError
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.limits.groups import Group
 from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.solvers.base import Solver
 from torchswarm.solvers.exact.solver import Exact
 from torchswarm.solvers.swarm.settings import Stretching
-from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
 
 METHODS = ["none", "hierarchical", "kmeans", "dbscan"]
@@ -23,6 +24,7 @@ _USERS = (
     | dict.fromkeys(options.SOLVER, "--solver swarm")
     | {key: "a swarm with --stretching" for key in options.SOLVER if key.startswith("stretch_")}
     | {"risk_aversion": "--objective utility"}
+    | models.NEEDS
 )
 
 
@@ -57,7 +59,7 @@ def build_strategies(
     usage = Usage(settings)
     for title, table in (settings.strategy or {"": {}}).items():
         values = pick(settings.top | table | settings.flags, *options.FOR_STRATEGY)
-        clusterings = listed(values.get("clustering", ["none"] if title else methods))
+        clusterings = listed(values.get("clustering", usual_clusterings(title, values, methods)))
         objectives = listed(values.get("objective", ["sharpe"]))
         for clustering, objective in product(clusterings, objectives):
             words = [title] * bool(title)
@@ -73,6 +75,15 @@ def build_strategies(
     return strategies
 
 
+def usual_clusterings(title: str, values: Values, methods: list[str]) -> list[str]:
+    """Those of a strategy whose options name none."""
+    if "sectors" in values:
+        return ["sectors"]
+    solvers = models.solver_name(values)
+    has_rule = set(models.RULES) & set(solvers if isinstance(solvers, list) else [solvers])
+    return ["none"] if title or has_rule else methods
+
+
 def one_strategy(values: Values, assets: Sequence[Hashable]) -> Strategy:
     return _strategy(dict(values), assets)
 
@@ -81,12 +92,14 @@ def _strategy(left: Values, assets: Sequence[Hashable]) -> Strategy:
     """Takes from `left` each option that it uses."""
     clustering = left.pop("clustering", "none")
     objective = left.pop("objective", "sharpe")
-    if clustering not in METHODS:
+    if clustering not in (*METHODS, "sectors"):
         raise InputError(f"--clustering is {clustering!r}; choose from {', '.join(METHODS)}")
-    if left.pop("paper", False):
-        base = Strategy.paper("swarm" if clustering == "none" else clustering)
-    else:
-        base = Strategy(clustering=None if clustering == "none" else clustering)
+    method = None if clustering in ("none", "sectors") else clustering
+    base = (
+        Strategy.paper(method or "swarm")
+        if left.pop("paper", False)
+        else Strategy(clustering=method)
+    )
     if objective == "utility":
         if "risk_aversion" not in left:
             raise InputError("--objective utility needs --risk-aversion, such as 3")
@@ -94,7 +107,10 @@ def _strategy(left: Values, assets: Sequence[Hashable]) -> Strategy:
     if "resample_block" in left:
         left["resample"] = left.pop("resample_block")
     left.update(
-        clustering=base.clustering and _changed(base.clustering, left),
+        models.estimators(left),
+        clustering=models.sectors(left)
+        if clustering == "sectors"
+        else base.clustering and _changed(base.clustering, left),
         objective=objective,
         constraints=_constraints(left, assets),
         solver=_solver(base.solver, left),
@@ -107,12 +123,17 @@ def _changed(record: Any, left: Values, prefix: str = "") -> Any:
     return replace(record, **{name: left.pop(prefix + name) for name in names})
 
 
-def _solver(swarm: Any, left: Values) -> Swarm | Exact:
-    name = left.pop("solver", "swarm")
+def _solver(swarm: Any, left: Values) -> Solver:
+    name = models.solver_name(left)
+    left.pop("solver", None)
+    if name in models.RULES:
+        return models.rule(name, left)
     if name == "exact":
         return Exact()
     if name != "swarm":
-        raise InputError(f"--solver is {name!r}; choose swarm or exact")
+        raise InputError(
+            f"--solver is {name!r}; choose swarm or exact, or one of {', '.join(models.RULES)}"
+        )
     if left.get("patience") == 0:
         left["patience"] = None
     if isinstance(text := left.get("inertia"), str):
@@ -131,7 +152,11 @@ def _constraints(left: Values, assets: Sequence[Hashable]) -> Constraints | None
         if isinstance(text, str) and as_number(text) is not None:
             limits[key] = as_number(text)
     for key in ("min_weight", "max_weight"):
-        if key in limits:
+        if file := limits.pop(f"{key}_file", None):
+            if key in limits:
+                raise InputError(f"{options.flag(key)} and {key}_file both set it; keep one")
+            limits[key] = read_table(file, f"{key}_file")
+        elif key in limits:
             named = by_label(key, limits[key])
             if long_only and min(named.values(), default=0) < 0:
                 raise InputError(f"--long-only forbids a negative {options.flag(key)}; drop one")
@@ -142,6 +167,12 @@ def _constraints(left: Values, assets: Sequence[Hashable]) -> Constraints | None
         limits["max_cluster_weight"] = _cluster_caps(limits["max_cluster_weight"])
     if "group" in limits:
         limits["groups"] = _groups(limits.pop("group"))
+    if isinstance(limits.get("net"), str):
+        limits["net"] = _ends("net", limits["net"], limits["net"].split(":"), "X or FLOOR:CAP")
+    if "exposure" in limits:
+        limits["exposures"] = _exposures(limits.pop("exposure"))
+    if "net" in limits and limits["net"] is None:  # "none" in a list
+        limits["net"] = 1.0
     return Constraints(**limits) if limits or long_only else None
 
 
@@ -173,6 +204,24 @@ def _group(text: str) -> dict[str, Group]:
             "as in banks=BNP,GLE::0.2"
         )
     return {name: Group([asset.strip() for asset in members.split(",")], *map(as_number, ends))}
+
+
+def _exposures(items: list[Any]) -> dict[str, Any]:
+    exposures = {}
+    for text in items:
+        name, _, rest = str(text).partition("=")
+        file, *ends = rest.rsplit(":", 2)
+        floor, cap = _ends("exposure", text, ends if name else [], "NAME=FILE:FLOOR:CAP")
+        if name in exposures:
+            raise InputError(f"two exposures are named {name!r}; rename one")
+        exposures[name] = read_table(file, "exposure"), floor, cap
+    return exposures
+
+
+def _ends(key: str, text: str, ends: list[str], form: str) -> tuple[float | None, ...]:
+    if len(ends) != 2 or any(end and as_number(end) is None for end in ends):
+        raise InputError(f"{options.flag(key)} is {text!r}; write {form}, leaving out either end")
+    return tuple(map(as_number, ends))
 
 
 def listed(items: list[str]) -> list[str]:

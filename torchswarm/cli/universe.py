@@ -1,13 +1,12 @@
 """Membership by date, from the file that --universe names."""
 
-import csv
-import io
 import os
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from torchswarm.cli.tables import read_rows
 from torchswarm.data.reading.dates import is_date, parse_dates
 from torchswarm.errors import InputError, prefixed
 
@@ -19,24 +18,12 @@ _FORMS = (
 
 def read_universe(given: Any) -> pd.DataFrame:
     """Dates x assets. A spell includes its start and not its end, which may be blank."""
-    from torchswarm.data.reading.text import decode  # Arrow is slow to import
-
     path = Path(os.path.expanduser(given))
     try:
-        text = decode(path.read_bytes(), None)
-        separator = max(",;\t", key=text.partition("\n")[0].count)
-        rows = [
-            [cell.strip() for cell in row]
-            for row in csv.reader(io.StringIO(text), delimiter=separator)
-        ]
-        rows = [row for row in rows if any(row)]
+        rows = read_rows(path, "universe")
         if len(rows) < 2 or len({len(row) for row in rows}) > 1 or len(rows[0]) < 2:
             raise InputError(f"this is not a table with a header; {_FORMS}")
         return _from_marks(rows) if is_date(rows[1][0]) else _from_spells(rows)
-    except (OSError, csv.Error) as error:
-        raise InputError(
-            f"{path} cannot be read ({getattr(error, 'strerror', error)}); check --universe"
-        ) from None
     except InputError as error:
         raise prefixed(f"{path}: ", error) from None
 

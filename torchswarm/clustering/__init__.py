@@ -9,6 +9,7 @@ from torchswarm.clustering.methods import (
     as_clustering,
     paper_clustering,
 )
+from torchswarm.clustering.own import FixedLabels
 from torchswarm.clustering.windows import cluster, dbscan_settings, linkage
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "EXCLUDED",
     "NOISE",
     "Clustering",
+    "FixedLabels",
     "Hierarchical",
     "KMeans",
     "as_clustering",

@@ -17,8 +17,8 @@ def cluster_returns(returns: np.ndarray, members: np.ndarray) -> np.ndarray:
     """The mean return [T, K] of each group in `members` [N]. Assets at -1 may hold NaN."""
     returns = np.asarray(returns)
     members = np.asarray(members)
-    averages = np.empty((len(returns), members.max(initial=-1) + 1))
-    for group in range(averages.shape[1]):
+    averages = np.zeros((len(returns), members.max(initial=-1) + 1))
+    for group in np.unique(members[members >= 0]):
         averages[:, group] = returns[:, members == group].mean(1)
     return averages
 

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
 
+from torchswarm.by_asset import is_by_asset
 from torchswarm.checks import count, store
-from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.clustering.own import Clusterer, FixedLabels
+from torchswarm.errors import InputError, keyword, parameter, python_only
+from torchswarm.runtime.estimators import refuse_class
 from torchswarm.text import short_repr
 
 MAX_STARTS = 100_000  # each keeps an order of the assets
@@ -113,12 +116,12 @@ class DBSCAN:
     __repr__ = short_repr
 
 
-Clustering = Hierarchical | KMeans | DBSCAN
+Clustering = Hierarchical | KMeans | DBSCAN | Clusterer | FixedLabels
 
 
 def as_clustering(choice: Any) -> Clustering:
     """The method that a name stands for, or `choice` itself if it is one already."""
-    named: dict[str, type[Clustering]] = {
+    named: dict[str, type[Hierarchical | KMeans | DBSCAN]] = {
         "hierarchical": Hierarchical,
         "kmeans": KMeans,
         "dbscan": DBSCAN,
@@ -127,10 +130,16 @@ def as_clustering(choice: Any) -> Clustering:
         return choice
     if isinstance(choice, str) and choice in named:
         return named[choice]()
+    if hasattr(choice, "fit_predict"):
+        refuse_class("clustering", choice)
+        return Clusterer(choice)
+    if is_by_asset(choice):
+        return FixedLabels.of(choice)
     raise InputError(
         keyword("clustering", choice)
         + f" is not a clustering method; use {', '.join(map(repr, named))} "
         "or a configured one, such as torchswarm.KMeans(clusters=5)"
+        + python_only(", a scikit-learn clusterer, or labels by asset")
     )
 
 

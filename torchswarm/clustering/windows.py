@@ -10,6 +10,7 @@ from torchswarm.clustering.hierarchical import hierarchical_labels, tree
 from torchswarm.clustering.kmeans import kmeans_labels
 from torchswarm.clustering.labels import EXCLUDED
 from torchswarm.clustering.methods import DBSCAN, Clustering, Hierarchical, KMeans
+from torchswarm.clustering.own import Clusterer
 from torchswarm.errors import InputError
 
 
@@ -38,19 +39,19 @@ def cluster(
         if not block.size:
             continue
         own_cov = None if cov is None else np.asarray(cov[window])[np.ix_(assets, assets)]
-        labels[window, assets] = _labels(method, _distances(method, block, own_cov))
+        labels[window, assets] = _labels(method, block, own_cov)
     return labels
 
 
 def linkage(method: Clustering, returns: np.ndarray, cov: np.ndarray | None = None) -> np.ndarray:
     """SciPy's linkage matrix for a dendrogram of `returns` [T, n], on the method's own distances.
 
-    K-means and DBSCAN build no tree, so they get their nearest kin: Ward and single linkage.
+    The other methods build no tree. DBSCAN gets its nearest kin, single linkage, and the rest Ward.
     """
     if isinstance(method, Hierarchical):
         rule = method.linkage
     else:
-        rule = "ward" if isinstance(method, KMeans) else "single"
+        rule = "single" if isinstance(method, DBSCAN) else "ward"
     return tree(_distances(method, returns, cov), rule)
 
 
@@ -59,11 +60,15 @@ def dbscan_settings(method: DBSCAN, returns: np.ndarray) -> tuple[float, int]:
     return choose_settings(method, _distances(method, returns, None))
 
 
-def _labels(method: Clustering, distances: np.ndarray) -> np.ndarray:
+def _labels(method: Clustering, returns: np.ndarray, cov: np.ndarray | None) -> np.ndarray:
+    if isinstance(method, Clusterer):
+        return method.labels(returns)
+    distances = _distances(method, returns, cov)
     if isinstance(method, Hierarchical):
         return hierarchical_labels(method, distances)
     if isinstance(method, KMeans):
         return kmeans_labels(method, distances)
+    assert isinstance(method, DBSCAN)  # fixed labels need no returns
     return dbscan_labels(distances, *choose_settings(method, distances))
 
 

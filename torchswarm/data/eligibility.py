@@ -11,6 +11,7 @@ EXCLUSIONS = (
     "constant returns",
     "stale price",
     "not in the universe",
+    "no forecast",  # which a strategy adds
 )
 MIN_HISTORY = 24  # months
 

@@ -35,9 +35,9 @@ def rate_on(dates: pd.DatetimeIndex, rate: pd.Series) -> np.ndarray:
     return rate.to_numpy()[latest]
 
 
-def compound_on(dates: pd.DatetimeIndex, returns: pd.Series) -> np.ndarray:
-    """Compound a benchmark's returns into the periods that end on `dates`; NaN outside its span."""
-    name = f"benchmark {returns.name}"
+def compound_on(dates: pd.DatetimeIndex, returns: pd.Series, kind: str = "benchmark") -> np.ndarray:
+    """Compound a series' returns into the periods that end on `dates`; NaN outside its span."""
+    name = f"{kind} {returns.name}"
     known = returns.dropna()
     ours, theirs = comparable(dates, known.index, name)
     our_periods = usual_periods(ours)
@@ -45,7 +45,7 @@ def compound_on(dates: pd.DatetimeIndex, returns: pd.Series) -> np.ndarray:
     if our_periods and their_periods and their_periods < our_periods / 1.5:
         raise InputError(
             f"{name} has {their_periods:g} periods a year and returns has {our_periods:g}: "
-            "give a finer benchmark, or make both with " + FREQUENCY
+            f"give a finer {kind}, or make both with " + FREQUENCY
         )
     if our_periods == their_periods and (unit := _CALENDAR_PERIODS.get(int(our_periods or 0))):
         # One month's bar may be dated its 1st, its last trading day or its last day.

@@ -4,14 +4,50 @@ A model is told apart from others, when a stored sweep resumes, by its class and
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
+import pandas as pd
+import torch
 from torch import Tensor
 
+from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.estimation.running import RunningScatter
+from torchswarm.runtime.products import matmul
+
+Shared = TypeVar("Shared")
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """What the W windows of one history have in common.
+
+    Attributes:
+        dates: the label of each row.
+        assets: the label of each asset.
+        decisions: when each window's decision falls.
+        risk_free: [W], each window's average rate per period.
+        riskless: [W, N], which marks cash.
+        risk_model: the strategy's, for a mean model that needs a covariance.
+    """
+
+    dates: Sequence[Any]
+    assets: Sequence[Hashable]
+    decisions: Decisions
+    periods_per_year: float = 1.0
+    risk_free: np.ndarray | None = None
+    riskless: np.ndarray | None = None
+    risk_model: "RiskModel | None" = None
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def once(self, key: Hashable, make: Callable[[], Shared]) -> Shared:
+        """What `make` gives, which is called for the first window only."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,20 +55,44 @@ class Window:
     """The returns [T, k] that one decision learns from, and nothing that came later."""
 
     returns: Tensor
-    rows: slice  # of the market's rows, whose labels are `all_dates`
-    columns: Tensor  # [k], of its assets or clusters, whose labels are `all_labels`
-    all_dates: Sequence[Any]
-    all_labels: Sequence[Hashable]
+    context: Context
+    number: int  # among the context's windows
+    rows: slice  # of the context's dates
+    columns: Tensor  # [k], of its assets, or of clusters
     running: RunningScatter = field(default_factory=RunningScatter)  # shared by overlapping windows
     head: int = 0  # the rows before those that they share
+    pooled: "Pooled | None" = None  # if the columns are clusters
 
     @property
     def dates(self) -> Sequence[Any]:
-        return self.all_dates[self.rows]
+        return self.context.dates[self.rows]
 
     @property
     def labels(self) -> list[Hashable]:
-        return [self.all_labels[column] for column in self.columns.tolist()]
+        columns = self.columns.tolist()
+        return columns if self.pooled else [self.context.assets[column] for column in columns]
+
+    @property
+    def periods_per_year(self) -> float:
+        return self.context.periods_per_year
+
+    @property
+    def risk_free(self) -> float:
+        """Per period."""
+        rates = self.context.risk_free
+        return 0.0 if rates is None else float(rates[self.number])
+
+    def frame(self) -> pd.DataFrame:
+        """A labelled copy, for a user's own code."""
+        labels = pd.Index(self.labels, tupleize_cols=False)
+        return pd.DataFrame(self.returns.cpu().numpy(), pd.Index(self.dates), labels, copy=True)
+
+    def known(self, values: ByAsset) -> Tensor:
+        """[k]: what the decision knows of `values`, with NaN where it has none."""
+        context = self.context
+        key = values, values.quantity
+        table = context.once(key, lambda: values.at(context.assets, context.decisions))
+        return self.returns.new_tensor(table[self.number])[self.columns]
 
     @cached_property
     def mean(self) -> Tensor:
@@ -47,19 +107,84 @@ class Window:
         """The unbiased sample covariance."""
         return self.running.covariance(self.returns, self.mean, self.head)
 
+    def modelled_cov(self) -> Tensor | None:
+        """The strategy's own covariance of the assets, if its model can fit this window."""
+        context = self.context
+        assert context.risk_model is not None
+        if (risk := context.risk_model.fit(self)) is None:
+            return None
+        if context.riskless is None:
+            return risk.cov
+        risky = ~torch.tensor(context.riskless[self.number])[self.columns]
+        return risk.cov * torch.outer(risky, risky)
+
+
+class Pooled(NamedTuple):
+    """The window of the `assets` behind k clusters, and each one's `shares` [k, n] in them."""
+
+    assets: Window
+    shares: Tensor
+
 
 class Risk(NamedTuple):
     cov: Tensor  # [k, k], per period
     shrinkage: Tensor  # its intensity, or NaN
 
 
-class MeanModel(ABC):
+class Model:
+    """What both kinds of model say of themselves.
+
+    Attributes:
+        needs_order: whether it tells recent rows from old ones, which resampling would shuffle.
+        needs_dates: whether it lines other series up with the window's dates.
+    """
+
+    needs_order = False
+    needs_dates = False
+
+
+class MeanModel(Model, ABC):
+    """It is fitted to assets. The expected return of a cluster is the average of its members'.
+
+    Attributes:
+        needs_covariance: whether it calls `Window.modelled_cov`.
+        is_complete: whether it has a value for every asset, whatever the window.
+    """
+
+    needs_covariance = False
+    is_complete = False
+
     @abstractmethod
     def fit(self, window: Window) -> Tensor:
-        """Expected returns [k] per period, the risk-free rate included."""
+        """Expected returns [k] per period, the risk-free rate included. NaN is no forecast."""
+
+    def coverage(self) -> Hashable | None:
+        """Equal for models that forecast the same assets, if that shows without a fit."""
+        return None
+
+    def covers(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray | bool:
+        """[W, N]: False where it is known without a fit that there will be no forecast."""
+        return True
 
 
-class RiskModel(ABC):
+class RiskModel(Model, ABC):
     @abstractmethod
     def fit(self, window: Window) -> Risk | None:
         """The covariance, or None after a warning if this window can't be fitted."""
+
+
+class AssetRiskModel(RiskModel):
+    """A model of assets. The covariance of clusters follows from that of their members."""
+
+    @abstractmethod
+    def fit_assets(self, window: Window) -> Tensor | None:
+        """As `fit`, for a window whose columns are assets."""
+
+    def fit(self, window: Window) -> Risk | None:
+        cov = self.fit_assets(window.pooled.assets if window.pooled else window)
+        if cov is None:
+            return None
+        if window.pooled:
+            shares = window.pooled.shares
+            cov = matmul(matmul(shares, cov), shares.T)
+        return Risk((cov + cov.T) / 2, cov.new_full((), torch.nan))

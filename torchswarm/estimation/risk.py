@@ -5,13 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchswarm.checks.covariances import is_singular, negative_eigenvalue
 from torchswarm.errors import InputError, keyword, python_only, warn
 from torchswarm.estimation.base import Risk, RiskModel, Window
-from torchswarm.estimation.shrinkage import james_stein, sample, single_index
+from torchswarm.estimation.exponential import EWMA, ExponentialRisk
+from torchswarm.estimation.given_risk import GivenCovariance, RiskFunction
+from torchswarm.estimation.shrinkage import james_stein, ledoit_wolf, sample, single_index
+from torchswarm.runtime.estimators import refuse_class, seeded_clone
 
 # The paper calls a window short if it has under this many rows, or this many more than columns.
 _SHORT_ROWS = 20
@@ -51,16 +55,11 @@ class ScikitLearn(RiskModel):
     template: Any
 
     def fit(self, window: Window) -> Risk | None:
-        from sklearn.base import clone
-
         centred = window.centred
         rows, columns = centred.shape
         if columns == 1:  # nothing to shrink, and several estimators refuse one column
             return Risk(*sample(window))
-        model = clone(self.template)
-        # An unseeded estimator would draw from NumPy's global generator.
-        unseeded = (name for name, value in model.get_params().items() if value is None)
-        model.set_params(**{name: 0 for name in unseeded if name.endswith("random_state")})
+        model = seeded_clone(self.template)
         try:
             model.fit(centred.cpu().numpy())
         except TypeError as error:  # scikit-learn's invalid parameters are TypeErrors too
@@ -96,24 +95,37 @@ _NAMED = {
     "single-index": Shrinkage(single_index),
     "james-stein": Shrinkage(james_stein),
     "sample": Shrinkage(sample),
+    "ledoit-wolf": Shrinkage(ledoit_wolf),
 }
 _CHOICES = f"use {', '.join(map(repr, _NAMED))}" + python_only(
-    " or an estimator such as sklearn.covariance.OAS()"
+    ", EWMA(), Factors(), a labelled annual matrix, a function of the window, or an estimator "
+    "such as sklearn.covariance.OAS()"
 )
 
 
+def as_risk_choice(choice: Any) -> Any:
+    """`choice` as a strategy keeps it: a matrix is checked and copied, and the rest is checked."""
+    model = as_risk_model(choice)
+    return model if isinstance(choice, pd.DataFrame) else choice
+
+
+def risk_model_of(choice: Any, *, as_printed: bool) -> RiskModel:
+    return SampleIfShort(as_risk_model(choice)) if as_printed else as_risk_model(choice)
+
+
 def as_risk_model(choice: Any) -> RiskModel:
-    """Refuses anything but a known name, a scikit-learn estimator or a risk model."""
+    refuse_class("covariance", choice)
     if isinstance(choice, RiskModel):
         return choice
     if isinstance(choice, str) and choice in _NAMED:
         return _NAMED[choice]
-    if isinstance(choice, type):
-        name = choice.__name__
-        raise InputError(
-            f"covariance={name} is a class; pass an instance, {name}()", parameter="covariance"
-        )
+    if isinstance(choice, EWMA):
+        return ExponentialRisk(choice)
+    if isinstance(choice, pd.DataFrame):
+        return GivenCovariance.of(choice)
     if hasattr(choice, "fit") and hasattr(choice, "get_params"):
         return ScikitLearn(choice)
+    if callable(choice):
+        return RiskFunction(choice)
     shown = choice if np.isscalar(choice) else f"<{type(choice).__name__}>"
     raise InputError(keyword("covariance", shown) + " is not a covariance estimator; " + _CHOICES)

@@ -41,6 +41,21 @@ def single_index(window: Window) -> tuple[Tensor, Tensor]:
     return cov + intensity * to_target, intensity
 
 
+def ledoit_wolf(window: Window) -> tuple[Tensor, Tensor]:
+    """Ledoit and Wolf (2004): shrink towards a multiple of the identity, as scikit-learn does.
+
+    Like theirs, this sample covariance divides by the count of rows.
+    """
+    rows, columns = window.returns.shape
+    cov = window.cov * ((rows - 1) / rows)
+    to_target = -cov
+    to_target.diagonal().add_(cov.diagonal().sum() / columns)
+    fourth_moments = window.centred.square().sum(1).square().sum()
+    noise = (fourth_moments / rows - sum_of_squares(cov)) / rows
+    intensity = _intensity(noise, sum_of_squares(to_target))
+    return cov + intensity * to_target, intensity
+
+
 def james_stein(window: Window) -> tuple[Tensor, Tensor]:
     """Shrink correlations towards zero and variances towards their median, as R's corpcor does.
 

@@ -5,8 +5,10 @@ from typing import Any, Self
 import pandas as pd
 from sklearn.utils.validation import validate_data
 
+from torchswarm.backtest import Costs
 from torchswarm.integrations.fitting import FitsStrategy
 from torchswarm.problem.constraints import needing_holdings
+from torchswarm.problem.objectives import as_objective
 from torchswarm.strategy import Strategy
 
 try:
@@ -44,7 +46,7 @@ class SwarmOptimization(FitsStrategy, BaseOptimization):
         risk_free: float | pd.Series = 0.0,
         periods_per_year: float | None = None,
         seed: int = 233,
-        cost_bps: float = 0,
+        cost_bps: Any = 0,
         resamples: int | None = None,
         device: str | None = None,
         engine: str = "auto",
@@ -93,4 +95,6 @@ class SwarmOptimization(FitsStrategy, BaseOptimization):
     @property
     def _trades_matter(self) -> bool:
         limits = getattr(self.strategy, "constraints", None)
-        return bool(self.cost_bps or needing_holdings(limits))
+        objective = as_objective(getattr(self.strategy, "objective", "sharpe"))
+        costs = Costs.read(self.cost_bps)
+        return bool(costs.trading or needing_holdings(limits) or objective.needs_holdings)

@@ -48,7 +48,7 @@ class SwarmEstimator(FitsStrategy):
         periods_per_year: float | None = None,
         seed: int = 233,
         holdings: Any = None,
-        cost_bps: float = 0,
+        cost_bps: Any = 0,
         resamples: int | None = None,
         device: str | None = None,
         engine: str = "auto",

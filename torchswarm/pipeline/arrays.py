@@ -89,10 +89,10 @@ def cluster_numbers(clusters: Tensor, mask: Tensor) -> Tensor:
     return clusters.where(mask, EXCLUDED).long()
 
 
-def weights(name: str, values: Tensor, mask: Tensor) -> Tensor:
+def weights(name: str, values: Tensor, mask: Tensor, largest_net: float) -> Tensor:
     """Finite weights. One outside `mask` still counts, as something to sell."""
     values = finite(name, values, mask | ~values.isnan())
-    check_fractions(name, values)
+    check_fractions(name, values, largest_net)
     return values
 
 

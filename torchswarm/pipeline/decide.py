@@ -5,14 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchswarm.backtest import FREE, Costs
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.constraints import needing_holdings
+from torchswarm.problem.limits.bounds import allows_shorts
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import Device, float64_device
 from torchswarm.solvers.base import Job
+from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.solution import Solution
 from torchswarm.solvers.swarm.engines import pick_device
@@ -21,7 +24,7 @@ from torchswarm.strategy import Strategy
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
 CAUSES = {
     Status.INFEASIBLE: "no portfolio of the eligible assets meets the limits",
-    Status.NO_DATA: "no asset is eligible",
+    Status.NO_DATA: "no asset is eligible, or no weights are given for the date",
     Status.FAILED: "the objective has no finite value on the assets",
 }
 MEMORY_MB = 512  # for the seeds that are decided together, unless a sweep is given another figure
@@ -46,19 +49,24 @@ class Terms:
         return float64_device(self.job().device)
 
 
-def annual_cost(strategy: Strategy, cost: float) -> float:
-    """What a unit of trade takes off the annual return in the objective."""
-    return cost * 12 / strategy.cost_horizon if strategy.cost_horizon else 0.0
+def costs_in_objective(strategy: Strategy, costs: Costs) -> Costs:
+    """Those of `costs` that the strategy weighs when it decides."""
+    if not strategy.cost_horizon:
+        return FREE
+    return costs if allows_shorts(strategy.constraints) else Costs(costs.trading)
 
 
-def remembers_holdings(strategy: Strategy, cost: float) -> bool:
+def remembers_holdings(strategy: Strategy, costs: Costs) -> bool:
     """Whether a decision depends on what is held."""
-    return annual_cost(strategy, cost) > 0 or bool(needing_holdings(strategy.constraints))
+    asked = as_objective(strategy.objective).needs_holdings or needing_holdings(
+        strategy.constraints
+    )
+    return bool(asked or costs_in_objective(strategy, costs).trading)
 
 
-def differs_by_seed(strategy: Strategy, cost: float) -> bool:
+def differs_by_seed(strategy: Strategy, costs: Costs) -> bool:
     """Whether each seed may have a problem of its own, and not only a swarm."""
-    return bool(strategy.resample) or remembers_holdings(strategy, cost)
+    return bool(strategy.resample) or remembers_holdings(strategy, costs)
 
 
 def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
@@ -70,8 +78,8 @@ def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
 
 def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:
     """Solve for seeds [S] that the problems share, or [M, 1] that each has to itself."""
-    objective = as_objective(strategy.objective)
-    return solve_problems(problems, torch.tensor(seeds), objective, strategy.solver, job)
+    task = problems, torch.tensor(seeds), as_objective(strategy.objective), strategy.solver, job
+    return out_of_breach(*task, solve_problems(*task))
 
 
 def covariance_bytes(case: Case) -> int:
@@ -79,11 +87,11 @@ def covariance_bytes(case: Case) -> int:
     return 3 * 8 * len(case.assets) ** 2
 
 
-def bytes_per_seed(case: Case, strategy: Strategy, cost: float) -> int:
+def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
     """About the memory that each seed of a backtest takes."""
     rows, assets = case.market.returns.shape
     size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
-    if differs_by_seed(strategy, cost):
+    if differs_by_seed(strategy, costs):
         size += covariance_bytes(case)
     if strategy.resample and as_objective(strategy.objective).needs_returns:
         size += 8 * rows * assets

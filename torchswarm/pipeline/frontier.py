@@ -14,7 +14,7 @@ from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
 from torchswarm.problem.constraints import Constraints, stated
 from torchswarm.problem.limits.returns import ReturnTarget
-from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives import NAMED, as_objective
 from torchswarm.problem.objectives.mean_variance import Utility, Variance
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights
@@ -54,8 +54,9 @@ def frontier(
         The `Frontier`. Its figures are in-sample estimates.
 
     Raises:
-        InputError: if the strategy resamples, sets a return target or has an objective on
-            scenarios, if no portfolio meets the limits, or if the weights would not fit in memory.
+        InputError: if the strategy resamples, sets a return target or has a rule or an objective
+            that is not of mean and variance, if no portfolio meets the limits, or if the weights
+            would not fit in memory.
 
     Example:
         >>> curve = ts.frontier(ts.synthetic_market(), points=5)
@@ -72,6 +73,8 @@ def frontier(
     check_fits(size, f"{points:,} " + parameter("points"), "ask for fewer", by_machine=True)
 
     problem = prepared.problems
+    if strategy.l2:
+        problem = replace(problem, l2=torch.full_like(problem.mean[:, 0], strategy.l2))
     coordinates = problem.coordinates()[0]
     means = problem.mean[0, coordinates].where(coordinates >= 0, 0).cpu()
     solution = decide(_with_targets(problem, means, points, strategy), seeds, strategy, terms.job())
@@ -79,7 +82,8 @@ def frontier(
         require_portfolios(solution, prepared)
 
     weights = solution.weights[:, 0].cpu().numpy()
-    volatility = np.sqrt(solution.value[:, 0].cpu().numpy())
+    penalty = strategy.l2 * np.square(weights).sum(1)
+    volatility = np.sqrt((solution.value[:, 0].cpu().numpy() - penalty).clip(min=0))
     excess = np.where(np.isnan(volatility), np.nan, weights @ means.numpy())
     columns = {
         "mean_return": excess + case.market.rate.mean() * case.market.periods_per_year,
@@ -98,8 +102,11 @@ def _least_risk(strategy: Strategy) -> Strategy:
     cause = "a frontier weighs the estimated mean against variance; drop "
     if strategy.resample:
         raise InputError(cause + parameter("resample"))
-    if as_objective(strategy.objective).needs_returns:
+    objective = as_objective(strategy.objective)
+    if objective.needs_returns or objective in (NAMED["diversification"], NAMED["tracking"]):
         raise InputError(cause + keyword("objective", strategy.objective))
+    if not strategy.solver.optimises:
+        raise InputError(cause + keyword("solver", strategy.solver))
     constraints = strategy.constraints or Constraints()
     if constraints.target_return is not None:
         raise InputError(
@@ -113,8 +120,8 @@ def _with_targets(
 ) -> Problems:
     """Copies of one problem, with targets from its least variance to its highest return."""
     ends = []
-    for objective in (Variance(), Utility(0)):
-        end = solve_problems(problem, torch.arange(1), objective, Swarm(), Job(CPU))
+    for objective, l2 in ((Variance(), problem.l2), (Utility(0), None)):
+        end = solve_problems(replace(problem, l2=l2), torch.arange(1), objective, Swarm(), Job(CPU))
         if end.status.item() != Status.OK:
             limits = stated(strategy.constraints)
             raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")

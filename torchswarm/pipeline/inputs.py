@@ -1,38 +1,37 @@
 """Checks on the markets, strategies and costs that `optimize`, `frontier` and `sweep` take."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Schedule, Windows, plan_windows
-from torchswarm.checks import number, refusal
-from torchswarm.data.messages import FREQUENCY
-from torchswarm.errors import InputError, keyword, parameter
-from torchswarm.problem.constraints import bind
+from torchswarm.backtest import Costs, Schedule, Windows, plan_windows
+from torchswarm.by_asset import Decisions, values_in
+from torchswarm.checks import refusal
+from torchswarm.data.messages import FREQUENCY, when
+from torchswarm.errors import InputError, keyword, parameter, warn
+from torchswarm.estimation import as_mean_model
+from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
+from torchswarm.problem.constraints import bind, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.sizes import MAX_ASSETS
-from torchswarm.results.case import BASIS_POINTS, Case, MarketData
+from torchswarm.results.case import Case, MarketData
 from torchswarm.runtime.memory import check_fits
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
 
 MAX_ROWS = 1_000_000
 MAX_ESTIMATES_GIB = 8
+_FEWEST_BENCHMARK_ROWS = 3
 
 
 def as_strategy(strategy: Any) -> Strategy:
     if not isinstance(strategy, Strategy | None):
         raise refusal("strategy", strategy, "give Strategy(...) or Strategy.paper(name)")
     return strategy or Strategy()
-
-
-def as_cost(cost_bps: Any) -> float:
-    """The cost of buying or selling 1."""
-    subject = parameter("cost_bps") + " (3 is 0.03% of each trade)"
-    return number(subject, cost_bps, 0, 1000) / BASIS_POINTS
 
 
 def lay_out(market: MarketData, schedule: Schedule) -> Windows:
@@ -42,22 +41,71 @@ def lay_out(market: MarketData, schedule: Schedule) -> Windows:
     return windows
 
 
-def check_labels(strategy: Strategy, all_assets: Sequence[pd.Index]) -> None:
-    """Refuse limits that name no asset of any market."""
-    labels = strategy.constraints.labels if strategy.constraints else None
-    if unknown := labels and labels.difference(*all_assets):
-        raise InputError(
-            f"constraints name {some(sorted(map(repr, unknown)))}, which no market holds; "
-            f"use labels such as {some(map(repr, all_assets[0]))}",
-            parameter="constraints",
-        )
+def check_labels(
+    strategies: Iterable[Strategy], costs: Iterable[Costs], all_assets: Sequence[pd.Index]
+) -> None:
+    """Refuse limits that name no asset of any market, and question other values that do."""
+    strategies = list(strategies)
+    found = values_in([*strategies, *costs])
+    for values, _ in dict.fromkeys((values, values.quantity) for values in found):
+        values.check_labels(all_assets)
+    for strategy in strategies:
+        labels = strategy.constraints.labels if strategy.constraints else None
+        if unknown := labels and labels.difference(*all_assets):
+            raise InputError(
+                f"constraints name {some(sorted(map(repr, unknown)))}, which no market holds; "
+                f"use labels such as {some(map(repr, all_assets[0]))}",
+                parameter="constraints",
+            )
+
+
+def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:
+    """Refuse a strategy or costs that lack something for an asset that a decision could hold."""
+    if found := list(values_in([strategy, costs])):
+        usable = case.exclusions() == 0
+        covered = as_mean_model(strategy.mean).covers(case.assets, case.decisions)
+        for values in found:  # equal weights pay costs on the assets that have no forecast, too
+            is_cost = values in (costs.trading, costs.borrowing)
+            values.check_complete(case.assets, case.decisions, usable & (covered | is_cost))
+    needy = [parameter(name) for name in needing_benchmark(strategy.constraints)]
+    if as_objective(strategy.objective).needs_benchmark:
+        needy.append(keyword("objective", strategy.objective))
+    if needy:
+        _check_benchmark(needy[0], case, every_row=not tracks_benchmark(strategy))
+
+
+def _check_benchmark(needy: str, case: Case, *, every_row: bool) -> None:
+    if not case.market.benchmarks.shape[1]:
+        remedy = parameter("benchmarks", written="Market(returns, benchmarks=...)")
+        raise InputError(needy + " needs a benchmark; pass " + remedy)
+    windows = case.windows
+    covered = np.r_[0, case.market.benchmarks.iloc[:, 0].notna().cumsum()]
+    rows = covered[windows.stops] - covered[windows.starts]
+    is_short = rows < windows.stops - windows.starts
+    if not is_short.any():
+        return
+    is_unusable = is_short if every_row else rows < _FEWEST_BENCHMARK_ROWS
+    at = int((is_unusable if is_unusable.any() else is_short).argmax())
+    fault = (
+        needy + f" reads the benchmark {case.market.benchmarks.columns[0]}, which has {rows[at]:,} "
+        f"of the {windows.stops[at] - windows.starts[at]:,} rows that end on "
+        f"{when(case.decision_dates[at])}"
+    )
+    if is_unusable.any():
+        raise InputError(fault + "; give a longer benchmark, or cut the returns to its dates")
+    warn(fault + "; tracking error is measured on the rows that it has")
 
 
 def checked_limits(strategy: Strategy, case: Case) -> tuple[Limit, ...] | None:
-    """The limits of the first decision. Those that visibly clash are refused."""
+    """The limits of the first decision. Those that visibly clash are refused.
+
+    Bounds that change with the date may clash on that one alone, and are left to its status.
+    """
     assets = list(case.assets)
-    limits = bind(strategy.constraints, Universe(assets, list(case.decision_dates[:1])))
-    if limits is not None:
+    rows, positions = case.decisions
+    limits = bind(limits_of(strategy), Universe(assets, Decisions(rows, positions[:1])))
+    is_dated = any(values.is_dated for values in values_in(strategy.constraints))
+    if limits is not None and not (is_dated and len(positions) > 1):
         refuse_clashes(limits, assets)
     return limits
 

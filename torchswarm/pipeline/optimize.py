@@ -9,9 +9,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchswarm.backtest import FREE, Costs
+from torchswarm.by_asset import values_in
 from torchswarm.checks import count
 from torchswarm.checks.holdings import check_fractions
-from torchswarm.errors import InputError, concerning, keyword, parameter, warn
+from torchswarm.data.messages import when
+from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
 from torchswarm.pipeline.decide import (
     CAUSES,
     MEMORY_MB,
@@ -21,11 +24,17 @@ from torchswarm.pipeline.decide import (
     even_blocks,
     expects_seeds,
 )
-from torchswarm.pipeline.inputs import as_cost, as_strategy, check_labels, checked_limits, lay_out
-from torchswarm.pipeline.prepare import Prepared, prepare
+from torchswarm.pipeline.inputs import (
+    as_strategy,
+    check_labels,
+    check_values,
+    checked_limits,
+    lay_out,
+)
+from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
 from torchswarm.pipeline.variants import Variants
-from torchswarm.problem.constraints import needing_holdings, stated
-from torchswarm.problem.objectives import UTILITY
+from torchswarm.problem.constraints import largest_net, needing_holdings, stated
+from torchswarm.problem.objectives import UTILITY, as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.problem.status import Status, has_weights
@@ -34,6 +43,7 @@ from torchswarm.results.case import Case, market_data
 from torchswarm.results.portfolio import Portfolio, Trace, by_asset
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.rules.given import AsGiven
 from torchswarm.solvers.seeds import LARGEST_SEED
 from torchswarm.solvers.solution import Solution
@@ -50,7 +60,8 @@ def optimize(
     *,
     seed: int = 233,
     holdings: Any = None,
-    cost_bps: float = 0,
+    cost_bps: Any = 0,
+    borrow_bps: Any = 0,
     resamples: int | None = None,
     device: Device = None,
     engine: str = "auto",
@@ -63,6 +74,8 @@ def optimize(
         seed: of the swarm, or the first of the resamples.
         holdings: current weights by asset, for `max_turnover` and costs. The rest is cash.
         cost_bps: basis points on buys plus sells, spread over `strategy.cost_horizon` months.
+            They may differ by asset.
+        borrow_bps: basis points a year on short positions, likewise.
         resamples: under `strategy.resample`, how many seeds from `seed` on are averaged; 200.
         device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
         engine: "auto", or "torch", "numba" or "triton" to run the swarm on that engine.
@@ -81,17 +94,19 @@ def optimize(
         (2, 'ok')
     """
     strategy = as_strategy(strategy)
-    cost = as_cost(cost_bps)
+    costs = Costs.read(cost_bps, borrow_bps)
     terms = Terms(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
-    prepared = prepare_one(market, charged, terms, has_holdings=holdings is not None)
+    prepared = prepare_one(market, charged, terms, costs, has_holdings=holdings is not None)
     assets = prepared.case.assets
     subject = f"{len(seeds):,} " + parameter("resamples")
     check_fits(8 * len(seeds) * len(assets), subject, "ask for fewer")
     with concerning("holdings"):
-        held = _checked_holdings({} if holdings is None else holdings, assets)
-    fit = _Fit(prepared, terms, cost, seeds, torch.tensor(held.to_numpy()))
+        held = _checked_holdings({} if holdings is None else holdings, assets, strategy)
+    for values in values_in(costs):  # it costs to sell what can't be held, too
+        values.check_complete(assets, prepared.case.decisions, held.to_numpy()[None] != 0)
+    fit = _Fit(prepared, terms, costs, seeds, torch.tensor(held.to_numpy()))
 
     swarms_run = expects_seeds(prepared, terms)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
@@ -100,7 +115,9 @@ def optimize(
     weights = draws.mean().rename("weight")
     scored = fit.score(weights) if strategy.resample else solutions[0]
     status = Status(int(scored.status))
-    _warn_of_status(status, strategy)
+    if any((solution.status == Status.IN_BREACH).any() for solution in solutions):
+        status = Status.IN_BREACH
+    _warn_of_status(status, strategy, costs)
     return Portfolio(
         weights=weights,
         value=float(scored.value),
@@ -114,6 +131,7 @@ def optimize(
         engine=solutions[-1].engine,
         device=solutions[-1].device,
         _case=prepared.case,
+        _unforecast=prepared.training.unforecast,
         _problem=prepared.problems.to(CPU),
         _trace=_trace_of(solutions) if swarms_run else fit.on_cpu().trace,
     )
@@ -125,7 +143,7 @@ class _Fit:
 
     prepared: Prepared
     terms: Terms
-    cost: float
+    costs: Costs
     seeds: np.ndarray
     holdings: Tensor
 
@@ -133,7 +151,7 @@ class _Fit:
         """As many seeds at a time as fit in memory. Raises unless each has a portfolio."""
         prepared = self.prepared
         strategy = prepared.strategy
-        most = MEMORY_MB * 2**20 // bytes_per_seed(prepared.case, strategy, self.cost)
+        most = MEMORY_MB * 2**20 // bytes_per_seed(prepared.case, strategy, self.costs)
         for block in even_blocks(self.seeds, most):
             problems = self._problems(prepared, block)
             solution = decide(problems, block[:, None], strategy, self.terms.job(trace=trace))
@@ -142,14 +160,17 @@ class _Fit:
 
     def score(self, weights: pd.Series) -> Solution:
         """The value, gap and status of given weights, on the window as it really was."""
-        strategy = replace(self.prepared.strategy, resample=False, solver=AsGiven())
+        strategy = replace(self.prepared.strategy, resample=False)
         real = replace(self.prepared, strategy=strategy)
         seed = self.seeds[:1]
         like = real.problems.mean
         problem = self._problems(real, seed)
         coordinates = problem.coordinates().clamp(min=0)
         given = torch.zeros_like(like).scatter_add(1, coordinates, like.new_tensor([list(weights)]))
-        return decide(replace(problem, guesses=given[:, None]), seed, strategy, self.terms.job())
+        problem = replace(problem, guesses=given[:, None])
+        scorer = AsGiven(is_optimum=strategy.solver.optimises)
+        objective = as_objective(strategy.objective)
+        return solve_problems(problem, torch.tensor(seed), objective, scorer, self.terms.job())
 
     def on_cpu(self) -> "_Fit":
         """A copy that holds no GPU's memory, and that works wherever it is unpickled."""
@@ -163,7 +184,7 @@ class _Fit:
     def _problems(self, prepared: Prepared, seeds: np.ndarray) -> Problems:
         holdings = self.holdings.to(prepared.problems.mean).expand(len(seeds), -1)
         only = np.zeros(1, int)
-        return Variants.of_one(prepared, self.cost).problems_by_seed(only, only, seeds, holdings)
+        return Variants.of_one(prepared, self.costs).problems_by_seed(only, only, seeds, holdings)
 
 
 def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
@@ -176,15 +197,21 @@ def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
     return count("seed", seed, 0, LARGEST_SEED + 1 - fits) + np.arange(fits)
 
 
-def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: bool) -> Prepared:
+def prepare_one(
+    market: Any, strategy: Strategy, terms: Terms, costs: Costs = FREE, *, has_holdings: bool
+) -> Prepared:
     """All rows of `market` as one window, with a warning of any asset that is left out."""
     data = market_data(market)
     case = Case("market", data, lay_out(data, None), bool(data.benchmarks.shape[1]))
-    check_labels(strategy, [case.assets])
+    check_labels([strategy], [costs], [case.assets])
+    check_values(strategy, costs, case)
     checked_limits(strategy, case)
-    if (limits := needing_holdings(strategy.constraints)) and not has_holdings:
+    needy = [parameter(name) for name in needing_holdings(strategy.constraints)]
+    if as_objective(strategy.objective).needs_holdings:
+        needy.append(keyword("objective", strategy.objective))
+    if needy and not has_holdings:
         remedy = parameter("holdings", written="optimize(holdings=...)") + " or drop it"
-        raise InputError(parameter(limits[0]) + " has no start here; use " + remedy)
+        raise InputError(needy[0] + " has no start here; use " + remedy)
     reasons = case.reasons()
     hints = exclusions.remedies(reasons.iloc[0], "Portfolio.excluded")
     if case.exclusions().all():
@@ -203,7 +230,16 @@ def prepare_one(market: Any, strategy: Strategy, terms: Terms, *, has_holdings: 
             "Those returns are filled in by regression on the longer histories, and in-sample "
             "figures include them; " + keyword("min_history", None) + " leaves such assets out"
         )
-    return prepare(case, strategy, terms.float64_device())
+    prepared = prepare(case, strategy, terms.float64_device())
+    if (unforecast := prepared.training.unforecast) is not None:
+        listed = some(map(repr, case.assets[unforecast[0]]), 20)
+        fault = (
+            parameter("mean") + f" has no forecast for {listed} on {when(case.decision_dates[0])}"
+        )
+        if not prepared.training.eligible.any():
+            raise InputError(fault + ", so no asset can be held; give some, dated then or earlier")
+        warn(fault + ", so these assets are left out" + python_only("; see Portfolio.excluded"))
+    return prepared
 
 
 def require_portfolios(solution: Solution, prepared: Prepared) -> None:
@@ -212,7 +248,7 @@ def require_portfolios(solution: Solution, prepared: Prepared) -> None:
         return
     strategy = prepared.strategy
     status = Status(int(failures[0]))
-    eligible = (prepared.case.exclusions() == 0).sum()
+    eligible = prepared.training.eligible.sum()
     remedy = "check " + keyword("objective", strategy.objective) + ", or give more rows"
     if (
         status == Status.FAILED
@@ -223,6 +259,10 @@ def require_portfolios(solution: Solution, prepared: Prepared) -> None:
             "a ratio has no best value beside a riskless asset of " + parameter("keep") + "; limit "
             "its weight with " + parameter("max_weight") + ", or use " + UTILITY
         )
+    if not strategy.solver.optimises:
+        remedy = keyword("solver", strategy.solver) + " gave no weights; check its input"
+        if status == Status.FAILED:
+            remedy += ", and leave out any asset without risk"
     if status == Status.INFEASIBLE:
         remedy = "relax " + stated(strategy.constraints)
         if strategy.clustering is not None and strategy.allocation == "equal":
@@ -237,11 +277,20 @@ def _trace_of(solutions: list[Solution]) -> Trace:
     return Trace(steps, [] if history is None else history[0, 0, :steps].tolist())
 
 
-def _warn_of_status(status: Status, strategy: Strategy) -> None:
-    if status == Status.NO_EXCESS_RETURN:
+def _warn_of_status(status: Status, strategy: Strategy, costs: Costs) -> None:
+    if status == Status.IN_BREACH:
+        warn(
+            parameter("max_turnover")
+            + " is too low to bring the holdings within the other limits, "
+            "so all of it is spent on the way there, and the weights are still in breach"
+        )
+    elif status == Status.NO_EXCESS_RETURN:
         fell_back = strategy.solver.takes_fallback and not strategy.resample
         outcome = "are those of minimum variance" if fell_back else "have a negative Sharpe ratio"
-        warn(f"no portfolio's mean return beats the risk-free rate, so the weights {outcome}")
+        rate = "the risk-free rate" + " after costs" * (costs != FREE)
+        if fell_back and costs != FREE:
+            outcome = f"cost least to reach or, if none beats it before costs either, {outcome}"
+        warn(f"no portfolio's mean return beats {rate}, so the weights {outcome}")
     elif not status.has_weights:
         warn(
             f"the average of the resampled portfolios has no value ({status}): it misses a limit, "
@@ -249,7 +298,7 @@ def _warn_of_status(status: Status, strategy: Strategy) -> None:
         )
 
 
-def _checked_holdings(holdings: Any, assets: pd.Index) -> pd.Series:
+def _checked_holdings(holdings: Any, assets: pd.Index, strategy: Strategy) -> pd.Series:
     given = by_asset("holdings", holdings)
     if unknown := [label for label in given.index if label not in assets]:
         raise InputError(
@@ -259,5 +308,5 @@ def _checked_holdings(holdings: Any, assets: pd.Index) -> pd.Series:
     if len(unusable := given.index[~np.isfinite(given)]):
         raise InputError(f"holdings has no finite weight for {some(unusable)}; give fractions")
     held = pd.Series([given.get(label, 0.0) for label in assets], assets, name="holdings")
-    check_fractions("holdings", torch.tensor(held.to_numpy()))
+    check_fractions("holdings", torch.tensor(held.to_numpy()), largest_net(limits_of(strategy)))
     return held

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from torchswarm import clustering
+from torchswarm.estimation.tracking import benchmark_moments
 from torchswarm.pipeline.training import Training, as_fitted
-from torchswarm.problem.constraints import bind
+from torchswarm.problem.constraints import Constraints, bind, needing_benchmark
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.quadratics import ActiveVariance
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
@@ -48,6 +50,8 @@ class Clusters(NamedTuple):
 
 def prepare(case: Case, strategy: Strategy, device: torch.device) -> Prepared:
     training = Training.of(case)
+    forecasts = training.forecasts(strategy)
+    training = training.covered_by(forecasts)
     labels = None
     linkage = None
     if strategy.clustering is not None:
@@ -55,23 +59,41 @@ def prepare(case: Case, strategy: Strategy, device: torch.device) -> Prepared:
         labels, linkages = find_clusters(training, strategy, [last])
         linkage = linkages[last]
     problems = estimated_problems(training, strategy, labels, device)
-    universe = Universe(list(case.assets), list(case.decision_dates), problems.clusters)
-    problems = replace(problems, limits=bind(strategy.constraints, universe))
+    problems = with_own_values(problems, forecasts, training.solver_inputs(strategy))
+    universe = Universe(list(case.assets), case.decisions, problems.clusters)
+    problems = replace(problems, limits=bind(limits_of(strategy), universe))
     return Prepared(case, strategy, training, problems.to(device), linkage)
+
+
+def limits_of(strategy: Strategy) -> Constraints | None:
+    """Those that apply. None is the paper's search box, which no rule is kept in."""
+    return strategy.solver.limits_for(strategy.constraints)
+
+
+def tracks_benchmark(strategy: Strategy) -> bool:
+    """Whether the objective or a limit is a tracking error."""
+    objective = as_objective(strategy.objective)
+    in_objective = objective.needs_benchmark and not objective.needs_returns
+    return in_objective or bool(needing_benchmark(strategy.constraints))
 
 
 def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[int]) -> Clusters:
     method = strategy.clustering
-    returns = as_fitted(training.history.returns, strategy)
+    logs = strategy.log_returns
+    returns = as_fitted(training.history.returns, logs)
     cov = training.moments(strategy, CPU).cov.numpy() if method.needs_covariance else None
     windows = (training.starts, training.stops, training.eligible)
-    labels = clustering.cluster(
-        method, returns, *windows, cov, partial(training.own_rows, strategy)
-    )
+    if isinstance(method, clustering.FixedLabels):
+        numbers = method.numbers.at(training.assets, training.decisions)
+        labels = np.where(training.eligible, numbers, clustering.EXCLUDED).astype(np.int64)
+    else:
+        labels = clustering.cluster(
+            method, returns, *windows, cov, partial(training.own_rows, logs=logs)
+        )
     linkages = {}
     for window in with_trees:
         kept = labels[window] != clustering.EXCLUDED
-        own = as_fitted(training.simple_returns(window), strategy)[:, kept]
+        own = as_fitted(training.simple_returns(window), logs)[:, kept]
         own_cov = None if cov is None else cov[window][np.ix_(kept, kept)]
         linkages[window] = clustering.linkage(method, own, own_cov)
     return Clusters(labels, linkages)
@@ -80,7 +102,7 @@ def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[i
 def estimated_problems(
     training: Training, strategy: Strategy, labels: np.ndarray | None, device: torch.device
 ) -> Problems:
-    """A problem for each window, without limits."""
+    """A problem for each window, on the sample mean and without limits."""
 
     def sent(values: np.ndarray) -> Tensor:
         return torch.tensor(values, device=device)
@@ -90,9 +112,14 @@ def estimated_problems(
         members = np.where(training.eligible, clustering.members(labels), -1)
     moments = training.moments(strategy, device, members)
     periods_per_year = training.history.periods_per_year
-    windows = map(slice, training.starts, training.stops)
-    rates = [training.history.rate[rows].mean() * periods_per_year for rows in windows]
-    risk_free = sent(np.array(rates))
+    risk_free = sent(training.rates() * periods_per_year)
+    tracking = None
+    if tracks_benchmark(strategy):
+        history = training.history
+        assert history.benchmark is not None
+        panel = training.panel(strategy, device, members, simple=True)
+        per_period = benchmark_moments(panel, history.benchmark, history.rate)
+        tracking = ActiveVariance(*(each.mul_(periods_per_year) for each in per_period))
     return Problems(
         mean=torch.where(moments.mask, moments.mean * periods_per_year - risk_free[:, None], 0),
         cov=moments.cov.mul_(periods_per_year),
@@ -101,7 +128,36 @@ def estimated_problems(
         clusters=None if labels is None else sent(labels),
         risk_free=risk_free,
         periods_per_year=torch.full_like(risk_free, periods_per_year),
+        tracking=tracking,
     )
+
+
+def with_own_values(
+    problems: Problems, forecasts: np.ndarray | None, inputs: np.ndarray | None
+) -> Problems:
+    """Put in any `forecasts` per period and any `inputs` of the solver, each [W, N]."""
+    new_tensor = problems.mean.new_tensor
+    if inputs is not None:
+        problems = replace(problems, inputs=new_tensor(inputs))
+    if forecasts is None:
+        return problems
+    if problems.members is not None:
+        forecasts = _by_cluster(forecasts, problems.members.cpu().numpy(), problems.mean.shape)
+    assert problems.periods_per_year is not None and problems.risk_free is not None
+    annual = new_tensor(forecasts) * problems.periods_per_year[:, None]
+    return replace(
+        problems, mean=torch.where(problems.mask, annual - problems.risk_free[:, None], 0)
+    )
+
+
+def _by_cluster(values: np.ndarray, members: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The averages [W, K] of values [W, N]."""
+    totals = np.zeros(shape)
+    counts = np.zeros(shape)
+    places = (members >= 0).nonzero()[0], members[members >= 0]
+    np.add.at(totals, places, values[members >= 0])
+    np.add.at(counts, places, 1)
+    return totals / counts.clip(min=1)
 
 
 def with_scenarios(
@@ -111,6 +167,12 @@ def with_scenarios(
     if not as_objective(strategy.objective).needs_returns:
         return problems
     new_tensor = problems.mean.new_tensor
+    history = training.history
+    benchmark = (
+        np.full_like(history.rate, np.nan) if history.benchmark is None else history.benchmark
+    )
+    series = new_tensor(np.column_stack([history.rate, benchmark]))
+    problems = replace(problems, series=[series[training.rows(window)] for window in windows])
     if problems.members is not None:
         by_asset = map(training.simple_returns, windows)
         by_cluster = map(clustering.cluster_returns, by_asset, problems.members.cpu().numpy())

@@ -4,7 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchswarm.pipeline.prepare import Prepared, estimated_problems, with_scenarios
+from torchswarm.by_asset import Decisions
+from torchswarm.pipeline.prepare import (
+    Prepared,
+    estimated_problems,
+    with_own_values,
+    with_scenarios,
+)
 from torchswarm.pipeline.training import Training
 from torchswarm.problem.problems import Problems
 
@@ -22,6 +28,7 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
     dates = case.market.returns.index[window].to_numpy()
     eligible = (real.coordinates() >= 0).cpu().numpy()
     labels = None if real.clusters is None else real.clusters.cpu().numpy()
+    decided = Decisions(case.decisions.rows, case.decisions.positions[[decision]])
     draws = []
     for seed in seeds.tolist():
         rows = bootstrap_rows(len(dates), strategy.resample, (seed, window.start, window.stop))
@@ -30,12 +37,16 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
             history=sample,
             dates=dates[rows],
             assets=case.assets,
+            decisions=decided,
             starts=np.array([0]),
             stops=np.array([len(rows)]),
             eligible=eligible & (kept | (np.ptp(sample.returns, axis=0) > 0)),
             riskless=riskless,
         )
+        forecasts = training.forecasts(strategy)
+        training = training.covered_by(forecasts)
         draw = estimated_problems(training, strategy, labels, real.mean.device)
+        draw = replace(with_own_values(draw, forecasts, None), inputs=real.inputs)
         draws.append(with_scenarios(draw, training, strategy, [0]))
     return Problems.join(draws)
 

@@ -1,18 +1,30 @@
 """`solve`: arrays in, tensors out."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchswarm.by_asset import Decisions, values_in
 from torchswarm.checks import number
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_risk_model, estimate
+from torchswarm.estimation.base import Context
+from torchswarm.estimation.panel import Panel
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Input, Labels, aligned
-from torchswarm.problem.constraints import Constraints, bind, needing_holdings, stated
+from torchswarm.problem.constraints import (
+    Constraints,
+    bind,
+    largest_net,
+    needing_benchmark,
+    needing_holdings,
+    stated,
+)
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
@@ -47,7 +59,8 @@ def solve(
     covariance: Any = "single-index",
     clusters: Any = None,
     holdings: Any = None,
-    cost: float = 0.0,
+    cost: Any = 0.0,
+    l2: float = 0.0,
     guesses: Any = None,
     periods_per_year: float = 1.0,
     trace: bool = False,
@@ -68,14 +81,15 @@ def solve(
         mask: [M, N], False for padding.
         objective: as in `Strategy`.
         constraints: as in `Strategy`. They name assets by position, or by the inputs' labels.
-        solver: `Swarm` or `Exact`.
+        solver: as in `Strategy`.
         covariance: the estimator of `cov` from `returns`, as in `Strategy`.
         clusters: [M, N] cluster numbers, -1 for noise, for cluster budgets and stretching.
         holdings: [M, N], the current weights.
-        cost: what a unit of buys plus sells takes off the mean.
+        cost: what a unit of buys plus sells takes off the mean: a number, or [M, N].
+        l2: as in `Strategy`, in the units of `mean` and `cov`.
         guesses: [M, G, N], weights at which particles start. No result is worse than a feasible
             one.
-        periods_per_year: annualises Sortino and Calmar.
+        periods_per_year: annualises Sortino and Calmar, and is the clock of `covariance`.
         trace: run every swarm, and keep its best value at each step.
         device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
         engine: "auto", or "torch", "numba" or "triton" to run every swarm on that engine.
@@ -94,6 +108,7 @@ def solve(
     """
     check_choices(objective, constraints, solver, clustered=clusters is not None)
     chosen = as_objective(objective)
+    _refuse_what_needs_a_market(chosen, constraints, solver, covariance)
     job = Job(pick_device(device, engine), engine, trace)
     seed_list = as_seeds(seeds)
     inputs = {
@@ -105,6 +120,8 @@ def solve(
         "clusters": Input(clusters, "MN"),
         "guesses": Input(guesses, "MGN", sparse=True),
     }
+    if isinstance(cost, Mapping | list | tuple) or np.ndim(cost):
+        inputs["cost"] = Input(cost, "MN")
     values, labels = aligned(inputs)
     sizes: dict[str, int] = {}
     given = {
@@ -114,11 +131,20 @@ def solve(
     }
     _check_size(sizes, len(seed_list), solver.trace_length if trace else 0)
 
-    problems = _with_positions(_from_data(given, covariance, chosen), given, cost)
     periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
+    problems = _from_data(given, _Estimator(covariance, labels, periods), chosen)
+    problems = _with_positions(problems, given, cost, largest_net(solver.limits_for(constraints)))
+    if l2 := number("l2", l2, 0):
+        problems = replace(problems, l2=torch.full_like(problems.mean[:, 0], l2))
+    if chosen.needs_holdings and problems.holdings is None:
+        raise InputError(
+            keyword("objective", chosen) + " reads the current weights; pass holdings="
+        )
     problems = replace(problems, periods_per_year=torch.full_like(problems.mean[:, 0], periods))
     names = _asset_names(constraints, labels, sizes["N"])
-    problems = _with_limits(problems, constraints, names)
+    problems = _with_limits(problems, solver.limits_for(constraints), names)
+    if solver.has_inputs:
+        problems = _with_inputs(problems, solver, labels or range(sizes["N"]))
 
     solution = solve_problems(problems, seed_list, chosen, solver, job)
     if problems.limits is not None and (solution.status == Status.INFEASIBLE).all():
@@ -126,6 +152,17 @@ def solve(
         limits = stated(constraints)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
     return replace(solution, assets=labels)
+
+
+def _refuse_what_needs_a_market(
+    objective: Objective, constraints: Constraints | None, solver: Solver, covariance: Any
+) -> None:
+    needy = [parameter(name) for name in needing_benchmark(constraints)]
+    needy += [keyword("objective", objective)] * objective.needs_benchmark
+    needy += [keyword("solver", solver)] * solver.reads_windows
+    needy += [keyword("covariance", covariance)] * as_risk_model(covariance).needs_dates
+    if needy:
+        raise InputError(needy[0] + " needs a market's dates or benchmark; use optimize or sweep")
 
 
 def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
@@ -136,7 +173,7 @@ def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
     check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
 
 
-def _from_data(given: dict[str, Tensor], covariance: Any, objective: Objective) -> Problems:
+def _from_data(given: dict[str, Tensor], estimator: "_Estimator", objective: Objective) -> Problems:
     mean = given.get("mean")
     cov = given.get("cov")
     mask = arrays.booleans("mask", given["mask"]) if "mask" in given else None
@@ -145,7 +182,7 @@ def _from_data(given: dict[str, Tensor], covariance: Any, objective: Objective) 
         _check_copy("returns", given["returns"])
         histories, mask = arrays.scenarios(given["returns"], mask)
         if mean is None or cov is None:
-            estimated_mean, estimated_cov = _estimate(histories, mask, covariance)
+            estimated_mean, estimated_cov = estimator.moments(histories, mask)
             mean = given.get("mean", estimated_mean)
             cov = given.get("cov", estimated_cov)
     elif objective.needs_returns and not objective.is_users:  # which may read the weights alone
@@ -170,39 +207,60 @@ def _check_copy(name: str, values: Tensor) -> None:
         check_fits(8 * values.numel(), subject, _SPLIT, by_machine=True)
 
 
-def _estimate(histories: list[Tensor], mask: Tensor, covariance: Any) -> tuple[Tensor, Tensor]:
-    """Moments of each problem on its own columns, so that padding changes no bit of them."""
-    as_risk_model(covariance)
-    subject = f"the covariances of {len(mask):,} problems' " + parameter("returns")
-    check_fits(8 * mask.numel() * mask.shape[1], subject, _SPLIT, by_machine=True)
-    mean = histories[0].new_zeros(mask.shape)
-    cov = mean.new_zeros(*mask.shape, mask.shape[1])
-    for at, (history, usable) in enumerate(zip(histories, mask, strict=True)):
-        columns = usable.nonzero()[:, 0]
-        if len(columns):
-            own = history[:, columns]
-            moments = estimate(own, [0], [len(own)], usable[None, columns], covariance)
-            mean[at, columns] = moments.mean[0]
-            cov[at, columns[:, None], columns] = moments.cov[0]
-    return mean, cov
+@dataclass(frozen=True)
+class _Estimator:
+    covariance: Any
+    labels: Labels
+    periods_per_year: float
+
+    def moments(self, histories: list[Tensor], mask: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each problem on its own columns, so that padding changes no bit of them."""
+        subject = f"the covariances of {len(mask):,} problems' " + parameter("returns")
+        check_fits(8 * mask.numel() * mask.shape[1], subject, _SPLIT, by_machine=True)
+        mean = histories[0].new_zeros(mask.shape)
+        cov = mean.new_zeros(*mask.shape, mask.shape[1])
+        for at, (history, usable) in enumerate(zip(histories, mask, strict=True)):
+            columns = usable.nonzero()[:, 0]
+            if len(columns):
+                own = history[:, columns]
+                window = [0], [len(own)], usable[None, columns]
+                context = self._context(len(own), columns.tolist())
+                moments = estimate(own, *window, self.covariance, context=context)
+                mean[at, columns] = moments.mean[0]
+                cov[at, columns[:, None], columns] = moments.cov[0]
+        return mean, cov
+
+    def _context(self, rows: int, columns: list[int]) -> Context:
+        labels = columns if self.labels is None else [self.labels[at] for at in columns]
+        decision = Decisions(pd.RangeIndex(rows), np.array([rows - 1]))
+        return Context(range(rows), labels, decision, self.periods_per_year)
 
 
-def _with_positions(problems: Problems, given: dict[str, Tensor], cost: float) -> Problems:
-    """Add the clusters, the holdings with their cost, and the guesses."""
+def _with_positions(
+    problems: Problems, given: dict[str, Tensor], cost: Any, net: float
+) -> Problems:
+    """Add the clusters, the holdings with their cost, and the guesses. `net` is the largest."""
     mask = problems.mask
     if "clusters" in given:
         problems = replace(problems, clusters=arrays.cluster_numbers(given["clusters"], mask))
     if "holdings" in given:
-        problems = replace(problems, holdings=arrays.weights("holdings", given["holdings"], mask))
+        problems = replace(
+            problems, holdings=arrays.weights("holdings", given["holdings"], mask, net)
+        )
     if "guesses" in given:
         _check_copy("guesses", given["guesses"])
-        guesses = arrays.weights("guesses", given["guesses"], mask[:, None])
+        guesses = arrays.weights("guesses", given["guesses"], mask[:, None], net)
         problems = replace(problems, guesses=guesses)
-    if cost := number("cost", cost, 0):
+    if "cost" in given:
+        cost = arrays.finite("cost", given["cost"], mask | ~given["cost"].isnan())
+        number("cost", cost.min(), 0)
+    else:
+        cost = problems.mean.new_tensor(number("cost", cost, 0)).expand_as(mask)
+    if cost.any():
         if problems.holdings is None:
             remedy = "pass holdings=, with zeros for cash"
             raise InputError(parameter("cost") + " needs the current weights; " + remedy)
-        problems = replace(problems, cost=torch.full_like(problems.mean[:, 0], cost))
+        problems = replace(problems, cost=cost)
     return problems
 
 
@@ -237,7 +295,28 @@ def _with_limits(
 ) -> Problems:
     if (needy := needing_holdings(constraints)) and problems.holdings is None:
         raise InputError(parameter(needy[0]) + " needs the current weights; pass holdings=")
-    limits = bind(constraints, Universe(names, range(len(problems)), problems.clusters))
-    if limits is not None and problems.mask.all():
+    _check_values(constraints, names, problems.mask)
+    limits = bind(
+        constraints, Universe(names, Decisions.numbered(len(problems)), problems.clusters)
+    )
+    is_dated = any(values.is_dated for values in values_in(constraints))
+    if limits is not None and problems.mask.all() and not is_dated:
         refuse_clashes(limits, names)
     return replace(problems, limits=limits)
+
+
+def _with_inputs(problems: Problems, solver: Solver, names: Sequence[Hashable]) -> Problems:
+    """A rule's own values. The rows of a table of them are the problems."""
+    _check_values(solver, names, problems.mask)
+    nothing = np.zeros(len(problems), int)
+    context = Context((), names, Decisions.numbered(len(problems)))
+    panel = Panel(
+        torch.empty(0, len(names)), nothing, nothing, problems.mask.cpu().numpy(), None, context
+    )
+    return replace(problems, inputs=problems.mean.new_tensor(solver.inputs(panel)))
+
+
+def _check_values(settings: Any, names: Sequence[Hashable], mask: Tensor) -> None:
+    for values in values_in(settings):
+        values.check_labels([names])
+        values.check_complete(names, Decisions.numbered(len(mask)), mask.cpu().numpy())

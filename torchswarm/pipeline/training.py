@@ -1,7 +1,7 @@
 """What each decision learns from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -9,9 +9,16 @@ import numpy as np
 import torch
 
 from torchswarm.backtest import History
+from torchswarm.by_asset import Decisions
 from torchswarm.data.eligibility import is_constant
-from torchswarm.estimation import Moments, estimate
+from torchswarm.estimation import Moments, as_mean_model
+from torchswarm.estimation.base import Context
+from torchswarm.estimation.means import SampleMean
+from torchswarm.estimation.panel import Panel
+from torchswarm.estimation.risk import risk_model_of
+from torchswarm.estimation.windows import moments_of
 from torchswarm.results.case import Case
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
 from torchswarm.strategy import Strategy
 
@@ -28,16 +35,19 @@ class Training:
     """Decision w learns from `history[starts[w]:stops[w]]`, of the assets `eligible[w]`.
 
     `riskless` [W, N] marks cash. `backfills` complete the windows whose histories are unequal.
+    `unforecast` [W, N] marks the assets that are not eligible only for want of a forecast.
     """
 
     history: History
     dates: Any
     assets: Any
+    decisions: Decisions
     starts: np.ndarray
     stops: np.ndarray
     eligible: np.ndarray
     riskless: np.ndarray | None = None
     backfills: Mapping[int, Backfill] = field(default_factory=dict)
+    unforecast: np.ndarray | None = None
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -54,7 +64,8 @@ class Training:
             eligible & is_constant(history.returns, firsts, stops) if case.market.keep else None
         )
         dates = case.market.returns.index
-        return cls(history, dates, case.assets, starts, stops, eligible, riskless, backfills)
+        labels = dates, case.assets, case.decisions
+        return cls(history, *labels, starts, stops, eligible, riskless, backfills)
 
     def rows(self, window: int) -> slice:
         return slice(int(self.starts[window]), int(self.stops[window]))
@@ -68,33 +79,63 @@ class Training:
             returns[: len(filled), assets] = filled
         return returns
 
-    def own_rows(self, strategy: Strategy, window: int) -> np.ndarray | None:
-        """What the strategy fits to a window, if that is not simply a stretch of the history."""
-        return (
-            as_fitted(self.simple_returns(window), strategy) if window in self.backfills else None
+    def rates(self) -> np.ndarray:
+        """[W]: each window's average risk-free rate per period."""
+        windows = map(slice, self.starts, self.stops)
+        return np.array([self.history.rate[rows].mean() for rows in windows])
+
+    def own_rows(self, window: int, *, logs: bool) -> np.ndarray | None:
+        """What is fitted to a window, if that is not simply a stretch of the history."""
+        return as_fitted(self.simple_returns(window), logs) if window in self.backfills else None
+
+    def panel(
+        self,
+        strategy: Strategy,
+        device: torch.device,
+        members: np.ndarray | None = None,
+        *,
+        simple: bool = False,
+    ) -> Panel:
+        """The windows as the strategy's models see them, or always in `simple` returns."""
+        logs = strategy.log_returns and not simple
+        heads = np.zeros(len(self.stops), int)
+        for window, backfill in self.backfills.items():
+            heads[window] = len(backfill.returns)
+        context = Context(
+            dates=self.dates,
+            assets=self.assets,
+            decisions=self.decisions,
+            periods_per_year=self.history.periods_per_year,
+            risk_free=self.rates(),
+            riskless=self.riskless,
+            risk_model=risk_model_of(strategy.covariance, as_printed=strategy.sample_if_short),
         )
+        returns = torch.tensor(as_fitted(self.history.returns, logs), device=device)
+        windows = self.starts, self.stops, self.eligible, members
+        return Panel(returns, *windows, context, partial(self.own_rows, logs=logs), heads)
 
     def moments(
         self, strategy: Strategy, device: torch.device, members: np.ndarray | None = None
     ) -> Moments:
-        heads = np.zeros(len(self.stops), int)
-        for window, backfill in self.backfills.items():
-            heads[window] = len(backfill.returns)
-        return estimate(
-            torch.tensor(as_fitted(self.history.returns, strategy), device=device),
-            self.starts,
-            self.stops,
-            self.eligible,
-            strategy.covariance,
-            mean=strategy.mean,
-            members=members,
-            as_printed=strategy.sample_if_short,
-            dates=self.dates,
-            assets=self.assets,
-            own_rows=partial(self.own_rows, strategy),
-            backfilled=heads,
-            riskless=self.riskless,
-        )
+        panel = self.panel(strategy, device, members)
+        return moments_of(panel, strategy.covariance, as_printed=strategy.sample_if_short)
+
+    def forecasts(self, strategy: Strategy) -> np.ndarray | None:
+        """[W, N] expected returns per period, or None for the sample mean, which `moments` has."""
+        model = as_mean_model(strategy.mean)
+        if isinstance(model, SampleMean):
+            return None
+        return self.panel(strategy, CPU).by_asset(model.fit)
+
+    def covered_by(self, forecasts: np.ndarray | None) -> Self:
+        """Without the assets that have no forecast, so that they sway no estimate or cluster."""
+        if forecasts is None or not (lacking := self.eligible & np.isnan(forecasts)).any():
+            return self
+        return replace(self, eligible=self.eligible & ~lacking, unforecast=lacking)
+
+    def solver_inputs(self, strategy: Strategy) -> np.ndarray | None:
+        solver = strategy.solver
+        return solver.inputs(self.panel(strategy, CPU)) if solver.has_inputs else None
 
 
 def _backfills(case: Case, eligible: np.ndarray, missing: np.ndarray) -> dict[int, Backfill]:
@@ -113,6 +154,6 @@ def _backfills(case: Case, eligible: np.ndarray, missing: np.ndarray) -> dict[in
     return found
 
 
-def as_fitted(simple: np.ndarray, strategy: Strategy) -> np.ndarray:
-    """Returns of the kind that the strategy estimates and clusters on."""
-    return np.log1p(np.where(simple > -1, simple, np.nan)) if strategy.log_returns else simple
+def as_fitted(simple: np.ndarray, logs: bool) -> np.ndarray:
+    """Returns of the kind that a strategy estimates and clusters on."""
+    return np.log1p(np.where(simple > -1, simple, np.nan)) if logs else simple

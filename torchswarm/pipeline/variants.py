@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.pipeline.decide import annual_cost, remembers_holdings
-from torchswarm.pipeline.prepare import Prepared, with_scenarios
+from torchswarm.backtest.costs import BASIS_POINTS, Costs
+from torchswarm.by_asset import Decisions
+from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
+from torchswarm.pipeline.prepare import Prepared, limits_of, with_scenarios
 from torchswarm.pipeline.resampling import resampled
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.constraints import bind
@@ -20,10 +22,10 @@ from torchswarm.strategy import Strategy
 
 
 class Variant(NamedTuple):
-    """A strategy, and the cost of each unit that it buys or sells."""
+    """A strategy, and what it pays to trade and to borrow."""
 
     strategy: Strategy
-    cost: float
+    costs: Costs
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class _Numbers(Batched):
 
     limits: tuple[Limit, ...] | None
     cost: Tensor | None
+    borrowing: Tensor | None
+    l2: Tensor | None
     numbers: Tensor | None
 
 
@@ -48,21 +52,21 @@ class Variants:
     def of(cls, prepared: Prepared, variants: Sequence[Variant], windows: np.ndarray) -> Self:
         case = prepared.case
         clusters = prepared.problems.clusters
-        dates = list(case.decision_dates[windows])
-        universe = Universe(list(case.assets), dates, clusters)
+        rows, positions = case.decisions
+        universe = Universe(list(case.assets), Decisions(rows, positions[windows]), clusters)
         each = [
-            _numbers(variant, bind(variant.strategy.constraints, universe), universe)
+            _numbers(variant, bind(limits_of(variant.strategy), universe), universe)
             for variant in variants
         ]
         numbers = _Numbers.join(each).to(prepared.problems.mean.device)
         return cls(prepared, windows, numbers, remembers_holdings(*variants[0]))
 
     @classmethod
-    def of_one(cls, prepared: Prepared, cost: float) -> Self:
+    def of_one(cls, prepared: Prepared, costs: Costs) -> Self:
         """The prepared strategy itself, whose limits are bound already."""
         case = prepared.case
-        variant = Variant(prepared.strategy, cost)
-        universe = Universe(list(case.assets), list(case.decision_dates))
+        variant = Variant(prepared.strategy, costs)
+        universe = Universe(list(case.assets), case.decisions)
         numbers = _numbers(variant, prepared.problems.limits, universe)
         numbers = numbers.to(prepared.problems.mean.device)
         return cls(prepared, np.arange(len(case.windows)), numbers, remembers_holdings(*variant))
@@ -102,10 +106,16 @@ class Variants:
 
 
 def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Universe) -> _Numbers:
-    cost = annual_cost(*variant)
-    numbers = as_objective(variant.strategy.objective).numbers
+    strategy = variant.strategy
+    costs = costs_in_objective(*variant)
+    trading = None
+    if costs.trading and strategy.cost_horizon:  # a trade's cost is spread over the horizon
+        trading = universe.known(costs.trading) / BASIS_POINTS * 12 / strategy.cost_horizon
+    numbers = as_objective(strategy.objective).numbers
     return _Numbers(
         limits=limits,
-        cost=universe.for_each_problem(cost) if cost else None,
+        cost=trading,
+        borrowing=universe.known(costs.borrowing) / BASIS_POINTS if costs.borrowing else None,
+        l2=universe.for_each_problem(strategy.l2) if strategy.l2 else None,
         numbers=universe.for_each_problem(numbers) if numbers else None,
     )

@@ -24,6 +24,7 @@ from torchswarm.problem.cardinality import (
 from torchswarm.problem.layout import Layout, usable_first
 from torchswarm.problem.polytope import Polytope, build_polytope
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.quadratics import ActiveVariance
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Batch(Batched):
     periods_per_year: Tensor  # [M]
     guesses: Tensor  # [M, G, n]
     numbers: Tensor | None  # [M, X], in place of the objective's own
+    l2: Tensor | None  # [M]
+    tracking: ActiveVariance | None
+    series: Tensor | None  # [M, T, 2], the returns of cash and of the benchmark
+    holdings: Tensor | None  # [M, N]
+    inputs: Tensor | None  # [M, n], the solver's own, summed over each coordinate's assets
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -53,6 +59,10 @@ class Batch(Batched):
     def equal_weights(self) -> Tensor:
         """The weights [M, n] that give each usable asset the same."""
         return self.sizes / self.sizes.sum(1, keepdim=True)
+
+    def squares(self) -> Tensor:
+        """[M, n]: the sum of its assets' squared weights, when a coordinate has a weight of 1."""
+        return (self.sizes > 0) / self.sizes.clamp(min=1)
 
     def asset_weights(self, weights: Tensor) -> Tensor:
         """Weights [M, S, N] by asset, from weights [M, S, n] by coordinate."""
@@ -76,6 +86,7 @@ def batches(problems: Problems, budget: int) -> Iterator[tuple[Tensor, Batch]]:
     A problem with no usable coordinate is in none.
     """
     kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
+    kinks = max(kinks, problems.borrowing is not None)
     for shape, positions in _by_shape(problems).items():
         if not shape.width:
             continue
@@ -144,16 +155,22 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
     members = (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
     mean = columns.of(problems.mean[:, None])[:, 0]
     sizes = torch.zeros_like(mean).scatter_add_(1, members.clamp(min=0), (members >= 0).double())
+    cov = columns.of_matrices(problems.cov)
+    if (tracking := problems.tracking) is not None:
+        shared = columns.of(tracking.shared[:, None])[:, 0]
+        tracking = ActiveVariance(columns.of_matrices(tracking.cov), shared, tracking.own)
     layout = Layout(
         members=members,
         sizes=sizes,
         mean=mean,
+        cov=cov,
+        tracking=tracking,
         risk_free=0.0 if problems.risk_free is None else problems.risk_free,
         clusters=problems.clusters,
         holdings=problems.holdings,
         traded_width=shape.traded_width,
     )
-    region = build_polytope(problems.limits, layout, problems.cost)
+    region = build_polytope(problems.limits, layout, problems.cost, problems.borrowing)
     counted = holding_limits(problems) if shape.has_holding_limits else None
 
     returns = None
@@ -164,7 +181,7 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
     guesses = problems.guesses
     return Batch(
         mean=mean,
-        cov=columns.of_matrices(problems.cov),
+        cov=cov,
         size=mask.sum(1),
         members=members,
         sizes=sizes,
@@ -177,6 +194,11 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         if guesses is None
         else columns.of(guesses),
         numbers=problems.numbers,
+        l2=problems.l2,
+        tracking=tracking,
+        series=None if problems.series is None else torch.stack(problems.series).to(mean),
+        holdings=problems.holdings,
+        inputs=None if problems.inputs is None else layout.total(problems.inputs),
     )
 
 

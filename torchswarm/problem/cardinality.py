@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, inf
 
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.polytope import Polytope
@@ -86,10 +85,11 @@ def build_cardinality(limits: HoldingLimits, region: Polytope, sizes: Tensor) ->
     def most_that_fit(amounts: Tensor, room: Tensor | float) -> Tensor:
         return (amounts.where(holdable, inf).sort(1).values.cumsum(1) <= room + SLACK).sum(1)
 
-    fewest = fewest_to_reach(upper * can_long, BUDGET)
+    fewest = fewest_to_reach(upper * can_long, region.floors[:, :1])
     fewest = fewest.maximum(fewest_to_reach(sizes * holdable, limits.min_assets[:, None]))
     most = most_that_fit(sizes, limits.max_assets[:, None])
-    most = torch.where(can_short.any(1), most, most.minimum(most_that_fit(long_from, BUDGET)))
+    if_all_long = most.minimum(most_that_fit(long_from, region.caps[:, :1]))
+    most = torch.where(can_short.any(1), most, if_all_long)
     return Cardinality(
         min_assets=limits.min_assets,
         max_assets=limits.max_assets,

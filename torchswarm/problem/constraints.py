@@ -4,16 +4,19 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
-from torchswarm.checks import store
-from torchswarm.errors import InputError, Message, keyword
+from torchswarm.checks import refusal, store
+from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.bounds import Bound, WeightBounds
 from torchswarm.problem.limits.clusters import ClusterCaps, NoiseCap
+from torchswarm.problem.limits.exposures import ExposureLimits
 from torchswarm.problem.limits.gross import GrossCap
 from torchswarm.problem.limits.groups import GroupLimits
 from torchswarm.problem.limits.holdings import HoldingLimits
+from torchswarm.problem.limits.net import Net, NetExposure, net_ends
 from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
 from torchswarm.problem.limits.turnover import TurnoverCap
+from torchswarm.problem.limits.volatility import TrackingErrorCap, VolatilityCap
 from torchswarm.text import changed_fields, short_repr
 
 _ORDERED_PAIRS = (
@@ -26,11 +29,11 @@ _ORDERED_PAIRS = (
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """Limits on the final asset weights, which sum to 1. With no argument: long only.
+    """Limits on the final asset weights. With no argument: long only, and fully invested.
 
     Args:
-        min_weight: a floor, as a number, a mapping by label, or one value per asset. Labels that
-            a mapping leaves out keep the default. A negative floor allows shorts.
+        min_weight: a floor, as a number, a mapping by label, one value per asset, or a table of
+            dates x assets. Labels left out keep the default. A negative floor allows shorts.
         max_weight: a cap, given likewise.
         max_assets: the most assets that are held.
         min_assets: the fewest. Give both alike for exactly that many.
@@ -42,6 +45,11 @@ class Constraints:
         max_noise_weight: a cap on the assets that DBSCAN leaves in no cluster.
         max_turnover: a cap on buys plus sells from the current holdings.
         max_gross: a cap on longs plus shorts, such as 1.6 for a 130/30 portfolio.
+        net: what the weights sum to, or `(floor, cap)`. The rest is cash at the market's rate.
+        exposures: a mapping from a name to `(loadings by asset, floor, cap)`. An end may be None.
+        max_volatility: a cap on the volatility that the strategy's covariance expects; annual.
+        max_tracking_error: a cap on the annual tracking error against the market's first
+            benchmark, over the window's rows.
 
     Raises:
         InputError: if a value is malformed, or a floor is above its cap.
@@ -63,9 +71,14 @@ class Constraints:
     max_noise_weight: float | None = None
     max_turnover: float | None = None
     max_gross: float | None = None
+    net: Net = 1.0
+    exposures: Any = None
+    max_volatility: float | None = None
+    max_tracking_error: float | None = None
 
     # Each field belongs to one of these. Their order is that of the solvers' rows.
     _kinds: ClassVar[tuple[type[Limit], ...]] = (
+        NetExposure,
         WeightBounds,
         HoldingLimits,
         GroupLimits,
@@ -75,6 +88,9 @@ class Constraints:
         ReturnTarget,
         GrossCap,
         TurnoverCap,
+        ExposureLimits,
+        VolatilityCap,
+        TrackingErrorCap,
     )
 
     def __post_init__(self) -> None:
@@ -90,6 +106,10 @@ class Constraints:
             if isinstance(low, int | float) and isinstance(high, int | float) and low > high:
                 above = keyword(lesser, low) + " is above " + keyword(greater, high)
                 raise InputError(above + "; change one of them")
+        floor, cap = net_ends(self)
+        if self.max_gross is not None and self.max_gross < (least := max(floor, -cap)):
+            remedy = f"give a number of at least {least:g}, or change " + parameter("net")
+            raise refusal("max_gross", self.max_gross, remedy)
 
     @property
     def labels(self) -> set[Hashable]:
@@ -125,6 +145,15 @@ def in_force(constraints: Constraints | None) -> dict[str, type[Limit]]:
 def needing_holdings(constraints: Constraints | None) -> list[str]:
     """The fields in force that depend on what is held."""
     return [name for name, kind in in_force(constraints).items() if kind.needs_holdings]
+
+
+def needing_benchmark(constraints: Constraints | None) -> list[str]:
+    return [name for name, kind in in_force(constraints).items() if kind.needs_benchmark]
+
+
+def largest_net(constraints: Constraints | None) -> float:
+    """The most that the weights may sum to, in size."""
+    return max(map(abs, net_ends(constraints)))
 
 
 def bind(constraints: Constraints | None, universe: Universe) -> tuple[Limit, ...] | None:

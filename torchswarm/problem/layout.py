@@ -15,8 +15,9 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
+from torchswarm.problem.quadratics import ActiveVariance
 
-BUDGET = 1.0  # what the weights sum to
+BUDGET = 1.0  # what the weights sum to, unless a limit says otherwise
 BEYOND_ANY_WEIGHT = 1e6
 
 
@@ -89,45 +90,67 @@ class Layout:
     members: Tensor  # [M, N], each asset's coordinate, or -1
     sizes: Tensor  # [M, n], assets in each coordinate
     mean: Tensor  # [M, n], in excess of `risk_free`
+    cov: Tensor  # [M, n, n]
+    tracking: ActiveVariance | None
     risk_free: Tensor | float  # [M]
     clusters: Tensor | None  # [M, N]
     holdings: Tensor | None  # [M, N]
     traded_width: int  # at least the number of usable assets, if there are holdings
 
+    def total(self, by_asset: Tensor) -> Tensor:
+        """The sum [M, n] of values [M, N] over each coordinate's assets."""
+        present = by_asset.to(self.sizes).where(self.members >= 0, 0)
+        return torch.zeros_like(self.sizes).scatter_add(1, self.members.clamp(min=0), present)
+
     def average(self, by_asset: Tensor) -> Tensor:
         """The mean [M, n] of loadings [M, N] over each coordinate's assets."""
-        present = by_asset.to(self.sizes).where(self.members >= 0, 0)
-        totals = torch.zeros_like(self.sizes).scatter_add(1, self.members.clamp(min=0), present)
-        return totals / self.sizes.clamp(min=1)
+        return self.total(by_asset) / self.sizes.clamp(min=1)
 
     def bounds(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds [M, n] on coordinates that keep each of their assets within its own."""
         return self._tightest(lower, -inf, "amax"), self._tightest(upper, inf, "amin")
 
     @cached_property
+    def zero_kinks(self) -> Kinks:
+        """Where each coordinate turns from short to long."""
+        zeros = torch.zeros_like(self.sizes)
+        return Kinks(torch.arange(zeros.shape[1], device=zeros.device).expand_as(zeros), zeros)
+
+    @cached_property
     def holding_kinks(self) -> Kinks:
         """For each usable asset, the weight of its coordinate at which it is not traded."""
         assert self.holdings is not None
-        spare = (0, max(0, self.traded_width - self.members.shape[1]))
-        members = pad(self.members, spare, value=-1)
-        order = usable_first(members >= 0)[:, : self.traded_width]
-        members = members.gather(1, order)
-        holdings = pad(self.holdings, spare).gather(1, order)
+        members = self._of_traded(self.members, padding=-1)
         coordinate = members.clamp(min=0)
-        weight = holdings * self.sizes.gather(1, coordinate)
+        weight = self._of_traded(self.holdings) * self.sizes.gather(1, coordinate)
         return Kinks(coordinate, torch.where(members >= 0, weight, inf))
 
-    def turnover(self, segments: Segments) -> tuple[Tensor, Tensor]:
-        """Buys plus sells as a slope [M, J] on the segments, and their amount [M] at zero."""
+    def turnover(self, segments: Segments, prices: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Buys plus sells as a slope [M, J] on the segments, and their amount [M] at zero.
+
+        With `prices` [M, N], each asset's trade is weighted by its own.
+        """
         assert self.holdings is not None
         kinks = self.holding_kinks
         traded = kinks.coordinate.where(kinks.weight.isfinite(), -1)
         own = segments.owner[..., None] == traded[:, None]
         buying = own & (segments.left[..., None] >= kinks.weight[:, None])
-        net_buying = 2 * buying.sum(2, dtype=torch.int16) - own.sum(2, dtype=torch.int16)
+        direction = 2 * buying.to(torch.int8) - own.to(torch.int8)
+        selling = self.holdings.abs()
+        if prices is None:
+            net_buying = direction.sum(2, dtype=torch.int16)
+        else:
+            net_buying = (direction * self._of_traded(prices)[:, None]).sum(2)
+            selling = selling * prices
         slope = net_buying / self.sizes.gather(1, segments.owner).clamp(min=1)
         # Unlike a plain sum, a running one rounds alike however much padding follows.
-        return slope, self.holdings.abs().cumsum(1)[:, -1]
+        return slope, selling.cumsum(1)[:, -1]
+
+    def _of_traded(self, by_asset: Tensor, padding: float = 0) -> Tensor:
+        """[M, N] -> [M, traded_width], with the usable assets first."""
+        spare = (0, max(0, self.traded_width - self.members.shape[1]))
+        order = usable_first(pad(self.members >= 0, spare))[:, : self.traded_width]
+        return pad(by_asset, spare, value=padding).gather(1, order)
 
     def _tightest(self, bound: Tensor, loosest: float, reduce: str) -> Tensor:
         each = torch.full_like(self.sizes, loosest).scatter_reduce(

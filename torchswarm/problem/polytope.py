@@ -1,4 +1,4 @@
-"""The feasible set of the convex limits, in one form: a box and a few linear rows."""
+"""The feasible set of the convex limits, in one form: a box, a few rows and any quadratics."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.layout import BUDGET, Layout, Segments
-from torchswarm.problem.limits import combined_bounds
+from torchswarm.problem.limits import combined_bounds, net_range
 from torchswarm.problem.limits.base import SLACK, Limit, Row
+from torchswarm.problem.quadratics import Quadratics
 
 # The paper's swarm moves each coordinate in this range, and divides by their sum to get weights.
 BOX_FLOOR = 0.01
@@ -19,16 +20,19 @@ BOX_RATIO = BOX_FLOOR / BOX_CAP  # no weight is below this share of the largest
 
 @dataclass(frozen=True)
 class Polytope(Batched):
-    """lower <= weights <= upper, and floors <= rows @ segments <= caps."""
+    """lower <= weights <= upper, floors <= rows @ segments <= caps, and any `quadratics`."""
 
     search_box: bool  # also keep the largest weight within 25 times the smallest
+    fully_invested: bool  # the weights sum to exactly 1
     lower: Tensor  # [M, n]
     upper: Tensor  # [M, n]
     segments: Segments
     rows: Tensor  # [M, R, J], scaled to a largest entry of 1; the first is the budget
     floors: Tensor  # [M, R], finite
     caps: Tensor  # [M, R], finite
-    cost: Tensor | None  # [M, J], the trading cost is linear in the segments
+    quadratics: Quadratics | None
+    cost: Tensor | None  # [M, J], costs are linear in the segments
+    fixed_cost: Tensor | None  # [M], and this is their amount at zero
     impossible: Tensor  # [M], limits that clash before any solving
 
     @property
@@ -38,49 +42,80 @@ class Polytope(Batched):
 
     @property
     def only_bounds(self) -> bool:
-        return self.only_budget and not self.segments.is_cut
+        """Whether the weights are only bounded and sum to 1."""
+        is_plain = self.fully_invested and self.quadratics is None
+        return is_plain and self.only_budget and not self.segments.is_cut
+
+    def budget_near(self, points: Tensor) -> Tensor | float:
+        """The allowed sum [M, 1, ...] of the weights that is nearest to that of [M, n, ...]."""
+        if self.fully_invested:
+            return BUDGET
+        shape = (-1, *[1] * (points.ndim - 1))
+        floor = self.floors[:, 0].view(shape)
+        return points.sum(1, keepdim=True).clamp(floor, self.caps[:, 0].view(shape))
 
     def box(self) -> tuple[Tensor, Tensor]:
         """The search box's bounds [M, n] on positions, which are 0 for padding."""
         return BOX_FLOOR * self.upper, BOX_CAP * self.upper
 
     def violation(self, weights: Tensor) -> Tensor:
-        """The largest violation [M, S] of a bound or a row by weights [M, n, S]."""
+        """The largest violation [M, S] of a limit by weights [M, n, S]."""
         levels = self.rows @ self.segments.cut(weights)
         of_rows = (self.floors[..., None] - levels).maximum(levels - self.caps[..., None])
         of_bounds = (self.lower[..., None] - weights).maximum(weights - self.upper[..., None])
-        return of_rows.amax(1).maximum(of_bounds.amax(1)).clamp(min=0)
+        violation = of_rows.amax(1).maximum(of_bounds.amax(1)).clamp(min=0)
+        if self.quadratics is None:
+            return violation
+        return violation.maximum(self.quadratics.violation(weights))
 
 
-def build_polytope(limits: Sequence[Limit] | None, layout: Layout, cost: Tensor | None) -> Polytope:
-    """Gather the bounds and rows of `limits`. `cost` [M] is per unit of buys plus sells."""
+def build_polytope(
+    limits: Sequence[Limit] | None, layout: Layout, trading: Tensor | None, borrowing: Tensor | None
+) -> Polytope:
+    """Gather `limits`, and the costs [M, N] of a unit that is traded and of one that is short."""
     lower, upper, impossible = _bounds(limits, layout)
     kinks = [found for limit in limits or () if (found := limit.kinks(layout))]
-    if cost is not None and layout.holding_kinks not in kinks:
+    if trading is not None:
         kinks.append(layout.holding_kinks)
-    segments = Segments.between(layout.sizes, kinks)
+    if borrowing is not None:
+        kinks.append(layout.zero_kinks)
+    segments = Segments.between(layout.sizes, list(dict.fromkeys(kinks)))
 
-    linear = [Row(torch.ones_like(layout.mean), BUDGET, BUDGET)]
+    net = net_range(limits)
+    linear = [Row(torch.ones_like(layout.mean), *(net or (BUDGET, BUDGET)))]
     linear += [row for limit in limits or () for row in limit.rows(layout)]
     rows = [row._replace(coefficients=row.coefficients.gather(1, segments.owner)) for row in linear]
     rows += [row for limit in limits or () for row in limit.segment_rows(layout, segments)]
     matrix, floors, caps = _normalised(rows, segments.cut(torch.stack([lower, upper], 2)))
 
-    if cost is not None:
-        # The segments sum to the budget, so the constant term can be spread over them.
-        slope, selling_all = layout.turnover(segments)
-        cost = cost[:, None] * (slope + selling_all[:, None] / BUDGET)
+    volatilities = [capped for limit in limits or () if (capped := limit.volatility(layout))]
+    cost, fixed_cost = _costs(layout, segments, trading, borrowing)
     return Polytope(
         search_box=limits is None,
+        fully_invested=net is None,
         lower=lower,
         upper=upper,
         segments=segments,
         rows=matrix,
         floors=floors,
         caps=caps,
+        quadratics=Quadratics.of(volatilities) if volatilities else None,
         cost=cost,
+        fixed_cost=fixed_cost,
         impossible=impossible | (floors > caps + SLACK).any(1),
     )
+
+
+def _costs(
+    layout: Layout, segments: Segments, trading: Tensor | None, borrowing: Tensor | None
+) -> tuple[Tensor | None, Tensor | None]:
+    slope = selling_all = None
+    if trading is not None:
+        slope, selling_all = layout.turnover(segments, trading)
+    if borrowing is not None:
+        fee = layout.average(borrowing).gather(1, segments.owner) * (segments.left < 0)
+        slope = -fee if slope is None else slope - fee
+    return slope, selling_all
 
 
 def _bounds(limits: Sequence[Limit] | None, layout: Layout) -> tuple[Tensor, Tensor, Tensor]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchswarm.clustering import EXCLUDED
 from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.limits.base import Limit
+from torchswarm.problem.quadratics import ActiveVariance
 
 
 @dataclass(frozen=True)
@@ -25,11 +26,16 @@ class Problems(Batched):
         clusters: [M, N], for cluster budgets and cluster-guided stretching.
         returns: M tensors [T, K], for objectives on scenarios. T may differ among them.
         holdings: [M, N]. All zero is cash, which no turnover limit binds.
-        cost: [M], taken off the mean per unit of buys plus sells.
+        cost: [M, N], taken off the mean per unit that is bought or sold.
+        borrowing: [M, N], taken off it per unit that is short.
         risk_free: [M], added to the mean to meet return limits.
         periods_per_year: [M], for Sortino and Calmar.
         guesses: [M, G, K], weights at which particles start.
         numbers: [M, X], in place of the objective's own, such as a risk aversion.
+        l2: [M], the penalty on the sum of the assets' squared weights.
+        tracking: the variance of the difference from the benchmark.
+        series: beside `returns`, M tensors [T, 2]: the return of cash, and the benchmark's.
+        inputs: [M, N], a solver's own values, such as risk budgets.
     """
 
     mean: Tensor
@@ -41,10 +47,15 @@ class Problems(Batched):
     returns: list[Tensor] | None = None
     holdings: Tensor | None = None
     cost: Tensor | None = None
+    borrowing: Tensor | None = None
     risk_free: Tensor | None = None
     periods_per_year: Tensor | None = None
     guesses: Tensor | None = None
     numbers: Tensor | None = None
+    l2: Tensor | None = None
+    tracking: ActiveVariance | None = None
+    series: list[Tensor] | None = None
+    inputs: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.mean)
@@ -65,12 +76,17 @@ class Problems(Batched):
         if self.returns is None:
             return super().take(index)
         listed = torch.arange(len(self))[index].tolist()
-        return replace(super().take(index), returns=[self.returns[at] for at in listed])
+        returns = [self.returns[at] for at in listed]
+        series = self.series and [self.series[at] for at in listed]
+        return replace(super().take(index), returns=returns, series=series)
 
     def repeat(self, times: int) -> Self:
-        return replace(super().repeat(times), returns=self.returns and self.returns * times)
+        returns = self.returns and self.returns * times
+        series = self.series and self.series * times
+        return replace(super().repeat(times), returns=returns, series=series)
 
     @classmethod
     def join(cls, records: Sequence[Self]) -> Self:
-        returns = [scenarios for record in records for scenarios in record.returns or ()]
-        return replace(super().join(records), returns=returns or None)
+        returns = [each for record in records for each in record.returns or ()]
+        series = [each for record in records for each in record.series or ()]
+        return replace(super().join(records), returns=returns or None, series=series or None)

@@ -10,10 +10,13 @@ class Status(IntEnum):
 
     Attributes:
         OK: the weights are the answer.
-        NO_EXCESS_RETURN: nothing beats the risk-free rate, so they are those of minimum variance.
+        NO_EXCESS_RETURN: nothing beats the risk-free rate, so they are those of minimum variance
+            or, where only costs are the cause, those that trade least.
         INFEASIBLE: no portfolio meets the limits or, under holding limits, none was found.
-        NO_DATA: no asset is usable.
+        NO_DATA: no asset is usable, or no weights were given for this date.
         FAILED: no score is finite, as for Sharpe when some portfolio has no risk.
+        IN_BREACH: the turnover limit can't bring the holdings within the other limits, so all of
+            it is spent on the way there. The value is NaN.
     """
 
     OK = 0
@@ -21,6 +24,7 @@ class Status(IntEnum):
     INFEASIBLE = 2
     NO_DATA = 3
     FAILED = 4
+    IN_BREACH = 5
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -28,7 +32,7 @@ class Status(IntEnum):
     @property
     def has_weights(self) -> bool:
         """Whether a portfolio comes with this status."""
-        return self in (Status.OK, Status.NO_EXCESS_RETURN)
+        return self in (Status.OK, Status.NO_EXCESS_RETURN, Status.IN_BREACH)
 
 
 def has_weights(statuses: Tensor) -> Tensor:

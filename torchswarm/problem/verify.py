@@ -40,11 +40,11 @@ def final_scores(fitness: Fitness, weights: Tensor) -> Tensor:
     return scores
 
 
-def verify(fitness: Fitness, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The score and the status [M, S] of weights [M, S, n]."""
+def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tensor, Tensor]:
+    """The score and the status [M, S] of weights [M, S, n]. A rule's are sound at any score."""
     score = final_scores(fitness, weights)
-    status = torch.where(score > -inf, Status.OK, Status.FAILED)
-    if fitness.objective.fallback is not None:
+    status = torch.where((score > -inf) | (not optimised), Status.OK, Status.FAILED)
+    if optimised and fitness.objective.fallback is not None:
         status = torch.where(score <= 0, Status.NO_EXCESS_RETURN, status)
     # Convex limits that can't be met are proven so beforehand. Holding limits are not.
     unmet = Status.FAILED if fitness.batch.cardinality is None else Status.INFEASIBLE

@@ -11,6 +11,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from torchswarm.report.tables import Table
+from torchswarm.results.description import is_boxed
 from torchswarm.text import plain
 
 
@@ -81,9 +82,11 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield from _flattened(
                 {k: v for k, v in value.items() if k != "type"}, f"{prefix}{key}."
             )
-        elif key == "constraints" and value is None:
+        elif key == "constraints" and value is None and is_boxed(settings):
             yield key, "search box"
-        elif value is not None:
+        elif key == "sha256":
+            yield prefix + key, value[:12]
+        elif value is not None and key != "is_rule":
             yield (
                 prefix + key,
                 plain(value.get("function", value) if isinstance(value, dict) else value),

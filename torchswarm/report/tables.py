@@ -12,6 +12,7 @@ from torchswarm.data.messages import when
 from torchswarm.report.text import METRICS, counted, figure, span
 from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import Comparison
+from torchswarm.results.description import is_boxed
 from torchswarm.results.portfolio import DUST, SEARCH_BOX, Portfolio
 from torchswarm.results.sweep import SweepResult
 from torchswarm.text import plain, some
@@ -216,7 +217,7 @@ def describe_portfolio(portfolio: Portfolio) -> str:
     )
     held = (portfolio.weights.abs() > DUST).sum()
     status = "" if portfolio.status == "ok" else f" Status: {portfolio.status}."
-    box = "" if portfolio.strategy.constraints else f" The weights come from {SEARCH_BOX}."
+    box = f" The weights come from {SEARCH_BOX}." if portfolio.in_search_box else ""
     return (
         f"Holds {held} of {counted(len(portfolio.weights), 'asset')}, fitted and scored on "
         f"{dates(portfolio.returns.index)}. The objective, {name}, is {portfolio.value:.4g} on "
@@ -243,12 +244,23 @@ def describe_sweep(result: SweepResult) -> str:
     kind = "setting" if axes else "strategy"
     sizes = (result.markets, "market"), (result.settings, kind), (result.seeds, "seed")
     size = " x ".join(counted(len(names), noun) for names, noun in sizes)
-    costs = f"costs of {result.cost_bps:g} bps a side" if result.cost_bps else "no trading costs"
-    if "cost_bps" in axes:
-        costs = "each setting's costs"
+    costs = _describe_costs(result, axes)
     varied = f" The settings vary {some(axes, 12)}." if axes else ""
     unfinished = "" if result.complete else " The run is unfinished: only finished seeds are shown."
     return f"{size}.{varied} {_describe_schedule(result.schedule, axes)}, with {costs}.{unfinished}"
+
+
+def _describe_costs(result: SweepResult, axes: list[str]) -> str:
+    if "cost_bps" in axes or "borrow_bps" in axes:
+        return "each setting's costs"
+    trading = result.cost_bps
+    borrowing = result.borrow_bps
+    text = "trading costs by asset"
+    if isinstance(trading, int | float):
+        text = f"costs of {trading:g} bps a side" if trading else "no trading costs"
+    if not isinstance(borrowing, int | float):
+        return text + " and fees on shorts by asset"
+    return text + f" and {borrowing:g} bps a year on shorts" * bool(borrowing)
 
 
 def _describe_schedule(schedule: WalkForward | Holdout | None, axes: list[str]) -> str:
@@ -271,7 +283,7 @@ def _describe_schedule(schedule: WalkForward | Holdout | None, axes: list[str]) 
 
 def search_box_note(result: SweepResult) -> list[str]:
     """A sentence on the strategies that were given no limits, if there are any."""
-    boxed = [plain(name) for name, each in result.strategies.items() if not each["constraints"]]
+    boxed = [plain(name) for name, each in result.strategies.items() if is_boxed(each)]
     whose = (
         "All weights" if len(boxed) == len(result.strategies) else f"The weights of {some(boxed)}"
     )

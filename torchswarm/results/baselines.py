@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchswarm.backtest import Track, metric_table
+from torchswarm.backtest import Costs, Track, metric_table
 from torchswarm.results.case import EQUAL_WEIGHT, Case
 from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import TERMS, Setting, Study, point_name
@@ -14,10 +14,10 @@ from torchswarm.results.study import TERMS, Setting, Study, point_name
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Equal weights on `case` at `cost`, which the `point` on a grid's axes sets."""
+    """Equal weights on `case` at `costs`, which the `point` on a grid's axes sets."""
 
     case: Case
-    cost: float
+    costs: Costs
     point: dict[str, Any]
 
     @property
@@ -41,24 +41,24 @@ class Baseline:
         return self.case.baselines(metric_table(self._track(self.case), self.case.scored))
 
     def _track(self, phase: Case) -> Track:
-        return scored_track(self.case.equal_weights(), phase, self.cost)
+        return scored_track(self.case.equal_weights(), phase, [self.costs])
 
 
 class Baselines:
     """Those of one market, in the order in which the settings first need them."""
 
     def __init__(self, study: Study, market: int) -> None:
-        self._by_terms: dict[tuple[Any, float], Baseline] = {}
+        self._by_terms: dict[tuple[Any, Costs], Baseline] = {}
         for setting in study.settings:
-            terms = setting.schedule, setting.cost_bps
+            terms = setting.schedule, setting.costs
             if terms not in self._by_terms and setting.schedule in study.windows[market]:
                 point = {axis: value for axis, value in setting.point.items() if axis in TERMS}
                 case = study.case(market, setting.schedule)
-                self._by_terms[terms] = Baseline(case, setting.cost, point)
+                self._by_terms[terms] = Baseline(case, setting.costs, point)
         self.all = list(self._by_terms.values())
 
     def of(self, setting: Setting) -> Baseline:
-        return self._by_terms[setting.schedule, setting.cost_bps]
+        return self._by_terms[setting.schedule, setting.costs]
 
     def table(self) -> pd.DataFrame:
         """The metrics of each, and then of the benchmarks, which no terms change."""

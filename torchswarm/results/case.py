@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import History, Windows, month_numbers, return_metrics
+from torchswarm.by_asset import Decisions
 from torchswarm.data import EXCLUSIONS, Market, eligibility
 from torchswarm.data.eligibility import MIN_HISTORY, history_starts, stopped_rows
 from torchswarm.data.gaps import edge_holidays
@@ -19,7 +20,6 @@ from torchswarm.errors import InputError, parameter
 from torchswarm.estimation import backfilled
 
 EQUAL_WEIGHT = "equal weight"
-BASIS_POINTS = 10_000  # in 1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,6 +87,10 @@ class Case:
     @property
     def decision_dates(self) -> pd.Index:
         return self.market.returns.index[self.windows.stops - 1]
+
+    @property
+    def decisions(self) -> Decisions:
+        return Decisions(self.market.returns.index, self.windows.stops - 1)
 
     @property
     def earning_dates(self) -> pd.Index:
@@ -195,10 +199,16 @@ class Case:
         )
         return codes, history_starts(tradable, starts, stops)
 
-    def reasons(self) -> pd.DataFrame:
-        """Decision dates x assets. Where windows share a date, any one's reason stands."""
+    def reasons(self, unforecast: np.ndarray | None = None) -> pd.DataFrame:
+        """Decision dates x assets. Where windows share a date, any one's reason stands.
+
+        `unforecast` [W, N] marks the assets that a strategy had no forecast for.
+        """
+        codes = self.exclusions()
+        if unforecast is not None:
+            codes = np.where(unforecast & (codes == 0), EXCLUSIONS.index("no forecast"), codes)
         firsts = np.unique(self.windows.stops, return_index=True)[1]
-        reasons = np.array(EXCLUSIONS, dtype=object)[np.maximum.reduceat(self.exclusions(), firsts)]
+        reasons = np.array(EXCLUSIONS, dtype=object)[np.maximum.reduceat(codes, firsts)]
         return pd.DataFrame(reasons, self.decision_dates[firsts], self.assets)
 
     def equal_weights(self) -> Tensor:

@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchswarm.by_asset import ByAsset
 from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.results.labels import encode_label
+from torchswarm.solvers.base import Solver
 from torchswarm.text import changed_fields, is_same
 
 
@@ -41,6 +43,8 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     """JSON that is equal for equal settings, in any process. `within` guards against cycles."""
     if value is None or isinstance(value, str | int | float | np.generic):
         return encode_label(value)
+    if isinstance(value, ByAsset):
+        return {"type": "ByAsset", "sha256": value.digest}
     if id(value) in within:
         return "..."
     inner = partial(describe, within=(*within, id(value)))
@@ -97,6 +101,11 @@ def maximises(objective: Any) -> bool:
     return objective.get("maximises", True)
 
 
+def is_boxed(strategy: Mapping[str, Any]) -> bool:
+    """Whether the paper's search box applies, for the description of a strategy."""
+    return not strategy["constraints"] and not strategy["solver"].get("is_rule")
+
+
 def _state(value: Any) -> dict[str, Any]:
     if is_dataclass(value):
         state = {field.name: getattr(value, field.name) for field in fields(value)}
@@ -110,6 +119,8 @@ def _state(value: Any) -> dict[str, Any]:
         state = {"text": re.sub(r" at 0x\w+", "", repr(value))}
     if isinstance(value, Objective) and not value.maximises:
         state["maximises"] = False
+    if isinstance(value, Solver) and not value.optimises:
+        state["is_rule"] = True
     if callable(value):
         state["code"] = getattr(type(value), "forward", type(value).__call__)
     return state

@@ -15,6 +15,19 @@ from torchswarm.text import some
 _MOST_NAMED = 20  # of those that are out only for a time
 
 
+def as_runs(marked: np.ndarray) -> list[list[int]]:
+    """Marks [W, N] as [asset, first decision, one past the last] for each unbroken run."""
+    assets, edges = np.diff(marked.T, prepend=False, append=False).nonzero()
+    return np.c_[assets[::2], edges.reshape(-1, 2)].tolist()
+
+
+def from_runs(runs: Iterable[list[int]], decisions: int, assets: int) -> np.ndarray:
+    marked = np.zeros((decisions, assets), bool)
+    for asset, first, stop in runs:
+        marked[first:stop, asset] = True
+    return marked
+
+
 def left_out(reasons: pd.DataFrame) -> pd.DataFrame:
     """A row for each asset and reason: its count of decisions, most first, and their span."""
     values = reasons.to_numpy()
@@ -57,4 +70,6 @@ def remedies(reasons: Iterable[str], table: str | None = None) -> str:
         text += "; a lower " + option("min_history") + " admits a new listing sooner"
     if found & {"constant returns", "stale price"}:
         text += "; " + option("keep") + " admits cash or a bill fund"
+    if "no forecast" in found:
+        text += "; a value in " + option("mean") + " admits an asset from its date on"
     return text + python_only(f"; see {table}") if table else text

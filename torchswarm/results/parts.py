@@ -36,7 +36,11 @@ class Readable(Protocol):
 
     @property
     def origin(self) -> dict[str, Any]:
-        """The "engine" and "device" that ran it, and the "seconds" in each of `STAGES`."""
+        """The "engine" and "device" that ran it, and the "seconds" in each of `STAGES`.
+
+        Where there is anything to say, it also has the runs of assets that were "unforecast", by
+        setting the count of dates "in_breach", and a worker's "warnings".
+        """
 
     @property
     def linkage(self) -> np.ndarray | None:

@@ -47,7 +47,7 @@ class Portfolio:
         weights: by asset, 0 for an excluded one.
         value: the annualised objective of `weights`.
         gap: a proven bound on the relative distance from the optimum, or NaN.
-        status: "ok" or "no excess return".
+        status: "ok", "no excess return" or "in breach".
         draws: under `resample`, the weights that each seed found. `weights` is their average.
         holdings: the starting weights, if any were given.
         linkage: with clustering, SciPy's linkage matrix over the assets that are not excluded.
@@ -70,6 +70,7 @@ class Portfolio:
     engine: str
     device: str
     _case: Case
+    _unforecast: np.ndarray | None
     _problem: Problems
     _trace: Trace | Callable[[], Trace]
     in_sample: bool = field(default=True, init=False)
@@ -88,7 +89,7 @@ class Portfolio:
         lines = [repr(self), *(f"  {asset:<{width}} {weight:8.2%}" for asset, weight in shown)]
         if len(rest := held.iloc[_MOST_PRINTED:]):
             lines.append(f"  and {len(rest)} more in .weights, which sum to {rest.sum():.2%}")
-        if self.strategy.constraints is None:
+        if self.in_search_box:
             lines.append("Within the paper's search box; Constraints() allows any long-only mix.")
         return "\n".join(lines)
 
@@ -139,6 +140,36 @@ class Portfolio:
         return pd.DataFrame(self._problem.cov[0, used][:, used].numpy(), labels, labels)
 
     @property
+    def in_search_box(self) -> bool:
+        """Whether the weights were kept in the paper's search box."""
+        return self._problem.limits is None
+
+    @property
+    def risk_contributions(self) -> pd.Series:
+        """By asset, its share of the variance under `cov`. They sum to 1; a hedge's is negative.
+
+        The members of an equally weighted cluster divide its share equally.
+        """
+        coordinates = self._problem.coordinates()[0].numpy()
+        weights = np.where(coordinates >= 0, self.weights, 0)
+        cov = self._problem.cov[0].numpy()
+        totals = np.bincount(coordinates.clip(min=0), weights, len(cov))
+        parts = pd.Series(weights * (cov @ totals)[coordinates], self.weights.index)
+        return (parts / parts.sum() + 0.0).rename("risk contribution")
+
+    @property
+    def exposures(self) -> pd.Series:
+        """The level of each of the constraints' `exposures`, by name."""
+        limits = self.strategy.constraints
+        case = self._case
+        levels = {
+            name: np.nan_to_num(loadings.at(case.assets, case.decisions)[0])
+            @ self.weights.to_numpy()
+            for name, (loadings, _, _) in ((limits and limits.exposures) or {}).items()
+        }
+        return pd.Series(levels, name="exposure", dtype=float)
+
+    @property
     def clusters(self) -> pd.Series | None:
         """By asset: a cluster's number, -1 for noise or -2 for excluded."""
         if self._problem.clusters is None:
@@ -148,7 +179,7 @@ class Portfolio:
     @cached_property
     def excluded(self) -> pd.Series:
         """Why each asset that was left out could not be held."""
-        reasons = self._case.reasons().iloc[0].rename("reason")
+        reasons = self._case.reasons(self._unforecast).iloc[0].rename("reason")
         return reasons[reasons != ""]
 
     @cached_property

@@ -7,9 +7,11 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchswarm.errors import InputError
 from torchswarm.results.case import Case
+from torchswarm.results.exclusions import from_runs
 from torchswarm.results.finished import Finished, Piece
 from torchswarm.results.parts import Parts, Readable
 from torchswarm.results.study import Setting, Study
@@ -41,6 +43,19 @@ class Reader:
 
     def case(self, market: Hashable, strategy: Hashable) -> Case:
         return self.study.case(self.market(market), self.setting(market, strategy).schedule)
+
+    def reasons(self, market: int, setting: Setting | None = None) -> pd.DataFrame:
+        """Why assets were left out of one setting's decisions, or of any setting's."""
+        study = self.study
+        case = study.cases[market] if setting is None else study.case(market, setting.schedule)
+        unforecast = np.zeros((len(case.windows), len(case.assets)), bool)
+        for own in study.settings if setting is None else [setting]:
+            for part, _ in self._places.get((market, str(own.name)), ())[:1]:
+                if runs := part.origin.get("unforecast"):
+                    windows = study.windows[market][own.schedule]
+                    marked = from_runs(runs, len(windows), len(case.assets))
+                    unforecast[windows.positions_in(case.windows)] |= marked
+        return case.reasons(unforecast)
 
     def origins(self) -> list[dict[str, Any]]:
         return [part.origin for parts in self._parts.values() for part in parts]

@@ -8,15 +8,24 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import Holdout, Track, backtest, forecast_accuracy, metric_table
+from torchswarm.backtest import (
+    Costs,
+    Holdout,
+    Rates,
+    Track,
+    backtest,
+    forecast_accuracy,
+    metric_table,
+)
 from torchswarm.results.case import Case, metric_frame
 from torchswarm.results.study import Setting
 
 
-def scored_track(weights: Tensor, case: Case, cost: float | Tensor) -> Track:
-    """The backtest of `weights` [S, W, N], cut to the scored rows."""
+def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
+    """The backtest of `weights` [G x S, W, N] under G `costs`, cut to the scored rows."""
     windows = case.windows
-    track = backtest(weights[:, : len(windows)], case.history, windows.edges, cost)
+    rates = Rates.of(costs, case.assets, case.decisions)
+    track = backtest(weights[:, : len(windows)], case.history, windows.edges, rates)
     return track.since(windows.earning.start, windows.edges)
 
 
@@ -34,8 +43,7 @@ def rescored(
     metrics: pd.DataFrame, weights: np.ndarray, case: Case, settings: Sequence[Setting]
 ) -> pd.DataFrame:
     """`metrics` for other common dates, from the `weights` [G, S, W x N] of the same rows."""
-    costs = np.repeat([setting.cost for setting in settings], weights.shape[1])
-    held = torch.tensor(weights.reshape(len(costs), len(case.windows), -1))
-    track = scored_track(held, case, torch.tensor(costs)[:, None])
+    held = torch.tensor(weights.reshape(-1, len(case.windows), len(case.assets)))
+    track = scored_track(held, case, [setting.costs for setting in settings])
     fresh = scores(track, case, forecast=isinstance(settings[0].schedule, Holdout))
     return metrics.assign(**{str(name): column.to_numpy() for name, column in fresh.items()})

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
-from torchswarm.results.case import BASIS_POINTS, Case, MarketData
+from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward, Windows
+from torchswarm.results.case import Case, MarketData
 
 # The axes of a grid that set the schedule and the costs, and not the strategy.
-TERMS = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), "cost_bps")
+COSTS = {"cost_bps": "trading", "borrow_bps": "borrowing"}  # and their fields of `Costs`
+TERMS = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), *COSTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +29,9 @@ class Setting:
     name: Hashable
     strategy: dict[str, Any] | None
     schedule: Schedule
-    cost_bps: float
+    costs: Costs
     point: dict[str, Any] = field(default_factory=dict)
     impossible: dict[int, str] = field(default_factory=dict)
-
-    @property
-    def cost(self) -> float:
-        return self.cost_bps / BASIS_POINTS
 
 
 def value_text(value: Any) -> str:
@@ -49,7 +46,7 @@ def point_name(point: dict[str, Any]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`schedule` and `cost_bps` are as given, before any axis of a grid changes them.
+    """`schedule` and `costs` are as given, before any axis of a grid changes them.
 
     Attributes:
         read_markets: puts off reading a stored run's data.
@@ -63,7 +60,7 @@ class Study:
     axes: tuple[str, ...]
     seeds: np.ndarray
     schedule: Schedule
-    cost_bps: float
+    costs: Costs
     fallback: str
 
     @cached_property

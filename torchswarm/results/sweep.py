@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torchswarm.backtest import Track, metric_table
+from torchswarm.by_asset import ByAsset
 from torchswarm.results.baselines import Baselines
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
 from torchswarm.results.parts import STAGES, Parts
@@ -33,7 +34,6 @@ class SweepResult:
     Attributes:
         seeds: as given to `sweep`, as an array.
         schedule: as given, before any axis of a grid changes it.
-        cost_bps: likewise.
         fallback: as given.
         strategies: each strategy's settings as plain JSON, by name.
         in_sample: whether the returns were earned on the rows that chose the weights.
@@ -47,7 +47,6 @@ class SweepResult:
         self.seeds = study.seeds
         self.strategies = {each.name: each.strategy for each in study.settings if each.strategy}
         self.schedule = study.schedule
-        self.cost_bps = study.cost_bps
         self.fallback = study.fallback
         self.in_sample = study.schedule is None
         self.complete = complete
@@ -59,6 +58,16 @@ class SweepResult:
         if axes := ", ".join(self._study.axes):
             label = f"{'in' if self.in_sample else 'out-of'}-sample, over {axes}"
         return "SweepResult({} markets x {} strategies x {} seeds, {})".format(*sizes, label)
+
+    @property
+    def cost_bps(self) -> Any:
+        """As given, before any axis of a grid changes it: a number, a Series or a table."""
+        return _as_given(self._study.costs.trading)
+
+    @property
+    def borrow_bps(self) -> Any:
+        """As given, like `cost_bps`."""
+        return _as_given(self._study.costs.borrowing)
 
     @property
     def markets(self) -> dict[Hashable, MarketData]:
@@ -295,7 +304,7 @@ class SweepResult:
 
         Args:
             market: its name.
-            strategy: in a grid, the setting whose dates to give. By default, those of all.
+            strategy: the one whose dates and forecasts count. By default, those of all.
 
         Returns:
             Decision dates x assets: why an asset could not be held, or "" if it could.
@@ -303,9 +312,8 @@ class SweepResult:
         Raises:
             InputError: if the sweep has no such name.
         """
-        if strategy is None:
-            return self._study.cases[self._reader.market(market)].reasons()
-        return self._reader.case(market, strategy).reasons()
+        setting = None if strategy is None else self._reader.setting(market, strategy)
+        return self._reader.reasons(self._reader.market(market), setting)
 
     def compare(
         self,
@@ -394,12 +402,16 @@ class SweepResult:
         return [Baselines(self._study, market) for market in range(len(self._study.markets))]
 
     def _backtest(self, phase: Case, strategy: Hashable, weights: np.ndarray) -> Track:
-        cost = self._reader.setting(phase.name, strategy).cost
-        return scored_track(torch.tensor(weights), phase, cost)
+        costs = self._reader.setting(phase.name, strategy).costs
+        return scored_track(torch.tensor(weights), phase, [costs])
 
     def _ran_on(self, key: str) -> str:
         used = {name for origin in self._reader.origins() for name in origin[key].split("+")}
         return ", ".join(sorted(used - {"none"})) or "none"
+
+
+def _as_given(bps: float | ByAsset) -> Any:
+    return bps.given.copy() if isinstance(bps, ByAsset) else bps
 
 
 def _is_several(seed: Any) -> bool:

@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.estimation.panel import Panel
 from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Fitness, Objective
@@ -90,10 +92,32 @@ class Solver(ABC):
         """Whether seeds are likely to matter. If not, a sweep tries one on behalf of all."""
         return False
 
+    def limits_for(self, constraints: Constraints | None) -> Constraints | None:
+        """The limits that apply when these are given. None is the paper's search box."""
+        return constraints
+
+    def inputs(self, panel: Panel) -> np.ndarray | None:
+        """Its own values [W, N] for each window, if it `has_inputs`. They reach `Batch.inputs`."""
+        return None
+
+    @property
+    def has_inputs(self) -> bool:
+        return False
+
+    @property
+    def reads_windows(self) -> bool:
+        """Whether its `inputs` come from the windows' returns."""
+        return False
+
+    @property
+    def optimises(self) -> bool:
+        """False for a rule. Nothing is then relaxed or proven, and the objective only scores."""
+        return True
+
     @property
     def takes_fallback(self) -> bool:
         """Whether a ratio that no portfolio makes positive gives way to its fallback."""
-        return True
+        return self.optimises
 
     @property
     def trace_length(self) -> int:
@@ -103,7 +127,10 @@ class Solver(ABC):
 
 def check_solver(solver: object) -> Solver:
     if not isinstance(solver, Solver):
-        raise InputError(parameter("solver") + f" is {solver!r}; give Swarm(...) or Exact()")
+        raise InputError(
+            parameter("solver")
+            + f" is {solver!r}; give Swarm(...), Exact(), or a rule such as HRP()"
+        )
     return solver
 
 

@@ -11,12 +11,13 @@ from torchswarm.problem.batch import Batch, batches
 from torchswarm.problem.batched import Index, positions_of
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.objectives.least_cost import LeastCost
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.problem.verify import final_scores, proven_gap, verify
 from torchswarm.runtime.devices import float64_device
 from torchswarm.solvers.base import Job, Relaxation, Solver, seeds_of
-from torchswarm.solvers.exact.relaxation import relax
+from torchswarm.solvers.exact.relaxation import relax, unrelaxed
 from torchswarm.solvers.solution import Solution
 
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
@@ -66,7 +67,7 @@ class _Driver:
 
     def solve_batch(self, batch: Batch, seeds: Tensor, objective: Objective) -> Solution:
         fitness = objective.fitness(batch)
-        relaxation = relax(fitness, self.job)
+        relaxation = relax(fitness, self.job) if self.solver.optimises else unrelaxed(batch)
         solution = self.blank(len(batch), 1, batch.width)
         solution.status[:] = relaxation.status[:, None]
 
@@ -80,22 +81,39 @@ class _Driver:
                 fitness.take(index), relaxation.take(index), seeds_of(seeds, index)
             )
             solution = _put(_widened(solution, part), index, part)
-        return solution if fallback is None else self._fall_back(fitness, solution, seeds, fallback)
+        if fallback is None:
+            return solution
+        hopeless = solution.status == Status.NO_EXCESS_RETURN
+        too_costly = hopeless & self._pays_before_costs(fitness, hopeless.any(1))[:, None]
+        solution = self._fall_back(fitness, solution, seeds, fallback, hopeless & ~too_costly)
+        return self._fall_back(fitness, solution, seeds, LeastCost(), too_costly)
+
+    def _pays_before_costs(self, fitness: Fitness, asked: Tensor) -> Tensor:
+        """Which [M] of the problems `asked` about would have an excess return if trading were free.
+
+        Their least variance would take more trading than the best ratio did at a lower cost.
+        """
+        pays = torch.zeros_like(asked)
+        if fitness.batch.region.cost is not None and asked.any():
+            batch = fitness.batch.take(positions_of(asked))
+            free = replace(batch, region=replace(batch.region, cost=None, fixed_cost=None))
+            pays[asked] = relax(fitness.objective.fitness(free), self.job).status == Status.OK
+        return pays
 
     def _verified(self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor) -> Solution:
         proposal = self.solver.propose(fitness, relaxation, seeds, self.job)
         weights = proposal.weights
-        score, status = verify(fitness, weights)
+        score, status = verify(fitness, weights, optimised=self.solver.optimises)
         if proposal.status is not None:
             status = status.where(has_weights(proposal.status), proposal.status)
         gap = proven_gap(fitness, score, relaxation.dual_bound, relaxation.weights)
         answered = has_weights(status)
         history = proposal.history
         if history is not None:
-            history = history.cpu().double() * fitness.unit.cpu()[:, None, None]
+            history = fitness.value(history.cpu().double())
         return Solution(
             weights=weights.where(answered[..., None], 0),
-            value=(score * fitness.unit[:, None]).where(answered, nan),
+            value=fitness.value(score).where(answered, nan),
             gap=gap.where(status == Status.OK, nan),
             status=status,
             steps=torch.zeros_like(status) if proposal.steps is None else proposal.steps,
@@ -106,17 +124,21 @@ class _Driver:
         )
 
     def _fall_back(
-        self, fitness: Fitness, solution: Solution, seeds: Tensor, fallback: Objective
+        self,
+        fitness: Fitness,
+        solution: Solution,
+        seeds: Tensor,
+        fallback: Objective,
+        hopeless: Tensor,
     ) -> Solution:
-        """Replace each answer that has no excess return by the `fallback` objective's."""
-        hopeless = solution.status == Status.NO_EXCESS_RETURN
+        """Replace the answers that are `hopeless` [M, S or 1] by the `fallback` objective's."""
         if not hopeless.any():
             return solution
         index = positions_of(hopeless.any(1))
         fitness = fitness.take(index)
         safest = self.solve_batch(fitness.batch, seeds_of(seeds, index), fallback)
         found = safest.status == Status.OK
-        value = final_scores(fitness, safest.weights) * fitness.unit[:, None]
+        value = fitness.value(final_scores(fitness, safest.weights))
         safest = replace(
             safest,
             value=value.where(found & value.isfinite(), nan),
@@ -148,7 +170,18 @@ class _Driver:
 def check_solvable(problems: Problems, objective: Objective, solver: Solver, job: Job) -> None:
     """Refuse problems that the solver can't take, and costs that the objective would ignore."""
     solver.check_problems(problems, job)
-    if not objective.takes_costs and problems.cost is not None and problems.cost.any():
+    costs = (problems.cost, problems.borrowing)
+    if not any(each is not None and each.any() for each in costs):
+        return
+    if not solver.optimises:
+        raise InputError(
+            keyword("solver", solver)
+            + " follows a rule, which costs can't steer; drop "
+            + parameter("cost_horizon")
+            + " in a sweep, whose backtest still pays them, or the "
+            "costs themselves for one portfolio"
+        )
+    if not objective.takes_costs:
         raise InputError(
             "costs come off the expected return, which "
             + keyword("objective", objective)

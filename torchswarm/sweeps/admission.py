@@ -10,22 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchswarm.backtest import Schedule, Windows, check_schedule
+from torchswarm.backtest import Costs, Schedule, Windows, check_schedule
+from torchswarm.by_asset import values_in
 from torchswarm.errors import InputError, concerning, parameter, prefixed
-from torchswarm.pipeline.decide import annual_cost, remembers_holdings
+from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
 from torchswarm.pipeline.inputs import (
-    as_cost,
     as_strategy,
     check_backfills_fit,
     check_labels,
+    check_values,
     checked_limits,
     lay_out,
 )
+from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, market_data
 from torchswarm.results.description import describe
-from torchswarm.results.study import Setting, Study
+from torchswarm.results.study import COSTS, Setting, Study
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import check_solvable
@@ -61,12 +63,11 @@ def key_of(choice: Any) -> Hashable:
 
 
 def new_study(
-    markets: Any, strategies: Any, seeds: np.ndarray, schedule: Any, cost_bps: Any, fallback: str
+    markets: Any, strategies: Any, seeds: np.ndarray, schedule: Any, costs: Costs, fallback: str
 ) -> tuple[Study, list[Strategy | InputError]]:
     """The study, and the strategy of each of its settings."""
     with concerning("strategies"):
         chosen = _chosen(strategies)
-    as_cost(cost_bps)
     check_schedule(schedule)
     axes = tuple(strategies.axes) if isinstance(strategies, Grid) else ()
     described: dict[int, Any] = {}
@@ -75,11 +76,11 @@ def new_study(
     for name, point, strategy, terms in chosen:
         if isinstance(strategy, Strategy) and id(strategy) not in described:
             described[id(strategy)] = describe(strategy)
-        changes = tuple(item for item in terms.items() if item[0] != "cost_bps")
+        changes = tuple(item for item in terms.items() if item[0] not in COSTS)
         if changes not in schedules:
             schedules[changes] = _changed(schedule, dict(changes))
-        cost = float(terms.get("cost_bps", cost_bps))
-        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], cost, point))
+        own = replace(costs, **{COSTS[axis]: terms[axis] for axis in COSTS if axis in terms})
+        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], own, point))
     with concerning("markets"):
         named = _named(markets, "market")
         data = []
@@ -90,17 +91,17 @@ def new_study(
                 windows.append(_windows(data[-1], at, settings))
             except InputError as error:
                 raise _placed(error, name, len(named)) from error.__cause__
-    study = Study(
-        list(named), data.copy, windows, settings, axes, seeds, schedule, float(cost_bps), fallback
-    )
+    study = Study(list(named), data.copy, windows, settings, axes, seeds, schedule, costs, fallback)
     return study, [strategy for _, _, strategy, _ in chosen]
 
 
 def admitted(study: Study, strategies: list[Strategy | InputError], engine: str) -> list[Backtest]:
     """The backtests that can run. Each other setting is told why it is `impossible`."""
     all_assets = [case.assets for case in study.cases]
-    for distinct in {id(each): each for each in strategies if isinstance(each, Strategy)}.values():
-        check_labels(distinct, all_assets)
+    distinct = {id(each): each for each in strategies if isinstance(each, Strategy)}
+    check_labels(
+        distinct.values(), dict.fromkeys(each.costs for each in study.settings), all_assets
+    )
     backtests = []
     errors = []
     for market, name in enumerate(study.markets):
@@ -113,7 +114,7 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
                     raise strategy.with_traceback(None)
                 case = study.case(market, setting.schedule)
                 check_backfills_fit(strategy, case)
-                kind = kinds.of(strategy, setting.cost, case)
+                kind = kinds.of(strategy, setting.costs, case)
             except InputError as error:
                 errors.append(_placed(error, name, len(study.markets)))
                 if not study.axes:
@@ -133,20 +134,35 @@ class _Kinds:
         self._job = job
         self._foresee = foresee
         self._samples: dict[Hashable, Problems] = {}
-        self._kinds: dict[tuple[int, bool], Kind] = {}
+        self._kinds: dict[Hashable, Kind] = {}
+        self._checked: set[Hashable] = set()
+        self._needs: dict[int, Hashable] = {}
 
-    def of(self, strategy: Strategy, cost: float, case: Case) -> Kind:
-        key = id(strategy), annual_cost(strategy, cost) > 0
+    def of(self, strategy: Strategy, costs: Costs, case: Case) -> Kind:
+        self._check_values(strategy, costs, case)
+        weighed = costs_in_objective(strategy, costs)
+        key = id(strategy), bool(weighed.trading), bool(weighed.borrowing)
         if key not in self._kinds:
-            self._kinds[key] = self._kind(strategy, cost, case)
+            self._kinds[key] = self._kind(strategy, costs, case)
         return self._kinds[key]
 
-    def _kind(self, strategy: Strategy, cost: float, case: Case) -> Kind:
+    def _check_values(self, strategy: Strategy, costs: Costs, case: Case) -> None:
+        """Once for all the settings that need the same of the same windows."""
+        if id(strategy) not in self._needs:
+            values = tuple((each, each.quantity) for each in values_in(strategy))
+            benchmark = as_objective(strategy.objective).needs_benchmark, tracks_benchmark(strategy)
+            self._needs[id(strategy)] = values, benchmark
+        if (key := (self._needs[id(strategy)], costs, case)) not in self._checked:
+            check_values(strategy, costs, case)
+            self._checked.add(key)
+
+    def _kind(self, strategy: Strategy, costs: Costs, case: Case) -> Kind:
         sample = self._sample(strategy, case)
-        charged = annual_cost(strategy, cost) > 0
+        weighed = costs_in_objective(strategy, costs)
+        charged = bool(weighed.trading), bool(weighed.borrowing)
         objective = as_objective(strategy.objective)
         if self._foresee:
-            with_costs = replace(sample, cost=torch.ones(1) if charged else None)
+            with_costs = replace(sample, cost=torch.ones(1) if any(charged) else None)
             check_solvable(with_costs, objective, strategy.solver, self._job)
         clustered = strategy.clustering is not None
         form = (
@@ -155,7 +171,8 @@ class _Kinds:
             None if sample.limits is None else tuple(each.structure() for each in sample.limits),
             clustered and strategy.allocation,
             charged,
-            remembers_holdings(strategy, cost),
+            bool(strategy.l2),
+            remembers_holdings(strategy, costs),
             key_of(strategy.resample),
             # A user's function would see weights padded to the widest market.
             objective.is_users and str(case.name),
@@ -165,7 +182,7 @@ class _Kinds:
 
     def _sample(self, strategy: Strategy, case: Case) -> Problems:
         """A problem on all the assets that has the strategy's limits, and no estimates."""
-        key = key_of(strategy.constraints)
+        key = key_of(limits_of(strategy))
         if key not in self._samples:
             mask = torch.ones(1, len(case.assets), dtype=torch.bool)
             nothing = torch.zeros(1, 0)

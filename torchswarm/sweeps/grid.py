@@ -8,15 +8,21 @@ from itertools import islice, product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from torchswarm.backtest import Holdout, WalkForward
+from torchswarm.backtest import Costs, Holdout, WalkForward
+from torchswarm.by_asset import is_by_asset
 from torchswarm.clustering import DBSCAN, Hierarchical, KMeans, as_clustering
 from torchswarm.errors import InputError, concerning, keyword, parameter
-from torchswarm.pipeline.inputs import as_cost, as_strategy
+from torchswarm.estimation import EWMA, BlackLitterman, Factors
+from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.results.description import describe, digest
-from torchswarm.results.study import TERMS, point_name
+from torchswarm.results.study import COSTS, TERMS, point_name
+from torchswarm.solvers.rules.hrp import HRP
+from torchswarm.solvers.rules.risk_parity import RiskParity
+from torchswarm.solvers.rules.weights import Weights
 from torchswarm.solvers.swarm.settings import Stretching
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
@@ -35,13 +41,19 @@ _PARTS: list[tuple[Any, str]] = [
     (DBSCAN(), "clustering='dbscan'"),
     (Swarm(), "solver=Swarm()"),
     (Stretching(), "a Swarm with stretching"),
+    (EWMA(), "mean=EWMA() or covariance=EWMA()"),
+    (Factors(), "covariance=Factors()"),
+    (BlackLitterman(), "mean=BlackLitterman(...)"),
+    (HRP(), "solver=HRP()"),
+    (RiskParity(), "solver=RiskParity()"),
+    (Weights(0), "solver=Weights(...)"),
 ]
 
 
 class Cell(NamedTuple):
     """One combination: its `point`, its strategy or why there is none, and its other `terms`.
 
-    The terms are its values for `cost_bps` and for fields of the schedule.
+    The terms are its values for costs and for fields of the schedule.
     """
 
     point: dict[str, Any]
@@ -81,9 +93,9 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
 
     Args:
         base: the `Strategy` that the axes vary. A dict of them makes one more axis, "base".
-        **axes: a list of values for any field of the strategy, its constraints, clustering,
-            objective, solver or schedule, or for `cost_bps`. A field goes to the settings that
-            have it.
+        **axes: a list of values for any field of the strategy, its constraints, estimators,
+            clustering, objective, solver or schedule, or for `cost_bps` or `borrow_bps`. A field
+            goes to the settings that have it.
 
     Returns:
         A `Grid`.
@@ -103,7 +115,10 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
     with concerning("base"):
         named = base if isinstance(base, Mapping) else {"": base}
         bases = {name: as_strategy(each) for name, each in named.items()}
-    values = {axis: _listed(axis, given) for axis, given in axes.items()}
+    values = {
+        axis: [_read_once(axis, each) for each in _listed(axis, given)]
+        for axis, given in axes.items()
+    }
     if isinstance(base, Mapping):
         values = {BASE: _listed(BASE, list(bases))} | values
     if not values:
@@ -112,8 +127,7 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
     labels = {axis: labelled(axis, own) for axis, own in values.items()}
     of_terms = [axis for axis in values if axis in TERMS]
     for axis in of_terms:
-        for value in values[axis]:
-            check_term(axis, value)
+        values[axis] = [check_term(axis, value) for value in values[axis]]
     of_strategy = {axis: own for axis, own in values.items() if axis not in of_terms}
     strategies = _strategies(bases, of_strategy)
     cells = []
@@ -157,6 +171,11 @@ def _label(value: Any) -> Hashable:
 
 def _listed(axis: str, given: Any) -> list[Any]:
     unordered = isinstance(given, str | bytes | Mapping | set | frozenset)
+    if isinstance(given, pd.DataFrame) or (
+        isinstance(given, pd.Series) and given.index.dtype.kind not in "iu"
+    ):
+        unordered = True  # it is one value by asset
+        given = f"<{type(given).__name__}>"
     if unordered or not isinstance(given, Iterable) or getattr(given, "ndim", 1) == 0:
         raise InputError(
             keyword(axis, given) + " is not a list; an axis lists its values, so wrap it in [...], "
@@ -171,11 +190,24 @@ def _listed(axis: str, given: Any) -> list[Any]:
     return values
 
 
-def check_term(axis: str, value: Any) -> None:
-    if axis == "cost_bps":
-        as_cost(value)
-    else:
-        (Holdout if axis == "split" else WalkForward)(**{axis: value})
+def _read_once(axis: str, value: Any) -> Any:
+    """A table as the settings will keep it, so that they share one copy and one digest."""
+    if not is_by_asset(value) or isinstance(value, Mapping):
+        return value
+    if axis in COSTS:
+        return check_term(axis, value)
+    for record, _ in _PARTS:
+        if axis in dict(_axes_of(record)) and axis != "confidence":  # which names the views
+            return getattr(replace(record, **{axis: value}), axis)
+    return value
+
+
+def check_term(axis: str, value: Any) -> Any:
+    """The value as a setting keeps it."""
+    if axis in COSTS:
+        return getattr(Costs.read(**{axis: value}), COSTS[axis])
+    (Holdout if axis == "split" else WalkForward)(**{axis: value})
+    return value
 
 
 def _strategies(

@@ -6,12 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import Account, Legs
+from torchswarm.backtest import Account, Legs, Rates
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.status import Status, has_weights
+from torchswarm.results.exclusions import as_runs
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
 from torchswarm.sweeps.plan import Lane
@@ -43,9 +44,11 @@ class Ledger:
         self._fallback = fallback
         self._decided: list[Decisions] = []
         windows = lane.windows
-        legs = Legs.of(
-            self._case.history, windows.edges, prepared.problems.mean.device, windows.lag
-        )
+        self._unforecast = prepared.training.unforecast
+        self._rates = Rates.of(lane.costs, self._case.assets, self._case.decisions)
+        fees = self._rates.borrowing is not None
+        device = prepared.problems.mean.device
+        legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
         self.account = Account(legs, len(self.variants) * len(seeds))
 
     def trade(self, decided: Decisions) -> None:
@@ -69,7 +72,7 @@ class Ledger:
         like = self.account.holdings
         by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
         rows = torch.tensor(by_setting.ravel(), device=like.device)
-        track = self.account.track(like.new_tensor(self.lane.costs.repeat(seeds))[:, None], rows)
+        track = self.account.track(self._rates, rows)
         _, status, value, gap = (
             torch.cat(field, 1)[rows].cpu() for field in zip(*self._decided, strict=True)
         )
@@ -97,7 +100,20 @@ class Ledger:
         arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
         if self._clusters is not None:
             arrays["cluster"] = self._clusters.cpu().numpy()[None, None, self.lane.positions]
+        origin = origin | self._notes(status.view(*by_setting.shape, -1))
         return Part(self.lane.names, self._seeds, Summary(metrics, start), arrays, origin, linkage)
+
+    def _notes(self, status: Tensor) -> dict[str, Any]:
+        """What the sweep has to say of these settings, given their statuses [G, S, W]."""
+        dates = (status == Status.IN_BREACH).any(1).sum(1).tolist()
+        notes: dict[str, Any] = {
+            "in_breach": {
+                name: count for name, count in zip(self.lane.names, dates, strict=True) if count
+            }
+        }
+        if self._unforecast is not None:
+            notes["unforecast"] = as_runs(self._unforecast[self.lane.positions])
+        return {key: note for key, note in notes.items() if note}
 
     def _require_weights(self, status: Tensor, failed: Tensor) -> None:
         """Raise for the earliest decision that has no portfolio."""

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Hashable
 
-from torchswarm.errors import python_only, warn
+from torchswarm.errors import parameter, python_only, warn
 from torchswarm.results import exclusions
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Study
@@ -12,7 +12,8 @@ from torchswarm.text import some
 
 def warn_of_what_was_left_out(reader: Reader, decisions: int) -> None:
     _warn_of_corners(reader.study)
-    _warn_of_exclusions(reader.study)
+    _warn_of_exclusions(reader)
+    _warn_of_breaches(reader)
     _warn_of_fallbacks(reader, decisions)
 
 
@@ -28,10 +29,28 @@ def _warn_of_corners(study: Study) -> None:
             )
 
 
-def _warn_of_exclusions(study: Study) -> None:
-    for case in study.cases:
-        if case.exclusions().any():
-            reasons = case.reasons()
+def _warn_of_breaches(reader: Reader) -> None:
+    names = {str(setting.name) for setting in reader.study.settings}
+    dates: dict[str, int] = {}
+    for origin in reader.origins():
+        for name, count in origin.get("in_breach", {}).items():
+            dates[name] = max(count, dates.get(name, 0))
+    if listed := some(f"{name}: {count:,}" for name, count in dates.items() if name in names):
+        warn(
+            parameter("max_turnover")
+            + " was too low to bring the holdings within the other limits "
+            f"on some dates ({listed}); those decisions spent it on the way there, and have the "
+            "status 'in breach'"
+        )
+
+
+def _warn_of_exclusions(reader: Reader) -> None:
+    study = reader.study
+    lack_forecasts = any("unforecast" in origin for origin in reader.origins())
+    for at, case in enumerate(study.cases):
+        if not (lack_forecasts or case.exclusions().any()):
+            continue
+        if (reasons := reader.reasons(at)).to_numpy().any():
             place = f"in {case.name!r}, " if len(study.cases) > 1 else ""
             hints = exclusions.remedies(reasons.to_numpy().ravel(), "SweepResult.excluded")
             warn(place + exclusions.described(reasons) + hints)

@@ -12,8 +12,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from torchswarm.backtest import Windows
-from torchswarm.pipeline.decide import annual_cost, bytes_per_seed, even_blocks
+from torchswarm.backtest import Costs, Windows
+from torchswarm.estimation import as_mean_model
+from torchswarm.pipeline.decide import bytes_per_seed, costs_in_objective, even_blocks
+from torchswarm.pipeline.prepare import tracks_benchmark
 from torchswarm.pipeline.variants import Variant
 from torchswarm.problem.objectives import as_objective
 from torchswarm.strategy import Strategy
@@ -45,7 +47,7 @@ class Lane:
     positions: np.ndarray  # [W], of its windows in the family's
     names: list[str]
     variants: np.ndarray  # [G], of the bundle's
-    costs: np.ndarray  # [G]
+    costs: list[Costs]  # [G]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ class ChunkSize:
         if as_objective(backtest.strategy.objective).needs_returns:
             most //= _SCENARIO_SLOWDOWN
         most = self.decisions or max(1, min(most, self.share))
-        size = bytes_per_seed(backtest.case, backtest.strategy, backtest.setting.cost)
+        size = bytes_per_seed(backtest.case, backtest.strategy, backtest.setting.costs)
         return np.array([len(backtest.case.windows) / most, size / self.memory])
 
     def copies(self, backtest: Backtest, seeds: int) -> np.ndarray:
@@ -96,17 +98,30 @@ class ChunkSize:
         )
 
 
+def forecasts_key(strategy: Strategy) -> Hashable:
+    """Equal for strategies whose expected returns are the same."""
+    needs_covariance = as_mean_model(strategy.mean).needs_covariance
+    return key_of(strategy.mean), strategy.log_returns, needs_covariance and _risk_key(strategy)
+
+
+def inputs_key(strategy: Strategy) -> Hashable:
+    """Equal for strategies whose solvers take the same inputs."""
+    return key_of(strategy.solver), strategy.log_returns, _assets_key(strategy)
+
+
 def clusters_key(strategy: Strategy) -> Hashable:
     """Equal for strategies whose clusters are the same, and None without any."""
     method = strategy.clustering
     if method is None:
         return None
-    return key_of(method), strategy.log_returns, method.needs_covariance and _models(strategy)
+    distances = strategy.log_returns, method.needs_covariance and _risk_key(strategy)
+    return key_of(method), distances, _assets_key(strategy)
 
 
 def moments_key(strategy: Strategy) -> Hashable:
-    """Equal for strategies whose estimates are the same."""
-    return _models(strategy), clusters_key(strategy) if strategy.allocation == "equal" else None
+    """Equal for strategies whose covariances are the same."""
+    averaged = clusters_key(strategy) if strategy.allocation == "equal" else None
+    return _risk_key(strategy), _assets_key(strategy), tracks_benchmark(strategy), averaged
 
 
 def stacks(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Stack]:
@@ -133,15 +148,25 @@ def stacks(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Sta
                 yield _stack(chosen, missing[chosen[0]], family_of, size)
 
 
-def _models(strategy: Strategy) -> Hashable:
-    models = key_of(strategy.mean), key_of(strategy.covariance)
-    return *models, strategy.log_returns, strategy.sample_if_short
+def _risk_key(strategy: Strategy) -> Hashable:
+    return key_of(strategy.covariance), strategy.log_returns, strategy.sample_if_short
+
+
+def _assets_key(strategy: Strategy) -> Hashable:
+    """Equal for strategies whose forecasts leave out the same assets."""
+    model = as_mean_model(strategy.mean)
+    if model.is_complete:
+        return None
+    coverage = model.coverage()
+    return forecasts_key(strategy) if coverage is None else coverage
 
 
 def _variant_key(backtest: Backtest) -> Hashable:
     strategy = backtest.strategy
     numbers = as_objective(strategy.objective).numbers
-    return key_of(strategy.constraints), numbers, annual_cost(strategy, backtest.setting.cost)
+    costs = costs_in_objective(strategy, backtest.setting.costs)
+    horizon = strategy.cost_horizon if costs.trading else None
+    return key_of(strategy.constraints), numbers, strategy.l2, costs, horizon
 
 
 def _overlap_key(backtest: Backtest) -> Hashable:
@@ -208,7 +233,8 @@ def _stack(
     size: ChunkSize,
 ) -> Stack:
     def estimates(backtest: Backtest) -> Hashable:
-        return family_of[backtest], moments_key(backtest.strategy), clusters_key(backtest.strategy)
+        keys = (key(backtest.strategy) for key in (forecasts_key, clusters_key, moments_key))
+        return family_of[backtest], *keys
 
     bundles = [_bundle(alike, family_of[alike[0]]) for alike in _grouped(backtests, estimates)]
     by_decisions, by_memory = 1 / np.sum([size.load(each) for each in backtests], 0)
@@ -227,11 +253,11 @@ def _bundle(backtests: list[Backtest], family: Family) -> Bundle:
             positions=same[0].case.windows.positions_in(family.windows),
             names=[str(each.setting.name) for each in same],
             variants=np.array([variant_of[each] for each in same]),
-            costs=np.array([each.setting.cost for each in same]),
+            costs=[each.setting.costs for each in same],
         )
         for same in _grouped(backtests, lambda each: each.case)
     ]
-    return Bundle(family, [Variant(each.strategy, each.setting.cost) for each, *_ in alike], lanes)
+    return Bundle(family, [Variant(each.strategy, each.setting.costs) for each, *_ in alike], lanes)
 
 
 def _whole(count: float) -> int:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchswarm.backtest import Holdout, Schedule, WalkForward
+from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, option, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
@@ -40,7 +40,8 @@ def sweep(
     *,
     seeds: int | Iterable[int] = 1,
     schedule: Schedule = _MONTHLY,
-    cost_bps: float = 0,
+    cost_bps: Any = 0,
+    borrow_bps: Any = 0,
     fallback: str = "hold",
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -60,7 +61,9 @@ def sweep(
         strategies: a `Strategy`, a dict of them by name, or a `grid` of settings.
         seeds: a count, or the seeds themselves.
         schedule: `WalkForward`, `Holdout`, or None for an in-sample buy-and-hold.
-        cost_bps: basis points paid on buys plus sells, the first purchase included.
+        cost_bps: basis points paid on buys plus sells, the first purchase included: a number, a
+            mapping or Series by asset, or a table of dates x assets.
+        borrow_bps: basis points a year paid on short positions, given likewise.
         fallback: where a window has no portfolio, "hold" what is there, go to "cash" or "raise".
         out: a folder for the results. The same call on it does only what is missing.
         client: a `distributed.Client` whose workers do the work.
@@ -85,8 +88,9 @@ def sweep(
     """
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
+    costs = Costs.read(cost_bps, borrow_bps)
     study, chosen = new_study(
-        markets, strategies, _distinct_seeds(seeds), schedule, cost_bps, fallback
+        markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
     )
     folder = None if out is None else _as_folder("out", out)
     if folder is not None:
@@ -125,6 +129,8 @@ def sweep(
         }
         finished = runner.run(list(stacks(missing, size)), study.cases, task)
         for market, part in opened.enter_context(closing(finished)):
+            for text in part.origin.get("warnings", ()):
+                warn(text)
             parts[market].append(store.save(market, part) if store else part)
             advance(len(part.settings) * len(part.seeds) * lengths[market, part.settings[0]])
         if store:

@@ -7,8 +7,15 @@ from typing import Any
 
 from torchswarm.checks import refusal
 from torchswarm.results.case import Case
-from torchswarm.sweeps.plan import Bundle, Stack, clusters_key, moments_key
-from torchswarm.sweeps.task import Task
+from torchswarm.sweeps.plan import (
+    Bundle,
+    Stack,
+    clusters_key,
+    forecasts_key,
+    inputs_key,
+    moments_key,
+)
+from torchswarm.sweeps.task import Steps, Task
 
 # The position of a market and a part of its results, packed if the sweep is stored.
 Finished = Generator[tuple[int, Any], None, None]
@@ -56,18 +63,29 @@ class Runner:
     def _inputs(
         self, bundle: Bundle, cases: Sequence[Any], task: Task, made: dict[Hashable, Any]
     ) -> list[Any]:
+        """The fields of `Steps`, as a list, which Dask looks inside for results."""
         family = bundle.family
         strategy = bundle.strategy
-        trained, clustered, estimated = _keys(bundle)
-        if trained not in made:
-            made[trained] = self._call(task.train, cases[family.market], family)
-        if clustered not in made and strategy.clustering is not None:
-            made[clustered] = self._call(task.cluster, made[trained], strategy, family)
-        if estimated not in made:
-            averaged = made.get(clustered) if strategy.allocation == "equal" else None
-            arguments = made[trained], averaged, strategy
-            made[estimated] = self._call(task.estimate, *arguments, on_device=True)
-        return [made[trained], made.get(clustered), made[estimated]]
+        keys = _keys(bundle)
+
+        def step(
+            key: Hashable, function: Callable[..., Any], *arguments: Any, **place: bool
+        ) -> Any:
+            if key not in made:
+                made[key] = self._call(function, *arguments, **place)
+            return made[key]
+
+        trained = step(keys.trained, task.train, cases[family.market], family)
+        forecast = step(keys.forecast, task.forecast, trained, strategy)
+        given = trained, forecast, strategy
+        clustered = inputs = None
+        if strategy.clustering is not None:
+            clustered = step(keys.clustered, task.cluster, *given, family)
+        averaged = clustered if strategy.allocation == "equal" else None
+        estimated = step(keys.estimated, task.estimate, *given, averaged, on_device=True)
+        if strategy.solver.has_inputs:
+            inputs = step(keys.inputs, task.solver_inputs, *given)
+        return [trained, forecast, clustered, estimated, inputs]
 
 
 class DaskRunner(Runner):
@@ -114,13 +132,16 @@ class DaskRunner(Runner):
         return self._client.submit(function, *arguments, pure=False, resources=resources)
 
 
-def _keys(bundle: Bundle) -> tuple[Hashable, Hashable, Hashable]:
-    """What tells apart the admitted windows, the clusters and the estimates that it needs."""
+def _keys(bundle: Bundle) -> Steps:
+    """What tells apart the steps that it needs."""
     family = bundle.family
-    return (
-        family,
-        (family, "clusters", clusters_key(bundle.strategy)),
-        (family, "moments", moments_key(bundle.strategy)),
+    strategy = bundle.strategy
+    return Steps(
+        trained=family,
+        forecast=(family, "forecasts", forecasts_key(strategy)),
+        clustered=(family, "clusters", clusters_key(strategy)),
+        estimated=(family, "moments", moments_key(strategy)),
+        inputs=(family, "inputs", inputs_key(strategy)),
     )
 
 

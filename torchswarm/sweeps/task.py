@@ -1,19 +1,21 @@
 """The steps of a sweep that a runner carries out, here or on a worker.
 
-Each market's windows are admitted, clustered and estimated once. Each stack then tries one seed if
-seeds should not matter, and finishes a block of seeds at a time.
+Each market's windows are admitted, forecast, clustered and estimated once. Each stack then tries
+one seed if seeds should not matter, and finishes a block of seeds at a time.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 
+from torchswarm.errors import held_back
 from torchswarm.pipeline.decide import even_blocks
-from torchswarm.pipeline.prepare import Prepared, estimated_problems, find_clusters
+from torchswarm.pipeline.prepare import Prepared, estimated_problems, find_clusters, with_own_values
 from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.pipeline.training import Training
+from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
 from torchswarm.runtime.devices import CPU
@@ -23,14 +25,24 @@ from torchswarm.sweeps.plan import Family, Stack
 
 
 class Timed(NamedTuple):
-    """What a step made, and the seconds that it spent in each stage."""
+    """What a step made, the seconds that it spent in each stage, and a worker's warnings."""
 
     value: Any
     seconds: dict[str, float]
+    warnings: Sequence[str] = ()
 
 
-# For each bundle: the results of `train`, of `cluster` or None, and of `estimate`.
-Inputs = Sequence[Sequence[Any]]
+class Steps(NamedTuple):
+    """The result of each step that a bundle takes before it is solved, or None for no need."""
+
+    trained: Any
+    forecast: Any
+    clustered: Any
+    estimated: Any
+    inputs: Any
+
+
+Inputs = Sequence[Sequence[Any]]  # the `Steps` of each bundle
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,74 +54,94 @@ class Task:
     remote: bool
 
     def train(self, market: Case, family: Family) -> Timed:
-        watch = Stopwatch()
-        with watch.timing("estimation"):
-            case = market.on(family.windows)
-            training = Training.of(case)
-        return Timed((case, training), watch.seconds)
+        case = market.on(family.windows)
+        return self._timed("estimation", lambda: (case, Training.of(case)))
 
-    def cluster(self, trained: Timed, strategy: Strategy, family: Family) -> Timed:
-        watch = Stopwatch()
-        with watch.timing("clustering"):
-            clusters = find_clusters(trained.value[1], strategy, family.lasts)
-        return Timed(clusters, watch.seconds)
+    def forecast(self, trained: Timed, strategy: Strategy) -> Timed:
+        return self._timed("estimation", lambda: trained.value[1].forecasts(strategy))
 
-    def estimate(self, trained: Timed, clustered: Timed | None, strategy: Strategy) -> Timed:
-        watch = Stopwatch()
-        labels = None if clustered is None else clustered.value.labels
-        with watch.timing("estimation"):
+    def cluster(self, trained: Timed, forecast: Timed, strategy: Strategy, family: Family) -> Timed:
+        training = _covered(trained, forecast)
+        return self._timed("clustering", lambda: find_clusters(training, strategy, family.lasts))
+
+    def estimate(
+        self, trained: Timed, forecast: Timed, strategy: Strategy, clustered: Timed | None
+    ) -> Timed:
+        def problems() -> Problems:
+            labels = None if clustered is None else clustered.value.labels
             device = self.terms.float64_device()
-            problems = estimated_problems(trained.value[1], strategy, labels, device)
-        return Timed(problems.to(CPU) if self.remote else problems, watch.seconds)
+            found = estimated_problems(_covered(trained, forecast), strategy, labels, device)
+            return found.to(CPU) if self.remote else found
+
+        return self._timed("estimation", problems)
+
+    def solver_inputs(self, trained: Timed, forecast: Timed, strategy: Strategy) -> Timed:
+        return self._timed(
+            "estimation", lambda: _covered(trained, forecast).solver_inputs(strategy)
+        )
 
     def try_one_seed(self, stack: Stack, inputs: Inputs) -> Timed:
         """Its parts, if they turn out to be those of every seed."""
         watch = Stopwatch()
-        trial = Chunk(self._estimated(stack, inputs), stack.blocks[0][:1], self.terms, watch)
+        with held_back(self.remote) as said:
+            trial = Chunk(self._estimated(stack, inputs), stack.blocks[0][:1], self.terms, watch)
         # Seeds can matter after all, in a window that the exact solver fails to settle.
-        return Timed(None if trial.used_seeds else trial.parts(), watch.seconds)
+        return Timed(None if trial.used_seeds else trial.parts(), watch.seconds, said)
 
     def finish(
         self, stack: Stack, inputs: Inputs, trial: Timed | None, earlier: Sequence[Timed]
     ) -> list[tuple[int, Any]]:
         """The parts of the stack's one block by market, packed if stored.
 
-        The first part reports the time of the whole block, and of the `earlier` steps.
+        The first part reports the time and the warnings of the whole block and the `earlier` steps.
         """
         watch = Stopwatch(*(step.seconds for step in earlier))
         (seeds,) = stack.blocks
+        said = [text for step in earlier for text in step.warnings]
         runs: list[list[Part]]
         if trial is not None and trial.value is not None:
             runs = [[part.standing_for(seeds) for part in trial.value]]
         else:
             estimated = self._estimated(stack, inputs)
             blocks = even_blocks(seeds, stack.at_once)
-            runs = [Chunk(estimated, block, self.terms, watch).parts() for block in blocks]
+            with held_back(self.remote) as own:
+                runs = [Chunk(estimated, block, self.terms, watch).parts() for block in blocks]
+            said += own
         lanes = [
             (bundle.family.market, trained.value[0].on(lane.windows))
-            for bundle, (trained, _, _) in zip(stack.bundles, inputs, strict=True)
+            for bundle, (trained, *_) in zip(stack.bundles, inputs, strict=True)
             for lane in bundle.lanes
         ]
         finished: list[tuple[int, Any]] = []
         for parts in runs:
             for (market, case), part in zip(lanes, parts, strict=True):
                 origin = part.origin | {"seconds": {} if finished else watch.seconds}
+                if said and not finished:
+                    origin["warnings"] = list(dict.fromkeys(said))
                 finished.append((market, self._kept(replace(part, origin=origin), case)))
         return finished
 
     def _estimated(self, stack: Stack, inputs: Inputs) -> list[Estimated]:
         device = self.terms.float64_device()
         found = []
-        for bundle, (trained, clustered, estimated) in zip(stack.bundles, inputs, strict=True):
+        for bundle, steps in zip(stack.bundles, inputs, strict=True):
+            trained, forecast, clustered, estimated, own = steps
             problems = estimated.value.to(device)
+            problems = with_own_values(problems, forecast.value, own and own.value)
             linkages = {}
             if clustered is not None:
                 labels, linkages = clustered.value
                 problems = replace(problems, clusters=torch.tensor(labels, device=device))
-            case, training = trained.value
-            prepared = Prepared(case, bundle.strategy, training, problems, None)
+            training = _covered(trained, forecast)
+            prepared = Prepared(trained.value[0], bundle.strategy, training, problems, None)
             found.append(Estimated(bundle, prepared, linkages))
         return found
+
+    def _timed(self, stage: str, make: Callable[[], Any]) -> Timed:
+        watch = Stopwatch()
+        with watch.timing(stage), held_back(self.remote) as said:
+            value = make()
+        return Timed(value, watch.seconds, said)
 
     def _kept(self, part: Part, case: Case) -> Any:
         if not self.stored:
@@ -117,3 +149,7 @@ class Task:
         from torchswarm.sweeps.storage.tables import pack  # PyArrow loads only for a stored run
 
         return pack(part, case)
+
+
+def _covered(trained: Timed, forecast: Timed) -> Training:
+    return trained.value[1].covered_by(forecast.value)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError
+from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import Bounds, Limit, UsableAssets
 
 
@@ -21,6 +22,11 @@ def combined_bounds(limits: Sequence[Limit]) -> Bounds:
     )
 
 
+def net_range(limits: Sequence[Limit] | None) -> tuple[Tensor, Tensor] | None:
+    """The floor and the cap [M] on the sum of the weights, unless that is simply 1."""
+    return next((found for limit in limits or () if (found := limit.net())), None)
+
+
 def refuse_clashes(
     limits: Sequence[Limit], labels: Sequence[Hashable], mask: Tensor | None = None
 ) -> None:
@@ -28,11 +34,14 @@ def refuse_clashes(
     limits = [limit.take(slice(1)).to("cpu") for limit in limits]
     bounds = combined_bounds(limits)
     positions = torch.arange(len(labels)) if mask is None else mask.cpu().nonzero()[:, 0]
+    least_net, most_net = map(float, net_range(limits) or (BUDGET, BUDGET))
     usable = UsableAssets(
         positions=positions,
         labels=[labels[at] for at in positions.tolist()],
         lower=bounds.lower[0, positions],
         upper=bounds.upper[0, positions],
+        least_net=least_net,
+        most_net=most_net,
     )
     for limit in limits:
         if clash := next(iter(limit.clashes(usable)), None):

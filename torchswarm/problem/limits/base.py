@@ -5,11 +5,14 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.layout import Kinks, Layout, Segments
+from torchswarm.problem.quadratics import ActiveVariance
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
@@ -21,16 +24,29 @@ Check = Callable[[str, Any], Any]
 
 @dataclass(frozen=True)
 class Universe:
-    """What a limit is bound to: N `assets` by label, and the date of each of M problems."""
+    """What a limit is bound to: N `assets` by label, and the decision of each of M problems."""
 
     assets: Sequence[Hashable]
-    dates: Sequence[Any]
+    decisions: Decisions
     clusters: Tensor | None = None  # [M, N]
+
+    @property
+    def dates(self) -> pd.Index:
+        return self.decisions.dates
+
+    def known(self, values: ByAsset | float) -> Tensor:
+        """[M, N]: what each decision knows. Only an asset that it can't hold may lack a value."""
+        if not isinstance(values, ByAsset):
+            return self.for_each_problem([values] * len(self.assets))
+        rows, positions = self.decisions
+        distinct = Decisions(rows, positions if values.is_dated else positions[:1])
+        known = torch.tensor(values.at(self.assets, distinct)).nan_to_num()
+        return known.expand(len(positions), -1)
 
     def for_each_problem(self, values: Any) -> Tensor:
         """A number or a list of them as a float64 tensor [M, ...]."""
         tensor = torch.tensor(values, dtype=torch.float64)
-        return tensor.expand(len(self.dates), *tensor.shape)
+        return tensor.expand(len(self.decisions.positions), *tensor.shape)
 
 
 class Bounds(NamedTuple):
@@ -50,12 +66,17 @@ class Row(NamedTuple):
 
 
 class UsableAssets(NamedTuple):
-    """The U assets that one problem can hold: their `positions` among all N, and their bounds."""
+    """The U assets that one problem can hold: their `positions` among all N, and their bounds.
+
+    Their weights sum to between `least_net` and `most_net`.
+    """
 
     positions: Tensor
     labels: Sequence[Hashable]
     lower: Tensor
     upper: Tensor
+    least_net: float
+    most_net: float
 
 
 @dataclass(frozen=True)
@@ -63,12 +84,13 @@ class Limit(Batched, ABC):
     """One kind of limit, with its numbers as tensors over M problems.
 
     A kind names its fields of `Constraints` in `checks`, turns them into tensors in `bind`, and
-    gives `bounds` or `rows`. Every solver and the verifier then honour it.
+    gives `bounds`, `rows` or `volatility`. Every solver and the verifier then honour it.
     """
 
     checks: ClassVar[Mapping[str, Check]]  # by field: takes (name, value), gives the value to keep
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
+    needs_benchmark: ClassVar[bool] = False
     survives_averaging: ClassVar[bool] = True  # of portfolios fitted to resampled windows
     kinks_per_coordinate: ClassVar[int] = 0  # apart from those at the holdings
 
@@ -84,6 +106,14 @@ class Limit(Batched, ABC):
 
     def bounds(self) -> Bounds | None:
         """Bounds on each asset's weight."""
+        return None
+
+    def net(self) -> tuple[Tensor, Tensor] | None:
+        """A floor and a cap [M] on the sum of the weights, in place of exactly 1."""
+        return None
+
+    def volatility(self, layout: Layout) -> tuple[ActiveVariance, Tensor] | None:
+        """A variance, and a cap [M] on its square root."""
         return None
 
     def rows(self, layout: Layout) -> Iterable[Row]:

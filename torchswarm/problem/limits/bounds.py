@@ -2,29 +2,40 @@
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
 
+import pandas as pd
 from torch import Tensor
 
+from torchswarm.by_asset import ByAsset, Quantity
 from torchswarm.checks import number, warn_of_lost_gradient
+from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import SLACK, Bounds, Limit, Universe, UsableAssets
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
 
-Bound = float | Mapping[Any, float] | Sequence[float]
+Bound: TypeAlias = (
+    float | Mapping[Any, float] | Sequence[float] | pd.Series | pd.DataFrame | ByAsset
+)
 MIN_WEIGHT = parameter("min_weight")
 MAX_WEIGHT = parameter("max_weight")
 LEVERAGE = 5  # a single weight beyond this is taken for a percentage
+_UNNAMED = {"min_weight": 0.0, "max_weight": 1.0}
+_FRACTION = " (a fraction: 10% is 0.1)"
 
 
 def _checked_bound(name: str, value: Any) -> Bound:
     def weight(place: str, amount: Any) -> float:
-        subject = parameter(name) + f"{place} (a fraction: 10% is 0.1)"
+        subject = parameter(name) + place + _FRACTION
         return number(subject, amount, -LEVERAGE, LEVERAGE)
 
+    if isinstance(value := as_pandas(value), pd.DataFrame | ByAsset):
+        dated = Quantity(
+            name, _FRACTION, -LEVERAGE, LEVERAGE, _UNNAMED[name], may_name_others=False
+        )
+        return dated.read(value)
     if hasattr(value, "items"):
         return {label: weight(f"[{label!r}]", amount) for label, amount in value.items()}
     warn_of_lost_gradient(name, value)
@@ -45,9 +56,9 @@ class WeightBounds(Limit):
     @classmethod
     def bind(cls, constraints: "Constraints", universe: Universe) -> Self:
         return cls(
-            lower=_per_asset("min_weight", constraints.min_weight, 0.0, universe),
-            upper=_per_asset("max_weight", constraints.max_weight, 1.0, universe),
-            floors_are_named=isinstance(constraints.min_weight, dict),
+            lower=_per_asset("min_weight", constraints.min_weight, universe),
+            upper=_per_asset("max_weight", constraints.max_weight, universe),
+            floors_are_named=isinstance(constraints.min_weight, dict | ByAsset),
         )
 
     @classmethod
@@ -55,33 +66,41 @@ class WeightBounds(Limit):
         for bound in (constraints.min_weight, constraints.max_weight):
             if isinstance(bound, dict):
                 yield from bound
+            elif isinstance(bound, ByAsset):
+                yield from bound.labels
 
     def bounds(self) -> Bounds:
         excludes_zero = (self.lower > 0) | (self.upper < 0)
         return Bounds(self.lower, self.upper, excludes_zero & self.floors_are_named)
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
-        _, labels, lower, upper = usable
+        _, labels, lower, upper, least_net, most_net = usable
         for at in (lower > upper).nonzero()[:, 0].tolist():
             floor = MIN_WEIGHT + f" {lower[at]:g}"
             yield f"{labels[at]!r} has " + floor + " above " + MAX_WEIGHT + f" {upper[at]:g}"
-        if upper.sum() < BUDGET - SLACK:
-            yield MAX_WEIGHT + f" lets the {len(upper)} assets reach only {upper.sum():g} of 1"
-        if lower.sum() > BUDGET + SLACK:
-            yield MIN_WEIGHT + f" over the {len(lower)} assets needs {lower.sum():g}, more than 1"
+        if upper.sum() < least_net - SLACK:
+            reach = f"{upper.sum():g} of {least_net:g}"
+            yield MAX_WEIGHT + f" lets the {len(upper)} assets reach only {reach}"
+        if lower.sum() > most_net + SLACK:
+            needs = f"{lower.sum():g}, more than {most_net:g}"
+            yield MIN_WEIGHT + f" over the {len(lower)} assets needs {needs}"
 
 
-def allows_shorts(constraints: "Constraints") -> bool:
-    floors: Any = constraints.min_weight
+def allows_shorts(constraints: "Constraints | None") -> bool:
+    floors: Any = 0.0 if constraints is None else constraints.min_weight
+    if isinstance(floors, ByAsset):
+        return bool((floors.numbers < 0).any())
     if isinstance(floors, float):
         return floors < 0
     return min(floors.values() if isinstance(floors, dict) else floors, default=0) < 0
 
 
-def _per_asset(name: str, bound: Bound, default: float, universe: Universe) -> Tensor:
+def _per_asset(name: str, bound: Bound, universe: Universe) -> Tensor:
+    if isinstance(bound, ByAsset):
+        return universe.known(bound)
     assets = universe.assets
     if isinstance(bound, dict):
-        bound = [bound.get(label, default) for label in assets]
+        bound = [bound.get(label, _UNNAMED[name]) for label in assets]
     elif isinstance(bound, float):
         bound = [bound] * len(assets)
     elif isinstance(bound, tuple) and len(bound) != len(assets):

@@ -22,19 +22,19 @@ if TYPE_CHECKING:
 class GrossCap(Limit):
     cap: Tensor  # [M]
 
-    checks: ClassVar = {"max_gross": partial(number, low=BUDGET)}
+    checks: ClassVar = {"max_gross": partial(number, low=0)}
     kinks_per_coordinate: ClassVar = 1
 
     @classmethod
     def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
-        # Without shorts the gross exposure is the budget, which every allowed cap admits.
-        if constraints.max_gross is None or not allows_shorts(constraints):
+        # Without shorts the gross exposure is the net, and every allowed cap admits a net of 1.
+        could_bind = allows_shorts(constraints) or constraints.net != BUDGET
+        if constraints.max_gross is None or not could_bind:
             return None
         return cls(universe.for_each_problem(constraints.max_gross))
 
     def kinks(self, layout: Layout) -> Kinks:
-        zeros = torch.zeros_like(layout.sizes)
-        return Kinks(torch.arange(zeros.shape[1], device=zeros.device).expand_as(zeros), zeros)
+        return layout.zero_kinks
 
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterator[Row]:
         yield Row(torch.where(segments.left >= 0, 1.0, -1.0).to(layout.mean), -inf, self.cap)
@@ -42,7 +42,7 @@ class GrossCap(Limit):
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
         forced_shorts = -float(usable.upper.clamp(max=0).sum())
         forced_longs = float(usable.lower.clamp(min=0).sum())
-        least = max(BUDGET + 2 * forced_shorts, 2 * forced_longs - BUDGET)
+        least = max(usable.least_net + 2 * forced_shorts, 2 * forced_longs - usable.most_net)
         if least > self.cap[0] + SLACK:
             cap = keyword("max_gross", float(self.cap[0]))
             yield MIN_WEIGHT + " and " + MAX_WEIGHT + f" need {least:g}, over " + cap

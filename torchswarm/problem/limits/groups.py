@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchswarm.checks import number, refusal, store
 from torchswarm.errors import InputError, parameter, warn
-from torchswarm.problem.layout import BUDGET, Layout
+from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import SLACK, Limit, Row, Universe, UsableAssets
 from torchswarm.text import abridged, short_repr
 
@@ -145,14 +145,14 @@ class GroupLimits(Limit):
             yield Row(layout.average(self.members[:, at]), self.floors[:, at], self.caps[:, at])
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
-        positions, _, lower, upper = usable
+        positions, _, lower, upper, least_net, most_net = usable
         members = self.members[0][:, positions] > 0
         floors = []
         caps = []
         for at, (name, inside) in enumerate(zip(self.names, members, strict=True)):
             # The range that the assets' own bounds and the budget leave to the group.
-            least = max(float(lower[inside].sum()), BUDGET - float(upper[~inside].sum()))
-            most = min(float(upper[inside].sum()), BUDGET - float(lower[~inside].sum()))
+            least = max(float(lower[inside].sum()), least_net - float(upper[~inside].sum()))
+            most = min(float(upper[inside].sum()), most_net - float(lower[~inside].sum()))
             floors.append(max(least, float(self.floors[0, at])))
             caps.append(min(most, float(self.caps[0, at])))
             if floors[-1] > SLACK and not inside.any():
@@ -165,10 +165,12 @@ class GroupLimits(Limit):
         for chosen in _disjoint_sets(members):
             rest = ~members[chosen].any(0)
             listed = [self.names[at] for at in chosen]
-            if sum(floors[at] for at in chosen) + lower[rest].sum() > BUDGET + SLACK:
-                yield f"the floors of groups {listed}, with min_weight elsewhere, sum to over 1"
-            if sum(caps[at] for at in chosen) + upper[rest].sum() < BUDGET - SLACK:
-                yield f"the caps of groups {listed}, with max_weight elsewhere, sum to under 1"
+            if sum(floors[at] for at in chosen) + lower[rest].sum() > most_net + SLACK:
+                total = f"sum to over {most_net:g}"
+                yield f"the floors of groups {listed}, with min_weight elsewhere, {total}"
+            if sum(caps[at] for at in chosen) + upper[rest].sum() < least_net - SLACK:
+                total = f"sum to under {least_net:g}"
+                yield f"the caps of groups {listed}, with max_weight elsewhere, {total}"
 
 
 def _disjoint_sets(members: Tensor) -> Iterator[list[int]]:

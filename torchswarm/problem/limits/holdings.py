@@ -42,8 +42,9 @@ class HoldingLimits(Limit):
         floor = smallest_position(constraints)
         if not (floor or constraints.max_assets):
             return None
+        fewest = int(constraints.net == BUDGET)  # under another net, all may be in cash
         return cls(
-            min_assets=universe.for_each_problem(constraints.min_assets or 1),
+            min_assets=universe.for_each_problem(constraints.min_assets or fewest),
             max_assets=universe.for_each_problem(constraints.max_assets or MAX_ASSETS),
             min_held=universe.for_each_problem(floor),
         )
@@ -53,7 +54,7 @@ class HoldingLimits(Limit):
         return (assets > self.max_assets) | (self.min_held > 0)
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
-        _, labels, lower, upper = usable
+        _, labels, lower, upper, least_net, most_net = usable
         min_assets = int(self.min_assets[0])
         max_assets = int(self.max_assets[0])
         floor = float(self.min_held[0])
@@ -72,15 +73,16 @@ class HoldingLimits(Limit):
 
         # The most that one holding can reach, then two, and so on.
         reach = upper[holdable].clamp(min=0).sort(descending=True).values[:most].cumsum(0)
-        if not most or reach[-1] < BUDGET - SLACK:
+        if not most or reach[-1] < least_net - SLACK:
             cause = keyword("max_assets", most) if most == max_assets else min_held
-            yield cause + " and " + MAX_WEIGHT + f" reach only {reach[-1:].sum():g} of 1"
-        to_invest_fully = int((reach < BUDGET - SLACK).sum()) + 1
+            reached = f" reach only {reach[-1:].sum():g} of {least_net:g}"
+            yield cause + " and " + MAX_WEIGHT + reached
+        to_invest_fully = int((reach < least_net - SLACK).sum()) + 1
         fewest = max(to_invest_fully, min_assets, int(forced.sum()))
-        if (lower >= 0).all() and fewest * floor > BUDGET + SLACK:
+        if (lower >= 0).all() and fewest * floor > most_net + SLACK:
             causes = {to_invest_fully: MAX_WEIGHT, min_assets: parameter("min_assets")}
             needs = causes.get(fewest, MIN_WEIGHT) + f" needs {fewest} holdings"
-            yield needs + ", and at " + min_held + " they sum to over 1"
+            yield needs + ", and at " + min_held + f" they sum to over {most_net:g}"
 
 
 def smallest_position(constraints: "Constraints") -> float:

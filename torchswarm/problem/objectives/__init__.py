@@ -9,9 +9,11 @@ from torchswarm import measures
 from torchswarm.checks import refusal
 from torchswarm.errors import keyword, python_only
 from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.diversification import Diversification
 from torchswarm.problem.objectives.function import UserFunction
-from torchswarm.problem.objectives.mean_variance import Sharpe, Variance
+from torchswarm.problem.objectives.mean_variance import Return, Sharpe, Variance
 from torchswarm.problem.objectives.metrics import Metric
+from torchswarm.problem.objectives.tracking import Tracking
 from torchswarm.problem.objectives.value_at_risk import ValueAtRisk
 
 ObjectiveChoice = str | Objective | Callable[..., Tensor]
@@ -25,6 +27,9 @@ NAMED: dict[str, Objective] = {
     "omega": Metric("omega", measures.omega),
     "calmar": Metric("calmar", measures.calmar, is_annual=True),
     "drawdown": Metric("drawdown", measures.max_drawdown, maximises=False),
+    "return": Return(),
+    "diversification": Diversification(),
+    "tracking": Tracking(),
 }
 UTILITY = keyword("objective", "utility", written="Utility(risk_aversion)")
 

@@ -19,6 +19,8 @@ class Objective(ABC):
     Attributes:
         maximises: whether a larger value is better.
         needs_returns: whether it reads the window's returns, and not only their moments.
+        needs_benchmark: whether it reads the market's first benchmark.
+        needs_holdings: whether it reads what is held.
         is_convex: whether its fitness has a `convex_form`, which the exact solver takes.
         takes_costs: whether it has a return from which trading costs can be taken.
         has_many_peaks: whether a local search needs many starts to get past local optima.
@@ -28,6 +30,8 @@ class Objective(ABC):
 
     maximises = True
     needs_returns = False
+    needs_benchmark = False
+    needs_holdings = False
     is_convex = False
     takes_costs = True
     has_many_peaks = False
@@ -46,6 +50,10 @@ class Objective(ABC):
     def numbers_in(self, batch: Batch) -> tuple[Tensor | float, ...]:
         """Each of `numbers`: by problem [M] if the batch has its own."""
         return self.numbers if batch.numbers is None else batch.numbers.unbind(1)
+
+    def reported(self, value: Tensor) -> Tensor:
+        """The value as users know it, where a rising function of that was optimised."""
+        return value
 
     @abstractmethod
     def fitness(self, batch: Batch) -> "Fitness":
@@ -76,6 +84,15 @@ class Fitness(Batched, ABC):
     @abstractmethod
     def final_score(self, weights: Tensor) -> Tensor:
         """The reported scores [M, S] of float64 weights [M, S, n]. -inf or NaN is a failure."""
+
+    def value(self, score: Tensor) -> Tensor:
+        """The objective's values [M, ...] at these scores."""
+        unit = self.unit.to(score.device).view(-1, *[1] * (score.ndim - 1))
+        return self.objective.reported(score * unit)
+
+    def at_full_size(self, weights: Tensor) -> Tensor:
+        """Of the multiples of weights [M, S, n] that score the same, the largest allowed."""
+        return weights
 
     def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
         """`score`, and a function [M, X] whose gradient to follow for a step of that length."""

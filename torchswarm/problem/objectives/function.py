@@ -11,15 +11,24 @@ from torchswarm.errors import InputError
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
 from torchswarm.runtime.memory import is_out_of_memory
 
+# What `Portfolios` has for each name.
+_BY_NAME = {name: name for name in ("weights", "returns", "mean", "cov", "benchmark", "holdings")}
+_BY_NAME["covariance"] = "cov"
+
 
 class UserFunction(ScenarioObjective):
-    """Maximises `function(weights [..., N], returns [..., T])`, which may take just one."""
+    """Maximises `function(weights [..., N], returns [..., T])`, which may take just one.
+
+    It may also ask for any of `_BY_NAME`, by having a required argument of that name.
+    """
 
     is_users = True
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self._function = function
-        self._arguments = _arguments_of(function)
+        self._arguments, self._keywords = _arguments_of(function)
+        self.needs_benchmark = "benchmark" in self._arguments
+        self.needs_holdings = "holdings" in self._arguments
 
     def value(self, portfolios: Portfolios) -> Tensor:
         returns = portfolios.returns
@@ -37,36 +46,48 @@ class UserFunction(ScenarioObjective):
     def _call(self, arguments: list[Tensor]) -> Any:
         """Swarms run in float32 and finish in float64; the user's own tensors are one of them."""
         try:
-            return self._function(*arguments)
+            return self._with(arguments)
         except RuntimeError as error:
             if is_out_of_memory(error):
                 raise
             other = torch.float32 if arguments[0].dtype == torch.float64 else torch.float64
             try:
-                return self._function(*(argument.to(other) for argument in arguments))
+                return self._with([argument.to(other) for argument in arguments])
             except (RuntimeError, TypeError) as second:
                 raise (second if is_out_of_memory(second) else error) from None
+
+    def _with(self, arguments: list[Tensor]) -> Any:
+        in_order = len(arguments) - len(self._keywords)
+        by_keyword = dict(zip(self._keywords, arguments[in_order:], strict=True))
+        return self._function(*arguments[:in_order], **by_keyword)
 
     def __repr__(self) -> str:
         return getattr(self._function, "__name__", None) or repr(self._function)
 
 
-def _arguments_of(function: Any) -> tuple[str, ...]:
-    """Both, or for a function of one argument the weights, unless it is named `returns`."""
+def _arguments_of(function: Any) -> tuple[list[str], list[str]]:
+    """What it takes of `Portfolios`, in order, and the keywords under which the last ones go.
+
+    Of the arguments with other names, the first takes the weights and the next the returns.
+    """
+    both = ["weights", "returns"]
     try:
         signature = inspect.signature(getattr(function, "forward", function))
     except ValueError:  # a built-in
-        return ("weights", "returns")
+        return both, []
     required = [
-        each.name
+        each
         for each in signature.parameters.values()
         if each.default is each.empty and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
     ]
-    if len(required) > 2 or not signature.parameters:
+    unclaimed = [name for name in both if name not in (each.name for each in required)]
+    if sum(each.name not in _BY_NAME for each in required) > len(unclaimed) or not (
+        signature.parameters
+    ):
         raise InputError(
-            f"the objective takes {signature}; write it as f(weights, returns)",
+            f"the objective takes {signature}; write it as f(weights, returns), with any of mean, "
+            "cov, benchmark and holdings under those names",
             parameter="objective",
         )
-    if len(required) == 1:
-        return ("returns",) if required == ["returns"] else ("weights",)
-    return ("weights", "returns")
+    arguments = [_BY_NAME.get(each.name) or unclaimed.pop(0) for each in required]
+    return arguments or both, [each.name for each in required if each.kind == each.KEYWORD_ONLY]

@@ -1,4 +1,4 @@
-"""Markowitz's objectives: the Sharpe ratio, variance and quadratic utility."""
+"""Markowitz's objectives: the Sharpe ratio, variance, return and quadratic utility."""
 
 from dataclasses import dataclass
 
@@ -39,6 +39,16 @@ class Sharpe(QuadraticObjective):
 
     def __repr__(self) -> str:
         return "'sharpe'"
+
+
+class Return(QuadraticObjective):
+    """Maximise mean.w, which is in excess of the risk-free rate."""
+
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
+        return Scales(1 / mean, torch.zeros_like(mean), mean)
+
+    def __repr__(self) -> str:
+        return "'return'"
 
 
 @dataclass(frozen=True)

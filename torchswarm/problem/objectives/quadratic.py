@@ -10,6 +10,7 @@ from torch import Tensor, inf, nan
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.scaling import largest_multiple
 from torchswarm.runtime.products import matvec
 
 VARIANCE_FLOOR = 1e-10  # of the average asset's; keeps the square root away from rounding noise
@@ -23,8 +24,18 @@ class Scales(NamedTuple):
     unit: Tensor
 
 
+class Terms(NamedTuple):
+    """What takes the place of the `mean` [M, n] and `cov`, and any `constant` [M] on the mean."""
+
+    mean: Tensor
+    cov: Tensor
+    constant: Tensor | None = None
+
+
 class QuadraticObjective(Objective):
     """The score is q.w / sqrt(w.P.w) if `is_ratio`, and otherwise q.w - w.P.w / 2.
+
+    The `l2` penalty is a part of P. In a ratio it is so added to the variance.
 
     Attributes:
         is_ratio: which of the two it is.
@@ -39,21 +50,38 @@ class QuadraticObjective(Objective):
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         """Scales that keep scores near 1, given a typical asset's `mean` and `variance` [M]."""
 
+    def terms(self, batch: Batch) -> Terms:
+        return Terms(batch.mean, batch.cov)
+
+    def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
+        """What [M] multiplies costs. They come off the mean."""
+        return scales.on_mean
+
     def fitness(self, batch: Batch) -> "QuadraticFitness":
-        variance = batch.cov.diagonal(dim1=1, dim2=2).contiguous().sum(1) / batch.size
+        mean, cov, constant = self.terms(batch)
+        variance = cov.diagonal(dim1=1, dim2=2).contiguous().sum(1) / batch.size
         variance = variance.where(variance > 0, 1)
-        mean = batch.mean.abs().amax(1)
-        mean = mean.where(mean > 0, variance.sqrt())
-        on_mean, on_cov, unit = self.scales(mean, variance, *self.numbers_in(batch))
-        cost = batch.region.cost
-        return QuadraticFitness(
-            batch=batch,
-            objective=self,
-            unit=unit,
-            P=batch.cov * on_cov[:, None, None],
-            q=batch.mean * on_mean[:, None],
-            cost=None if cost is None else cost * on_mean[:, None],
-        )
+        largest = mean.abs().amax(1)
+        largest = largest.where(largest > 0, variance.sqrt())
+        scales = self.scales(largest, variance, *self.numbers_in(batch))
+        on_mean, on_cov, unit = scales
+        P = cov * on_cov[:, None, None]
+        q = mean * on_mean[:, None]
+        if batch.l2 is not None:
+            penalty = batch.l2 * (on_cov if self.is_ratio else 2 / unit.abs())
+            P.diagonal(0, 1, 2).add_(penalty[:, None] * batch.squares())
+
+        region = batch.region
+        offset = None if constant is None else constant * on_mean
+        cost = None if region.cost is None else region.cost * self.on_costs(batch, scales)[:, None]
+        if region.fixed_cost is not None:
+            paid = region.fixed_cost * self.on_costs(batch, scales)
+            offset = -paid if offset is None else offset - paid
+        if offset is not None and region.fully_invested:
+            # The weights sum to 1, so the constant can be spread over them.
+            q = q + offset[:, None] * (batch.sizes > 0)
+            offset = None
+        return QuadraticFitness(batch, self, unit, P, q, cost, offset)
 
 
 @dataclass(frozen=True)
@@ -62,6 +90,7 @@ class QuadraticFitness(Fitness):
     P: Tensor  # [M, n, n]
     q: Tensor  # [M, n]
     cost: Tensor | None  # [M, J], by segment, taken off q.w
+    offset: Tensor | None  # [M], added to it
 
     @property
     def convex_form(self) -> Self:
@@ -95,12 +124,25 @@ class QuadraticFitness(Fitness):
         score = self._combined(mean, variance)
         return score.where(variance > VARIANCE_FLOOR, nan) if self.is_ratio else score
 
+    def at_full_size(self, weights: Tensor) -> Tensor:
+        """A ratio ignores scale, unless there are holdings that it costs to leave."""
+        if not self.is_ratio or self.batch.region.fully_invested:
+            return weights
+        largest = largest_multiple(self.batch.region, weights.mT).mT
+        return (
+            largest
+            if self.offset is None
+            else largest.where(self.offset[:, None, None] == 0, weights)
+        )
+
     @cached_property
     def _stacked(self) -> Tensor:
         """P with q as a last row, so that one product gives both terms."""
         return torch.cat([self.P, self.q[:, None]], 1)
 
     def _combined(self, mean: Tensor, variance: Tensor) -> Tensor:
+        if self.offset is not None:
+            mean = mean + self.offset[:, None]
         if self.is_ratio:
             return mean / variance.clamp(min=VARIANCE_FLOOR).sqrt()
         return mean - variance / 2

@@ -28,6 +28,31 @@ class Portfolios:
         """[M, 1]"""
         return self.batch.periods_per_year[:, None]
 
+    @property
+    def mean(self) -> Tensor:
+        """[M, 1, N]: expected returns over the rate. Each member of a cluster has the cluster's."""
+        return self._by_asset(self.batch.mean[:, None])
+
+    @property
+    def cov(self) -> Tensor:
+        """[M, N, N], likewise."""
+        return self._by_asset(self._by_asset(self.batch.cov).mT)
+
+    @property
+    def benchmark(self) -> Tensor:
+        """[M, 1, T]"""
+        assert self.batch.series is not None
+        return self.batch.series[:, None, :, 1]
+
+    @property
+    def holdings(self) -> Tensor:
+        """[M, 1, N]"""
+        assert self.batch.holdings is not None
+        return self.batch.holdings[:, None]
+
+    def _by_asset(self, values: Tensor) -> Tensor:
+        return self.batch.asset_weights(values * self.batch.sizes[:, None])
+
 
 class ScenarioObjective(Objective):
     """Swarms search these, and gradient ascent finishes them."""
@@ -58,7 +83,7 @@ class ScenarioFitness(Fitness):
         return max(self.batch.members.shape[1], 0 if returns is None else returns.shape[1])
 
     def score(self, weights: Tensor) -> Tensor:
-        return self._as_score(self.objective.value(self._portfolios(weights)))
+        return self._as_score(self.objective.value(self._portfolios(weights)), weights)
 
     def final_score(self, weights: Tensor) -> Tensor:
         score = self.score(weights.mT)
@@ -66,20 +91,30 @@ class ScenarioFitness(Fitness):
 
     def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
         value, stand_in = self.objective.smoothed(self._portfolios(weights), step)
-        score = self._as_score(value)
-        return score, score if stand_in is value else self._as_score(stand_in)
+        score = self._as_score(value, weights)
+        return score, score if stand_in is value else self._as_score(stand_in, weights)
 
     def _portfolios(self, weights: Tensor) -> Portfolios:
         batch = self.batch
         if batch.returns is None:
             return Portfolios(batch, weights, weights.new_empty(len(weights), weights.shape[2], 0))
         returns = weights.mT @ batch.returns.mT
-        if batch.region.cost is not None:  # it is annual, and is spread over a year's periods
-            cost = (batch.region.cost[:, None] @ batch.region.segments.cut(weights))[:, 0]
+        region = batch.region
+        if batch.series is not None and not region.fully_invested:
+            returns = returns + (1 - weights.sum(1))[..., None] * batch.series[:, None, :, 0]
+        if region.cost is not None:  # it is annual, and is spread over a year's periods
+            cost = (region.cost[:, None] @ region.segments.cut(weights))[:, 0]
+            if region.fixed_cost is not None:
+                cost = cost + region.fixed_cost[:, None]
             returns = returns - (cost / batch.periods_per_year[:, None])[..., None]
         return Portfolios(batch, weights, returns)
 
-    def _as_score(self, value: Tensor) -> Tensor:
+    def _as_score(self, value: Tensor, weights: Tensor) -> Tensor:
+        score = value * self.unit[:, None]
+        if (l2 := self.batch.l2) is not None:
+            score = score - l2[:, None] * (self.batch.squares()[..., None] * weights.square()).sum(
+                1
+            )
         # A named ratio is infinite when nothing is ever lost. A user's infinity is a fault.
         infinity = -inf if self.objective.is_users else torch.finfo(value.dtype).max
-        return (value * self.unit[:, None]).nan_to_num(-inf, infinity, -inf)
+        return score.nan_to_num(-inf, infinity, -inf)

@@ -33,7 +33,7 @@ def sentences(comparison: "Comparison", market: Hashable) -> Iterator[str]:
     yield from _tests(verdict, 1 - comparison.level)
     if "offset" in axes:
         yield from _timing(comparison, market, verdict["best"])
-    if "cost_bps" in axes:
+    if "cost_bps" in axes or "borrow_bps" in axes:
         yield "Costs are an axis too, so the best setting tends to be one that pays the least."
 
 

@@ -4,6 +4,8 @@ A convex function lies above its tangent, and the tangent's least value over the
 bounded by weak duality. So the proof rests on nothing that a solver claims.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor, inf
 
@@ -20,6 +22,27 @@ def linear_minimum(program: Program, slope: Tensor, multipliers: Tensor) -> Tens
     reduced = slope - (multipliers[..., None] * program.rows).sum(1)
     over_bounds = (reduced * program.lower).minimum(reduced * program.upper).sum(1)
     return over_bounds + (multipliers * program.floors).minimum(multipliers * program.caps).sum(1)
+
+
+def linearised(program: Program, answer: Answer) -> tuple[Program, Answer]:
+    """Each quadratic limit as a row: its tangent at the point, which cuts off no feasible one."""
+    if program.quadratics is None or answer.on_quadratics is None:
+        return program, answer
+    slopes, levels = program.quadratics.tangents(answer.point)
+    caps = (slopes * answer.point[:, None]).sum(2) + (1 - levels) / 2
+    scale = slopes.abs().amax(2)
+    scale = scale.where(scale > 0, 1)
+    rows = slopes / scale[..., None]
+    reach = (rows.abs() * program.upper.maximum(-program.lower)[:, None]).sum(2)
+    program = replace(
+        program,
+        rows=torch.cat([program.rows, rows], 1),
+        floors=torch.cat([program.floors, (caps / scale).minimum(-reach) - 1], 1),
+        caps=torch.cat([program.caps, (caps / scale).minimum(reach + 1)], 1),
+        quadratics=None,
+    )
+    multipliers = torch.cat([answer.multipliers, -answer.on_quadratics * scale], 1)
+    return program, Answer(answer.point, multipliers, answer.status)
 
 
 def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> Tensor:
@@ -39,8 +62,38 @@ def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> 
     return (mean / variance.sqrt() + slack.relu() / (trade_off * least_risk)).where(mean > 0, inf)
 
 
+def cone_bound(program: Program, answer: Answer, per_unit: Tensor) -> Tensor:
+    """A ratio [M] that nothing within the limits beats, even if they allow weights near zero.
+
+    As in `dual_bound`, but the slack at v is bounded by a multiple of its length, and the
+    volatility of v is at least `per_unit` times that length.
+    """
+    x = answer.point
+    Px = matvec(program.P, x)
+    variance = (Px * x).sum(1)
+    mean = (program.q * x).sum(1)
+    trade_off = variance / mean
+    multipliers = answer.multipliers
+    reduced = Px - trade_off[:, None] * program.q - (multipliers[..., None] * program.rows).sum(1)
+    # A term adds no slack if its limit keeps it from being negative.
+    of_bounds = reduced.abs() * ((reduced * program.lower).minimum(reduced * program.upper) < 0)
+    is_loose = (multipliers * program.floors).minimum(multipliers * program.caps) < 0
+    of_rows = ((multipliers * is_loose)[..., None] * program.rows).abs().sum(1)
+    slack = (of_bounds + of_rows).norm(dim=1)
+    return (mean / variance.sqrt() + slack / (trade_off * per_unit)).where(mean > 0, inf)
+
+
+def volatility_per_unit(P: Tensor, usable: Tensor) -> Tensor:
+    """A lower bound [M], 0 at worst, on the volatility of weights of length 1: trace(P^-1)^-1/2."""
+    identity = torch.eye(P.shape[1]).to(P)
+    factor, failed = torch.linalg.cholesky_ex(P + (~usable).diag_embed())
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    variance = 1 / inverse.square().sum(2).sum(1) - RIDGE
+    return variance.relu().sqrt().where(failed == 0, 0)
+
+
 def least_volatility(P: Tensor, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
-    """A lower bound [M], 0 at worst, over all weights within the bounds that sum to the budget.
+    """A lower bound [M], 0 at worst, over all weights within the bounds that sum to 1.
 
     No portfolio's volatility is below its product with the marginal volatilities at `weights`.
     That product is least with every weight on its floor, and the rest in the lowest marginal.

@@ -1,15 +1,26 @@
 """Hands programmes under holding limits to the compiled swap search."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, inf
+from torch.nn.functional import pad
 
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.status import Status
+from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.products import matvec
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact.fused import active_set, swaps, tableau
 from torchswarm.solvers.exact.fused.choices import LONG, OUT, SHORT, TRIES, Choices, Scratch
 from torchswarm.solvers.exact.on_cpu import as_array, as_arrays
-from torchswarm.solvers.exact.program import Program
+from torchswarm.solvers.exact.program import Answer, Program
+from torchswarm.solvers.exact.solving import solve_program
+
+ROUNDS = 8  # of the search under quadratic limits
+_STIFFER = 3.0  # multiplies the multipliers after holdings that can't meet those limits
+_LEAST_MULTIPLIER = 0.03
 
 
 def search_holdings(
@@ -20,38 +31,118 @@ def search_holdings(
     `P` is `program.P` by coordinate. The search ends after `restarts` restarts in a row without
     gain; with none it ends at the first feasible choice.
     """
+    if program.quadratics is None:
+        return _swap_search(program, P, batch, weights, seeds, restarts)
+    cpu = torch.device("cpu")
+    problem = program.to(cpu), P.cpu(), batch.to(cpu)
+    relaxed = solve_program(problem[0], compiled=True)
+    found = [
+        _under_quadratics(*problem, relaxed, start, own[:, None], max(restarts, 1))
+        for start, own in zip(weights.cpu().unbind(1), seeds.unbind(1), strict=True)
+    ]
+    return torch.stack(found, 1).to(weights.device)
+
+
+def _under_quadratics(
+    program: Program, P: Tensor, batch: Batch, relaxed: Answer, weights: Tensor, seeds: Tensor,
+    restarts: int,
+) -> Tensor:  # fmt: skip
+    """Search the Lagrangian, solve exactly on its holdings, and take their multipliers. Repeat."""
+    by_segment = program.quadratics
+    by_coordinate = batch.region.quadratics
+    multipliers = relaxed.on_quadratics
+    assert by_segment is not None and by_coordinate is not None and multipliers is not None
+    segments = batch.region.segments
+    trade_off = _score_and_trade_off(program, relaxed.point)[1]
+    best = weights
+    best_score = torch.full_like(trade_off, -inf)
+    for attempt in range(ROUNDS + 1):
+        if attempt:  # the swarm's own holdings come first
+            lagrangian = replace(
+                program,
+                ratio=False,
+                P=program.P + (multipliers[..., None, None] * by_segment.A).sum(1),
+                q=trade_off[:, None] * program.q + (multipliers[..., None] * by_segment.b).sum(1),
+            )
+            curvature = P + (multipliers[..., None, None] * by_coordinate.A).sum(1)
+            weights = _swap_search(lagrangian, curvature, batch, weights[:, None], seeds, restarts)
+            weights = weights[:, 0]
+        exact = solve_program(_on_holdings(program, batch, weights), compiled=True)
+        found = segments.total(exact.point[:, : segments.count])
+        score, its_trade_off = _score_and_trade_off(program, exact.point)
+        is_sound = (exact.status == Status.OK) & meets_limits(batch, found[:, None])[:, 0]
+        is_better = is_sound & (score > best_score)
+        best = found.where(is_better[:, None], best)
+        best_score = score.where(is_better, best_score)
+        if attempt:
+            assert exact.on_quadratics is not None
+            stiffer = _STIFFER * multipliers.clamp(min=_LEAST_MULTIPLIER)
+            multipliers = ((multipliers + exact.on_quadratics) / 2).where(
+                is_sound[:, None], stiffer
+            )
+            trade_off = its_trade_off.where(is_sound, trade_off)
+    return best
+
+
+def _score_and_trade_off(program: Program, point: Tensor) -> tuple[Tensor, Tensor]:
+    mean = (program.q * point).sum(1)
+    variance = (matvec(program.P, point) * point).sum(1)
+    if program.ratio:
+        return mean / variance.sqrt(), (variance / mean).where(mean > 0, 1)
+    return mean - variance / 2, torch.ones_like(mean)
+
+
+def _on_holdings(program: Program, batch: Batch, weights: Tensor) -> Program:
+    """The programme with each coordinate kept on the side that it has in `weights` [M, n]."""
+    assert batch.cardinality is not None
+    segments = batch.region.segments
+    constant = (0, program.q.shape[1] - segments.count)
+    ends = batch.cardinality.bounds(weights.sign())
+    lower, upper = (pad(segments.cut(each), constant, value=1) for each in ends)
+    return replace(program, lower=lower, upper=upper.maximum(lower))
+
+
+def _swap_search(
+    program: Program, P: Tensor, batch: Batch, weights: Tensor, seeds: Tensor, restarts: int
+) -> Tensor:
     cardinality = batch.cardinality
     assert cardinality is not None
     segments = batch.region.segments
     problems, count, width = weights.shape
+    # A programme's constant is one more coordinate, which is always held and is no asset.
+    extra = program.q.shape[1] - segments.count
+
+    def padded(values: Tensor, value: float) -> Tensor:
+        return pad(values, (0, extra), value=value)
 
     signs = torch.tensor([0, 1, -1], device=weights.device)  # of OUT, LONG and SHORT
     ends = torch.stack(cardinality.bounds(signs.expand(problems, width, 3)), 3)
-    allowed = torch.stack([~cardinality.forced, cardinality.can_long, cardinality.can_short], 1)
+    allowed = (~cardinality.forced, cardinality.can_long, cardinality.can_short)
     choices = Choices(
-        P=as_array(P),
-        owner=as_array(segments.owner),
-        ends=as_array(segments.cut(ends).transpose(1, 2)),
-        allowed=as_array(allowed),
-        sizes=as_array(batch.sizes),
+        P=as_array(pad(P, (0, extra, 0, extra))),
+        owner=as_array(padded(segments.owner, width)),
+        ends=as_array(pad(segments.cut(ends).transpose(1, 2), (0, 0, 0, extra), value=1)),
+        allowed=as_array(torch.stack(list(map(padded, allowed, (False, True, False))), 1)),
+        sizes=as_array(padded(batch.sizes, 0)),
         counts=as_array(torch.stack([cardinality.min_assets, cardinality.max_assets], 1)),
     )
     start_sides = torch.where(weights < 0, SHORT, torch.where(weights > 0, LONG, OUT))
     must_enter = cardinality.forced[:, None] & (start_sides == OUT)
     entry_side = torch.where(cardinality.can_long, LONG, SHORT)[:, None]
-    sides = as_array(torch.where(must_enter, entry_side, start_sides))
-    points = as_array(segments.cut(weights.mT).mT).copy()
+    sides = as_array(padded(torch.where(must_enter, entry_side, start_sides), LONG))
+    points = as_array(padded(segments.cut(weights.mT).mT, 1)).copy()
     arrays = as_arrays(program)
     streams = as_array(seeds)
 
     def work(start: int, stop: int) -> None:
-        scratch = _scratch(width, segments.count, program.rows.shape[1])
+        scratch = _scratch(width + extra, segments.count + extra, program.rows.shape[1])
         swaps.search_range(
             start, stop, arrays, program.ratio, choices, restarts, streams, scratch, sides, points
         )
 
     run_split(work, problems * count)
-    return segments.total(torch.from_numpy(points).to(weights.device).mT).mT
+    found = torch.from_numpy(points[..., : segments.count]).to(weights.device)
+    return segments.total(found.mT).mT
 
 
 def _scratch(width: int, segments: int, rows: int) -> Scratch:

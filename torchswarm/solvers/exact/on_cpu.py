@@ -5,10 +5,11 @@ import torch
 from torch import Tensor
 
 from torchswarm.runtime.threads import run_split
-from torchswarm.solvers.exact.fused import active_set, tableau
+from torchswarm.solvers.exact.fused import active_set, lagrangian, roots, tableau
 from torchswarm.solvers.exact.program import Answer, Program
 
 WORTH_A_THREAD = 2000  # segments; about a millisecond
+_SOLVES_IN_A_SEARCH = 10
 
 
 def solve(program: Program) -> Answer:
@@ -25,6 +26,33 @@ def solve(program: Program) -> Answer:
 
     run_split(work, problems, grain=1 + WORTH_A_THREAD // segments)
     return Answer(point, multipliers, status)
+
+
+def meet_quadratics(program: Program, start: Tensor) -> Answer:
+    """The optimum under all limits, from that under the linear ones. It is on the CPU."""
+    limits = program.quadratics
+    assert limits is not None
+    problems, rows, segments = program.rows.shape
+    searches = limits.c.shape[1] + 1
+    arrays = as_arrays(program)
+    curved = lagrangian.Limits(*map(as_array, (limits.A, limits.b, limits.c)))
+    point = as_array(start).copy()
+    multipliers = np.zeros((problems, rows))
+    found = np.zeros((problems, searches))
+    status = np.zeros(problems, np.int64)
+    results = point, multipliers, found, status
+
+    def work(start: int, stop: int) -> None:
+        scratch = lagrangian.Scratch(
+            P=np.zeros((segments, segments)),
+            q=np.zeros(segments),
+            searches=np.zeros((searches, roots.FIELDS)),
+            work=tableau.allocate(segments, rows),
+        )
+        lagrangian.solve_range(start, stop, arrays, curved, program.ratio, scratch, *results)
+
+    run_split(work, problems, grain=1 + WORTH_A_THREAD // (_SOLVES_IN_A_SEARCH * segments))
+    return Answer(*map(torch.from_numpy, (point, multipliers, status, found[:, :-1])))
 
 
 def as_array(tensor: Tensor) -> np.ndarray:

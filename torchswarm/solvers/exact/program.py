@@ -9,13 +9,14 @@ from torch.nn.functional import pad
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.polytope import BOX_RATIO, Polytope
+from torchswarm.problem.quadratics import Quadratics
 
 
 @dataclass(frozen=True)
 class Program(Batched):
     """Maximise q.x / sqrt(x.P.x) if `ratio`, and otherwise q.x - x.P.x / 2.
 
-    The limits are lower <= x <= upper and floors <= rows @ x <= caps.
+    The limits are lower <= x <= upper, floors <= rows @ x <= caps, and any `quadratics`.
     """
 
     ratio: bool
@@ -26,21 +27,28 @@ class Program(Batched):
     rows: Tensor  # [M, R, J]; the first sums the weights
     floors: Tensor  # [M, R]
     caps: Tensor  # [M, R]
+    quadratics: Quadratics | None = None
 
 
 @dataclass(frozen=True)
-class Answer:
+class Answer(Batched):
     point: Tensor  # [M, J]
     multipliers: Tensor  # [M, R], positive on a floor and negative on a cap
     status: Tensor  # [M]
+    on_quadratics: Tensor | None = None  # [M, Q], their multipliers, which are not negative
 
 
 def build_program(fitness: QuadraticFitness) -> Program:
-    """A mean-covariance objective over its batch's convex limits."""
+    """A mean-covariance objective over its batch's convex limits.
+
+    A constant in the score matters to a ratio alone, and is left out of other programmes.
+    """
     region = fitness.batch.region
     program = over_region(region, fitness.P, fitness.q, ratio=fitness.is_ratio)
     if fitness.cost is not None:
         program = replace(program, q=program.q - fitness.cost)
+    if fitness.offset is not None and fitness.is_ratio:
+        program = _with_constant(program, fitness.offset)
     if not region.search_box:
         return program
     if not is_scale_free(fitness):
@@ -68,14 +76,38 @@ def is_scale_free(fitness: QuadraticFitness) -> bool:
 def over_region(region: Polytope, P: Tensor, q: Tensor, *, ratio: bool = False) -> Program:
     """A programme over the segments of `region`, from P [M, n, n] and q [M, n] by coordinate."""
     segments = region.segments
+    quadratics = region.quadratics
     if segments.is_cut:
-        owner = segments.owner
-        problem = torch.arange(len(q), device=q.device)[:, None]
-        P = P.gather(2, owner[:, None].expand(-1, P.shape[1], -1))[problem, owner]
-        q = q[problem, owner]
+        P, q = _by_segment(P, q, segments.owner)
+    if segments.is_cut and quadratics is not None:
+        each = zip(quadratics.A.unbind(1), quadratics.b.unbind(1), strict=True)
+        A, b = zip(*(_by_segment(*terms, segments.owner) for terms in each), strict=True)
+        quadratics = replace(quadratics, A=torch.stack(A, 1), b=torch.stack(b, 1))
     lower = segments.cut(region.lower)
     upper = segments.cut(region.upper)
-    return Program(ratio, P, q, lower, upper, region.rows, region.floors, region.caps)
+    return Program(ratio, P, q, lower, upper, region.rows, region.floors, region.caps, quadratics)
+
+
+def _by_segment(matrix: Tensor, vector: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
+    problem = torch.arange(len(owner), device=owner.device)[:, None]
+    columns = matrix.gather(2, owner[:, None].expand(-1, matrix.shape[1], -1))
+    return columns[problem, owner], vector[problem, owner]
+
+
+def _with_constant(program: Program, constant: Tensor) -> Program:
+    """A last variable that is fixed at 1, and adds `constant` [M] to the mean."""
+    if (quadratics := program.quadratics) is not None:
+        A = pad(quadratics.A, (0, 1, 0, 1))
+        quadratics = replace(quadratics, A=A, b=pad(quadratics.b, (0, 1)))
+    return replace(
+        program,
+        P=pad(program.P, (0, 1, 0, 1)),
+        q=torch.cat([program.q, constant[:, None]], 1),
+        lower=pad(program.lower, (0, 1), value=1),
+        upper=pad(program.upper, (0, 1), value=1),
+        rows=pad(program.rows, (0, 1)),
+        quadratics=quadratics,
+    )
 
 
 def _with_box_rows(program: Program, region: Polytope) -> Program:

@@ -5,14 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.status import Status
-from torchswarm.runtime.startup import collector_paused
 from torchswarm.solvers.base import Job, Relaxation
-from torchswarm.solvers.exact import certificate, interior
+from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.program import Answer, Program, build_program, is_scale_free
+from torchswarm.solvers.exact.solving import solve_program
 
 
 def relax(fitness: Fitness, job: Job) -> Relaxation:
@@ -22,14 +23,11 @@ def relax(fitness: Fitness, job: Job) -> Relaxation:
     return replace(safest, dual_bound=torch.full_like(safest.dual_bound, torch.nan))
 
 
-def solve_program(program: Program, *, compiled: bool) -> Answer:
-    """By the active-set method compiled for the CPU, or the interior-point one on any device."""
-    if not compiled:
-        return interior.solve(program)
-    with collector_paused():
-        from torchswarm.solvers.exact import on_cpu  # Numba takes a while to import
-
-    return on_cpu.solve(program)
+def unrelaxed(batch: Batch) -> Relaxation:
+    """What is known without solving: no optimum and no bound."""
+    status = torch.where(_impossible(batch), Status.INFEASIBLE, Status.OK)
+    unknown = torch.full_like(batch.mean, torch.nan)
+    return Relaxation(unknown, unknown[:, 0], status)
 
 
 def _optimum(fitness: QuadraticFitness, job: Job) -> Relaxation:
@@ -37,19 +35,44 @@ def _optimum(fitness: QuadraticFitness, job: Job) -> Relaxation:
     program = build_program(fitness)
     answer = solve_program(program, compiled=job.compiled)
     weights = region.segments.total(answer.point[:, : region.segments.count])
-    least_risk: Tensor | float = 0.0
-    if program.ratio:
-        least_risk = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
+    program, answer = certificate.linearised(program, answer)
 
-    if is_scale_free(fitness):  # the point is a position in the search box, not yet weights
+    if not program.ratio:
+        bound = certificate.dual_bound(program, answer, 0.0)
+        bound = bound if fitness.offset is None else bound + fitness.offset
+    elif not region.fully_invested:
+        bound = _bound_at_any_net(fitness, program, answer, job)
+    elif is_scale_free(fitness):  # the point is a position in the search box, not yet weights
+        least_risk = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
         weights = weights / weights.sum(1, keepdim=True)
         bound = certificate.dual_bound(program, answer, least_risk * program.lower.sum(1))
         if not fitness.is_ratio:  # from the best 1 / volatility to the best -variance / 2
             bound = -0.5 / bound.square()
     else:
+        least_risk = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
         bound = certificate.dual_bound(program, answer, least_risk)
 
-    impossible = region.impossible
-    if fitness.batch.cardinality is not None:
-        impossible = impossible | fitness.batch.cardinality.impossible
-    return Relaxation(weights, bound, torch.where(impossible, Status.INFEASIBLE, answer.status))
+    status = torch.where(_impossible(fitness.batch), Status.INFEASIBLE, answer.status)
+    return Relaxation(fitness.at_full_size(weights[:, None])[:, 0], bound, status)
+
+
+def _bound_at_any_net(
+    fitness: QuadraticFitness, program: Program, answer: Answer, job: Job
+) -> Tensor:
+    """For a ratio whose weights need not sum to 1, and so may come as near as they like to cash."""
+    safest = replace(program, ratio=False, q=torch.zeros_like(program.q))
+    least_variance = -2 * certificate.dual_bound(
+        safest, solve_program(safest, compiled=job.compiled), 0.0
+    )
+    per_unit = certificate.volatility_per_unit(fitness.P, fitness.batch.sizes > 0)
+    least_risk = (least_variance.nan_to_num(0) / 2).relu().sqrt()  # halved: a margin for rounding
+    if fitness.offset is not None:  # a positive mean takes weights large enough to pay the offset
+        least_risk = least_risk.maximum(per_unit * -fitness.offset / program.q.norm(dim=1))
+    away_from_cash = certificate.dual_bound(program, answer, least_risk)
+    return away_from_cash.fmin(certificate.cone_bound(program, answer, per_unit))
+
+
+def _impossible(batch: Batch) -> Tensor:
+    if batch.cardinality is None:
+        return batch.region.impossible
+    return batch.region.impossible | batch.cardinality.impossible

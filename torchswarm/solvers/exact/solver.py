@@ -21,7 +21,7 @@ _NOT_CONVEX = (
 
 @dataclass(frozen=True)
 class Exact(Solver):
-    """The exact solver alone, for Sharpe, variance and `Utility` under convex limits.
+    """The exact solver alone, for objectives of the mean and covariance under convex limits.
 
     It gives what the default `Swarm` gives on those problems, and refuses all others.
     """

@@ -89,7 +89,10 @@ def _climb(
     scale = BOX_CAP / best.amax(1, keepdim=True) if in_box else 1.0  # from weights to positions
 
     def bounded(points: Tensor) -> Tensor:
-        return points.clamp(lower, upper) if in_box else nearest_in_bounds(points, lower, upper)
+        clamped = points.clamp(lower, upper)
+        if in_box:
+            return clamped
+        return nearest_in_bounds(points, lower, upper, space.batch.region.budget_near(clamped))
 
     position = (best + offsets) * scale
     heading = torch.zeros_like(offsets)
@@ -119,7 +122,7 @@ def _differentiate(
     """The weights at `position`, their scores, and the gradient to follow."""
     with torch.enable_grad():
         position = position.detach().requires_grad_()
-        weights = position
+        weights = space.meet_quadratics(position)
         if space.batch.region.search_box:
             weights = position / position.sum(1, keepdim=True)
         try:

@@ -1,14 +1,12 @@
 """From a swarm's float32 best to float64 weights that meet every limit, polished if asked."""
 
-import torch
 from torch import Tensor
 
-from torchswarm.problem.batch import Batch
 from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.verify import meets_limits
 from torchswarm.solvers.base import Job
-from torchswarm.solvers.exact.program import build_program, over_region
-from torchswarm.solvers.exact.relaxation import solve_program
+from torchswarm.solvers.exact.nearest import nearest
+from torchswarm.solvers.exact.program import build_program
 from torchswarm.solvers.swarm import projection
 from torchswarm.solvers.swarm.ascent import ascend
 from torchswarm.solvers.swarm.space import SearchSpace
@@ -44,7 +42,8 @@ def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tenso
         lower, upper = batch.cardinality.bounds(weights.sign())
     if batch.region.only_budget:
         weights = lower.where(weights < lower + FLOAT32_DUST, weights.minimum(upper))
-        weights = projection.fill(weights, lower, upper).minimum(upper)
+        weights = projection.fill(weights, lower, upper, batch.region.budget_near(weights))
+        weights = weights.minimum(upper)
         weights = lower.where(weights < lower + FLOAT64_DUST, weights)
     weights = weights.mT.clone()
 
@@ -54,18 +53,6 @@ def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tenso
     for first in range(0, len(violating), at_once):
         problem, seed = violating[first : first + at_once].unbind(1)
         own_seeds = seeds.expand(len(weights), -1)[problem.cpu(), seed.cpu(), None]
-        weights[problem, seed] = _nearest(
-            batch.take(problem), weights[problem, seed], own_seeds, job
-        )
+        start = weights[problem, seed]
+        weights[problem, seed] = nearest(batch.take(problem), start, start, own_seeds, job)[0]
     return weights
-
-
-def _nearest(batch: Batch, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
-    """The feasible weights [M, n] nearest to `weights`, with the same holdings if they allow it."""
-    identity = torch.eye(batch.width).to(weights).expand(len(batch), -1, -1)
-    program = over_region(batch.region, identity, weights.nan_to_num(0))
-    if batch.cardinality is None:
-        return batch.region.segments.total(solve_program(program, compiled=job.compiled).point)
-    from torchswarm.solvers.exact.holdings import search_holdings
-
-    return search_holdings(program, identity, batch, weights[:, None], seeds, restarts=0)[:, 0]

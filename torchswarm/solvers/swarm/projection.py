@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.polytope import Polytope
+from torchswarm.problem.quadratics import Quadratics
 
 RESCALINGS = 2
 TINY = 1e-12  # keeps a divisor from zero
@@ -13,15 +14,15 @@ DAMPING = 0.3  # raised to the step's number
 DEPENDENT_ROWS = 1e-10
 
 
-def fill(positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """Weights within the bounds that sum to the budget, from positions within the bounds.
+def fill(positions: Tensor, lower: Tensor, upper: Tensor, net: Tensor | float = BUDGET) -> Tensor:
+    """Weights within the bounds that sum to `net`, from positions within the bounds.
 
     Each excess over its floor is scaled by one common factor, so a weight on its floor stays
     there. Swarms end much nearer the optimum this way than with the Euclidean projection.
     """
     excess = positions - lower
     room = upper - lower
-    budget = (BUDGET - lower.sum(1, keepdim=True)).clamp(min=0)
+    budget = (net - lower.sum(1, keepdim=True)).clamp(min=0)
     factor = budget / excess.sum(1, keepdim=True).clamp(min=TINY)
     for _ in range(RESCALINGS):  # Newton steps, which approach the factor from below
         capped = (excess * factor >= room).to(excess.dtype)
@@ -36,15 +37,17 @@ def fill(positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
     return torch.addcmul(lower, excess, shrink - top_up).addcmul_(room, top_up)
 
 
-def nearest_in_bounds(points: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-    """The Euclidean projection on the weights within the bounds that sum to the budget.
+def nearest_in_bounds(
+    points: Tensor, lower: Tensor, upper: Tensor, net: Tensor | float = BUDGET
+) -> Tensor:
+    """The Euclidean projection on the weights within the bounds that sum to `net`.
 
     It is `points + shift`, clamped. Their sum is piecewise linear in the shift, with a breakpoint
     where a weight leaves its floor or reaches its cap, so sorting those gives the shift exactly.
     """
     shifts, order = torch.cat([lower - points, upper - points], 1).sort(1)
     moving = torch.where(order < points.shape[1], 1, -1).cumsum(1)[:, :-1]
-    budget = BUDGET - lower.sum(1, keepdim=True)
+    budget = net - lower.sum(1, keepdim=True)
     spans = shifts.diff(dim=1)
     before = (spans * moving).cumsum(1) - spans * moving
     crossed = ((budget - before) / moving.clamp(min=1)).clamp(min=0).minimum(spans)
@@ -112,3 +115,17 @@ def retract(
     overshoot = (change / up[..., None]).maximum(-change / down[..., None]).amax(1, keepdim=True)
     inside = anchor[..., None] + offset / overshoot.clamp(min=1)
     return inside.clamp(ends[..., :1], ends[..., 1:])
+
+
+def within_quadratics(limits: Quadratics, weights: Tensor, anchor: Tensor) -> Tensor:
+    """Move weights [M, n, X] straight towards `anchor` [M, n] until they are within `limits`.
+
+    Along the way a level is quadratic in the share s of the offset: curve s^2 + 2 slope s + level.
+    """
+    anchor = anchor[..., None]
+    offset = (weights - anchor)[:, None]
+    curve = ((limits.A @ offset) * offset).sum(2)
+    slope = ((limits.A @ anchor[:, None] - limits.b[..., None]) * offset).sum(2)
+    room = (1 - limits.levels(anchor)).clamp(min=TINY)
+    overshoot = (slope + (slope.square() + curve * room).clamp(min=TINY**2).sqrt()) / room
+    return anchor + offset[:, 0] / overshoot.amax(1, keepdim=True).clamp(min=1)

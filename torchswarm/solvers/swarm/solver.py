@@ -112,6 +112,7 @@ class Swarm(SwarmSettings, Solver):
                 )
             steps = steps.new_zeros(weights.shape[:2])
             steps[searched] = result.steps.to(steps.device)
+        weights = fitness.at_full_size(weights)
         return Proposal(weights, engine, used_seeds=True, steps=steps, history=result.history)
 
 

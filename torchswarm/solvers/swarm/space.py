@@ -16,10 +16,11 @@ from torchswarm.problem.cardinality import Cardinality
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
-from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.polytope import BOX_CAP, Polytope
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.solvers.exact import interior
 from torchswarm.solvers.exact.program import over_region
+from torchswarm.solvers.exact.solving import solve_program
 from torchswarm.solvers.swarm import projection
 
 LOOSE = 1e-4  # a violation up to this is rounding, which the final weights are cleared of
@@ -41,6 +42,7 @@ class SearchSpace(Batched):
     starts: Tensor  # [M, G, n], positions of the first G particles
     anchor: Tensor | None  # [M, J], well inside limits that go beyond bounds
     corrector: Tensor | None  # [M, J, R], see `projection.equality_corrector`
+    calmest: Tensor | None  # [M, n], within all the limits, and well inside the quadratic ones
 
     @property
     def batch(self) -> Batch:
@@ -60,12 +62,12 @@ class SearchSpace(Batched):
         if cardinality is None:
             lower = self.lower[..., None, None]
             upper = self.upper[..., None, None]
-            weights = self.meet_rows(projection.fill(positions, lower, upper), lower, upper)
-            return Placed(weights, weights, None)
+            weights = self.meet_rows(self._filled(positions, lower, upper), lower, upper)
+            return Placed(weights, self.meet_quadratics(weights), None)
         # Positions stay as they are, so that assets which are not held can still compete.
         sides = choose_sides(cardinality, positions)
         lower, upper = cardinality.bounds(sides)
-        weights = projection.fill(positions.clamp(lower, upper), lower, upper)
+        weights = self._filled(positions.clamp(lower, upper), lower, upper)
         weights = self.meet_rows(weights, lower, upper)
         return Placed(
             positions, weights, self.violation(weights) + cardinality.miscount(sides != 0)
@@ -84,6 +86,15 @@ class SearchSpace(Batched):
             points = projection.retract(region, points, ends, self.anchor, self.corrector)
         return segments.total(points).view(weights.shape)
 
+    def meet_quadratics(self, weights: Tensor) -> Tensor:
+        """Pull weights within the caps on volatility. Under holding limits a penalty does that."""
+        limits = self.batch.region.quadratics
+        if limits is None or self.calmest is None:
+            return weights
+        return projection.within_quadratics(limits, weights.flatten(2), self.calmest).view_as(
+            weights
+        )
+
     def violation(self, weights: Tensor) -> Tensor:
         return self.batch.region.violation(weights.flatten(2)).view_as(weights[:, 0])
 
@@ -93,6 +104,9 @@ class SearchSpace(Batched):
         if violation is None:
             return score
         return torch.where(violation > LOOSE, PENALTY * violation, score)
+
+    def _filled(self, positions: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
+        return projection.fill(positions, lower, upper, self.batch.region.budget_near(positions))
 
 
 def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
@@ -114,7 +128,20 @@ def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
         equalities = region.caps - region.floors < SLACK
         corrector = projection.equality_corrector(region, program.upper > program.lower, equalities)
     starts = starts.clamp(lower[:, None], upper[:, None])
-    return SearchSpace(fitness, lower, upper, starts, anchor, corrector)
+    calmest = _calmest(region) if batch.cardinality is None else None
+    return SearchSpace(fitness, lower, upper, starts, anchor, corrector, calmest)
+
+
+def _calmest(region: Polytope) -> Tensor | None:
+    """The average of the portfolios that make each quadratic limit's level least."""
+    if (limits := region.quadratics) is None:
+        return None
+    points = []
+    for A, b in zip(limits.A.unbind(1), limits.b.unbind(1), strict=True):
+        scale = A.diagonal(0, 1, 2).amax(1, keepdim=True).clamp(min=projection.TINY)
+        program = over_region(region, A / scale[..., None], b / scale).to("cpu")
+        points.append(solve_program(program, compiled=True).point)
+    return region.segments.total(torch.stack(points).mean(0).to(limits.b.device))
 
 
 def choose_sides(cardinality: Cardinality, positions: Tensor) -> Tensor:

@@ -1,12 +1,14 @@
 """The "grid" of a manifest: the settings of all calls so far, in the order that they came."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from torchswarm.backtest import Schedule, Windows
 from torchswarm.results.description import describe, differences
 from torchswarm.results.labels import decode_label, encode_label
 from torchswarm.results.study import Setting, Study, point_name
+from torchswarm.sweeps.storage.costs import decode_costs, encode_costs
 from torchswarm.sweeps.storage.schedules import (
     decode_schedule,
     decode_windows,
@@ -56,7 +58,7 @@ def widened(grid: dict[str, Any], study: Study, bases: Mapping[str, Any]) -> dic
             "point": encode_label(tuple(setting.point.values())),
             "strategy": strategy_at[id(setting.strategy)],
             "schedule": schedule_at[setting.schedule],
-            "cost_bps": setting.cost_bps,
+            **encode_costs(setting.costs),
             "impossible": [list(item) for item in setting.impossible.items()],
         }
         settings.append(entry)
@@ -70,7 +72,7 @@ def widened(grid: dict[str, Any], study: Study, bases: Mapping[str, Any]) -> dic
 
 
 def stored_settings(
-    grid: dict[str, Any], axes: tuple[str, ...], markets: int
+    grid: dict[str, Any], axes: tuple[str, ...], markets: int, folder: Path
 ) -> tuple[list[Setting], list[dict[Schedule, Windows]]]:
     """The settings, and each market's windows by schedule."""
     schedules = [decode_schedule(entry["schedule"]) for entry in grid["schedules"]]
@@ -84,7 +86,7 @@ def stored_settings(
             name=_name(entry, axes),
             strategy=None if entry["strategy"] is None else grid["strategies"][entry["strategy"]],
             schedule=schedules[entry["schedule"]],
-            cost_bps=entry["cost_bps"],
+            costs=decode_costs(entry, folder),
             point=_point(entry, axes),
             impossible=dict(entry["impossible"]),
         )

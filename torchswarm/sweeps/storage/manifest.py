@@ -14,6 +14,7 @@ from torchswarm.results.case import Case, MarketData
 from torchswarm.results.description import Described
 from torchswarm.results.labels import decode_index, decode_label, encode_index, encode_label
 from torchswarm.results.study import Setting, Study
+from torchswarm.sweeps.storage.costs import decode_costs, encode_costs
 from torchswarm.sweeps.storage.grids import stored_settings
 from torchswarm.sweeps.storage.schedules import (
     decode_schedule,
@@ -26,7 +27,7 @@ NAME = "manifest.json"
 FORMAT = "torchswarm-sweep"
 VERSION = 2
 _READABLE = (1, 2)  # a manifest of version 1 is one of version 2 that has no grid
-_DEFAULTS = {"cost_bps": 0, "fallback": "hold", "engine": "auto"}  # of `sweep`
+_DEFAULTS = {"cost_bps": 0, "borrow_bps": 0, "fallback": "hold", "engine": "auto"}  # of `sweep`
 ADMISSION = "admission"  # a market's rules on eligibility; version 0.1.0 had only those below
 EARLIER_ADMISSION: dict[str, Any] = {
     "min_history": None,
@@ -44,7 +45,7 @@ def new_manifest(study: Study, engine: str) -> dict[str, Any]:
     """
     settings: dict[str, Any] = {
         "schedule": encode_schedule(study.schedule),
-        "cost_bps": study.cost_bps,
+        **encode_costs(study.costs),
         "fallback": study.fallback,
         "engine": engine,
         "market_names": encode_label(tuple(study.markets)),
@@ -104,17 +105,19 @@ def stored_seeds(manifest: dict[str, Any]) -> np.ndarray:
     return np.concatenate([np.zeros(0, np.int64), *runs])
 
 
-def stored_study(manifest: dict[str, Any], read_market: Callable[[int], pd.DataFrame]) -> Study:
+def stored_study(
+    manifest: dict[str, Any], folder: Path, read_market: Callable[[int], pd.DataFrame]
+) -> Study:
     settings = manifest["settings"]
     entries = list(settings["markets"].values())
     schedule = decode_schedule(settings["schedule"])
-    cost_bps = settings["cost_bps"]
+    costs = decode_costs(settings, folder)
     axes = tuple(settings.get("axes", ()))
     if axes:
-        listed, windows = stored_settings(manifest["grid"], axes, len(entries))
+        listed, windows = stored_settings(manifest["grid"], axes, len(entries), folder)
     else:
         named = zip(settings["strategy_names"], settings["strategies"].values(), strict=True)
-        listed = [Setting(decode_label(name), each, schedule, cost_bps) for name, each in named]
+        listed = [Setting(decode_label(name), each, schedule, costs) for name, each in named]
         windows = [{schedule: decode_windows(entry["windows"])} for entry in entries]
     return Study(
         markets=[decode_label(name) for name in settings["market_names"]],
@@ -126,7 +129,7 @@ def stored_study(manifest: dict[str, Any], read_market: Callable[[int], pd.DataF
         axes=axes,
         seeds=stored_seeds(manifest),
         schedule=schedule,
-        cost_bps=cost_bps,
+        costs=costs,
         fallback=settings["fallback"],
     )
 

@@ -22,7 +22,7 @@ from torchswarm.results.parts import Parts, Summary
 from torchswarm.results.scoring import rescored
 from torchswarm.results.study import Study
 from torchswarm.runtime.files import PARTIAL, write_whole
-from torchswarm.sweeps.storage import grids
+from torchswarm.sweeps.storage import costs, grids
 from torchswarm.sweeps.storage import manifest as manifests
 from torchswarm.sweeps.storage.earlier_runs import rebuilt_linkage
 from torchswarm.sweeps.storage.files import (
@@ -132,6 +132,7 @@ class Store:
         else:
             # What an axis overrides does not tell two calls apart.
             varied = tuple(f"{place}{axis} " for axis in now or () for place in ("", "schedule."))
+            varied += tuple(f"{axis}." for axis in now or ())
             found = differences(saved["settings"], self._manifest["settings"])
             changes = [change for change in found if not change.startswith(varied)]
         if now and not changes:
@@ -161,7 +162,7 @@ class Store:
             )
 
     def _discard_unfinished(self) -> None:
-        for table in ("", "markets", *TABLES):
+        for table in ("", "markets", costs.FOLDER, *TABLES):
             for path in (self._folder / table).glob(f".*{PARTIAL}"):
                 path.unlink()
         for files in _listing(self._folder).values():
@@ -172,6 +173,9 @@ class Store:
                     path.unlink()
 
     def _save_markets(self) -> None:
+        """And the tables of costs: what is needed to score the results again."""
+        study = self._study
+        costs.save_tables(self._folder, [study.costs, *(each.costs for each in study.settings)])
         for at, case in enumerate(self._study.cases):
             for path in _market_files(self._folder, at):
                 if not is_intact(path):
@@ -227,7 +231,7 @@ def _require_own(folder: Path) -> None:
 
 def _study_of(manifest: dict[str, Any], folder: Path) -> Study:
     try:
-        return manifests.stored_study(manifest, partial(_read_market, folder))
+        return manifests.stored_study(manifest, folder, partial(_read_market, folder))
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / manifests.NAME} is damaged ({error!r}); restore it") from error
 

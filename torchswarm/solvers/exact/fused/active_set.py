@@ -37,6 +37,7 @@ ABSOLUTE_PRICE = 1e-15
 NEGLIGIBLE_MOVE = 1e-11  # of a basic variable, as a share of the largest free one's
 CYCLING = 20  # steps of length 0 in a row, after which pricing is shuffled
 TRUST = 4  # the largest factor by which one step changes a ratio's trade-off
+VANISHED = 1e-9  # a share of a mean or a variance that is only rounding
 UNBOUNDED = 1e30
 HUGE = 1e300
 TINY = 1e-30
@@ -89,7 +90,7 @@ def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tupl
     status = OK
     if ratio and not _descend(given.P, size, POSITIVE_MEAN, work):
         status = FAILED
-    if ratio and _dot(work.q, work.x, size) <= 0:
+    if ratio and dot(work.q, work.x, size) <= 0:
         status = NO_EXCESS_RETURN
     elif not _descend(given.P, size, RATIO if ratio else QUADRATIC, work):
         status = FAILED
@@ -97,16 +98,16 @@ def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tupl
     for j in range(size):
         point[j] = min(max(work.x[j], given.lower[j]), given.upper[j])
     for r in range(len(given.floors)):
-        level = _dot(given.rows[r], point, size)
+        level = dot(given.rows[r], point, size)
         if not given.floors[r] - FEASIBLE_AT_END <= level <= given.caps[r] + FEASIBLE_AT_END:
             status = FAILED
-    mean = _dot(work.q, work.x, size)
-    variance = _dot(work.Px, work.x, size)
+    mean = dot(work.q, work.x, size)
+    variance = dot(work.Px, work.x, size)
     return status, mean / max(variance, RISKLESS) ** 0.5 if ratio else mean - variance / 2
 
 
 @inner
-def _dot(left: Any, right: Any, size: int) -> float:
+def dot(left: Any, right: Any, size: int) -> float:
     total = 0.0
     for j in range(size):
         total += left[j] * right[j]
@@ -127,7 +128,7 @@ def _start(given: Arrays, size: int, point: Any, work: Work) -> None:
         add_row_of(given.P, j, point[j], work.Px, size)
     for r in range(count):
         work.basic[r] = size + r
-        work.x[size + r] = _dot(given.rows[r], point, size)
+        work.x[size + r] = dot(given.rows[r], point, size)
         for j in range(size + count):
             work.table[r, j] = -given.rows[r, j] if j < size else j == size + r
 
@@ -175,8 +176,8 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     free = factored = stuck = 0
     stationary = True  # whether the free variables are at their own optimum
     for _ in range(200 + 50 * variables):
-        mean = _dot(work.q, work.x, size)
-        variance = _dot(work.Px, work.x, size)
+        mean = dot(work.q, work.x, size)
+        variance = dot(work.Px, work.x, size)
         if goal == POSITIVE_MEAN and mean > STARTING_MEAN:
             return True
         if goal == RATIO and variance < RISKLESS:
@@ -273,11 +274,15 @@ def _direction(
     # As the trade-off varies, the step's end traces the free variables' mean-variance frontier.
     # Its tangency portfolio is where the trade-off equals variance / mean of its least-risk point.
     solve_factor(work.factor, per_trade_off, free)
+    no_mean = VANISHED * mean
+    no_variance = VANISHED * variance
     for place in range(free):
         j = work.free[place]
         to_least_risk = step[place] - trade_off * per_trade_off[place]
         mean += to_least_risk * along(work, work.q, j)
         variance += to_least_risk * along(work, work.Px, j)
+    if abs(mean) < no_mean and abs(variance) < no_variance:
+        return True  # the frontier is a ray from cash, and all of it has the same ratio
     tangency = variance / mean if mean > 0 else HUGE
     taken = min(max(tangency, trade_off / TRUST), trade_off * TRUST)
     for place in range(free):

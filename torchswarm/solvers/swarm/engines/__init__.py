@@ -65,8 +65,9 @@ def run(
 ) -> SwarmResult:
     """Run the swarms of a float64 search space in float32, for seeds [M or 1, S]."""
     module = import_module(f"{__name__}.{engine}_engine")
-    # Engines read the fitness's own scaled copy of the covariance, so this one is left behind.
-    batch = replace(space.batch, cov=space.batch.cov[:, :0])
+    # Engines read the fitness's own scaled copy of the covariance. Only a user's code reads this.
+    cov = space.batch.cov if space.fitness.objective.is_users else space.batch.cov[:, :0]
+    batch = replace(space.batch, cov=cov, tracking=None)
     space = replace(space, fitness=replace(space.fitness, batch=batch)).to(device, torch.float32)
     if engine == "numba":  # it holds one swarm a thread, whatever the batch
         return module.run(space, swarm, seeds, trace)
@@ -108,7 +109,7 @@ def _beyond_fused(space: SearchSpace, swarm: SwarmSettings) -> str | None:
     if space.fitness.convex_form is None:
         return "objectives on return scenarios"
     if not batch.region.only_bounds:
-        return "groups, cluster budgets, return limits, turnover, costs or a gross limit"
+        return "limits beyond bounds, such as groups, turnover or a net other than 1, or costs"
     if batch.cardinality and ((batch.region.lower < 0).any() or (batch.sizes > 1).any()):
         return "holding limits with short positions or on whole clusters"
     if swarm.stretching and swarm.stretching.form.startswith("cluster"):

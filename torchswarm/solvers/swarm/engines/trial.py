@@ -4,6 +4,7 @@ from functools import cache
 
 import torch
 
+from torchswarm.by_asset import Decisions
 from torchswarm.problem.batch import batches
 from torchswarm.problem.constraints import Constraints, bind
 from torchswarm.problem.limits.base import Universe
@@ -63,7 +64,7 @@ def _nearly_flat(assets: int, constraints: Constraints | None) -> SearchSpace:
         mean=1 + 0.005 * index.sin()[None],
         cov=cov[None],
         mask=torch.ones(1, assets, dtype=torch.bool),
-        limits=bind(constraints, Universe(range(assets), dates=[0])),
+        limits=bind(constraints, Universe(range(assets), Decisions.numbered(1))),
     )
     ((_, batch),) = batches(problem, 1)
     return search_space(Sharpe().fitness(batch), equal_start=True)

@@ -1,0 +1,66 @@
+"""What it costs to trade and to borrow."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.by_asset import ByAsset, Decisions, Quantity
+
+BASIS_POINTS = 10_000  # in 1
+TRADING = Quantity("cost_bps", " (3 is 0.03% of each trade)", 0, 1000)
+BORROWING = Quantity("borrow_bps", " (50 is 0.5% a year)", 0, 100_000)
+
+
+@dataclass(frozen=True)
+class Costs:
+    """In basis points: of each unit that is bought or sold, and a year of each that is short."""
+
+    trading: float | ByAsset = 0.0
+    borrowing: float | ByAsset = 0.0
+
+    @classmethod
+    def read(cls, cost_bps: Any = 0, borrow_bps: Any = 0) -> Self:
+        return cls(_read(TRADING, cost_bps), _read(BORROWING, borrow_bps))
+
+
+FREE = Costs()
+
+
+class Rates(NamedTuple):
+    """The costs of G settings as fractions [G, W, N], or as [G, 1, 1] if they are plain numbers."""
+
+    trading: Tensor
+    borrowing: Tensor | None = None
+
+    @classmethod
+    def of(cls, costs: Sequence[Costs], assets: Sequence[Hashable], decisions: Decisions) -> Self:
+        def fractions(bps: list[float | ByAsset]) -> Tensor:
+            # Only an asset that can't be held may lack a value.
+            tables = {
+                each: np.nan_to_num(each.at(assets, decisions))
+                for each in set(bps)
+                if isinstance(each, ByAsset)
+            }
+            arrays = [tables[each] if isinstance(each, ByAsset) else [[each]] for each in bps]
+            return (
+                torch.tensor(np.array(np.broadcast_arrays(*arrays) if tables else arrays))
+                / BASIS_POINTS
+            )
+
+        borrowing = [each.borrowing for each in costs]
+        trading = fractions([each.trading for each in costs])
+        return cls(trading, fractions(borrowing) if any(borrowing) else None)
+
+    @classmethod
+    def flat(cls, cost: float) -> Self:
+        """One fraction on all trades."""
+        return cls(torch.full((1, 1, 1), cost, dtype=torch.float64))
+
+
+def _read(quantity: Quantity, given: Any) -> float | ByAsset:
+    values = quantity.read(given)
+    return values if values.labels else values.given

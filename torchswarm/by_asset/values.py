@@ -1,0 +1,188 @@
+"""A value by asset, and what each decision knows of it."""
+
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchswarm.data.messages import when
+from torchswarm.data.other_series import comparable
+from torchswarm.errors import InputError, warn
+from torchswarm.text import some
+
+if TYPE_CHECKING:
+    from torchswarm.by_asset.quantity import Quantity
+
+
+class Decisions(NamedTuple):
+    """W decisions on a market: the labels of all its `rows`, and the one [W] that each falls on."""
+
+    rows: pd.Index
+    positions: np.ndarray
+
+    @classmethod
+    def numbered(cls, count: int) -> "Decisions":
+        """For problems that have no dates."""
+        return cls(pd.RangeIndex(count), np.arange(count))
+
+    @property
+    def dates(self) -> pd.Index:
+        return self.rows[self.positions]
+
+
+class ByAsset:
+    """A checked copy of what a user gave. Equal contents compare and hash alike.
+
+    Attributes:
+        quantity: what the values are, and the rules on them.
+        given: a number, an array in the assets' order, a Series by label, or a DataFrame of dates
+            x assets. NaN is no value.
+    """
+
+    def __init__(self, quantity: "Quantity", given: Any) -> None:
+        self.quantity = quantity
+        self.given = given
+
+    @property
+    def is_dated(self) -> bool:
+        return isinstance(self.given, pd.DataFrame)
+
+    @property
+    def labels(self) -> list[Hashable]:
+        """The assets that it names."""
+        return self.given.axes[-1].tolist() if hasattr(self.given, "axes") else []
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """All its values, in no order."""
+        values = np.ravel(np.asarray(self.given, dtype=float))
+        return values[~np.isnan(values)]
+
+    @cached_property
+    def beginnings(self) -> frozenset[Hashable]:
+        """The assets that have a value, each with its first date if there are dates."""
+        given = self.given
+        if not self.is_dated:
+            return frozenset(given.dropna().index if self.labels else ())
+        present = given.notna().to_numpy()
+        firsts = given.index[present.argmax(0)[present.any(0)]]
+        return frozenset(zip(given.columns[present.any(0)], firsts, strict=True))
+
+    @cached_property
+    def digest(self) -> str:
+        """The same for the same values, labels and dates, in any process and column order."""
+        names = list(map(repr, self.labels))
+        values = np.asarray(self.given, dtype=float)
+        if names:
+            values = values[..., np.argsort(names)]
+        rows = list(map(str, self.given.index)) if self.is_dated else []
+        # Equal numbers must hash alike, whatever the sign of a zero or the bits of a NaN.
+        content = np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes()
+        return hashlib.sha256(
+            repr((sorted(names), rows, values.ndim)).encode() + content
+        ).hexdigest()
+
+    def at(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray:
+        """[W, N]: each asset's last value dated at the decision or earlier, or NaN."""
+        shape = len(decisions.positions), len(assets)
+        given = self.given
+        if not hasattr(given, "axes"):
+            if np.ndim(given) and len(given) != len(assets):
+                raise InputError(
+                    self.quantity.subject + f" has {len(given)} values for {len(assets)} assets; "
+                    "give one number, one per asset, or a mapping by label"
+                )
+            return np.broadcast_to(given, shape).copy()
+        known = (
+            self._carried_forward[self._latest(decisions)] if self.is_dated else given.to_numpy()
+        )
+        place = {label: at for at, label in enumerate(self.labels)}
+        columns = np.array([place.get(label, -1) for label in assets], int)
+        values = np.where(columns >= 0, known[..., columns], self.quantity.unnamed)
+        return np.broadcast_to(values, shape).copy()
+
+    def check_labels(self, all_assets: Sequence[Sequence[Hashable]]) -> None:
+        """Refuse, or warn of, labels that are in none of the markets."""
+        known = set(self.quantity.also_names).union(*all_assets)
+        unknown = [label for label in self.labels if label not in known]
+        if not unknown:
+            return
+        fault = self.quantity.subject + f" names {some(map(repr, unknown))}, which no market holds"
+        if not self.quantity.may_name_others or len(unknown) == len(self.labels):
+            raise InputError(fault + f"; use labels such as {some(map(repr, all_assets[0]))}")
+        warn(fault + ", so those values are not used; check the spelling, or drop them")
+
+    def check_complete(
+        self, assets: Sequence[Hashable], decisions: Decisions, usable: np.ndarray
+    ) -> None:
+        """Refuse to go on without a value for an asset that a decision can use [W, N]."""
+        lacking = np.isnan(self.at(assets, decisions)) & usable
+        if self.quantity.may_lack or not lacking.any():
+            return
+        listed = some(repr(assets[at]) for at in np.flatnonzero(lacking.any(0)).tolist())
+        first = decisions.dates[int(lacking.any(1).argmax())]
+        dated = f" dated {when(first)} or earlier" if self.is_dated else ""
+        raise InputError(
+            self.quantity.subject + f" has no value{dated} for {listed}; give each asset that can "
+            "be held a value, even if it is 0"
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByAsset) and self.digest == other.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __repr__(self) -> str:
+        if not np.ndim(self.given):
+            return repr(self.given)
+        dates = f"{len(self.given):,} dates x " if self.is_dated else ""
+        return f"ByAsset({dates}{self.given.shape[-1]:,} assets, {self.digest[:6]})"
+
+    @cached_property
+    def _carried_forward(self) -> np.ndarray:
+        """The table with its blanks filled from above, and a last row of NaN for "none yet"."""
+        return np.vstack([self.given.ffill().to_numpy(), np.full(self.given.shape[1], np.nan)])
+
+    def _latest(self, decisions: Decisions) -> np.ndarray:
+        """For each decision, the table's last row that is not later, or -1."""
+        ours = decisions.rows
+        theirs = self.given.index
+        if isinstance(ours, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex):
+            return _latest_date(ours, theirs, decisions.positions, self.quantity.name)
+        if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf" and ours.is_monotonic_increasing:
+            return theirs.searchsorted(decisions.dates, "right") - 1
+        raise InputError(
+            self.quantity.subject + " cannot be lined up with the decisions: index both it and the "
+            "returns by date, or both by row number, or give one value for each asset"
+        )
+
+
+def _latest_date(
+    ours: pd.DatetimeIndex, theirs: pd.DatetimeIndex, positions: np.ndarray, name: str
+) -> np.ndarray:
+    our_days, their_days = comparable(ours, theirs, name)
+    latest = their_days.searchsorted(our_days[positions], "right") - 1
+    if theirs.is_normalized:
+        return latest
+    # A value that is stamped with a time of day is not known before that time.
+    zone = "tz_convert" if ours.tz and theirs.tz else "tz_localize"
+    decided, stamped = (getattr(each, zone)(None).as_unit("us") for each in (ours, theirs))
+    return np.minimum(latest, stamped.searchsorted(decided[positions], "right") - 1)
+
+
+def values_in(settings: Any) -> Iterator[ByAsset]:
+    """Every value by asset in some settings, however deep among their records."""
+    if isinstance(settings, ByAsset):
+        if settings.quantity.of_assets:
+            yield settings
+    elif is_dataclass(settings) and not isinstance(settings, type):
+        yield from values_in([getattr(settings, field.name, None) for field in fields(settings)])
+    elif isinstance(settings, Mapping | list | tuple):
+        for item in settings.values() if isinstance(settings, Mapping) else settings:
+            if not isinstance(item, float | str):
+                yield from values_in(item)

@@ -1,0 +1,119 @@
+"""Estimators, rules and costs from options. Each function takes from `left` what it uses."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchswarm.cli import options
+from torchswarm.cli.config import Values, by_label
+from torchswarm.cli.tables import read_table
+from torchswarm.errors import InputError
+from torchswarm.estimation import EWMA, BlackLitterman, Factors
+from torchswarm.solvers.base import Solver
+from torchswarm.solvers.rules.hrp import HRP
+from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
+from torchswarm.solvers.rules.risk_parity import RiskParity
+from torchswarm.solvers.rules.weights import Weights
+
+RULES = ("hrp", "risk-parity", "inverse-volatility", "weights")
+# What each option needs before it has any effect.
+NEEDS = {
+    "forecasts": "--mean forecasts",
+    "halflife": "--mean ewma or --covariance ewma",
+    **dict.fromkeys(
+        ("views", "picks", "market_weights", "market_risk_aversion", "confidence"),
+        "--mean black-litterman",
+    ),
+    **dict.fromkeys(("factors", "factor_returns"), "--covariance factors"),
+    "covariance_file": "--covariance given",
+    "sectors": "--clustering sectors",
+    "weights": "--solver weights",
+    "budgets": "--solver risk-parity",
+    "hrp_linkage": "--solver hrp",
+}
+
+
+def estimators(left: Values) -> Values:
+    """The `mean` and the `covariance`, where an option sets or implies them."""
+    implied = {
+        "mean": _implied(left, forecasts="forecasts", views="black-litterman"),
+        "covariance": _implied(
+            left, factors="factors", factor_returns="factors", covariance_file="given"
+        ),
+    }
+    names = {key: name for key, usual in implied.items() if (name := left.pop(key, usual))}
+    halflife = _taken(left, "halflife") if "ewma" in names.values() else {}
+    makers = {
+        ("mean", "forecasts"): lambda: _file(left, "forecasts"),
+        ("mean", "black-litterman"): lambda: _black_litterman(left),
+        ("mean", "ewma"): lambda: EWMA(**halflife),
+        ("covariance", "ewma"): lambda: EWMA(**halflife),
+        ("covariance", "factors"): lambda: _factors(left),
+        ("covariance", "given"): lambda: _file(left, "covariance_file"),
+    }
+    return {
+        key: makers[key, name]() if (key, name) in makers else name for key, name in names.items()
+    }
+
+
+def sectors(left: Values) -> pd.Series | pd.DataFrame:
+    return _file(left, "sectors", words=True)
+
+
+def solver_name(values: Values) -> str:
+    return values.get("solver", "weights" if "weights" in values else "swarm")
+
+
+def rule(name: str, left: Values) -> Solver:
+    if name == "hrp":
+        return HRP(*_taken(left, "hrp_linkage").values())
+    if name == "risk-parity":
+        return RiskParity(_file(left, "budgets") if "budgets" in left else None)
+    return Weights(_file(left, "weights")) if name == "weights" else InverseVolatility()
+
+
+def costs(values: Values) -> Values:
+    """`cost_bps` and `borrow_bps`, from numbers or from files."""
+    found = {}
+    for key, file in (("cost_bps", "cost_file"), ("borrow_bps", "borrow_file")):
+        if key in values and file in values:
+            raise InputError(f"{options.flag(key)} and {options.flag(file)} both set it; keep one")
+        if key in values or file in values:
+            found[key] = values[key] if key in values else read_table(values[file], file)
+    return found
+
+
+def _implied(left: Values, **by_option: str) -> str | None:
+    return next((name for key, name in by_option.items() if key in left), None)
+
+
+def _taken(left: Values, *keys: str) -> Values:
+    return {key: left.pop(key) for key in keys if key in left}
+
+
+def _file(left: Values, key: str, *, words: bool = False) -> Any:
+    if key not in left:
+        raise InputError(f"{NEEDS[key]} needs {options.flag(key)} FILE")
+    given = left.pop(key)
+    if isinstance(given, list) and len(given) > 1:
+        raise InputError(f"optimize takes one {options.flag(key)}; use sweep to compare")
+    return read_table(given[0] if isinstance(given, list) else given, key, words=words)
+
+
+def _factors(left: Values) -> Factors:
+    if "factor_returns" not in left:
+        return Factors(**_taken(left, "factors"))
+    if "factors" in left:
+        raise InputError("--factors counts statistical factors; drop it or --factor-returns")
+    return Factors(_file(left, "factor_returns"))
+
+
+def _black_litterman(left: Values) -> BlackLitterman:
+    settings = _taken(left, "market_risk_aversion", "confidence")
+    settings |= {key: _file(left, key) for key in ("views", "market_weights") if key in left}
+    if "picks" in left:
+        picks = left.pop("picks")
+        if not (isinstance(picks, dict) and all(isinstance(each, dict) for each in picks.values())):
+            raise InputError("picks is a table of tables, as in [picks.NAME] with ASSET = WEIGHT")
+        settings["picks"] = {name: by_label("picks", [each]) for name, each in picks.items()}
+    return BlackLitterman(**settings)

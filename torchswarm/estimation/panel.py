@@ -1,0 +1,125 @@
+"""The windows of one history, handed to a model one at a time."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchswarm.by_asset import Decisions
+from torchswarm.estimation.base import Context, Pooled, Window
+from torchswarm.estimation.running import RunningScatter, anchors
+from torchswarm.runtime.products import matmul
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Window w is `returns[starts[w]:stops[w]]` of [T, N], for the assets in `mask[w]`.
+
+    Attributes:
+        members: [W, N], the column that each asset is averaged into, or -1.
+        context: the labels and the clock. By default, rows and assets are numbered.
+        own_rows: may give returns [rows, N] to use for a window in place of those in `returns`.
+        backfilled: [W], the first rows, in which those differ.
+    """
+
+    returns: Tensor
+    starts: np.ndarray
+    stops: np.ndarray
+    mask: np.ndarray
+    members: np.ndarray | None = None
+    context: Context | None = None
+    own_rows: Callable[[int], np.ndarray | None] | None = None
+    backfilled: np.ndarray | None = None
+
+    @property
+    def width(self) -> int:
+        if self.members is None:
+            return self.returns.shape[1]
+        return int(self.members.max(initial=0)) + 1
+
+    def risky(self) -> np.ndarray | None:
+        """[W, width]: the columns that have some asset with risk. None if all do."""
+        if self.context is None or self.context.riskless is None:
+            return None
+        return self._columns_of(self.mask & ~self.context.riskless)
+
+    def by_asset(self, fit: Callable[[Window], Tensor]) -> np.ndarray:
+        """[W, N]: what `fit` gives for the assets of each window, and NaN for the others."""
+        values = np.full(self.mask.shape, np.nan)
+        for at, window in self:
+            values[at, self.mask[at]] = fit(window).cpu().numpy()
+        return values
+
+    def __iter__(self) -> Iterator[tuple[int, Window]]:
+        """Each window that has assets and two rows, with its number.
+
+        They come one at a time. Padded to one shape, their rounding would depend on the batch.
+        """
+        device = self.returns.device
+        series = self.returns.T.contiguous()  # each asset's window is then one run of memory
+        context = self.context or self._numbered()
+        used = self.mask
+        if self.members is not None:
+            used = self.mask & (self.members >= 0)
+            groups = torch.tensor(self.members, device=device)
+            clusters = _positions(self._columns_of(used), device)
+        assets = _positions(used, device)
+        usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
+        observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
+        shared_from = anchors(context.dates, observed_from, self.stops)
+        for overlapping in _overlapping(usable, used, shared_from):
+            is_whole = used[overlapping[0]].all()
+            running = RunningScatter()
+            for at in overlapping:
+                rows = slice(int(self.starts[at]), int(self.stops[at]))
+                own = None if self.own_rows is None else self.own_rows(at)
+                if own is not None:
+                    block = torch.from_numpy(own.T[used[at]]).to(device)
+                elif is_whole:
+                    block = series[:, rows]
+                else:
+                    block = series[:, rows].index_select(0, assets[at])
+                head = int(shared_from[at]) - rows.start
+                window = Window(block.T, context, at, rows, assets[at], running, head)
+                if self.members is not None:
+                    window = _pooled(window, groups[at, assets[at]], clusters[at])
+                yield at, window
+
+    def _numbered(self) -> Context:
+        rows, assets = self.returns.shape
+        return Context(range(rows), range(assets), Decisions(pd.RangeIndex(rows), self.stops - 1))
+
+    def _columns_of(self, assets: np.ndarray) -> np.ndarray:
+        """[W, width]: the columns that hold any of `assets` [W, N]."""
+        if self.members is None:
+            return assets
+        assets = assets & (self.members >= 0)
+        columns = np.zeros((len(assets), self.width), dtype=bool)
+        columns[assets.nonzero()[0], self.members[assets]] = True
+        return columns
+
+
+def _pooled(window: Window, members: Tensor, clusters: Tensor) -> Window:
+    """The window of the equally weighted `clusters` [k], of which its assets are `members` [n]."""
+    belongs = (members == clusters[:, None]).to(window.returns.dtype)
+    shares = belongs / belongs.sum(1, keepdim=True)
+    returns = matmul(shares, window.returns.T.contiguous()).T
+    place = window.context, window.number, window.rows, clusters
+    return Window(returns, *place, head=window.head, pooled=Pooled(window, shares))
+
+
+def _overlapping(windows: list[int], used: np.ndarray, shared_from: np.ndarray) -> list[list[int]]:
+    """The `windows` in groups with one anchor and the same assets."""
+    groups = defaultdict(list)
+    for at in windows:
+        groups[shared_from[at], used[at].tobytes()].append(at)
+    return list(groups.values())
+
+
+def _positions(mask: np.ndarray, device: torch.device) -> tuple[Tensor, ...]:
+    """Each row's True positions, sent to the device in one transfer."""
+    return torch.tensor(mask.nonzero()[1], device=device).split(mask.sum(1).tolist())

@@ -1,0 +1,71 @@
+"""When a turnover limit is too tight to bring the holdings back within the other limits.
+
+Refusing to trade would let the breach grow. So the whole allowance goes towards the best of the
+portfolios that meet the other limits with the least turnover.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nan
+
+from torchswarm.problem.limits.turnover import TurnoverCap
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.least_cost import LeastCost
+from torchswarm.problem.problems import Problems
+from torchswarm.problem.status import Status, has_weights
+from torchswarm.solvers.base import Job, Solver, seeds_of
+from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.solution import Solution
+from torchswarm.solvers.swarm.solver import Swarm
+
+_LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
+
+
+def out_of_breach(
+    problems: Problems,
+    seeds: Tensor,
+    objective: Objective,
+    solver: Solver,
+    job: Job,
+    solution: Solution,
+) -> Solution:
+    """`solution`, with a move for each problem [M, 1] that only its turnover made infeasible."""
+    limits = problems.limits or ()
+    if not any(isinstance(limit, TurnoverCap) for limit in limits):
+        return solution
+    stuck = (solution.status[:, 0] == Status.INFEASIBLE).nonzero()[:, 0]
+    if not len(stuck):
+        return solution
+    problems = problems.take(stuck.to(problems.mean.device)).to(stuck.device)
+    seeds = seeds_of(torch.atleast_2d(seeds), stuck)
+    holdings = problems.holdings
+    assert holdings is not None and problems.limits is not None
+    (allowed,) = (limit.cap for limit in problems.limits if isinstance(limit, TurnoverCap))
+    others = tuple(limit for limit in problems.limits if not isinstance(limit, TurnoverCap))
+
+    def turnover(weights: Tensor) -> Tensor:
+        return (weights - holdings).abs().cumsum(1)[:, -1]  # rounds alike with any padding
+
+    free = replace(problems, limits=others, borrowing=None, numbers=None, returns=None, series=None)
+    free = replace(free, cost=torch.ones_like(holdings))
+    least = solve_problems(free, seeds, LeastCost(), Swarm(), Job(job.device))
+    needed = turnover(least.weights[:, 0])
+
+    cap = TurnoverCap(allowed.maximum(needed + _LEEWAY))
+    coordinates = problems.coordinates().clamp(min=0)
+    guess = torch.zeros_like(problems.mean).scatter_add(1, coordinates, least.weights[:, 0])
+    loosened = replace(problems, limits=(*others, cap), guesses=guess[:, None])
+    best = solve_problems(loosened, seeds, objective, solver, replace(job, trace=False))
+    goal = best.weights[:, 0].where(has_weights(best.status), least.weights[:, 0])
+
+    # Under holding limits the search may have missed a portfolio that is within the allowance.
+    is_breach = has_weights(least.status[:, 0]) & (needed > allowed)
+    is_found = has_weights(least.status[:, 0]) & ~is_breach & has_weights(best.status[:, 0])
+    for name in ("weights", "value", "gap", "status"):
+        getattr(solution, name)[stuck[is_found]] = getattr(best, name)[is_found]
+    moved = holdings.lerp(goal, (allowed / turnover(goal)).clamp(max=1)[:, None])
+    solution.weights[stuck[is_breach], 0] = moved[is_breach]
+    solution.status[stuck[is_breach]] = Status.IN_BREACH
+    solution.value[stuck[is_breach]] = nan
+    return replace(solution, used_seeds=solution.used_seeds or least.used_seeds or best.used_seeds)

@@ -1,0 +1,94 @@
+"""Risk budgeting: each asset's share of the variance is its budget.
+
+The weights are in proportion to the y > 0 that minimises y.cov.y / 2 - budgets . log(y), as in
+Spinu (2013). Newton's method finds it, on the correlations.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.by_asset import Quantity
+from torchswarm.checks import store
+from torchswarm.estimation.panel import Panel
+from torchswarm.problem.batch import Batch
+from torchswarm.runtime.products import matvec
+from torchswarm.solvers.rules.base import Rule, variances
+from torchswarm.text import short_repr
+
+_BUDGETS = Quantity("budgets", low=0)
+_ITERATIONS = 200
+_CONVERGED = 1e-7  # a relative step, after which one more leaves only rounding
+_TO_BOUNDARY = 0.9  # the share of the way to zero that a step may go
+
+
+@dataclass(frozen=True)
+class RiskParity(Rule):
+    """Long-only weights whose shares of the variance are equal, or follow some budgets.
+
+    Args:
+        budgets: by asset, and by date if they change. They are scaled to sum to 1 over the
+            eligible assets. A cluster's is the sum of its members'.
+
+    Raises:
+        InputError: if a budget is negative or not a number.
+
+    Example:
+        >>> portfolio = ts.optimize(ts.synthetic_market(), ts.Strategy(solver=ts.RiskParity()))
+        >>> portfolio.risk_contributions.round(9).unique().tolist()
+        [0.05]
+    """
+
+    budgets: Any = None
+
+    def __post_init__(self) -> None:
+        if self.budgets is not None:
+            store(self, budgets=_BUDGETS.read(self.budgets))
+
+    __repr__ = short_repr
+
+    @property
+    def has_inputs(self) -> bool:
+        return self.budgets is not None
+
+    def inputs(self, panel: Panel) -> np.ndarray:
+        assert panel.context is not None
+        return self.budgets.at(panel.context.assets, panel.context.decisions)
+
+    def weights(self, batch: Batch) -> Tensor:
+        budgets = (batch.sizes > 0).double() if batch.inputs is None else batch.inputs
+        budgets = budgets / budgets.sum(1, keepdim=True)
+        scale = (1 / variances(batch).sqrt()).where(budgets != 0, 0)
+        correlation = batch.cov * scale[:, None] * scale[..., None]
+        # A coordinate without a budget stands apart, as one that is uncorrelated with the rest.
+        correlation.diagonal(0, 1, 2).masked_fill_(budgets == 0, 1)
+        return self.invested(scale * _newton(correlation, budgets.where(budgets != 0, 1)), batch)
+
+
+def _newton(correlation: Tensor, budgets: Tensor) -> Tensor:
+    """The y [M, n] with y (correlation @ y) = budgets, or NaN if some long mix has no risk."""
+    y = budgets.sqrt()
+    y = y * (budgets.sum(1) / (matvec(correlation, y) * y).sum(1)).sqrt()[:, None]
+    solved = torch.full_like(y, torch.nan)
+    left = torch.arange(len(y), device=y.device)
+    for _ in range(_ITERATIONS):
+        # The step is found as a share of y, which keeps the system well scaled.
+        hessian = correlation * y[:, None] * y[..., None] + budgets.diag_embed()
+        residual = budgets - y * matvec(correlation, y)
+        factor = torch.linalg.cholesky_ex(hessian).L
+        step = torch.cholesky_solve(residual[..., None], factor)[..., 0]
+        y = y * (1 + step / (-step.amin(1, keepdim=True) / _TO_BOUNDARY).clamp(min=1))
+
+        # Each problem stops by itself, so its batch can't change its answer.
+        going = step.abs().amax(1) > _CONVERGED
+        if not going.all():
+            solved[left[~going]] = y[~going]
+            left, y, correlation, budgets = (
+                each[going] for each in (left, y, correlation, budgets)
+            )
+        if not len(left):
+            break
+    return solved

@@ -1,0 +1,141 @@
+"""A user's own weights, backtested on the same terms as any other strategy."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchswarm.by_asset import ByAsset, Quantity, is_by_asset
+from torchswarm.checks import refusal, store
+from torchswarm.data.messages import when
+from torchswarm.errors import InputError, parameter, warn
+from torchswarm.estimation import sources
+from torchswarm.estimation.base import Window
+from torchswarm.estimation.panel import Panel
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.bounds import LEVERAGE
+from torchswarm.problem.status import Status
+from torchswarm.runtime.estimators import is_estimator, refuse_class
+from torchswarm.solvers.rules.base import Rule
+from torchswarm.text import some
+
+_SOURCE = parameter("source", written="the source of Weights")
+_WEIGHTS = Quantity(
+    "source",
+    " of Weights (fractions: 10% is 0.1)",
+    -LEVERAGE,
+    LEVERAGE,
+    may_lack=True,
+    may_name_others=False,
+)
+_RETURNED = Quantity("source", " of Weights", unnamed=0, may_name_others=False)
+_UNLIMITED = Constraints(min_weight=-LEVERAGE, max_weight=LEVERAGE, net=(None, None))
+_LIKE_PERCENT = 20  # a sum of weights
+
+
+@dataclass(frozen=True)
+class Weights(Rule):
+    """Weights that come from elsewhere. What they leave uninvested is cash.
+
+    Without constraints they are traded as they are, shorts and gearing included.
+
+    Args:
+        source: weights by asset, or a table of dates x assets; a function from the window's
+            DataFrame to weights; or an estimator with `fit` and `weights_`, such as skfolio's, of
+            which a fresh copy is fitted to each window. An asset that is not named is not held.
+
+    Raises:
+        InputError: if the source is none of those, or a weight looks like a percentage.
+
+    Example:
+        >>> mine = ts.Strategy(solver=ts.Weights({"TECH1": 0.6, "BANK1": 0.3}))
+        >>> ts.optimize(ts.synthetic_market(), mine).weights.sum().round(6).item()
+        0.9
+    """
+
+    source: Any
+
+    without_weights = Status.NO_DATA
+
+    def __post_init__(self) -> None:
+        refuse_class("source", self.source)
+        if is_by_asset(self.source) or isinstance(self.source, Real):
+            store(self, source=_WEIGHTS.read(self.source))
+        elif not (is_estimator(self.source) or callable(self.source)):
+            remedy = "give weights by label, a function of the window, or an estimator"
+            raise refusal(_SOURCE, f"<{type(self.source).__name__}>", remedy)
+
+    @property
+    def has_inputs(self) -> bool:
+        return True
+
+    @property
+    def reads_windows(self) -> bool:
+        return not isinstance(self.source, ByAsset)
+
+    def limits_for(self, constraints: Constraints | None) -> Constraints:
+        return constraints or _UNLIMITED
+
+    def inputs(self, panel: Panel) -> np.ndarray:
+        """NaN throughout for a decision that comes before any weights."""
+        assert panel.context is not None
+        assets = panel.context.assets
+        decisions = panel.context.decisions
+        if self.reads_windows:
+            given = panel.by_asset(self._fitted)
+        else:
+            given = self.source.at(assets, decisions)
+            _warn_of_blanks(self.source)
+        weights = np.nan_to_num(given)
+        if (largest := np.abs(weights.sum(1)).max()) > _LIKE_PERCENT or (
+            abs(weights) > LEVERAGE
+        ).any():
+            raise InputError(
+                _SOURCE + f" has weights of up to {abs(weights).max():g} that sum to {largest:g}; "
+                "give fractions of the portfolio's value, such as 0.1"
+            )
+        if (lost := (weights != 0) & ~panel.mask).any():
+            listed = some(repr(assets[at]) for at in np.flatnonzero(lost.any(0)).tolist())
+            warn(
+                _SOURCE + f" holds {listed} on {lost.any(1).sum():,} decisions that can't, first "
+                f"on {when(decisions.dates[int(lost.any(1).argmax())])}; those weights are left out"
+            )
+        return np.where(np.isnan(given).all(1, keepdims=True), np.nan, weights)
+
+    def weights(self, batch: Batch) -> Tensor:
+        assert batch.inputs is not None
+        return batch.inputs
+
+    def _fitted(self, window: Window) -> Tensor:
+        if is_estimator(self.source):
+            model = sources.fitted(self.source, window, "Weights")
+            if not hasattr(model, "weights_"):
+                raise InputError(_SOURCE + " set no weights_; wrap it in a function of the window")
+            result = model.weights_
+        else:
+            result = sources.called(self.source, window, "Weights")
+        if result is None:  # as skfolio's optimisers have it, after a failure that they let pass
+            return window.mean * np.nan
+        weights = sources.by_column(result, window, _RETURNED)
+        if weights.isnan().any() and not weights.isnan().all():
+            raise InputError(
+                _SOURCE + f" gave NaN for some assets on {sources.decided(window)}; give 0 for an "
+                "asset that is not held"
+            )
+        return weights
+
+
+def _warn_of_blanks(weights: ByAsset) -> None:
+    """A table that is pivoted from holdings has blanks where it means 0."""
+    if not weights.is_dated:
+        return
+    table = weights.given.dropna(how="all")
+    if len(kept := table.columns[(table.isna() & (table.ffill().fillna(0) != 0)).any()]):
+        warn(
+            _SOURCE
+            + f" has blanks after weights of {some(map(repr, kept))}, and a blank keeps the "
+            "last weight; if it means that the asset is sold, pass the table's .fillna(0)"
+        )

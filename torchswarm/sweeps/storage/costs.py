@@ -1,0 +1,79 @@
+"""Costs in a stored sweep. A table of them is kept in a file, as baselines are scored from it."""
+
+import json
+from collections.abc import Iterable
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from torchswarm.backtest.costs import BORROWING, TRADING, Costs
+from torchswarm.by_asset import ByAsset, Quantity, values_in
+from torchswarm.results.description import describe
+from torchswarm.results.labels import decode_index, encode_index
+from torchswarm.sweeps.storage.files import as_parquet, is_intact, read_table, write_parquet
+
+FOLDER = "costs"
+
+
+class _Stored(ByAsset):
+    """It is known by its digest, and read when it is first used."""
+
+    def __init__(self, quantity: Quantity, folder: Path, digest: str) -> None:
+        self.quantity = quantity
+        self.digest = digest
+        self._folder = folder
+
+    @cached_property
+    def given(self) -> Any:
+        files = _files(self._folder, self.digest) or [self._folder / FOLDER / _stem(self.digest)]
+        table = read_table(files[0])
+        about = json.loads(table.schema.metadata[b"torchswarm"])
+        assets = decode_index(about["assets"])
+        frame = table.to_pandas(use_threads=False)
+        values = frame.filter(regex="^asset_").to_numpy(float)
+        if "date" not in frame:
+            return pd.Series(values[0], assets)
+        return pd.DataFrame(values, pd.Index(frame["date"]).rename(None), assets)
+
+
+def encode_costs(costs: Costs) -> dict[str, Any]:
+    return {"cost_bps": describe(costs.trading), "borrow_bps": describe(costs.borrowing)}
+
+
+def decode_costs(entry: dict[str, Any], folder: Path) -> Costs:
+    def decoded(quantity: Quantity) -> float | ByAsset:
+        value = entry.get(quantity.name, 0.0)
+        return _Stored(quantity, folder, value["sha256"]) if isinstance(value, dict) else value
+
+    return Costs(decoded(TRADING), decoded(BORROWING))
+
+
+def save_tables(folder: Path, costs: Iterable[Costs]) -> None:
+    for values in dict.fromkeys(values_in(list(dict.fromkeys(costs)))):
+        for path in _files(folder, values.digest):
+            if not is_intact(path):
+                path.unlink()
+        if not _files(folder, values.digest):
+            write_parquet(folder / FOLDER, _stem(values.digest), as_parquet(_table(values)))
+
+
+def _table(values: ByAsset) -> pa.Table:
+    """Columns are numbered, since labels need not be text."""
+    given = values.given
+    columns = {"date": pa.array(given.index)} if values.is_dated else {}
+    for at, column in enumerate(np.atleast_2d(given.to_numpy()).T):
+        columns[f"asset_{at}"] = column
+    about = json.dumps({"assets": encode_index(given.axes[-1])})
+    return pa.table(columns, metadata={"torchswarm": about})
+
+
+def _stem(digest: str) -> str:
+    return f"c{digest[:16]}"
+
+
+def _files(folder: Path, digest: str) -> list[Path]:
+    return list((folder / FOLDER).glob(f"{_stem(digest)}.*.parquet"))
