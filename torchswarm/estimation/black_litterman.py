@@ -114,10 +114,15 @@ class BlackLitterman(MeanModel):
         # Views that are held with certainty may repeat each other.
         return prior + exposure @ (_inverse(uncertainty) @ surprise)
 
+    @property
+    def _names(self) -> list[Hashable]:
+        """Those of the views, in an order that does not depend on how they were given."""
+        return sorted(self.views.labels, key=repr)
+
     def _views_in(self, window: Window) -> tuple[Tensor, Tensor, Tensor]:
         """The portfolios [V, k], returns [V] and confidences [V] of the views that stand."""
         context = window.context
-        names = self.views.labels
+        names = self._names
         picks, views, confidence = context.once(self, lambda: self._on_all_dates(window))
         views = views[window.number]
         confidence = confidence[window.number]
@@ -143,7 +148,7 @@ class BlackLitterman(MeanModel):
         """Each view's portfolio [W, N], and all the views' returns and confidences [W, V]."""
         assets = window.context.assets
         decisions = window.context.decisions
-        names = self.views.labels
+        names = self._names
         shape = len(decisions.positions), len(assets)
         picks = []
         for name in names:

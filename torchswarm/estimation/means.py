@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions, Quantity, is_by_asset
 from torchswarm.checks import refusal
+from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword, python_only, warn
 from torchswarm.estimation import sources
 from torchswarm.estimation.base import MeanModel, Window
@@ -23,6 +24,7 @@ FORECAST = Quantity("mean", may_lack=True)
 # Annual returns are typically below the first, and some are above the second.
 _LIKE_PERCENT = 2.0
 _LIKE_DAILY = 0.005
+_GRACE = pd.Timedelta(days=35)
 
 
 class SampleMean(MeanModel):
@@ -39,7 +41,9 @@ class Forecasts(MeanModel):
     annual: ByAsset
 
     def fit(self, window: Window) -> Tensor:
-        window.context.once("units", lambda: warn_of_units(self.annual.numbers))
+        context = window.context
+        context.once("units", lambda: warn_of_units(self.annual.numbers))
+        context.once("age", lambda: self._warn_of_age(context.decisions))
         return window.known(self.annual) / window.periods_per_year
 
     def coverage(self) -> Hashable:
@@ -48,6 +52,21 @@ class Forecasts(MeanModel):
 
     def covers(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray:
         return ~np.isnan(self.annual.at(assets, decisions))
+
+    def _warn_of_age(self, decisions: Decisions) -> None:
+        """Regular forecasts that stop are more likely cut short than meant to stand for ever."""
+        dates = getattr(self.annual.given, "index", None)
+        last = decisions.dates.max()
+        if not (isinstance(dates, pd.DatetimeIndex) and isinstance(last, pd.Timestamp)):
+            return
+        dates = dates.tz_localize(None)
+        gap = (dates[1:] - dates[:-1]).max()
+        if len(dates) > 2 and last.tz_localize(None) > dates[-1] + 2 * gap + _GRACE:
+            warn(
+                FORECAST.subject
+                + f" ends on {when(dates[-1])}, and its last values are used up to "
+                f"{when(last)}; add later forecasts, or cut the returns there"
+            )
 
 
 @dataclass(frozen=True)

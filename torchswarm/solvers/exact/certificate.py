@@ -59,7 +59,8 @@ def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> 
     # Cauchy-Schwarz inequality x.P.v <= vol(x) vol(v). Dividing by t vol(v) bounds its ratio.
     trade_off = variance / mean
     slack = -linear_minimum(program, Px - trade_off[:, None] * program.q, answer.multipliers)
-    return (mean / variance.sqrt() + slack.relu() / (trade_off * least_risk)).where(mean > 0, inf)
+    excess = slack.relu() / (trade_off * abs(least_risk))  # a floor of -0.0 would prove anything
+    return (mean / variance.sqrt() + excess).where(mean > 0, inf)
 
 
 def cone_bound(program: Program, answer: Answer, per_unit: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ def cone_bound(program: Program, answer: Answer, per_unit: Tensor) -> Tensor:
     is_loose = (multipliers * program.floors).minimum(multipliers * program.caps) < 0
     of_rows = ((multipliers * is_loose)[..., None] * program.rows).abs().sum(1)
     slack = (of_bounds + of_rows).norm(dim=1)
-    return (mean / variance.sqrt() + slack / (trade_off * per_unit)).where(mean > 0, inf)
+    return (mean / variance.sqrt() + slack / (trade_off * per_unit.abs())).where(mean > 0, inf)
 
 
 def volatility_per_unit(P: Tensor, usable: Tensor) -> Tensor:
