@@ -165,6 +165,9 @@ class ByAsset:
 def _latest_date(
     ours: pd.DatetimeIndex, theirs: pd.DatetimeIndex, positions: np.ndarray, name: str
 ) -> np.ndarray:
+    if not (ours.tz or theirs.tz) and ours.is_normalized:  # plain days compare as they are
+        decided = ours.to_numpy()[positions].astype("datetime64[us]")
+        return theirs.to_numpy().astype("datetime64[us]").searchsorted(decided, "right") - 1
     our_days, their_days = comparable(ours, theirs, name)
     latest = their_days.searchsorted(our_days[positions], "right") - 1
     if theirs.is_normalized:

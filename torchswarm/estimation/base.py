@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,9 @@ from torch import Tensor
 from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.estimation.running import RunningScatter
 from torchswarm.runtime.products import matmul
+
+if TYPE_CHECKING:
+    from torchswarm.estimation.panel import Panel
 
 Shared = TypeVar("Shared")
 
@@ -61,6 +64,7 @@ class Window:
     columns: Tensor  # [k], of its assets, or of clusters
     running: RunningScatter = field(default_factory=RunningScatter)  # shared by overlapping windows
     head: int = 0  # the rows before those that they share
+    is_backfilled: bool = False
     pooled: "Pooled | None" = None  # if the columns are clusters
 
     @property
@@ -105,7 +109,9 @@ class Window:
     @cached_property
     def cov(self) -> Tensor:
         """The unbiased sample covariance."""
-        return self.running.covariance(self.returns, self.mean, self.head)
+        return self.running.covariance(
+            self.returns, self.mean, self.head, shares_head=not self.is_backfilled
+        )
 
     def modelled_cov(self) -> Tensor | None:
         """The strategy's own covariance of the assets, if its model can fit this window."""
@@ -157,6 +163,10 @@ class MeanModel(Model, ABC):
     @abstractmethod
     def fit(self, window: Window) -> Tensor:
         """Expected returns [k] per period, the risk-free rate included. NaN is no forecast."""
+
+    def fit_all(self, panel: "Panel") -> np.ndarray:
+        """[W, N] for all windows. It is worth overriding in a model that reads no returns."""
+        return panel.by_asset(self.fit)
 
     def coverage(self) -> Hashable | None:
         """Equal for models that forecast the same assets, if that shows without a fit."""

@@ -18,6 +18,7 @@ from torchswarm.estimation import sources
 from torchswarm.estimation.base import MeanModel, Window
 from torchswarm.estimation.bayes_stein import BayesStein
 from torchswarm.estimation.exponential import EWMA, ExponentialMean
+from torchswarm.estimation.panel import Panel
 from torchswarm.runtime.estimators import is_estimator, refuse_class
 
 FORECAST = Quantity("mean", may_lack=True)
@@ -41,10 +42,15 @@ class Forecasts(MeanModel):
     annual: ByAsset
 
     def fit(self, window: Window) -> Tensor:
-        context = window.context
-        context.once("units", lambda: warn_of_units(self.annual.numbers))
-        context.once("age", lambda: self._warn_of_age(context.decisions))
         return window.known(self.annual) / window.periods_per_year
+
+    def fit_all(self, panel: Panel) -> np.ndarray:
+        context = panel.context
+        assert context is not None
+        annual = self.annual.at(context.assets, context.decisions)
+        warn_of_units(annual)
+        self._warn_of_age(context.decisions)
+        return annual / context.periods_per_year
 
     def coverage(self) -> Hashable:
         """Each asset's first date with a forecast, after which it always has one."""

@@ -45,7 +45,7 @@ class Panel:
         """[W, width]: the columns that have some asset with risk. None if all do."""
         if self.context is None or self.context.riskless is None:
             return None
-        return self._columns_of(self.mask & ~self.context.riskless)
+        return self.columns_of(self.mask & ~self.context.riskless)
 
     def by_asset(self, fit: Callable[[Window], Tensor]) -> np.ndarray:
         """[W, N]: what `fit` gives for the assets of each window, and NaN for the others."""
@@ -66,7 +66,7 @@ class Panel:
         if self.members is not None:
             used = self.mask & (self.members >= 0)
             groups = torch.tensor(self.members, device=device)
-            clusters = _positions(self._columns_of(used), device)
+            clusters = _positions(self.columns_of(used), device)
         assets = _positions(used, device)
         usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
         observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
@@ -84,7 +84,9 @@ class Panel:
                 else:
                     block = series[:, rows].index_select(0, assets[at])
                 head = int(shared_from[at]) - rows.start
-                window = Window(block.T, context, at, rows, assets[at], running, head)
+                window = Window(
+                    block.T, context, at, rows, assets[at], running, head, own is not None
+                )
                 if self.members is not None:
                     window = _pooled(window, groups[at, assets[at]], clusters[at])
                 yield at, window
@@ -93,7 +95,7 @@ class Panel:
         rows, assets = self.returns.shape
         return Context(range(rows), range(assets), Decisions(pd.RangeIndex(rows), self.stops - 1))
 
-    def _columns_of(self, assets: np.ndarray) -> np.ndarray:
+    def columns_of(self, assets: np.ndarray) -> np.ndarray:
         """[W, width]: the columns that hold any of `assets` [W, N]."""
         if self.members is None:
             return assets

@@ -36,18 +36,20 @@ class RunningScatter:
 
     def __init__(self) -> None:
         self._rows = 0
-        self._origin = self._total = self._run = torch.empty(0)
+        self._head = 0
+        self._origin = self._total = self._run = self._of_head = torch.empty(0)
 
-    def covariance(self, returns: Tensor, mean: Tensor, head: int) -> Tensor:
+    def covariance(self, returns: Tensor, mean: Tensor, head: int, *, shares_head: bool) -> Tensor:
         """The unbiased covariance of `returns` [T, k], whose `mean` is [k].
 
-        The first `head` rows come before the anchor, and are summed afresh.
+        The first `head` rows come before the anchor. Their sum serves the next window too, if
+        that starts on the same row and this one `shares_head`, as it does unless it is backfilled.
         """
         rows, columns = returns.shape
         shared = returns[head:]
         if not 0 < self._rows <= len(shared):
             width = columns + -columns % LANES
-            self._rows = 0
+            self._rows = self._head = 0
             self._origin = mean if len(shared) < RUN else shared[:RUN].mean(0)
             self._total = returns.new_zeros(width, width)
             self._run = returns.new_zeros(width, RUN)
@@ -55,8 +57,13 @@ class RunningScatter:
             self._total.addmm_(*self._factors(shared[self._rows : self._rows + RUN]))
             self._rows += RUN
         total = self._total.addmm(*self._factors(shared[self._rows :]))
-        for first in range(0, head, RUN):
-            total.addmm_(*self._factors(returns[first : min(first + RUN, head)]))
+        if head and (head != self._head or not shares_head):
+            self._head = head if shares_head else 0
+            self._of_head = torch.zeros_like(total)
+            for run in returns[:head].split(RUN):
+                self._of_head.addmm_(*self._factors(run))
+        if head:
+            total += self._of_head
         scatter = total[:columns, :columns]
         shift = mean - self._origin
         scatter.sub_(torch.outer(rows * shift, shift))

@@ -83,20 +83,24 @@ def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
         mask=zeros(count, width, dtype=torch.bool),
         shrinkage=zeros(count),
     )
+    fitted = np.zeros((count, 1), bool)
     with torch.inference_mode():  # small windows spend their time on dispatch
+        means, covs, intensities = (
+            each.unbind() for each in (moments.mean, moments.cov, moments.shrinkage)
+        )
         for at, window in panel:
             if (risk := risk_model.fit(window)) is None:
                 continue
             columns = window.columns
             if len(columns) == width:
-                moments.mean[at] = window.mean
-                moments.cov[at] = risk.cov
-                moments.mask[at] = True
+                means[at].copy_(window.mean)
+                covs[at].copy_(risk.cov)
             else:
-                moments.mean[at].index_copy_(0, columns, window.mean)
-                moments.cov[at].index_put_((columns[:, None], columns), risk.cov)
-                moments.mask[at].index_fill_(0, columns, True)
-            moments.shrinkage[at] = risk.shrinkage
+                means[at].index_copy_(0, columns, window.mean)
+                covs[at].index_put_((columns[:, None], columns), risk.cov)
+            intensities[at].copy_(risk.shrinkage)
+            fitted[at] = True
+    moments.mask.copy_(torch.tensor(panel.columns_of(panel.mask) & fitted))
     checked = moments.mask
     if (risky := panel.risky()) is not None:
         checked = checked & torch.tensor(risky, device=checked.device)

@@ -112,7 +112,7 @@ def estimated_problems(
         members = np.where(training.eligible, clustering.members(labels), -1)
     moments = training.moments(strategy, device, members)
     periods_per_year = training.history.periods_per_year
-    risk_free = sent(training.rates() * periods_per_year)
+    risk_free = sent(training.rates * periods_per_year)
     tracking = None
     if tracks_benchmark(strategy):
         history = training.history

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -79,6 +79,7 @@ class Training:
             returns[: len(filled), assets] = filled
         return returns
 
+    @cached_property
     def rates(self) -> np.ndarray:
         """[W]: each window's average risk-free rate per period."""
         windows = map(slice, self.starts, self.stops)
@@ -106,7 +107,7 @@ class Training:
             assets=self.assets,
             decisions=self.decisions,
             periods_per_year=self.history.periods_per_year,
-            risk_free=self.rates(),
+            risk_free=self.rates,
             riskless=self.riskless,
             risk_model=risk_model_of(strategy.covariance, as_printed=strategy.sample_if_short),
         )
@@ -125,7 +126,7 @@ class Training:
         model = as_mean_model(strategy.mean)
         if isinstance(model, SampleMean):
             return None
-        return self.panel(strategy, CPU).by_asset(model.fit)
+        return model.fit_all(self.panel(strategy, CPU))
 
     def covered_by(self, forecasts: np.ndarray | None) -> Self:
         """Without the assets that have no forecast, so that they sway no estimate or cluster."""

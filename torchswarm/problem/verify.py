@@ -65,6 +65,10 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
         reached = its_score.maximum(score)
     # The optimum is in [reached, bound], and the relative shortfall is largest at one end.
     bound = bound.maximum(reached)
+    sign = fitness.unit.sign()[:, None]  # the gap is in the value as it is reported
+    score, reached, bound = (
+        sign * fitness.objective.reported(sign * each) for each in (score, reached, bound)
+    )
     gap = ((bound - score) / bound.abs()).maximum((reached - score) / reached.abs())
     gap = torch.where(bound == score, 0, gap.where(reached * bound > 0, nan))
     return gap.nan_to_num(nan, nan) + ROUNDING

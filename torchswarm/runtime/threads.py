@@ -15,6 +15,8 @@ def run_split(work: Callable[[int, int], None], count: int, *, grain: int = 1) -
     threads = torch.get_num_threads()
     # Short pieces even out unequal problems and let Ctrl-C through.
     piece = max(grain, min(count // (16 * threads), 256 * grain))
+    if piece < count < threads * piece:  # so few pieces must be of one size
+        piece = -(-count // -(-count // piece))
     starts = range(0, count, piece)
     if threads == 1 or len(starts) <= 1:
         for start in starts:

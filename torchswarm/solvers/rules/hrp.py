@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchswarm.checks import refusal
-from torchswarm.clustering.hierarchical import tree
 from torchswarm.problem.batch import Batch
 from torchswarm.solvers.rules.base import Rule
 from torchswarm.text import short_repr
@@ -44,40 +43,52 @@ class HRP(Rule):
     __repr__ = short_repr
 
     def weights(self, batch: Batch) -> Tensor:
+        cov = batch.cov.cpu().numpy()
+        sizes = batch.size.cpu().numpy()
         shares = np.zeros(batch.mean.shape)
-        for at, (cov, size) in enumerate(
-            zip(batch.cov.cpu().numpy(), batch.size.tolist(), strict=True)
-        ):
-            shares[at, :size] = self._shares(cov[:size, :size])
+        for size in np.unique(sizes).tolist():
+            alike = sizes == size
+            with np.errstate(invalid="ignore", divide="ignore"):  # without risk, the result is NaN
+                shares[alike, :size] = self._shares(cov[alike, :size, :size])
         return self.invested(torch.tensor(shares, device=batch.cov.device), batch)
 
-    def _shares(self, cov: np.ndarray) -> np.ndarray | float:
-        from scipy.cluster.hierarchy import leaves_list
+    def _shares(self, cov: np.ndarray) -> np.ndarray:
+        """[M, n], from covariances [M, n, n] without padding."""
+        volatility = np.sqrt(cov.diagonal(0, 1, 2))
+        rows, columns = np.triu_indices(cov.shape[1], 1)
+        correlation = cov[:, rows, columns] / (volatility[:, rows] * volatility[:, columns])
+        distances = np.sqrt(((1 - np.nan_to_num(correlation)) / 2).clip(0, 1))
+        orders = np.array([self._order(each) for each in distances])
+        in_order = np.array(
+            [each[order][:, order] for each, order in zip(cov, orders, strict=True)]
+        )
+        return np.take_along_axis(_bisected(in_order), orders.argsort(1), 1)
 
-        variance = cov.diagonal()
-        if not (variance > 0).all():
-            return np.nan
-        if len(cov) == 1:
-            return 1.0
-        correlation = cov / np.sqrt(np.outer(variance, variance))
-        order = leaves_list(tree(np.sqrt(((1 - correlation) / 2).clip(0, 1)), self.linkage))
-        shares = np.empty(len(cov))
-        shares[order] = _bisected(cov[np.ix_(order, order)])
-        return shares
+    def _order(self, distances: np.ndarray) -> list[int]:
+        """The tree's leaves from left to right, given the distances of all pairs."""
+        from scipy.cluster.hierarchy import linkage
+
+        if not len(distances):
+            return [0]
+        merges = linkage(distances, self.linkage)[:, :2].astype(int).tolist()
+        leaves = [[asset] for asset in range(len(merges) + 1)]
+        for left, right in merges:
+            leaves.append(leaves[left] + leaves[right])
+        return leaves[-1]
 
 
 def _bisected(cov: np.ndarray) -> np.ndarray:
-    """Recursive bisection of assets in the tree's order, all the splits of one level at a time."""
-    precision = 1 / cov.diagonal()
-    weighted = cov * np.outer(precision, precision)
-    shares = np.ones(len(cov))
-    for starts, part_of, sibling in _levels(len(cov)):
+    """Recursive bisection of [M, n, n] in the tree's order, one level of splits at a time."""
+    assets = np.arange(cov.shape[1])
+    precision = 1 / cov.diagonal(0, 1, 2)
+    weighted = cov * precision[:, None] * precision[..., None]
+    shares = np.where(np.isfinite(precision), 1.0, np.nan)
+    for starts, part_of, sibling in _levels(len(assets)):
         # The variance of each part, when its assets are weighted by inverse variance.
-        within = np.add.reduceat(weighted, starts, 1)[np.arange(len(cov)), part_of]
-        risk = np.add.reduceat(within, starts) / np.add.reduceat(precision, starts) ** 2
-        with np.errstate(invalid="ignore"):  # two riskless halves have no weights
-            share = risk[sibling] / (risk + risk[sibling])
-        shares *= np.where(sibling == np.arange(len(starts)), 1, share)[part_of]
+        within = np.einsum("mij,ij->mi", weighted, 1.0 * (part_of == part_of[:, None]))
+        risk = np.add.reduceat(within, starts, 1) / np.add.reduceat(precision, starts, 1) ** 2
+        share = risk[:, sibling] / (risk + risk[:, sibling])
+        shares *= np.where(sibling == np.arange(len(starts)), 1, share)[:, part_of]
     return shares
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.linalg import solve_triangular
 
 from torchswarm.by_asset import Quantity
 from torchswarm.checks import store
@@ -20,6 +21,7 @@ from torchswarm.solvers.rules.base import Rule, variances
 from torchswarm.text import short_repr
 
 _BUDGETS = Quantity("budgets", low=0)
+_WARM_UP = 12
 _ITERATIONS = 200
 _CONVERGED = 1e-7  # a relative step, after which one more leaves only rounding
 _TO_BOUNDARY = 0.9  # the share of the way to zero that a step may go
@@ -71,15 +73,20 @@ class RiskParity(Rule):
 def _newton(correlation: Tensor, budgets: Tensor) -> Tensor:
     """The y [M, n] with y (correlation @ y) = budgets, or NaN if some long mix has no risk."""
     y = budgets.sqrt()
+    # Cheap fixed-point steps first, while every asset adds to the risk. They save factorisations.
+    for _ in range(_WARM_UP):
+        marginal = matvec(correlation, y)
+        y = (y * budgets / marginal).sqrt().where((marginal > 0).all(1, keepdim=True), y)
     y = y * (budgets.sum(1) / (matvec(correlation, y) * y).sum(1)).sqrt()[:, None]
     solved = torch.full_like(y, torch.nan)
     left = torch.arange(len(y), device=y.device)
     for _ in range(_ITERATIONS):
-        # The step is found as a share of y, which keeps the system well scaled.
-        hessian = correlation * y[:, None] * y[..., None] + budgets.diag_embed()
-        residual = budgets - y * matvec(correlation, y)
+        hessian = correlation.clone()
+        hessian.diagonal(0, 1, 2).add_(budgets / y.square())
         factor = torch.linalg.cholesky_ex(hessian).L
-        step = torch.cholesky_solve(residual[..., None], factor)[..., 0]
+        descent = (budgets / y - matvec(correlation, y))[..., None]
+        halfway = solve_triangular(factor, descent, upper=False)
+        step = solve_triangular(factor.mT, halfway, upper=True)[..., 0] / y  # as a share of y
         y = y * (1 + step / (-step.amin(1, keepdim=True) / _TO_BOUNDARY).clamp(min=1))
 
         # Each problem stops by itself, so its batch can't change its answer.
