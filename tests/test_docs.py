@@ -42,6 +42,18 @@ def test_python_examples(page, users_folder):
         assert len(spread) == 2 and (spread > 0.01).all()
 
 
+def test_the_examples_of_own_inputs(users_folder, capsys):
+    returns = ts.to_returns(ts.read_prices("prices.csv"))
+    (0.1 + 0.2 * returns.rolling(126).sum()).resample("BME").last().to_csv("predictions.csv")
+    first, *others = blocks("docs/own-inputs.md", "python")
+    assert first.count("\n") <= 10
+    names = {}
+    exec("\n".join([first, *others]), names)
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in ("model", "HRP", "equal weight"))
+    assert abs(names["portfolio"].exposures["beta"]) <= 0.05 + 1e-9
+
+
 def test_the_example_of_a_grid():
     names = {}
     exec(blocks("docs/grids.md", "python")[0], names)

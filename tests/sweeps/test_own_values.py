@@ -345,6 +345,13 @@ def test_a_portfolio_gives_its_exposures():
     assert ts.optimize(MARKET).exposures.empty
 
 
+@pytest.mark.parametrize("net", [0, 0.5, 1.5])
+def test_orders_follow_the_net_exposure(net):
+    found = ts.optimize(MARKET, ts.Strategy(constraints=ts.Constraints(net=net, min_weight=-0.3)))
+    orders = found.orders(1e6, dict.fromkeys(TABLE, 37.0))
+    np.testing.assert_allclose(orders["value"], 1e6 * orders["weight"], atol=37)
+
+
 def test_solve_takes_costs_loadings_and_budgets_by_label_or_position():
     mean, cov = 252 * TABLE.mean() + 0.3, 252 * TABLE.cov()
     loadings, cost, held = dated(3, 0.5, 1.5).iloc[0], dated(9, 0, 0.05).iloc[0], mean * 0 + 0.125

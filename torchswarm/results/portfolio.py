@@ -240,7 +240,7 @@ class Portfolio:
         """The shares to buy. A whole number is within one share of its weight, limit or not.
 
         Args:
-            amount: the cash to invest, which is never overspent.
+            amount: the cash to invest, which is never overspent, unless the weights are geared.
             prices: by asset, or a table whose last row is used.
             fractional: give exact numbers of shares. Otherwise a warning names each holding that
                 rounds to none.
@@ -255,7 +255,8 @@ class Portfolio:
         weights = self.weights[self.weights != 0]
         price = _latest_prices(prices, weights.index)
         exact = weights.to_numpy() * amount / price
-        shares = exact if flag("fractional", fractional) else _whole_shares(exact, price, amount)
+        funds = amount * (weights.sum() if weights.sum() > 1 + DUST else 1)
+        shares = exact if flag("fractional", fractional) else _whole_shares(exact, price, funds)
         if len(unbought := weights[(shares == 0) & (weights.abs() > DUST)]) and amount:
             warn(
                 f"{len(unbought)} holdings, {unbought.abs().sum():.1%} of the portfolio, round to "

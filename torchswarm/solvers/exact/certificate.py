@@ -59,7 +59,7 @@ def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> 
     # Cauchy-Schwarz inequality x.P.v <= vol(x) vol(v). Dividing by t vol(v) bounds its ratio.
     trade_off = variance / mean
     slack = -linear_minimum(program, Px - trade_off[:, None] * program.q, answer.multipliers)
-    excess = slack.relu() / (trade_off * abs(least_risk))  # a floor of -0.0 would prove anything
+    excess = slack.relu() / (trade_off * least_risk).abs()  # a floor of -0.0 would prove anything
     return (mean / variance.sqrt() + excess).where(mean > 0, inf)
 
 
