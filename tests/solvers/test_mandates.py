@@ -167,6 +167,14 @@ def test_a_ratio_takes_the_largest_size_that_the_limits_allow():
     np.testing.assert_allclose(weights(net=(0, 1)), weights(), atol=1e-10)
 
 
+@pytest.mark.parametrize("objective", ["variance", "sortino"])
+def test_an_objective_that_would_sit_in_cash_is_questioned(objective):
+    strategy = ts.Strategy(objective=objective, constraints=ts.Constraints(net=(0, 1)))
+    with pytest.warns(ts.InputWarning, match="allows all cash"):
+        found = ts.optimize(ts.Market(TABLE.iloc[:200, :5], RATE), strategy)
+    assert found.weights.abs().sum() < 0.01
+
+
 def test_a_cap_at_the_least_volatility_is_met_and_one_below_is_refused():
     mean, cov = random_moments(1, 12)
     least = ts.solve(mean, cov, objective="variance", constraints=ts.Constraints())

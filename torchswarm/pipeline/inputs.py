@@ -13,10 +13,12 @@ from torchswarm.data.messages import FREQUENCY, when
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_mean_model
 from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
-from torchswarm.problem.constraints import bind, needing_benchmark
+from torchswarm.problem.constraints import bind, in_force, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
+from torchswarm.problem.limits.net import net_ends
 from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.results.case import Case, MarketData
 from torchswarm.runtime.memory import check_fits
@@ -26,6 +28,7 @@ from torchswarm.text import some
 MAX_ROWS = 1_000_000
 MAX_ESTIMATES_GIB = 8
 _FEWEST_BENCHMARK_ROWS = 3
+_AGAINST_CASH = frozenset(("min_return", "target_return", "max_tracking_error"))
 
 
 def as_strategy(strategy: Any) -> Strategy:
@@ -57,6 +60,25 @@ def check_labels(
                 f"use labels such as {some(map(repr, all_assets[0]))}",
                 parameter="constraints",
             )
+
+
+def warn_of_cash(strategies: Iterable[Strategy]) -> None:
+    """An objective that fears only risk takes cash, if the limits let it."""
+    for strategy in strategies:
+        limits = strategy.constraints
+        objective = as_objective(strategy.objective)
+        is_on_losses = objective.needs_returns and not objective.is_users
+        fears_risk = strategy.solver.optimises and (is_on_losses or isinstance(objective, Variance))
+        floor, cap = net_ends(limits)
+        if fears_risk and floor <= 0 <= cap and _AGAINST_CASH.isdisjoint(in_force(limits)):
+            warn(
+                parameter("net")
+                + " allows all cash, which never loses, so "
+                + keyword("objective", strategy.objective)
+                + " will hold little or nothing else; "
+                "add " + parameter("min_return")
+            )
+            return
 
 
 def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:

@@ -30,6 +30,7 @@ from torchswarm.pipeline.inputs import (
     check_values,
     checked_limits,
     lay_out,
+    warn_of_cash,
 )
 from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
 from torchswarm.pipeline.variants import Variants
@@ -94,6 +95,7 @@ def optimize(
         (2, 'ok')
     """
     strategy = as_strategy(strategy)
+    warn_of_cash([strategy])
     costs = Costs.read(cost_bps, borrow_bps)
     terms = Terms(device, engine)
     seeds = seeds_from(seed, resamples, strategy)

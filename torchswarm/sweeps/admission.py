@@ -21,6 +21,7 @@ from torchswarm.pipeline.inputs import (
     check_values,
     checked_limits,
     lay_out,
+    warn_of_cash,
 )
 from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
 from torchswarm.problem.objectives import as_objective
@@ -102,6 +103,7 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
     check_labels(
         distinct.values(), dict.fromkeys(each.costs for each in study.settings), all_assets
     )
+    warn_of_cash(distinct.values())
     backtests = []
     errors = []
     for market, name in enumerate(study.markets):

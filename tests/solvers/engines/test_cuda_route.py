@@ -142,3 +142,46 @@ def test_a_portfolio_and_a_frontier_come_back_to_the_host(monkeypatch):
         found = results(GPU)
     for ours, theirs in zip(found, wanted, strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
+def own_inputs():
+    market = ts.synthetic_market(assets=6, years=1)
+    table = market.returns.rolling(60).sum().abs() + 0.1
+    neutral = ts.Constraints(
+        net=0, min_weight=-0.3, max_volatility=0.02, exposures={"size": (table, 0, 0.01)}
+    )
+    tracked = ts.Constraints(max_tracking_error=0.12, max_volatility=0.3, net=(0.5, 1))
+    sectors = dict(zip(market.returns, "aabbcc", strict=True))
+    return market, {
+        "neutral": ts.Strategy(mean=table, constraints=neutral, cost_horizon=3, l2=0.1),
+        "scenarios": ts.Strategy(objective="cvar", constraints=tracked, solver=SMALL, l2=0.01),
+        "few": ts.Strategy(
+            objective="return", constraints=replace(tracked, max_assets=3), solver=SMALL
+        ),
+        "tracking": ts.Strategy(objective="tracking", clustering=sectors, covariance=ts.Factors(2)),
+        "breach": ts.Strategy(
+            constraints=ts.Constraints(max_weight=0.17, max_turnover=0.001), mean=table
+        ),
+        "hrp": ts.Strategy(solver=ts.HRP(), constraints=CAPPED, covariance=ts.EWMA(3)),
+        "budgets": ts.Strategy(
+            solver=ts.RiskParity(table), covariance=ts.Factors(market.benchmarks)
+        ),
+        "given": ts.Strategy(
+            solver=ts.Weights(table), covariance=lambda window: 252 * window.cov()
+        ),
+    }
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:max_turnover was too low")
+@pytest.mark.parametrize("name", own_inputs()[1])
+def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
+    monkeypatch.setattr(interior, "ITERATIONS", 40)
+    market, strategies = own_inputs()
+    costs = {"cost_bps": dict.fromkeys(market.returns, 5), "borrow_bps": 50}
+    call = {"schedule": ts.WalkForward(6, 3), "engine": "torch", **costs}
+    wanted = ts.sweep(market, strategies[name], **call)
+    with pretend_cuda(monkeypatch):
+        found = ts.sweep(market, strategies[name], **call, device=GPU)
+    assert found.device == str(GPU)
+    pd.testing.assert_frame_equal(found.summary, wanted.summary, rtol=1e-4)

@@ -88,7 +88,7 @@ class Fitness(Batched, ABC):
     def value(self, score: Tensor) -> Tensor:
         """The objective's values [M, ...] at these scores."""
         unit = self.unit.to(score.device).view(-1, *[1] * (score.ndim - 1))
-        return self.objective.reported(score * unit)
+        return self.objective.reported(score * unit + 0.0)  # and never -0.0
 
     def at_full_size(self, weights: Tensor) -> Tensor:
         """Of the multiples of weights [M, S, n] that score the same, the largest allowed."""
