@@ -17,7 +17,8 @@ from torchswarm.results.parts import Part
 from torchswarm.sweeps.ledger import Decisions, Ledger
 from torchswarm.sweeps.plan import Bundle
 
-_STACKED_ON_CPU = 2**27  # bytes; larger arrays spend their time in page faults
+_STACKED_ON_CPU = 2**25  # bytes; larger arrays spend their time in page faults
+_WORTH_A_BATCH = 20  # problems, however large
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,7 @@ class Chunk:
         widest = max(covariance_bytes(each.prepared.case) for each in self._stack)
         memory = self._terms.memory
         if self._device.type == "cpu":
-            memory = min(memory, _STACKED_ON_CPU)
+            memory = min(memory, max(_STACKED_ON_CPU, _WORTH_A_BATCH * widest))
         most = max(1, int(memory // widest))
         batch: list[Problems] = []
         for variants, (which, windows) in zip(self._variants, pairs, strict=True):
