@@ -17,9 +17,10 @@ from tests.sweeps.support import QUICK, SCHEDULE, returns
 from torchswarm.bench import bench
 from torchswarm.estimation.base import AssetRiskModel, MeanModel
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
+from torchswarm.problem.objectives.tails import AtLevel
 from torchswarm.solvers.rules.base import Rule
 
-SEAMS = (Rule, QuadraticObjective, MeanModel, AssetRiskModel)
+SEAMS = (Rule, QuadraticObjective, AtLevel, MeanModel, AssetRiskModel)
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {"bench": bench}
 RESULTS = (
     ts.Portfolio,

@@ -28,7 +28,7 @@ def test_the_papers_presets():
         ({"objective": "alpha"}, "alpha"),
         ({"covariance": "robust"}, "robust"),
         ({"constraints": {"max_weight": 0.1}}, "Constraints"),
-        ({"solver": ts.Exact(), "objective": "omega"}, "Swarm"),
+        ({"solver": ts.Exact(), "objective": "calmar"}, "Swarm"),
         ({"constraints": ts.Constraints(max_cluster_weight=0.5)}, "needs clusters"),
         ({"cost_horizon": 0}, "cost_horizon"),
         ({"log_returns": "yes"}, "log_returns"),

@@ -28,6 +28,8 @@ _MODULES = {
     "pipeline.solve": ["solve"],
     "problem.constraints": ["Constraints"],
     "problem.limits.groups": ["Group"],
+    "problem.objectives.drawdowns": ["CDaR"],
+    "problem.objectives.tails": ["CVaR", "VaR"],
     "problem.objectives.mean_variance": ["Utility"],
     "problem.status": ["Status"],
     "results.case": ["MarketData"],
@@ -53,6 +55,8 @@ __all__ = [
     "EWMA",
     "HRP",
     "BlackLitterman",
+    "CDaR",
+    "CVaR",
     "Comparison",
     "Constraints",
     "Exact",
@@ -78,6 +82,7 @@ __all__ = [
     "SwarmEstimator",
     "SweepResult",
     "Utility",
+    "VaR",
     "WalkForward",
     "Weights",
     "frontier",
@@ -112,7 +117,9 @@ if TYPE_CHECKING:
     from torchswarm.pipeline.solve import solve
     from torchswarm.problem.constraints import Constraints
     from torchswarm.problem.limits.groups import Group
+    from torchswarm.problem.objectives.drawdowns import CDaR
     from torchswarm.problem.objectives.mean_variance import Utility
+    from torchswarm.problem.objectives.tails import CVaR, VaR
     from torchswarm.problem.status import Status
     from torchswarm.results.case import MarketData
     from torchswarm.results.comparison.compare import Comparison

@@ -34,8 +34,8 @@ class Strategy:
         allocation: "equal" optimises cluster weights and spreads each over its members.
             "assets" optimises the assets, and clusters only set budgets and guide stretching.
         objective: "sharpe", "variance", `Utility`, "return", "diversification", "tracking",
-            "sortino", "cvar", "var", "omega", "calmar", "drawdown", or a batched function of
-            (weights, returns).
+            "sortino", "cvar", "var", "omega", "calmar", "drawdown", "cdar", `CVaR`, `VaR`, `CDaR`,
+            or a batched function of (weights, returns).
         mean: "sample", "bayes-stein", `EWMA`, `BlackLitterman`, a skfolio estimator, or annual
             returns: by asset, as a table of dates x assets, or from a function of the window's
             DataFrame. They include the risk-free rate.

@@ -27,7 +27,7 @@ def test_each_objective_reports_its_own_measure_and_beats_random_portfolios(name
     weights, sign = found.weights[0, 0].numpy(), -1 if name == "drawdown" else 1
     assert found.value.item() == pytest.approx(BY_HAND[name](RETURNS @ weights), rel=1e-10)
     assert Case(*moments(RETURNS), constraints=limits).breach(weights) < 1e-9
-    assert found.gap.isnan().all()
+    assert found.gap.isnan().all() if name in ("var", "calmar") else found.gap.item() < 1e-7
     tried = [w for w in np.random.default_rng(1).dirichlet(np.ones(8), 2000) if w.max() <= 0.5]
     assert sign * found.value.item() > max(sign * BY_HAND[name](RETURNS @ w) for w in tried)
 
@@ -37,7 +37,7 @@ def test_cvar_reaches_the_linear_programme():
     found = ts.solve(
         returns=returns, objective="cvar", constraints=ts.Constraints(max_weight=0.1), solver=QUICK
     )
-    assert found.value.item() == pytest.approx(best_cvar(returns, 0.1), rel=1e-3)
+    assert found.value.item() == pytest.approx(best_cvar(returns, 0.1), rel=1e-9)
 
 
 @pytest.mark.parametrize(

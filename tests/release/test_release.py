@@ -63,7 +63,11 @@ def test_every_name_argument_member_and_flag_remains():
 
 
 def is_corrected(departure):
-    """The release deflated too little when the strategies of a sweep were alike."""
+    """The release had no proofs on scenarios, and deflated too little among like strategies."""
+    if found := re.fullmatch(
+        r"/(sortino|cvar|omega|drawdown)/gap\S* was nan and is (\S+)", departure
+    ):
+        return float(found[2]) >= 0
     found = re.fullmatch(r"\S*/deflated_sharpe\S* was (\S+) and is (\S+)", departure)
     return found and float(found[2]) < float(found[1])
 

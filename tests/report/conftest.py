@@ -24,6 +24,6 @@ def portfolio(odd_market):
 def stored(odd_market, tmp_path_factory):
     folder = tmp_path_factory.mktemp("run")
     complete = ts.Hierarchical(clusters=3, linkage="complete")
-    strategies = {"<u>$a$": quick(clustering=complete), "tail": quick(objective="cvar")}
+    strategies = {"<u>$a$": quick(clustering=complete), "tail": quick(objective="var")}
     ts.sweep({"<h1>m": odd_market}, strategies, seeds=5, schedule=SCHEDULE, out=folder)
     return ts.load(folder)

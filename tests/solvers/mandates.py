@@ -15,6 +15,23 @@ OBJECTIVES = ["sharpe", "return", "variance", "sharpe", "utility", "diversificat
 RISK_AVERSION = 4.0
 
 
+def solved(goal, limits):
+    import cvxpy as cp
+
+    problem = cp.Problem(cp.Minimize(goal), limits)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        for tolerance in (1e-11, 1e-9, 1e-8):
+            try:
+                names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
+                problem.solve(cp.CLARABEL, **dict.fromkeys(names, tolerance))
+            except cp.SolverError:
+                continue
+            if "inaccurate" not in problem.status:
+                break
+    return problem.value
+
+
 @dataclass
 class Mandate:
     returns: pd.DataFrame
@@ -46,14 +63,19 @@ class Mandate:
         market = ts.Market(self.returns, RATE, self.benchmark, periods_per_year=252)
         costs = {"cost_bps": self.cost_bps, "borrow_bps": self.borrow_bps}
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", "no portfolio's mean|max_turnover is too low|net allows"
-            )
+            warnings.filterwarnings("ignore", "no portfolio's|max_turnover is too low|net allows")
             try:
                 return ts.optimize(market, strategy, holdings=self.holdings, **costs, **options)
             except ts.InputError as error:
                 assert "infeasible" in str(error) or "clash" in str(error), error
                 return None
+
+    def costs(self, w, k, lib):
+        costs = self.borrow_bps / 1e4 * lib.maximum(-w, 0).sum()
+        if self.holdings is None:
+            return costs
+        bps = pd.Series(self.cost_bps, self.returns.columns).to_numpy()
+        return costs + bps / 1e4 @ lib.abs(w - self.holdings.to_numpy() * k)
 
     def terms(self, w, k, lib):
         """The numerator, the risk as a vector, and what the limits keep at or above zero.
@@ -79,12 +101,10 @@ class Mandate:
             levels.append((self.returns.columns.isin(assets).astype(float) @ w, *ends))
         for loadings, *ends in limits.get("exposures", {}).values():
             levels.append((loadings[self.returns.columns].to_numpy() @ w, *ends))
-        mean = self.mean @ w - self.borrow_bps / 1e4 * lib.maximum(-w, 0).sum()
+        mean = self.mean @ w - self.costs(w, k, lib)
         if self.holdings is not None:
             traded = lib.abs(w - self.holdings.to_numpy() * k)
             levels.append((traded.sum(), None, limits.get("max_turnover")))
-            bps = pd.Series(self.cost_bps, self.returns.columns).to_numpy()
-            mean = mean - bps / 1e4 @ traded
         if self.objective == "diversification":
             mean = np.sqrt(self.cov.diagonal()) @ w
         slacks = [level - floor * k for level, floor, _ in levels if floor is not None]
@@ -112,20 +132,6 @@ class Mandate:
     def optimum(self):
         """Clarabel's status, in our words, and its weights."""
         import cvxpy as cp
-
-        def solved(goal, limits):
-            problem = cp.Problem(cp.Minimize(goal), limits)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                for tolerance in (1e-11, 1e-9, 1e-8):
-                    try:
-                        names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
-                        problem.solve(cp.CLARABEL, **dict.fromkeys(names, tolerance))
-                    except cp.SolverError:
-                        continue
-                    if "inaccurate" not in problem.status:
-                        break
-            return problem.value
 
         w = cp.Variable(len(self.mean))
         mean, risk, slacks = self.terms(w, 1.0, cp)
@@ -225,5 +231,8 @@ def compared(mandate, **options):
     breach = mandate.breach(ours.weights)
     if status != "ok":
         return status, 0.0, breach, 0.0
+    if ours.value == np.inf:  # a ratio of some portfolio that never loses
+        assert not mandate.value(ours.weights) < 1e7
+        return status, 0.0, breach, ours.gap
     assert abs(mandate.shortfall(ours.value, mandate.value(ours.weights))) < 1e-9
     return status, mandate.shortfall(ours.value, mandate.value(best)), breach, ours.gap

@@ -159,3 +159,17 @@ def test_a_cash_like_asset_beside_stocks(engine, objective):
 def test_exact_refuses_what_is_not_convex(choices):
     with pytest.raises(ts.InputError, match=r"use Swarm\(\)"):
         ts.solve(*random_moments(0, 10), solver=ts.Exact(), **choices)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_the_tensor_solver_meets_a_target_a_hair_below_the_highest_return(seed):
+    rng = np.random.default_rng(seed)
+    mean = rng.normal(0.05, 0.1, 50)
+    limits = {"min_weight": -0.02, "max_gross": [1.0, 1.3][seed % 2], "max_turnover": 1.0}
+    given = {"holdings": rng.dirichlet(np.ones(50)), "solver": ts.Exact(), "objective": "return"}
+    highest = ts.solve(mean, np.eye(50), constraints=ts.Constraints(**limits), **given).value.item()
+    target = ts.Constraints(**limits, target_return=highest - 10.0 ** -(8 + seed % 4))
+    given |= {"objective": ts.Utility(seed % 3), "cost": 0.0005, "constraints": target}
+    compiled, tensor = (ts.solve(mean, np.eye(50), engine=e, **given) for e in ("auto", "torch"))
+    assert tensor.status.item() == compiled.status.item() == ts.Status.OK
+    assert tensor.value.item() == pytest.approx(compiled.value.item(), abs=1e-6)

@@ -203,7 +203,7 @@ def test_turnover_steps_through_dates_with_all_settings_and_markets_at_once(monk
             {"max_weight": [0.05, 0.5]},
             "above",
         ),
-        (EXACT, {"objective": ["cvar", "sharpe"]}, "is not one"),
+        (EXACT, {"objective": ["var", "sharpe"]}, "is not one"),
         (EXACT, {"max_assets": [2, None]}, "non-convex"),
         (EXACT, {"train": [60, 6]}, "nothing to test on"),
         (replace(EXACT, objective="variance", cost_horizon=3), {"cost_bps": [5, 0]}, "ignores"),

@@ -103,6 +103,8 @@ def _strategies(
 
 def _alone(key: str, value: Any, chosen: Values, assets: Sequence[Hashable]) -> None:
     context = pick(chosen, "clustering", "risk_aversion", *models.NEEDS)
+    if key == "level":
+        context["objective"] = "cvar"
     if key == "max_gross":
         context["net"] = 0
     if key in ("max_cluster_weight", "max_noise_weight"):

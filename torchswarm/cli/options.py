@@ -91,10 +91,11 @@ STRATEGY = {
     ),
     "objective": _word(
         "sharpe (default), variance, utility, return, diversification, tracking, sortino, cvar, "
-        "var, omega, calmar or drawdown. A sweep takes a list.",
+        "cdar, var, omega, calmar or drawdown. A sweep takes a list.",
         many=True,
     ),
     "risk_aversion": _number("For the utility objective."),
+    "level": _number("For cvar, var and cdar: 0.99 looks at the worst 1% of the periods."),
     "l2": _number("A penalty on the sum of the squared weights."),
     "mean": _word("sample (default), bayes-stein, ewma, forecasts or black-litterman."),
     "forecasts": Option(

@@ -12,18 +12,21 @@ from torchswarm.cli.tables import read_table
 from torchswarm.errors import InputError
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.limits.groups import Group
+from torchswarm.problem.objectives.drawdowns import CDaR
 from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.problem.objectives.tails import CVaR, VaR
 from torchswarm.solvers.base import Solver
 from torchswarm.solvers.exact.solver import Exact
 from torchswarm.solvers.swarm.settings import Stretching
 from torchswarm.strategy import Strategy
 
 METHODS = ["none", "hierarchical", "kmeans", "dbscan"]
+_AT_LEVEL: dict[str, Any] = {"cvar": CVaR, "var": VaR, "cdar": CDaR}
 _USERS = (
     dict.fromkeys(options.CLUSTERS, "a clustering that has this setting")
     | dict.fromkeys(options.SOLVER, "--solver swarm")
     | {key: "a swarm with --stretching" for key in options.SOLVER if key.startswith("stretch_")}
-    | {"risk_aversion": "--objective utility"}
+    | {"risk_aversion": "--objective utility", "level": "--objective cvar, var or cdar"}
     | models.NEEDS
 )
 
@@ -104,6 +107,8 @@ def _strategy(left: Values, assets: Sequence[Hashable]) -> Strategy:
         if "risk_aversion" not in left:
             raise InputError("--objective utility needs --risk-aversion, such as 3")
         objective = Utility(left.pop("risk_aversion"))
+    elif objective in _AT_LEVEL and "level" in left:
+        objective = _AT_LEVEL[objective](left.pop("level"))
     if "resample_block" in left:
         left["resample"] = left.pop("resample_block")
     left.update(

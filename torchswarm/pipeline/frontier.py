@@ -1,4 +1,4 @@
-"""`frontier`: a batch of minimum-variance problems, each with its own return target."""
+"""`frontier`: a batch of minimum-risk problems, each with its own return target."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,10 +12,11 @@ from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.pipeline.decide import STATUS_NAMES, Terms, decide
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
+from torchswarm.pipeline.prepare import with_scenarios
 from torchswarm.problem.constraints import Constraints, stated
 from torchswarm.problem.limits.returns import ReturnTarget
-from torchswarm.problem.objectives import NAMED, as_objective
-from torchswarm.problem.objectives.mean_variance import Utility, Variance
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.results.frontier import Frontier
@@ -39,12 +40,13 @@ def frontier(
     device: Device = None,
     engine: str = "auto",
 ) -> Frontier:
-    """Least-variance portfolios at evenly spaced returns, up to the highest, solved as one batch.
+    """Least-risk portfolios at evenly spaced returns, up to the highest, solved as one batch.
 
     Args:
         market: a `Market`, or a table of simple returns.
         strategy: gives the estimates, clusters, limits and solver. Without limits the frontier is
-            long-only, since the paper's search box takes no return target.
+            long-only, since the paper's search box takes no return target. Its objective names the
+            risk: variance, CVaR, CDaR or drawdown, or what Sortino, Omega or Calmar divides by.
         points: how many portfolios, from 2 to a million.
         seed: of the swarms, which run under holding limits.
         device: as in `optimize`.
@@ -55,7 +57,7 @@ def frontier(
 
     Raises:
         InputError: if the strategy resamples, sets a return target or has a rule or an objective
-            that is not of mean and variance, if no portfolio meets the limits, or if the weights
+            with no such risk, if no portfolio meets the limits, or if the weights
             would not fit in memory.
 
     Example:
@@ -72,7 +74,7 @@ def frontier(
     size = 8 * _COPIES * points * len(case.assets)
     check_fits(size, f"{points:,} " + parameter("points"), "ask for fewer", by_machine=True)
 
-    problem = prepared.problems
+    problem = with_scenarios(prepared.problems, prepared.training, strategy, [0])
     if strategy.l2:
         problem = replace(problem, l2=torch.full_like(problem.mean[:, 0], strategy.l2))
     coordinates = problem.coordinates()[0]
@@ -83,28 +85,40 @@ def frontier(
 
     weights = solution.weights[:, 0].cpu().numpy()
     penalty = strategy.l2 * np.square(weights).sum(1)
-    volatility = np.sqrt((solution.value[:, 0].cpu().numpy() - penalty).clip(min=0))
+    objective = as_objective(strategy.objective)
+    value = solution.value[:, 0].cpu().numpy()
+    risk = (-value if objective.maximises else value) - penalty
+    variance = risk
+    if objective.needs_returns:
+        cov = problem.cov[0, coordinates][:, coordinates].cpu().numpy()
+        variance = np.where(np.isnan(risk), np.nan, (weights @ cov * weights).sum(1))
+    volatility = np.sqrt(variance.clip(min=0))
     excess = np.where(np.isnan(volatility), np.nan, weights @ means.numpy())
     columns = {
         "mean_return": excess + case.market.rate.mean() * case.market.periods_per_year,
         "volatility": volatility,
+        **({"risk": risk} if objective.needs_returns else {}),
         "sharpe": excess / pd.Series(volatility),  # pandas divides by zero without a warning
         "gap": solution.gap[:, 0].cpu().numpy(),
         "status": STATUS_NAMES[solution.status[:, 0].cpu().numpy()],
     }
     table = pd.DataFrame(columns).rename_axis("point")
     by_point = pd.DataFrame(weights, table.index, case.assets)
-    return Frontier(table, by_point, solution.engine, solution.device, case.market.synthetic)
+    origin = solution.engine, solution.device, case.market.synthetic
+    return Frontier(table, by_point, *origin, objective.risk_name)
 
 
 def _least_risk(strategy: Strategy) -> Strategy:
     """The strategy that each point follows."""
-    cause = "a frontier weighs the estimated mean against variance; drop "
+    cause = "a frontier weighs the estimated mean against a risk; drop "
     if strategy.resample:
         raise InputError(cause + parameter("resample"))
-    objective = as_objective(strategy.objective)
-    if objective.needs_returns or objective in (NAMED["diversification"], NAMED["tracking"]):
-        raise InputError(cause + keyword("objective", strategy.objective))
+    risk = as_objective(strategy.objective).risk
+    if risk is None:
+        raise InputError(
+            "a frontier weighs the estimated mean against a convex risk, such as variance, CVaR or "
+            "drawdown; choose one of those, or drop " + keyword("objective", strategy.objective)
+        )
     if not strategy.solver.optimises:
         raise InputError(cause + keyword("solver", strategy.solver))
     constraints = strategy.constraints or Constraints()
@@ -112,15 +126,15 @@ def _least_risk(strategy: Strategy) -> Strategy:
         raise InputError(
             "a frontier sets its own return targets; drop " + parameter("target_return")
         )
-    return replace(strategy, objective="variance", constraints=constraints)
+    return replace(strategy, objective=risk, constraints=constraints)
 
 
 def _with_targets(
     problem: Problems, means: torch.Tensor, points: int, strategy: Strategy
 ) -> Problems:
-    """Copies of one problem, with targets from its least variance to its highest return."""
+    """Copies of one problem, with targets from its least risk to its highest return."""
     ends = []
-    for objective, l2 in ((Variance(), problem.l2), (Utility(0), None)):
+    for objective, l2 in ((as_objective(strategy.objective), problem.l2), (Utility(0), None)):
         end = solve_problems(replace(problem, l2=l2), torch.arange(1), objective, Swarm(), Job(CPU))
         if end.status.item() != Status.OK:
             limits = stated(strategy.constraints)

@@ -288,11 +288,12 @@ def _warn_of_status(status: Status, strategy: Strategy, costs: Costs) -> None:
         )
     elif status == Status.NO_EXCESS_RETURN:
         fell_back = strategy.solver.takes_fallback and not strategy.resample
-        outcome = "are those of minimum variance" if fell_back else "have a negative Sharpe ratio"
-        rate = "the risk-free rate" + " after costs" * (costs != FREE)
+        outcome = "are those of minimum variance" if fell_back else "have a negative ratio"
+        on_scenarios = as_objective(strategy.objective).needs_returns
+        gains = "return is positive" if on_scenarios else "mean return beats the risk-free rate"
         if fell_back and costs != FREE:
-            outcome = f"cost least to reach or, if none beats it before costs either, {outcome}"
-        warn(f"no portfolio's mean return beats {rate}, so the weights {outcome}")
+            outcome = f"cost least to reach or, if that is so before costs too, {outcome}"
+        warn(f"no portfolio's {gains}{' after costs' * (costs != FREE)}, so the weights {outcome}")
     elif not status.has_weights:
         warn(
             f"the average of the resampled portfolios has no value ({status}): it misses a limit, "

@@ -40,6 +40,7 @@ class Batch(Batched):
     region: Polytope
     cardinality: Cardinality | None  # holding limits, where they can bind
     returns: Tensor | None  # [M, T, n]
+    periods: Tensor | None  # [M], of which the rest are padding; None if there is none
     periods_per_year: Tensor  # [M]
     guesses: Tensor  # [M, G, n]
     numbers: Tensor | None  # [M, X], in place of the objective's own
@@ -59,6 +60,18 @@ class Batch(Batched):
     def equal_weights(self) -> Tensor:
         """The weights [M, n] that give each usable asset the same."""
         return self.sizes / self.sizes.sum(1, keepdim=True)
+
+    def count_periods(self) -> Tensor:
+        """[M]"""
+        periods = 0 if self.returns is None else self.returns.shape[1]
+        return torch.full_like(self.size, periods) if self.periods is None else self.periods
+
+    def padded(self, values: Tensor, padding: float) -> Tensor:
+        """`values` [M, X, T], with `padding` in the periods that are not real."""
+        if self.periods is None:
+            return values
+        numbers = torch.arange(values.shape[2], device=values.device)
+        return values.masked_fill(numbers >= self.periods[:, None, None], padding)
 
     def squares(self) -> Tensor:
         """[M, n]: the sum of its assets' squared weights, when a coordinate has a weight of 1."""
@@ -80,14 +93,16 @@ class _Shape(NamedTuple):
     has_holding_limits: bool
 
 
-def batches(problems: Problems, budget: int) -> Iterator[tuple[Tensor, Batch]]:
+def batches(
+    problems: Problems, budget: int, *, pad_periods: bool = False
+) -> Iterator[tuple[Tensor, Batch]]:
     """Yield (positions in `problems`, batch), each batch within about `budget` numbers.
 
     A problem with no usable coordinate is in none.
     """
     kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
     kinks = max(kinks, problems.borrowing is not None)
-    for shape, positions in _by_shape(problems).items():
+    for shape, positions in _by_shape(problems, pad_periods).items():
         if not shape.width:
             continue
         segments = (1 + kinks) * shape.width + shape.traded_width
@@ -96,13 +111,14 @@ def batches(problems: Problems, budget: int) -> Iterator[tuple[Tensor, Batch]]:
             yield index, _compact(problems.take(_without_copy(index)), shape)
 
 
-def _by_shape(problems: Problems) -> dict[_Shape, list[int]]:
+def _by_shape(problems: Problems, pad_periods: bool) -> dict[_Shape, list[int]]:
     nothing = [0] * len(problems)
     traded = nothing if problems.holdings is None else problems.count_assets().tolist()
+    periods = [len(each) for each in problems.returns] if problems.returns else nothing
     keys = zip(
         map(_padded, problems.mask.sum(1).tolist()),
         map(_padded, traded),
-        map(len, problems.returns) if problems.returns else nothing,
+        map(_padded_periods, periods) if pad_periods else periods,
         has_holding_limits(problems).tolist(),
         strict=True,
     )
@@ -124,6 +140,12 @@ def _padded(size: int) -> int:
     return -(-size // step) * step
 
 
+def _padded_periods(periods: int) -> int:
+    """The next power of 2, or 1.5 times one."""
+    step = 1 << max(periods.bit_length() - 2, 0)
+    return -(-periods // step) * step
+
+
 class _Columns:
     """Moves each problem's usable coordinates to the front of a last dimension of `width`."""
 
@@ -140,6 +162,13 @@ class _Columns:
             return pad(values, self._spare)
         picked = values.gather(2, self._order.expand(-1, values.shape[1], -1))
         return torch.where(self._usable, picked, 0)
+
+    def of_scenarios(self, scenarios: list[Tensor], periods: int) -> Tensor:
+        """M of [T or fewer, K or fewer] -> [M, T, n]"""
+        width = self._order.shape[2]
+        if self._in_order:  # they are large, so they are copied only once
+            return _stacked(scenarios, periods, width)
+        return self.of(_stacked(scenarios, periods, width - self._spare[1]))
 
     def of_matrices(self, matrices: Tensor) -> Tensor:
         """[M, K, K] -> [M, n, n]"""
@@ -173,10 +202,11 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
     region = build_polytope(problems.limits, layout, problems.cost, problems.borrowing)
     counted = holding_limits(problems) if shape.has_holding_limits else None
 
-    returns = None
+    returns = lengths = None
     if problems.returns is not None:
-        padded = [pad(each, (0, mask.shape[1] - each.shape[1])) for each in problems.returns]
-        returns = columns.of(torch.stack(padded).to(mean))
+        returns = columns.of_scenarios(problems.returns, shape.scenarios).to(mean)
+        if min(own := [len(each) for each in problems.returns]) < shape.scenarios:
+            lengths = torch.tensor(own, device=mean.device)
     periods = problems.periods_per_year
     guesses = problems.guesses
     return Batch(
@@ -189,6 +219,7 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         region=region,
         cardinality=None if counted is None else build_cardinality(counted, region, sizes),
         returns=returns,
+        periods=lengths,
         periods_per_year=torch.ones_like(mean[:, 0]) if periods is None else periods.to(mean),
         guesses=mean.new_zeros(len(mean), 0, shape.width)
         if guesses is None
@@ -196,10 +227,19 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         numbers=problems.numbers,
         l2=problems.l2,
         tracking=tracking,
-        series=None if problems.series is None else torch.stack(problems.series).to(mean),
+        series=None
+        if problems.series is None
+        else _stacked(problems.series, shape.scenarios, 2).to(mean),
         holdings=problems.holdings,
         inputs=None if problems.inputs is None else layout.total(problems.inputs),
     )
+
+
+def _stacked(tables: list[Tensor], rows: int, columns: int) -> Tensor:
+    stacked = tables[0].new_zeros(len(tables), rows, columns)
+    for whole, table in zip(stacked, tables, strict=True):
+        whole[: len(table), : table.shape[1]] = table
+    return stacked
 
 
 def _coordinate_clusters(clusters: Tensor | None, members: Tensor, width: int) -> Tensor:

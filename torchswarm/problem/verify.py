@@ -45,7 +45,7 @@ def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tenso
     score = final_scores(fitness, weights)
     status = torch.where((score > -inf) | (not optimised), Status.OK, Status.FAILED)
     if optimised and fitness.objective.fallback is not None:
-        status = torch.where(score <= 0, Status.NO_EXCESS_RETURN, status)
+        status = torch.where(fitness.gains_nothing(weights, score), Status.NO_EXCESS_RETURN, status)
     # Convex limits that can't be met are proven so beforehand. Holding limits are not.
     unmet = Status.FAILED if fitness.batch.cardinality is None else Status.INFEASIBLE
     return score, torch.where(meets_limits(fitness.batch, weights), status, unmet)
@@ -70,5 +70,5 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
         sign * fitness.objective.reported(sign * each) for each in (score, reached, bound)
     )
     gap = ((bound - score) / bound.abs()).maximum((reached - score) / reached.abs())
-    gap = torch.where(bound == score, 0, gap.where(reached * bound > 0, nan))
+    gap = torch.where((bound == score) | (score == inf), 0, gap.where(reached * bound > 0, nan))
     return gap.nan_to_num(nan, nan) + ROUNDING

@@ -177,12 +177,14 @@ def portfolio_card(portfolio: Portfolio) -> str:
 
 
 def frontier_card(frontier: Frontier) -> str:
-    keys = ("mean_return", "volatility", "sharpe")
+    columns = {key: METRICS[key][:2] for key in ("mean_return", "volatility", "sharpe")}
+    if "risk" in frontier.points:
+        columns["risk"] = frontier.risk, METRICS["expected_shortfall"][1]
     rows = [
-        [str(point), *(figure(row[key], METRICS[key][1]) for key in keys), row["status"]]
+        [str(point), *(figure(row[key], form) for key, (_, form) in columns.items()), row["status"]]
         for point, row in frontier.points.iterrows()
     ]
-    table = tables.Table(["point", *(METRICS[key][0] for key in keys), "status"], rows)
+    table = tables.Table(["point", *(label for label, _ in columns.values()), "status"], rows)
     return _card("Frontier", True, frontier.synthetic, [table])
 
 

@@ -41,15 +41,18 @@ def plot_frontier(frontier: Frontier) -> Figure:
             "Efficient frontier", tags(in_sample=True, synthetic=frontier.synthetic), 4.2
         )
         axes = sheet.subplots()
-        x, y, ratio = (points[key].to_numpy() for key in ("volatility", "mean_return", "sharpe"))
+        across, label = "volatility", "estimated volatility"
+        if "risk" in points:
+            across, label = "risk", frontier.risk
+        x, y, ratio = (points[key].to_numpy() for key in (across, "mean_return", "sharpe"))
         best = np.nan_to_num(ratio, nan=-np.inf).argmax()
         lines = axes.plot(x, y, "o-", color=COLOURS[0], markersize=3.5)
         lines += axes.plot(x[best], y[best], "D", color=COLOURS[1])
-        axes.set(xlabel="estimated volatility", ylabel="estimated mean return")
+        axes.set(xlabel=label, ylabel="estimated mean return")
         axes.grid()
         in_percent(axes.xaxis)
         in_percent(axes.yaxis)
-        legend(sheet, lines, ["least variance", f"highest Sharpe, {ratio[best]:.2f}"])
+        legend(sheet, lines, [f"least {frontier.risk}", f"highest Sharpe, {ratio[best]:.2f}"])
     return sheet
 
 

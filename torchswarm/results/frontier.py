@@ -14,11 +14,13 @@ class Frontier:
     """The outcome of `frontier`. Its figures are annualised, in-sample estimates.
 
     Attributes:
-        points: each point's `mean_return`, `volatility`, `sharpe`, `gap` and `status`.
+        points: each point's `mean_return`, `volatility`, `sharpe`, `gap` and `status`. For a risk
+            on scenarios there is also `risk`, in which a loss is positive.
         weights: points x assets.
         engine: what found the weights.
         device: where it ran.
         synthetic: whether the market is made up.
+        risk: what was minimised, in words.
     """
 
     points: pd.DataFrame
@@ -26,6 +28,7 @@ class Frontier:
     engine: str
     device: str
     synthetic: bool
+    risk: str = "variance"
 
     def __repr__(self) -> str:
         points, assets = self.weights.shape
@@ -33,7 +36,7 @@ class Frontier:
         return f"Frontier({points:,} points x {assets:,} assets, in-sample{label})"
 
     def plot(self) -> "Figure":
-        """Draw the mean return against the volatility.
+        """Draw the mean return against the risk.
 
         Returns:
             A Matplotlib figure.

@@ -49,7 +49,7 @@ def register_inner(function: Callable[..., Any], inline: bool, fastmath: set[str
         flags.forceinline = inline
         flags.fastmath = fastmath
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.no_rewrites = True
+        flags.no_rewrites = types.none not in kinds  # they prune the branches on a None
         flags.error_model = "numpy"
         flags.nrt = False
         target = cpu_target.target_context

@@ -40,7 +40,7 @@ class Job:
 class Relaxation(Batched):
     """The exact optimum under the convex limits alone, which is the same for every seed.
 
-    For an objective with no convex form it is the portfolio of least variance, which shows
+    For an objective that is not solved exactly it is the portfolio of least variance, which shows
     whether the limits can be met, and `dual_bound` is NaN.
     """
 
@@ -85,7 +85,7 @@ class Solver(ABC):
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:  # noqa: B027
         """Refuse what this solver can't do, as far as that shows without data."""
 
-    def check_problems(self, problems: Problems, job: Job) -> None:  # noqa: B027
+    def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:  # noqa: B027
         """Refuse the rest of what it can't do."""
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:

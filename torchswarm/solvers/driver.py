@@ -41,7 +41,9 @@ def solve_problems(
     driver = _Driver(solver, job)
     with torch.inference_mode(False), torch.no_grad():  # the finish may need gradients
         solution = driver.blank(len(problems), seeds.shape[1], assets)
-        for index, batch in batches(problems, BATCH_NUMBERS[device.type]):
+        for index, batch in batches(
+            problems, BATCH_NUMBERS[device.type], pad_periods=objective.takes_padding
+        ):
             block = max(1, WEIGHTS_AT_ONCE // (len(batch) * max(assets, driver.trace_length)))
             for first in range(0, seeds.shape[1], block):
                 columns = slice(first, first + block)
@@ -169,7 +171,7 @@ class _Driver:
 
 def check_solvable(problems: Problems, objective: Objective, solver: Solver, job: Job) -> None:
     """Refuse problems that the solver can't take, and costs that the objective would ignore."""
-    solver.check_problems(problems, job)
+    solver.check_problems(problems, objective, job)
     costs = (problems.cost, problems.borrowing)
     if not any(each is not None and each.any() for each in costs):
         return

@@ -159,7 +159,7 @@ class _Kinds:
             self._checked.add(key)
 
     def _kind(self, strategy: Strategy, costs: Costs, case: Case) -> Kind:
-        sample = self._sample(strategy, case)
+        sample = replace(self._sample(strategy, case), l2=torch.ones(1) if strategy.l2 else None)
         weighed = costs_in_objective(strategy, costs)
         charged = bool(weighed.trading), bool(weighed.borrowing)
         objective = as_objective(strategy.objective)

@@ -18,6 +18,7 @@ from torchswarm.estimation import EWMA, BlackLitterman, Factors
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.problem.objectives.tails import CVaR
 from torchswarm.results.description import describe, digest
 from torchswarm.results.study import COSTS, TERMS, point_name
 from torchswarm.solvers.rules.hrp import HRP
@@ -36,6 +37,7 @@ _PARTS: list[tuple[Any, str]] = [
     (Strategy(), ""),
     (Constraints(), ""),
     (Utility(1), "objective=Utility(...)"),
+    (CVaR(), "objective=CVaR(), VaR() or CDaR()"),
     (Hierarchical(), "clustering='hierarchical'"),
     (KMeans(), "clustering='kmeans'"),
     (DBSCAN(), "clustering='dbscan'"),

@@ -11,7 +11,7 @@ import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
-from torchswarm.solvers.exact import interior
+from torchswarm.solvers.exact import mehrotra
 from torchswarm.solvers.swarm import ascent
 from torchswarm.sweeps import ledger
 
@@ -21,7 +21,7 @@ CAPPED = ts.Constraints(max_weight=0.4)
 
 @pytest.fixture(autouse=True)
 def short_finishes(monkeypatch):
-    monkeypatch.setattr(interior, "ITERATIONS", 12)
+    monkeypatch.setattr(mehrotra, "ITERATIONS", 12)
     for name in ("ONE_PEAK", "MANY_PEAKS"):
         monkeypatch.setattr(ascent, name, [replace(getattr(ascent, name)[0], steps=2)])
 
@@ -176,7 +176,7 @@ def own_inputs():
 @pytest.mark.filterwarnings("ignore:max_turnover was too low")
 @pytest.mark.parametrize("name", own_inputs()[1])
 def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
-    monkeypatch.setattr(interior, "ITERATIONS", 40)
+    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
     market, strategies = own_inputs()
     costs = {"cost_bps": dict.fromkeys(market.returns, 5), "borrow_bps": 50}
     call = {"schedule": ts.WalkForward(6, 3), "engine": "torch", **costs}

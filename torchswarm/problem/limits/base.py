@@ -91,6 +91,7 @@ class Limit(Batched, ABC):
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
     needs_benchmark: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False  # whether it gives a `volatility`
     survives_averaging: ClassVar[bool] = True  # of portfolios fitted to resampled windows
     kinks_per_coordinate: ClassVar[int] = 0  # apart from those at the holdings
 

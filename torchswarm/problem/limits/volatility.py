@@ -27,6 +27,7 @@ class VolatilityCap(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_volatility": _checked_cap}
+    is_quadratic: ClassVar = True
     survives_averaging: ClassVar = False  # each resampled window has its own covariance
 
     @classmethod
@@ -43,6 +44,7 @@ class TrackingErrorCap(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_tracking_error": _checked_cap}
+    is_quadratic: ClassVar = True
     needs_benchmark: ClassVar = True
     survives_averaging: ClassVar = False
 

@@ -5,28 +5,29 @@ from typing import Any
 
 from torch import Tensor
 
-from torchswarm import measures
 from torchswarm.checks import refusal
 from torchswarm.errors import keyword, python_only
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.diversification import Diversification
+from torchswarm.problem.objectives.drawdowns import CDaR, MaxDrawdown
 from torchswarm.problem.objectives.function import UserFunction
 from torchswarm.problem.objectives.mean_variance import Return, Sharpe, Variance
-from torchswarm.problem.objectives.metrics import Metric
+from torchswarm.problem.objectives.ratios import Calmar, Omega, Sortino
+from torchswarm.problem.objectives.tails import ExpectedShortfall, ValueAtRisk
 from torchswarm.problem.objectives.tracking import Tracking
-from torchswarm.problem.objectives.value_at_risk import ValueAtRisk
 
 ObjectiveChoice = str | Objective | Callable[..., Tensor]
 
 NAMED: dict[str, Objective] = {
     "sharpe": Sharpe(),
     "variance": Variance(),
-    "sortino": Metric("sortino", measures.sortino, is_annual=True),
-    "cvar": Metric("cvar", measures.expected_shortfall),
+    "sortino": Sortino(),
+    "cvar": ExpectedShortfall(),
     "var": ValueAtRisk(),
-    "omega": Metric("omega", measures.omega),
-    "calmar": Metric("calmar", measures.calmar, is_annual=True),
-    "drawdown": Metric("drawdown", measures.max_drawdown, maximises=False),
+    "omega": Omega(),
+    "calmar": Calmar(),
+    "drawdown": MaxDrawdown(),
+    "cdar": CDaR(),
     "return": Return(),
     "diversification": Diversification(),
     "tracking": Tracking(),

@@ -21,7 +21,11 @@ class Objective(ABC):
         needs_returns: whether it reads the window's returns, and not only their moments.
         needs_benchmark: whether it reads the market's first benchmark.
         needs_holdings: whether it reads what is held.
-        is_convex: whether its fitness has a `convex_form`, which the exact solver takes.
+        takes_padding: whether it allows for periods of padding, so that windows of different
+            lengths can share a batch.
+        is_convex: whether the exact solver takes it.
+        is_homogeneous: whether it ranks two portfolios alike when both are scaled by one factor.
+        break_even: for a ratio, its value when nothing is gained.
         takes_costs: whether it has a return from which trading costs can be taken.
         has_many_peaks: whether a local search needs many starts to get past local optima.
         is_users: whether it runs a user's code, which may read tensors on the host or count its
@@ -32,15 +36,28 @@ class Objective(ABC):
     needs_returns = False
     needs_benchmark = False
     needs_holdings = False
+    takes_padding = False
     is_convex = False
+    is_homogeneous = False
+    break_even = 0.0
     takes_costs = True
     has_many_peaks = False
     is_users = False
 
     @property
     def fallback(self) -> "Objective | None":
-        """For a ratio, what to solve instead when no portfolio scores above zero."""
+        """For a ratio, what to solve instead when no portfolio gains."""
         return None
+
+    @property
+    def risk(self) -> "Objective | None":
+        """What a frontier minimises in its place, if it has one."""
+        return None
+
+    @property
+    def risk_name(self) -> str:
+        """For such a risk, what a picture calls it."""
+        return type(self).__name__.lower()
 
     @property
     def numbers(self) -> tuple[float, ...]:
@@ -71,6 +88,15 @@ class Fitness(Batched, ABC):
     @property
     def convex_form(self) -> "QuadraticFitness | None":
         return None
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the exact solver takes it under these convex limits."""
+        return self.objective.is_convex
+
+    def gains_nothing(self, weights: Tensor, score: Tensor) -> Tensor:
+        """For a ratio, which [M, S] of weights [M, S, n] with that `score` do not break even."""
+        return score <= self.objective.break_even
 
     @property
     @abstractmethod

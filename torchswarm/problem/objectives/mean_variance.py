@@ -9,7 +9,13 @@ from torchswarm.checks import number, store
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
 
 
-class Variance(QuadraticObjective):
+class _MeanAndVariance(QuadraticObjective):
+    @property
+    def risk(self) -> "Variance":
+        return Variance()
+
+
+class Variance(_MeanAndVariance):
     """Minimise w.cov.w."""
 
     maximises = False
@@ -23,7 +29,7 @@ class Variance(QuadraticObjective):
         return "'variance'"
 
 
-class Sharpe(QuadraticObjective):
+class Sharpe(_MeanAndVariance):
     """Maximise mean.w / sqrt(w.cov.w)."""
 
     is_ratio = True
@@ -41,7 +47,7 @@ class Sharpe(QuadraticObjective):
         return "'sharpe'"
 
 
-class Return(QuadraticObjective):
+class Return(_MeanAndVariance):
     """Maximise mean.w, which is in excess of the risk-free rate."""
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
@@ -52,7 +58,7 @@ class Return(QuadraticObjective):
 
 
 @dataclass(frozen=True)
-class Utility(QuadraticObjective):
+class Utility(_MeanAndVariance):
     """The objective `mean - risk_aversion / 2 * variance`, which is maximised.
 
     Args:

@@ -39,12 +39,10 @@ class QuadraticObjective(Objective):
 
     Attributes:
         is_ratio: which of the two it is.
-        is_homogeneous: whether it ranks two portfolios alike when both are scaled by one factor.
     """
 
     is_convex = True
     is_ratio = False
-    is_homogeneous = False
 
     @abstractmethod
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:

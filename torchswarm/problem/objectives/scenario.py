@@ -16,7 +16,8 @@ class Portfolios:
 
     batch: Batch
     coordinate_weights: Tensor  # [M, n, X]
-    returns: Tensor  # [M, X, T], net of costs
+    returns: Tensor  # [M, X, T], net of costs, and 0 in periods of padding
+    tail: Tensor | None = None  # [M], from the objective's own `tail`
 
     @property
     def weights(self) -> Tensor:
@@ -27,6 +28,18 @@ class Portfolios:
     def periods_per_year(self) -> Tensor:
         """[M, 1]"""
         return self.batch.periods_per_year[:, None]
+
+    @property
+    def padded_periods_per_year(self) -> Tensor:
+        """[M, 1]: the clock on which all T periods take as long as the real ones do."""
+        return (
+            self.periods_per_year
+            * (self.returns.shape[2] / self.batch.count_periods().to(self.returns))[:, None]
+        )
+
+    def padded(self, values: Tensor, padding: float) -> Tensor:
+        """`values` [M, X, T], with `padding` in the periods that are not real."""
+        return self.batch.padded(values, padding)
 
     @property
     def mean(self) -> Tensor:
@@ -55,13 +68,17 @@ class Portfolios:
 
 
 class ScenarioObjective(Objective):
-    """Swarms search these, and gradient ascent finishes them."""
+    """Swarms search these, and gradient ascent finishes those that have no exact method."""
 
     needs_returns = True
 
     @abstractmethod
     def value(self, portfolios: Portfolios) -> Tensor:
         """The objective's values [M, X], in their natural sign."""
+
+    def tail(self, periods: Tensor) -> Tensor | None:
+        """How many [M] of the `periods` it looks at, if only the worst."""
+        return None
 
     def smoothed(self, portfolios: Portfolios, step: float) -> tuple[Tensor, Tensor]:
         """`value`, and a stand-in [M, X] with a more useful gradient for a step of that length."""
@@ -70,12 +87,25 @@ class ScenarioObjective(Objective):
 
     def fitness(self, batch: Batch) -> "ScenarioFitness":
         sign = torch.full_like(batch.mean[:, 0], 1.0 if self.maximises else -1.0)
-        return ScenarioFitness(batch, self, sign)
+        return ScenarioFitness(batch, self, sign, self.tail(batch.count_periods().to(sign)))
 
 
 @dataclass(frozen=True)
 class ScenarioFitness(Fitness):
     objective: ScenarioObjective
+    tail: Tensor | None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has no quadratic limit or penalty, which linear programmes can't take."""
+        return self.batch.l2 is None and self.batch.region.quadratics is None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.objective.is_convex and self.is_linear
+
+    def gains_nothing(self, weights: Tensor, score: Tensor) -> Tensor:
+        return super().gains_nothing(weights, score + self._penalty(weights.mT))
 
     @property
     def numbers_per_portfolio(self) -> int:
@@ -107,14 +137,16 @@ class ScenarioFitness(Fitness):
             if region.fixed_cost is not None:
                 cost = cost + region.fixed_cost[:, None]
             returns = returns - (cost / batch.periods_per_year[:, None])[..., None]
-        return Portfolios(batch, weights, returns)
+            returns = batch.padded(returns, 0)
+        return Portfolios(batch, weights, returns, self.tail)
+
+    def _penalty(self, weights: Tensor) -> Tensor | float:
+        if (l2 := self.batch.l2) is None:
+            return 0.0
+        return l2[:, None] * (self.batch.squares()[..., None] * weights.square()).sum(1)
 
     def _as_score(self, value: Tensor, weights: Tensor) -> Tensor:
-        score = value * self.unit[:, None]
-        if (l2 := self.batch.l2) is not None:
-            score = score - l2[:, None] * (self.batch.squares()[..., None] * weights.square()).sum(
-                1
-            )
+        score = value * self.unit[:, None] - self._penalty(weights)
         # A named ratio is infinite when nothing is ever lost. A user's infinity is a fault.
         infinity = -inf if self.objective.is_users else torch.finfo(value.dtype).max
         return score.nan_to_num(-inf, infinity, -inf)

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
+from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.polytope import BOX_RATIO, Polytope
 from torchswarm.problem.quadratics import Quadratics
@@ -55,19 +56,30 @@ def build_program(fitness: QuadraticFitness) -> Program:
         return _with_box_rows(program, region)
     # A ratio ignores scale, so the search box can stand as it is, with a budget that never
     # binds. The least variance is the best ratio of the weights' sum to their volatility.
-    lower, upper = region.box()
-    return replace(
-        program,
-        ratio=True,
-        q=fitness.q if fitness.is_ratio else (upper > 0).to(upper),
-        lower=lower,
-        upper=upper,
-        floors=lower.sum(1, keepdim=True) / 2,
-        caps=upper.sum(1, keepdim=True) * 2,
+    q = fitness.q if fitness.is_ratio else (region.upper > 0).to(region.upper)
+    return _in_box(replace(program, ratio=True, q=q), region)
+
+
+def limits_alone(fitness: Fitness) -> Program:
+    """The linear limits on an objective that is not quadratic. P and q stand for nothing."""
+    region = fitness.batch.region
+    lower = region.segments.cut(region.lower)
+    upper = region.segments.cut(region.upper)
+    program = Program(
+        False, lower[:, :0, None], lower, lower, upper, region.rows, region.floors, region.caps
     )
+    if not region.search_box:
+        return program
+    return _in_box(program, region) if is_scale_free(fitness) else _with_box_rows(program, region)
 
 
-def is_scale_free(fitness: QuadraticFitness) -> bool:
+def _in_box(program: Program, region: Polytope) -> Program:
+    lower, upper = region.box()
+    ends = lower.sum(1, keepdim=True) / 2, upper.sum(1, keepdim=True) * 2
+    return replace(program, lower=lower, upper=upper, floors=ends[0], caps=ends[1])
+
+
+def is_scale_free(fitness: Fitness) -> bool:
     """Whether positions in the search box can be scored without dividing them by their sum."""
     region = fitness.batch.region
     return region.search_box and not region.segments.is_cut and fitness.objective.is_homogeneous

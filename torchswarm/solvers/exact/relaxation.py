@@ -6,21 +6,34 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import positions_of
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
+from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.problem.status import Status
 from torchswarm.solvers.base import Job, Relaxation
 from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.program import Answer, Program, build_program, is_scale_free
+from torchswarm.solvers.exact.scenarios import methods
 from torchswarm.solvers.exact.solving import solve_program
 
 
 def relax(fitness: Fitness, job: Job) -> Relaxation:
     if form := fitness.convex_form:
         return _optimum(form, job)
-    safest = _optimum(Variance().fitness(fitness.batch), job)
-    return replace(safest, dual_bound=torch.full_like(safest.dual_bound, torch.nan))
+    assert isinstance(fitness, ScenarioFitness)
+    weights, _, status = vars(_optimum(Variance().fitness(fitness.batch), job)).values()
+    bound = torch.full_like(weights[:, 0], torch.nan)
+    if (feasible := status == Status.OK).any():
+        index = positions_of(feasible)
+        if fitness.is_exact:
+            found = methods.optimum(fitness.take(index), weights[index], job)
+            weights[index], bound[index], status[index] = vars(found).values()
+        elif fitness.objective.fallback is not None:
+            gains = methods.can_gain(fitness.take(index), weights[index])
+            status[index] = torch.where(gains, Status.OK, Status.NO_EXCESS_RETURN)
+    return Relaxation(weights, bound, status)
 
 
 def unrelaxed(batch: Batch) -> Relaxation:

@@ -19,9 +19,17 @@ _NOT_CONVEX = (
 )
 
 
+def is_convex(problems: Problems, objective: Objective) -> bool:
+    """Whether the exact solver takes the objective with these convex limits and any penalty."""
+    is_quadratic = problems.l2 is not None or any(
+        each.is_quadratic for each in problems.limits or ()
+    )
+    return objective.is_convex and not (objective.needs_returns and is_quadratic)
+
+
 @dataclass(frozen=True)
 class Exact(Solver):
-    """The exact solver alone, for objectives of the mean and covariance under convex limits.
+    """The exact solver alone, for all objectives but VaR, Calmar and your own, under convex limits.
 
     It gives what the default `Swarm` gives on those problems, and refuses all others.
     """
@@ -30,7 +38,7 @@ class Exact(Solver):
         if not objective.is_convex:
             raise InputError(
                 EXACT
-                + " solves convex mean-covariance problems, and "
+                + " solves convex problems, and "
                 + keyword("objective", objective)
                 + " is not one; use "
                 + SWARM
@@ -38,12 +46,23 @@ class Exact(Solver):
         if constraints is not None and smallest_position(constraints):
             raise InputError(_NOT_CONVEX)
 
-    def check_problems(self, problems: Problems, job: Job) -> None:
+    def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:
         if job.engine == "triton":
             remedy = "use " + keyword("engine", "auto") + " with " + EXACT
             raise InputError(keyword("engine", "triton") + " runs swarms only; " + remedy)
         if has_holding_limits(problems).any():
             raise InputError(_NOT_CONVEX)
+        if not is_convex(problems, objective):
+            quadratic = Message(", ").join(
+                map(parameter, ("l2", "max_volatility", "max_tracking_error"))
+            )
+            raise InputError(
+                EXACT
+                + " solves "
+                + keyword("objective", objective)
+                + " under linear limits alone, "
+                "without " + quadratic + "; use " + SWARM
+            )
 
     def propose(
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job

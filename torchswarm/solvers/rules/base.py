@@ -51,7 +51,7 @@ class Rule(Solver):
                 + SWARM
             )
 
-    def check_problems(self, problems: Problems, job: Job) -> None:
+    def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:
         if problems.l2 is not None:
             cause = " follows a rule, and would ignore " + parameter("l2")
             raise InputError(keyword("solver", self) + cause + "; drop it")

@@ -2,16 +2,21 @@
 
 from torch import Tensor
 
+from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.objectives.tails import VaR
 from torchswarm.problem.polytope import BOX_CAP
-from torchswarm.problem.verify import meets_limits
+from torchswarm.problem.verify import final_scores, meets_limits
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.exact.nearest import nearest
 from torchswarm.solvers.exact.program import build_program
+from torchswarm.solvers.exact.scenarios import methods
 from torchswarm.solvers.swarm import projection
 from torchswarm.solvers.swarm.ascent import ascend
 from torchswarm.solvers.swarm.space import SearchSpace
 
 RESTARTS = 12  # of the search over holdings, in a row without gain
+DESCENTS = 400  # of the search for a better value at risk
+DESCENTS_AFTER_ASCENT = 30
 FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
 FLOAT64_DUST = 1e-15
 _PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
@@ -21,12 +26,28 @@ def polished(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tenso
     """The swarms' `best` weights [M, S, n] after a local search."""
     form = space.fitness.convex_form
     if form is None:
-        return ascend(space, repaired(space, best, seeds, job), seeds)
+        return _on_scenarios(space, repaired(space, best, seeds, job), seeds, job)
     if space.batch.cardinality is None:  # the exact solver found no optimum, and none is better
         return repaired(space, best, seeds, job)
     from torchswarm.solvers.exact.holdings import search_holdings  # Numba is slow to import
 
     return search_holdings(build_program(form), form.P, space.batch, best, seeds, RESTARTS)
+
+
+def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    fitness = space.fitness
+    if not (isinstance(fitness, ScenarioFitness) and methods.has_finish(fitness)):
+        return ascend(space, weights, seeds)
+    start = weights
+    descents = DESCENTS
+    if isinstance(fitness.objective, VaR) and space.batch.region.only_bounds:
+        from torchswarm.solvers.swarm.engines.numba_engine import ascend_quantile
+
+        start = repaired(space, ascend_quantile(space, weights, seeds), seeds, job)
+        descents = DESCENTS_AFTER_ASCENT
+    found = methods.finished(fitness, start, seeds, descents)
+    is_better = final_scores(fitness, found) > final_scores(fitness, weights)
+    return found.where((is_better & meets_limits(space.batch, found))[..., None], weights)
 
 
 def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tensor:

@@ -13,6 +13,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver, seeds_of
+from torchswarm.solvers.exact.solver import is_convex
 from torchswarm.solvers.swarm import engines, finish
 from torchswarm.solvers.swarm.settings import SwarmSettings
 from torchswarm.solvers.swarm.space import search_space
@@ -79,15 +80,15 @@ class Swarm(SwarmSettings, Solver):
         return self.iterations
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
-        exact = self.polish and objective.is_convex and not has_holding_limits(problems).any()
-        return _insists(job) or not exact
+        exact = is_convex(problems, objective) and not has_holding_limits(problems).any()
+        return _insists(job) or not (exact and self.polish)
 
     def propose(
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
     ) -> Proposal:
         optimum = relaxation.weights[:, None]
         proven = torch.zeros_like(relaxation.status, dtype=torch.bool)
-        if self.polish and fitness.convex_form:
+        if self.polish and fitness.is_exact:
             proven = (relaxation.status == Status.OK) & meets_limits(fitness.batch, optimum)[:, 0]
         if proven.all() and not _insists(job):
             return Proposal(optimum, job.exact_engine)

@@ -15,7 +15,7 @@ from torchswarm.runtime.devices import Device, available_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.swarm.engines import trial, triton_engine
 from torchswarm.solvers.swarm.engines.chunks import run_in_chunks
-from torchswarm.solvers.swarm.engines.shared import SwarmResult
+from torchswarm.solvers.swarm.engines.shared import FUSED_MEASURES, SwarmResult
 from torchswarm.solvers.swarm.settings import SwarmSettings
 from torchswarm.solvers.swarm.space import SearchSpace
 
@@ -44,7 +44,7 @@ def pick_engine(engine: str, space: SearchSpace, swarm: SwarmSettings, device: t
     fused = _FUSED_ON.get(device.type, "torch") if engine == "auto" else engine
     if fused == "torch" or (fused == "triton" and not find_spec("triton")):
         return "torch"
-    uncovered = _beyond_fused(space, swarm)
+    uncovered = _beyond_fused(fused, space, swarm)
     if fused == "triton":
         uncovered = uncovered or triton_engine.uncovered(space, swarm)
     if uncovered and engine != "auto":
@@ -103,11 +103,14 @@ def _passes_trial(
     return False
 
 
-def _beyond_fused(space: SearchSpace, swarm: SwarmSettings) -> str | None:
-    """What in the problem no fused engine has."""
+def _beyond_fused(engine: str, space: SearchSpace, swarm: SwarmSettings) -> str | None:
+    """What in the problem that fused engine lacks, apart from Triton's own limits."""
     batch = space.batch
     if space.fitness.convex_form is None:
-        return "objectives on return scenarios"
+        if engine != "numba":
+            return "objectives on return scenarios"
+        if type(space.fitness.objective) not in FUSED_MEASURES or batch.l2 is not None:
+            return "your own objectives, or those on return scenarios with l2"
     if not batch.region.only_bounds:
         return "limits beyond bounds, such as groups, turnover or a net other than 1, or costs"
     if batch.cardinality and ((batch.region.lower < 0).any() or (batch.sizes > 1).any()):

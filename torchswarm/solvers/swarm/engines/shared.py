@@ -5,11 +5,28 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchswarm.problem.objectives import drawdowns, ratios, tails
 from torchswarm.solvers.swarm.randomness import UNIT
 from torchswarm.solvers.swarm.settings import SwarmSettings
 
 START_SPEED = 1 / 24  # of the distance between the bounds: the paper's 0.01 in its box
 REBOUND = -0.5  # a particle that hits a bound turns back at half speed
+
+# The objectives on scenarios that the CPU's fused kernel scores.
+VAR, CVAR, CDAR, DRAWDOWN, CALMAR, SORTINO, OMEGA, DOWNSIDE, LOSS = range(9)
+FUSED_MEASURES: dict[type, int] = {
+    tails.VaR: VAR,
+    tails.ValueAtRisk: VAR,
+    tails.CVaR: CVAR,
+    tails.ExpectedShortfall: CVAR,
+    drawdowns.CDaR: CDAR,
+    drawdowns.MaxDrawdown: DRAWDOWN,
+    ratios.Calmar: CALMAR,
+    ratios.Sortino: SORTINO,
+    ratios.Omega: OMEGA,
+    ratios.DownsideDeviation: DOWNSIDE,
+    ratios.ExpectedLoss: LOSS,
+}
 
 
 @dataclass(frozen=True)

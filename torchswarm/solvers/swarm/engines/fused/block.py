@@ -50,7 +50,7 @@ def particle_words(first: Any) -> Any:
 
 
 @inner
-def _draws(word: Any) -> Any:
+def draws(word: Any) -> Any:
     high = word >> 16
     return to_floats(high), to_floats((word ^ high) & 0xFFFF)
 
@@ -59,7 +59,7 @@ def _draws(word: Any) -> Any:
 def scatter(x: Any, v: Any, lower: Any, upper: Any, first: Any, words: Any) -> None:
     by_particle = particle_words(first)
     for i in range(len(lower)):
-        r1, r2 = _draws(by_particle * words[i])
+        r1, r2 = draws(by_particle * words[i])
         span = upper[i] - lower[i]
         store(x, i, lower[i] + span * (r1 * UNIT))
         store(v, i, span * float32(START_SPEED) * (r2 * (2 * UNIT) - 1.0))
@@ -75,7 +75,7 @@ def move(
     inertia, c1, c2 = terms
     rebound = float32(REBOUND if rules.bounce else 1.0)
     for i in range(len(lower)):
-        r1, r2 = _draws(by_particle * words[i])
+        r1, r2 = draws(by_particle * words[i])
         here = load(x, i)
         floor = lower[i]
         cap = upper[i]

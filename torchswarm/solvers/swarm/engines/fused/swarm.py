@@ -8,7 +8,7 @@ from numba import float32, uint32
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.objectives.quadratic import VARIANCE_FLOOR
 from torchswarm.runtime.jit import inlined, inner, kernel
-from torchswarm.solvers.swarm.engines.fused import block
+from torchswarm.solvers.swarm.engines.fused import block, measures
 from torchswarm.solvers.swarm.engines.fused.lanes import (
     LANES,
     first_true,
@@ -71,25 +71,28 @@ class Scratch(NamedTuple):
 
 @kernel
 def run(
-    start: int, stop: int, given: Inputs, rules: Rules, schedule: Any, scratch: Scratch,
-    weights: Any, steps: Any, history: Any,
+    start: int, stop: int, given: Inputs, scenarios: Any, rules: Rules, schedule: Any,
+    scratch: Scratch, weights: Any, steps: Any, history: Any,
 ) -> None:  # fmt: skip
-    """Run swarms `start` to `stop`, counted seed by seed within each problem."""
+    """Run swarms `start` to `stop`, counted seed by seed within each problem.
+
+    `scenarios` is None for a quadratic objective. Numba compiles the two cases apart.
+    """
     seeds = given.keys.shape[1]
     for swarm in range(start, stop):
         m = swarm // seeds
         s = swarm % seeds
-        if swarm == start or s == 0:
+        if scenarios is None and (swarm == start or s == 0):
             block.pack_triangle(scratch.triangle, given.P[m], given.size[m])
         keys = given.keys[m % len(given.keys), s]
         _initialise(m, keys, given, scratch)
         steps[m, s] = _run_swarm(
-            m, keys, given, rules, schedule, scratch, weights[m, s], history[m, s]
+            m, keys, given, scenarios, rules, schedule, scratch, weights[m, s], history[m, s]
         )
 
 
 @inner
-def _step_key(keys: Any, step: int, words: Any) -> Any:
+def step_key(keys: Any, step: int, words: Any) -> Any:
     """The step's key for particles. Fills `words` with those of the coordinates."""
     offset = uint32(step * GOLDEN)
     by_coordinate = block.mix(keys[1] + offset)
@@ -103,7 +106,7 @@ def _initialise(m: int, keys: Any, given: Inputs, scratch: Scratch) -> None:
     x = scratch.particles[0]
     v = scratch.particles[1]
     own = scratch.particles[2]
-    key = _step_key(keys, 0, scratch.words)
+    key = step_key(keys, 0, scratch.words)
     for b in range(len(x)):
         block.scatter(x[b], v[b], given.lower[m], given.upper[m], key + b * LANES, scratch.words)
         store(scratch.ranks[0], b, LOWEST)
@@ -115,7 +118,7 @@ def _initialise(m: int, keys: Any, given: Inputs, scratch: Scratch) -> None:
 
 
 @inlined
-def _score(m: int, x: Any, given: Inputs, rules: Rules, scratch: Scratch) -> Any:
+def _score(m: int, x: Any, given: Inputs, scenarios: Any, rules: Rules, scratch: Scratch) -> Any:
     """The scores of a block. Under holding limits its weights go to `scratch.lanes[0]`."""
     size = given.size[m]
     w = x
@@ -130,12 +133,15 @@ def _score(m: int, x: Any, given: Inputs, rules: Rules, scratch: Scratch) -> Any
         upper = given.upper[m, :size]
         block.choose(w, floors, caps, x, upper, given.long_from[m], given.priority[m], fewest, most)
         block.fill_lanes(w, w, floors, caps, size)
-    mean, variance = block.moments(w, given.q[m], scratch.triangle, size)
-    if rules.ratio:  # which needs no scaling to weights
-        score = mean / sqrt(larger(variance, VARIANCE_FLOOR))
+    if scenarios is not None:
+        score = measures.score(w, _scale(w, size, rules), size, scenarios, m)
     else:
-        scale = _scale(w, size, rules)
-        score = (mean - variance * scale * 0.5) * scale
+        mean, variance = block.moments(w, given.q[m], scratch.triangle, size)
+        if rules.ratio:  # which needs no scaling to weights
+            score = mean / sqrt(larger(variance, VARIANCE_FLOOR))
+        else:
+            scale = _scale(w, size, rules)
+            score = (mean - variance * scale * 0.5) * scale
     if rules.limits == HOLDINGS:
         violation = magnitude(block.total(w, size) - BUDGET)
         score = where(violation > LOOSE, violation * PENALTY, score)
@@ -150,8 +156,8 @@ def _scale(w: Any, size: int, rules: Rules) -> Any:
 
 @inner
 def _run_swarm(
-    m: int, keys: Any, given: Inputs, rules: Rules, schedule: Any, scratch: Scratch,
-    best: Any, history: Any,
+    m: int, keys: Any, given: Inputs, scenarios: Any, rules: Rules, schedule: Any,
+    scratch: Scratch, best: Any, history: Any,
 ) -> int:  # fmt: skip
     """`torch_engine.step` until the swarm stops. Returns the steps that it took."""
     size = given.size[m]
@@ -170,13 +176,13 @@ def _run_swarm(
     parameters = rules.parameters
 
     for step in range(len(schedule)):
-        key = _step_key(keys, step + 1, words)
+        key = step_key(keys, step + 1, words)
         improved = False
         top = LOWEST
         leading = 0
         # Score each block, and update the true best and the personal bests' ranks.
         for b in range(len(x)):
-            score = _score(m, x[b], given, rules, scratch)
+            score = _score(m, x[b], given, scenarios, rules, scratch)
             w = scratch.lanes[0] if rules.limits == HOLDINGS else x[b]
             real = lane_numbers() < rules.particles - b * LANES
             rank = score = where(real, score, LOWEST)

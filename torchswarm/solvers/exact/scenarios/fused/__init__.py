@@ -1,0 +1,1 @@
+"""The compiled dual simplex method."""
