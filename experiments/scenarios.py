@@ -111,7 +111,7 @@ def walk_forward() -> None:
 
     returns = sp500().iloc[:, ::9].iloc[:, :50]
     market = ts.Market(returns, periods_per_year=252)
-    strategy = ts.Strategy(objective=ts.CVaR(), constraints=LONG_ONLY)
+    strategy = ts.Strategy(objective=ts.CVaR(), covariance="sample", constraints=LONG_ONLY)
     rows = []
     for every in (1, "1W"):
         dates = our_run(market, strategy, every).index
@@ -166,7 +166,8 @@ def swarm() -> None:
             "ms": 1000 * seconds / 24,
             "times the products' time": seconds / least_seconds,
             "share of the rate": least_seconds / seconds,
-            "% better than 0.1.0 with its finish": 100 * (1 - solution.value.mean().item() / RELEASED_VAR),
+            "% better than 0.1.0 with its finish": 100
+            * (1 - solution.value.mean().item() / RELEASED_VAR),
         }
         for name, (seconds, solution) in found.items()
     ]

@@ -244,3 +244,8 @@ def test_a_frontier_in_each_risk(objective):
     assert axes.get_xlabel() == curve.risk != "variance"
     assert axes.lines[0].get_xdata() == pytest.approx(points["risk"].to_numpy())
     assert curve.risk in curve._repr_html_()
+
+
+def test_a_result_names_the_engine_that_ran():
+    engines = [solve(each, solver=ts.Exact(), engine="torch").engine for each in ("cvar", "omega")]
+    assert engines == ["torch", "numba"]

@@ -124,21 +124,28 @@ def covariance(cov: Tensor, mask: Tensor) -> Tensor:
 
 def scenarios(returns: Tensor, mask: Tensor | None) -> tuple[list[Tensor], Tensor]:
     """Each problem's own rows [T, N] of NaN-padded returns [M, T, N], and the mask [M, N]."""
-    present = ~returns.isnan()
-    mask = present.any(1) if mask is None else mask
-    rows = (present & mask[:, None]).any(2)
-    inside = rows[..., None] & mask[:, None]
-    returns = finite("returns", returns, inside)
-    if short := (mask.any(1) & (rows.sum(1) < 2)).nonzero()[:, 0].tolist():
-        fault = f"[{short[0]}] has fewer than 2 rows; give a longer history"
-        raise InputError(parameter("returns") + fault)
-    histories = [each[kept] for each, kept in zip(returns, rows, strict=True)]
-    for at in (mask & (returns >= 0).all(1)).any(1).nonzero()[:, 0].tolist():
+    if returns.sum().isfinite() and (mask is None or mask.all()):  # nothing is padding
+        histories = list(returns)
+        mask = torch.ones_like(returns[:, 0], dtype=torch.bool)
+        lowest = returns.amin(1)
+        highest = returns.amax(1)
+    else:
+        present = ~returns.isnan()
+        mask = present.any(1) if mask is None else mask
+        rows = (present & mask[:, None]).any(2)
+        inside = rows[..., None] & mask[:, None]
+        returns = finite("returns", returns, inside)
+        histories = [each[kept] for each, kept in zip(returns, rows, strict=True)]
+        lowest = returns.where(inside, torch.inf).amin(1)
+        highest = returns.where(inside, -torch.inf).amax(1)
+    for at in mask.any(1).nonzero()[:, 0].tolist():
+        if len(histories[at]) < 2:
+            fault = f"[{at}] has fewer than 2 rows; give a longer history"
+            raise InputError(parameter("returns") + fault)
+    for at in (mask & (lowest >= 0)).any(1).nonzero()[:, 0].tolist():
         _refuse_prices(histories[at][:, mask[at]], at)
 
-    first_row = rows.to(torch.int8).argmax(1)
-    first = returns.gather(1, first_row[:, None, None].expand_as(returns[:, :1]))
-    constant = mask & (((returns - first).abs() < _UNMOVED) | ~inside).all(1)
+    constant = mask & (highest - lowest < _UNMOVED)
     if constant.any():
         warn(
             f"left out {int(constant.sum())} column(s) of returns that never move, first "

@@ -222,7 +222,7 @@ class _Estimator:
         for at, (history, usable) in enumerate(zip(histories, mask, strict=True)):
             columns = usable.nonzero()[:, 0]
             if len(columns):
-                own = history[:, columns]
+                own = history.clone() if len(columns) == len(usable) else history[:, columns]
                 window = [0], [len(own)], usable[None, columns]
                 context = self._context(len(own), columns.tolist())
                 moments = estimate(own, *window, self.covariance, context=context)

@@ -185,3 +185,14 @@ def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
         found = ts.sweep(market, strategies[name], **call, device=GPU)
     assert found.device == str(GPU)
     pd.testing.assert_frame_equal(found.summary, wanted.summary, rtol=1e-4)
+
+
+@pytest.mark.parametrize("objective", ["cvar", "cdar", "sortino", "calmar", "var"])
+@pytest.mark.parametrize("space", ["search box", "costs"])
+def test_exact_steps_on_scenarios_give_the_cpus_answer(monkeypatch, space, objective):
+    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
+    expected = cases.solve(space, objective, swarm={"polish": True})
+    with pretend_cuda(monkeypatch):
+        found = cases.solve(space, objective, swarm={"polish": True}, device=GPU)
+        assert on_gpu(found.weights)
+        torch.testing.assert_close(found.value.cpu(), expected.value)

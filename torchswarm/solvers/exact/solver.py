@@ -11,6 +11,7 @@ from torchswarm.problem.limits.holdings import HoldingLimits, smallest_position
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.solvers.base import EXACT, SWARM, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.exact.scenarios.methods import exact_engine
 
 _HOLDING_LIMITS = Message(", ").join(map(parameter, HoldingLimits.checks))
 _NOT_CONVEX = (
@@ -68,4 +69,5 @@ class Exact(Solver):
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
     ) -> Proposal:
         weights = relaxation.weights[:, None]
-        return Proposal(weights, job.exact_engine, status=relaxation.status[:, None])
+        engine = exact_engine(fitness.objective, job)
+        return Proposal(weights, engine, status=relaxation.status[:, None])

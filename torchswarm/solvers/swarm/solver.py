@@ -13,6 +13,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver, seeds_of
+from torchswarm.solvers.exact.scenarios.methods import exact_engine
 from torchswarm.solvers.exact.solver import is_convex
 from torchswarm.solvers.swarm import engines, finish
 from torchswarm.solvers.swarm.settings import SwarmSettings
@@ -91,7 +92,7 @@ class Swarm(SwarmSettings, Solver):
         if self.polish and fitness.is_exact:
             proven = (relaxation.status == Status.OK) & meets_limits(fitness.batch, optimum)[:, 0]
         if proven.all() and not _insists(job):
-            return Proposal(optimum, job.exact_engine)
+            return Proposal(optimum, exact_engine(fitness.objective, job))
 
         searched = positions_of(~proven | _insists(job))
         seeds = seeds_of(seeds, searched)

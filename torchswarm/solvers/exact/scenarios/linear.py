@@ -26,11 +26,11 @@ class LinearProgram:
     def add_variables(self, count: int, lower: float, upper: float, cost: float) -> int:
         """Returns the position of the first."""
         first = len(self.cost)
-        self.lower = np.append(self.lower, [lower] * count)
-        self.upper = np.append(self.upper, [upper] * count)
-        self.cost = np.append(self.cost, [cost] * count)
-        self.x = np.append(self.x, [lower] * count)
-        self.columns = np.vstack([self.columns, np.zeros((count, len(self.b)))])
+        self.lower = np.concatenate([self.lower, [lower] * count])
+        self.upper = np.concatenate([self.upper, [upper] * count])
+        self.cost = np.concatenate([self.cost, [cost] * count])
+        self.x = np.concatenate([self.x, [lower] * count])
+        self.columns = np.concatenate([self.columns, np.zeros((count, len(self.b)))])
         return first
 
     def add_rows(self, b: np.ndarray, most: Any = np.inf, least: Any = 0.0) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.drawdowns import CDaR, MaxDrawdown
 from torchswarm.problem.objectives.ratios import (
     Calmar,
@@ -28,6 +29,7 @@ from torchswarm.solvers.exact.scenarios.on_device import least_cvar_on_device
 from torchswarm.solvers.exact.scenarios.scenarios import Found, Problems, Scenarios
 
 Result = TypeVar("Result")
+_WORTH_THREADS = 100_000  # returns in a problem; a smaller one's time goes on Python, not kernels
 
 # Each takes a problem and a start within its limits.
 EXACT: dict[type, Callable[[Scenarios, np.ndarray], Found]] = {
@@ -48,16 +50,22 @@ LOCAL: dict[type, Callable[[Scenarios, np.ndarray, int, int], Found]] = {
 }
 
 
+def exact_engine(objective: Objective, job: Job) -> str:
+    """What solves it. Of the objectives on scenarios, only CVaR has a path in tensor operations."""
+    has_tensor_path = not objective.needs_returns or isinstance(objective, CVaR)
+    return job.exact_engine if has_tensor_path else "numba"
+
+
 def optimum(fitness: ScenarioFitness, start: Tensor, job: Job) -> Relaxation:
     """Under the convex limits, which the weights `start` [M, n] meet."""
     program = limits_alone(fitness)
-    if isinstance(fitness.objective, CVaR) and not job.compiled:
+    if exact_engine(fitness.objective, job) == "torch":
         points, bounds, status = least_cvar_on_device(fitness, program)
         return Relaxation(_weights(fitness, points[:, None])[:, 0], bounds, status)
     problems = Problems(fitness, program)
     starts = _points(fitness, program, start[:, None])[:, 0]
     method = EXACT[type(fitness.objective)]
-    found = _in_threads(lambda at: method(problems[at], starts[at]), len(problems))
+    found = _in_threads(lambda at: method(problems[at], starts[at]), len(problems), fitness)
     points, bounds, status = (
         torch.tensor(np.array(each), device=start.device) for each in zip(*found, strict=True)
     )
@@ -108,13 +116,19 @@ def finished(fitness: ScenarioFitness, weights: Tensor, seeds: Tensor, descents:
         )
         return found.point if found.status == Status.OK else start
 
-    points = np.array(_in_threads(finish, len(batch) * count))
+    points = np.array(_in_threads(finish, len(batch) * count, fitness))
     return _weights(
         fitness, torch.tensor(points, device=weights.device).view(len(batch), count, -1)
     )
 
 
-def _in_threads(solve: Callable[[int], Result], count: int) -> list[Result]:
+def _in_threads(
+    solve: Callable[[int], Result], count: int, fitness: ScenarioFitness
+) -> list[Result]:
+    returns = fitness.batch.returns
+    assert returns is not None
+    if returns[0].numel() < _WORTH_THREADS and not fitness.objective.has_many_peaks:
+        return [solve(at) for at in range(count)]
     found = {0: solve(0)}  # the kernels are loaded before any thread asks for them
 
     def work(start: int, stop: int) -> None:
