@@ -17,7 +17,6 @@ from scipy import optimize, sparse
 import torchswarm as ts
 from experiments.common import daily_returns, race, shared, show, windows
 from experiments.mandates import our_run, peers_run
-from tests.solvers.mandates import compared
 from tests.solvers.scenario_mandates import CONVEX, best_quantile, usual_mandates
 
 LONG_ONLY = ts.Constraints()
@@ -35,6 +34,20 @@ def sp500() -> pd.DataFrame:
     return ts.to_returns(prices).drop(columns="SW")  # whose price is stale
 
 
+def beside_clarabel(mandate: Any) -> dict[str, float]:
+    ours = mandate.optimize()
+    theirs = mandate.optimum()[1]
+    short = mandate.shortfall(mandate.value(ours.weights), mandate.value(theirs))
+    return {
+        "short of Clarabel": short,
+        "ahead of it": -short,
+        "our gap": ours.gap,
+        "short beyond the gap": short - ours.gap,
+        "our breach": mandate.breach(ours.weights),
+        "its breach": mandate.breach(theirs),
+    }
+
+
 def accuracy() -> None:
     table = sp500()
     rng = np.random.default_rng(0)
@@ -44,21 +57,9 @@ def accuracy() -> None:
         for assets in (20, 50, 200, table.shape[1]):
             first = rng.integers(len(table) - 750)
             window = table.iloc[first : first + 750, rng.permutation(table.shape[1])[:assets]]
-            found += [compared(each) for each in usual_mandates(window, objective).values()]
-        statuses, shortfalls, breaches, gaps = map(np.array, zip(*found, strict=True))
-        rows.append(
-            {
-                "objective": objective,
-                "ok": f"{(statuses == 'ok').sum()} of {len(found)}",
-                "most short of Clarabel": shortfalls.max(),
-                "most ahead": -shortfalls.min(),
-                "breach": breaches.max(),
-                "largest gap": np.nanmax(gaps),
-                "no gap": np.isnan(gaps).sum(),
-                "understated": (gaps < shortfalls - 1e-9).sum(),
-            }
-        )
-    show("20 stocks to all, 750 rows: long-only, groups, turnover and 130/30", rows)
+            found += [beside_clarabel(each) for each in usual_mandates(window, objective).values()]
+        rows.append({"objective": objective, **pd.DataFrame(found).max(skipna=False)})
+    show("The worst of 20 stocks to all, 750 rows: long-only, groups, turnover and 130/30", rows)
 
 
 def by_highs(returns: np.ndarray, method: str) -> float:

@@ -82,8 +82,14 @@ class OnScenarios(Mandate):
             limits += [percent.sum() >= 100 * highest, k <= 1e3]
             goal = cp.norm(cp.neg(percent), 2 if objective == "sortino" else 1)
         elif objective == "drawdown":
-            limits.append(falls >= before - 100 * cp.log(1 + percent / 100))
-            goal = cp.max(falls)
+            # Clarabel's exponential cones fail at size, so each round expands the logs afresh.
+            at = np.zeros(periods)
+            for _ in range(3):
+                change = cp.multiply(percent - 100 * at, 1 / (1 + at))
+                logs = 100 * np.log1p(at) + change - cp.square(change) / 200
+                solved(cp.max(falls), [*limits, falls >= before - logs])
+                at = self.earned(w.value, 1.0, np)
+            return "ok", w.value
         elif isinstance(objective, ts.CDaR):
             limits.append(falls >= before - percent)
             goal = mean_of_worst(falls, periods * (1 - objective.level))

@@ -15,6 +15,7 @@ from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_risk_model, estimate
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
+from torchswarm.estimation.windows import Moments
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Input, Labels, aligned
 from torchswarm.problem.constraints import (
@@ -43,6 +44,7 @@ from torchswarm.strategy import check_choices
 from torchswarm.text import some
 
 _FEWEST_PERIODS = 1e-9  # a year; any positive number
+_ESTIMATED_AT_ONCE = 2**18  # returns, which then stay in cache
 _SPLIT = "split the work over several calls"
 
 
@@ -219,21 +221,24 @@ class _Estimator:
         check_fits(8 * mask.numel() * mask.shape[1], subject, _SPLIT, by_machine=True)
         mean = histories[0].new_zeros(mask.shape)
         cov = mean.new_zeros(*mask.shape, mask.shape[1])
-        for at, (history, usable) in enumerate(zip(histories, mask, strict=True)):
-            columns = usable.nonzero()[:, 0]
-            if len(columns):
-                own = history.clone() if len(columns) == len(usable) else history[:, columns]
-                window = [0], [len(own)], usable[None, columns]
-                context = self._context(len(own), columns.tolist())
-                moments = estimate(own, *window, self.covariance, context=context)
-                mean[at, columns] = moments.mean[0]
-                cov[at, columns[:, None], columns] = moments.cov[0]
+        at_once = 1 + _ESTIMATED_AT_ONCE // (1 + max(each.numel() for each in histories))
+        for first in range(0, len(mask), at_once):
+            part = slice(first, first + at_once)
+            moments = self._end_to_end(histories[part], mask[part])
+            mean[part] = moments.mean
+            cov[part] = moments.cov
         return mean, cov
 
-    def _context(self, rows: int, columns: list[int]) -> Context:
-        labels = columns if self.labels is None else [self.labels[at] for at in columns]
-        decision = Decisions(pd.RangeIndex(rows), np.array([rows - 1]))
-        return Context(range(rows), labels, decision, self.periods_per_year)
+    def _end_to_end(self, histories: list[Tensor], mask: Tensor) -> Moments:
+        """As the windows of one table, in which each numbers its rows from 0."""
+        lengths = np.array([len(each) for each in histories])
+        stops = lengths.cumsum()
+        rows = pd.Index(np.concatenate([np.arange(length) for length in lengths]))
+        labels = range(mask.shape[1]) if self.labels is None else self.labels
+        decisions = Decisions(pd.RangeIndex(len(rows)), stops - 1)
+        context = Context(rows, labels, decisions, self.periods_per_year)
+        table = torch.cat([each.T for each in histories], 1).T
+        return estimate(table, stops - lengths, stops, mask, self.covariance, context=context)
 
 
 def _with_positions(
