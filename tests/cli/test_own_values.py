@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torchswarm as ts
+from torchswarm.cli.tables import read_table
 
 SHORT = "--train 6 --every 2 --no-progress --format json"
 SCHEDULE = ts.WalkForward(6, 2)
@@ -138,3 +139,11 @@ def test_forecasts_and_the_new_numbers_make_axes(cli, table):
 )
 def test_mistakes_are_named_in_the_command_lines_words(cli, table, flags, message):
     assert message in cli(f"optimize north.csv {flags}", code=2).err
+
+
+@pytest.mark.parametrize(
+    "lines", [["asset,mean", "A,5%", "B,0.1"], ["date,A,B", "2021-01-29,5%,0.1"]]
+)
+def test_a_separator_at_the_end_of_each_line_is_no_asset(lines):
+    Path("ended.csv").write_text("".join(f"{line},\n" for line in lines))
+    assert read_table("ended.csv", "forecasts").squeeze().to_dict() == {"A": 0.05, "B": 0.1}

@@ -52,6 +52,8 @@ def _read(path: Path, key: str, words: bool, modified: int) -> pd.Series | pd.Da
     rows = _parquet_rows(path, key) if path.suffix == ".parquet" else read_rows(path, key)
     if not rows or len({len(row) for row in rows}) > 1 or len(rows[0]) < 2:
         raise InputError(f"this is not a table; {_FORMS}")
+    while len(rows[0]) > 2 and not any(row[-1] for row in rows):  # a separator ends each line
+        rows = [row[:-1] for row in rows]
     header, *body = rows
 
     def value(cell: str) -> Any:
