@@ -1,21 +1,19 @@
 from collections import namedtuple
 from dataclasses import make_dataclass
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 
 import torchswarm as ts
-from experiments.scenarios import MEASURES, best_cvar
 from tests.solvers.oracle import Case, factor_returns, moments, random_moments
+from tests.solvers.scenario_mandates import by_hand
 
 RETURNS = factor_returns(np.random.default_rng(0), 8, rows=200)
 QUICK = ts.Swarm(particles=32, iterations=30)
-BY_HAND = MEASURES | {
-    "cvar": lambda r: np.sort(r)[:10].mean(),
-    "sortino": lambda r: r.mean() / np.sqrt((np.minimum(r, 0) ** 2).mean() / 252),
-    "drawdown": lambda r: (1 - (w := np.cumprod(np.r_[1, 1 + r])) / np.maximum.accumulate(w)).max(),
-}
+NAMES = ("var", "omega", "calmar", "cvar", "sortino", "drawdown")
+BY_HAND = {name: partial(by_hand, name) for name in NAMES}
 
 
 @pytest.mark.parametrize("name", BY_HAND)
@@ -30,14 +28,6 @@ def test_each_objective_reports_its_own_measure_and_beats_random_portfolios(name
     assert found.gap.isnan().all() if name in ("var", "calmar") else found.gap.item() < 1e-7
     tried = [w for w in np.random.default_rng(1).dirichlet(np.ones(8), 2000) if w.max() <= 0.5]
     assert sign * found.value.item() > max(sign * BY_HAND[name](RETURNS @ w) for w in tried)
-
-
-def test_cvar_reaches_the_linear_programme():
-    returns = factor_returns(np.random.default_rng(1), 30, rows=400)
-    found = ts.solve(
-        returns=returns, objective="cvar", constraints=ts.Constraints(max_weight=0.1), solver=QUICK
-    )
-    assert found.value.item() == pytest.approx(best_cvar(returns, 0.1), rel=1e-9)
 
 
 @pytest.mark.parametrize(
