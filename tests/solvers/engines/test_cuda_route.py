@@ -118,11 +118,11 @@ def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, st
 
         monkeypatch.setattr(module, name, watched)
 
-    spy(stages, "estimate", lambda returns: returns)
+    spy(stages, "moments_of", lambda panel: panel.returns)
     spy(ledger.Ledger, "trade", lambda own: own.account.holdings)
     with pretend_cuda(monkeypatch):
         found = ts.sweep(market, strategy, device=GPU, out=tmp_path / "run", **settings)
-    assert set(seen) == {("estimate", True), ("trade", True)}
+    assert set(seen) == {("moments_of", True), ("trade", True)}
     assert found.device == str(GPU)
     pd.testing.assert_frame_equal(found.summary, wanted.summary)
 
