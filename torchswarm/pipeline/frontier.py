@@ -104,8 +104,14 @@ def frontier(
     }
     table = pd.DataFrame(columns).rename_axis("point")
     by_point = pd.DataFrame(weights, table.index, case.assets)
-    origin = solution.engine, solution.device, case.market.synthetic
-    return Frontier(table, by_point, *origin, objective.risk_name)
+    return Frontier(
+        table,
+        by_point,
+        solution.engine,
+        solution.device,
+        case.market.synthetic,
+        objective.risk_name,
+    )
 
 
 def _least_risk(strategy: Strategy) -> Strategy:

@@ -23,13 +23,17 @@ def relax(fitness: Fitness, job: Job) -> Relaxation:
     if form := fitness.convex_form:
         return _optimum(form, job)
     assert isinstance(fitness, ScenarioFitness)
-    weights, _, status = vars(_optimum(Variance().fitness(fitness.batch), job)).values()
+    safest = _optimum(Variance().fitness(fitness.batch), job)  # a start within the limits
+    weights = safest.weights
+    status = safest.status
     bound = torch.full_like(weights[:, 0], torch.nan)
     if (feasible := status == Status.OK).any():
         index = positions_of(feasible)
         if fitness.is_exact:
             found = methods.optimum(fitness.take(index), weights[index], job)
-            weights[index], bound[index], status[index] = vars(found).values()
+            weights[index] = found.weights
+            bound[index] = found.dual_bound
+            status[index] = found.status
         elif fitness.objective.fallback is not None:
             gains = methods.can_gain(fitness.take(index), weights[index])
             status[index] = torch.where(gains, Status.OK, Status.NO_EXCESS_RETURN)

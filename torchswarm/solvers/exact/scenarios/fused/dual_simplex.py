@@ -3,6 +3,10 @@
 Every variable is boxed, so any multipliers within their own range are dual feasible once each
 variable rests on the bound that its reduced cost prefers. There is no first phase, and the method
 carries on from its last basis after any change of the costs, the rows or their ranges.
+
+The basis pairs the tight rows, which hold with equality, with as many free variables, which are off
+their bounds. A row's level is A x - b, and a variable's price is its reduced cost. Each step takes
+the worst violation, moves the multipliers until something blocks them, and exchanges the two.
 """
 
 from typing import Any
@@ -31,7 +35,9 @@ FAILED = int(Status.FAILED)
 LEVEL, IF_POSITIVE, IF_NEGATIVE = range(3)  # rows of `Basis.by_row`
 PRICE, CHANGE, STEP, IS_FREE, SHIFT = range(5)  # rows of `Basis.by_column`
 
-FEASIBLE = 2e-11
+FEASIBLE = 2e-11  # a row's violation that counts as none
+WITHIN_BOUNDS = FEASIBLE / 16  # the same for a variable beyond its bound
+USED_UP = WITHIN_BOUNDS / 2  # what flips of bounds may leave of the violation that they mend
 SMALLEST_PIVOT = 1e-9
 TIE = 1e-13  # added to each distance in the ratio test, so that a tie goes to the larger pivot
 NO_PRICE = 1e-11  # a reduced cost that is too small to move a variable to its other bound
@@ -223,7 +229,7 @@ def _most_violated(lp: Programme, basis: Basis) -> tuple[int, int, float]:
     for p in range(size):
         j = basis.free[p]
         beyond = basis.x[j] - min(max(basis.x[j], lp.lower[j]), lp.upper[j])
-        if abs(beyond) > FEASIBLE / 16:
+        if abs(beyond) > WITHIN_BOUNDS:
             steepness = beyond * beyond / dot(basis.inverse[p], basis.inverse[p], size)
             if steepness > steepest:
                 row = -1
@@ -310,7 +316,7 @@ def _flip_bounds(lp: Programme, basis: Basis, slope: float, reach: float) -> int
         if first < 0:
             return -1
         slope -= abs(change[first]) * (lp.upper[first] - lp.lower[first])
-        if slope < FEASIBLE / 32:
+        if slope < USED_UP:
             return first
         is_low = basis.x[first] < lp.upper[first]
         _move(lp, basis, first, lp.upper[first] if is_low else lp.lower[first])
