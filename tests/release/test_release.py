@@ -63,7 +63,12 @@ def test_every_name_argument_member_and_flag_remains():
 
 
 def is_corrected(departure):
-    """The release had no proofs on scenarios, and deflated too little among like strategies."""
+    """The release had no proofs on scenarios, and only loose ones under holding limits.
+
+    It also deflated too little among like strategies.
+    """
+    if found := re.fullmatch(r"/(\w+, holdings|optimize)/gap\S* was (\S+) and is (\S+)", departure):
+        return 0 <= float(found[3]) < float(found[2])
     if found := re.fullmatch(
         r"/(sortino|cvar|omega|drawdown)/gap\S* was nan and is (\S+)", departure
     ):

@@ -150,8 +150,6 @@ def test_a_cash_like_asset_beside_stocks(engine, objective):
 @pytest.mark.parametrize(
     "choices",
     [
-        {"constraints": ts.Constraints(max_assets=3)},
-        {"constraints": ts.Constraints(min_held=0.05)},
         {"objective": "var"},
         {"objective": lambda weights: weights[..., 0]},
     ],

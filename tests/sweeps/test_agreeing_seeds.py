@@ -66,12 +66,20 @@ def test_stepped_dates_are_solved_once_too(swarms):
     assert many.weights("wide", "strategy", 4).equals(exact.weights("wide", "strategy", 0))
 
 
+def test_holdings_that_are_proven_need_no_swarm(swarms):
+    few = replace(DEFAULT, constraints=ts.Constraints(min_assets=6, min_held=0.12))
+    many = sweep(returns(), few, seeds=3)
+    exact = sweep(returns(), replace(few, solver=ts.Exact()))
+    assert not swarms
+    assert many.weights("market", "strategy", 2).equals(exact.weights("market", "strategy", 0))
+
+
 @pytest.mark.parametrize(
     "strategy",
     [
         QUICK,
         ts.Strategy.paper(particles=8, iterations=6),
-        replace(DEFAULT, constraints=ts.Constraints(min_assets=6, min_held=0.12)),
+        replace(DEFAULT, objective="calmar", constraints=ts.Constraints(max_assets=3)),
         replace(QUICK, objective="var"),
     ],
     ids=["bare", "paper", "holding limits", "scenarios"],

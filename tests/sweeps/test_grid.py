@@ -204,7 +204,6 @@ def test_turnover_steps_through_dates_with_all_settings_and_markets_at_once(monk
             "above",
         ),
         (EXACT, {"objective": ["var", "sharpe"]}, "is not one"),
-        (EXACT, {"max_assets": [2, None]}, "non-convex"),
         (EXACT, {"train": [60, 6]}, "nothing to test on"),
         (replace(EXACT, objective="variance", cost_horizon=3), {"cost_bps": [5, 0]}, "ignores"),
     ],

@@ -138,7 +138,7 @@ LIMITS = {
     ),
     "max_volatility": _share("A cap on the annual expected volatility."),
     "max_tracking_error": _share("A cap on the annual tracking error against --benchmark."),
-    **dict.fromkeys(("min_weight_file", "max_weight_file"), _file()),
+    **dict.fromkeys(("min_weight_file", "max_weight_file", "min_held_file"), _file()),
 }
 CLUSTERS = {
     "clusters": _count("How many to aim for."),
@@ -157,6 +157,7 @@ SOLVER = {
     "weights": _file("Your own weights by asset and date, to backtest."),
     "budgets": _file(),
     "hrp_linkage": _word(""),
+    "node_limit": _count("Exact, under holding limits: the most nodes to search."),
     "particles": _count("Particles in a swarm."),
     "iterations": _count("The most steps of a swarm."),
     "patience": _count("Stop after this many steps without gain; 0 never does."),

@@ -25,6 +25,7 @@ _AT_LEVEL: dict[str, Any] = {"cvar": CVaR, "var": VaR, "cdar": CDaR}
 _USERS = (
     dict.fromkeys(options.CLUSTERS, "a clustering that has this setting")
     | dict.fromkeys(options.SOLVER, "--solver swarm")
+    | {"node_limit": "--solver exact"}
     | {key: "a swarm with --stretching" for key in options.SOLVER if key.startswith("stretch_")}
     | {"risk_aversion": "--objective utility", "level": "--objective cvar, var or cdar"}
     | models.NEEDS
@@ -134,7 +135,7 @@ def _solver(swarm: Any, left: Values) -> Solver:
     if name in models.RULES:
         return models.rule(name, left)
     if name == "exact":
-        return Exact()
+        return _changed(Exact(), left)
     if name != "swarm":
         raise InputError(
             f"--solver is {name!r}; choose swarm or exact, or one of {', '.join(models.RULES)}"
@@ -156,12 +157,12 @@ def _constraints(left: Values, assets: Sequence[Hashable]) -> Constraints | None
     for key, text in limits.items():
         if isinstance(text, str) and as_number(text) is not None:
             limits[key] = as_number(text)
-    for key in ("min_weight", "max_weight"):
+    for key in ("min_weight", "max_weight", "min_held"):
         if file := limits.pop(f"{key}_file", None):
             if key in limits:
                 raise InputError(f"{options.flag(key)} and {key}_file both set it; keep one")
             limits[key] = read_table(file, f"{key}_file")
-        elif key in limits:
+        elif key in limits and options.LIMITS[key].many:
             named = by_label(key, limits[key])
             if long_only and min(named.values(), default=0) < 0:
                 raise InputError(f"--long-only forbids a negative {options.flag(key)}; drop one")

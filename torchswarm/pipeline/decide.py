@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from torchswarm.backtest import FREE, Costs
+from torchswarm.errors import parameter
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.constraints import needing_holdings
 from torchswarm.problem.limits.bounds import allows_shorts
@@ -14,7 +15,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import Device, float64_device
-from torchswarm.solvers.base import Job
+from torchswarm.solvers.base import EXACT, Job
 from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.solution import Solution
@@ -24,9 +25,11 @@ from torchswarm.strategy import Strategy
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
 CAUSES = {
     Status.INFEASIBLE: "no portfolio of the eligible assets meets the limits",
+    Status.NONE_FOUND: "no portfolio within the limits was found, though there may be one",
     Status.NO_DATA: "no asset is eligible, or no weights are given for the date",
     Status.FAILED: "the objective has no finite value on the assets",
 }
+SEARCH_LONGER = ", or search longer with " + EXACT + " and a high " + parameter("node_limit")
 MEMORY_MB = 512  # for the seeds that are decided together, unless a sweep is given another figure
 # A weight or a return is copied about a dozen times between the solver and the file.
 _BYTES_PER_VALUE = 96
@@ -74,6 +77,12 @@ def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
     strategy = prepared.strategy
     objective = as_objective(strategy.objective)
     return strategy.solver.expects_seeds(prepared.problems, objective, terms.job())
+
+
+def always_traces(prepared: Prepared, terms: Terms) -> bool:
+    strategy = prepared.strategy
+    objective = as_objective(strategy.objective)
+    return strategy.solver.always_traces(prepared.problems, objective, terms.job())
 
 
 def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:

@@ -18,11 +18,12 @@ from torchswarm.errors import InputError, concerning, keyword, parameter, python
 from torchswarm.pipeline.decide import (
     CAUSES,
     MEMORY_MB,
+    SEARCH_LONGER,
     Terms,
+    always_traces,
     bytes_per_seed,
     decide,
     even_blocks,
-    expects_seeds,
 )
 from torchswarm.pipeline.inputs import (
     as_strategy,
@@ -110,7 +111,7 @@ def optimize(
         values.check_complete(assets, prepared.case.decisions, held.to_numpy()[None] != 0)
     fit = _Fit(prepared, terms, costs, seeds, torch.tensor(held.to_numpy()))
 
-    swarms_run = expects_seeds(prepared, terms)
+    swarms_run = always_traces(prepared, terms)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
     found = torch.cat([solution.weights[:, 0].cpu() for solution in solutions])
     draws = pd.DataFrame(found.numpy(), pd.Index(seeds, name="seed"), assets)
@@ -265,8 +266,10 @@ def require_portfolios(solution: Solution, prepared: Prepared) -> None:
         remedy = keyword("solver", strategy.solver) + " gave no weights; check its input"
         if status == Status.FAILED:
             remedy += ", and leave out any asset without risk"
-    if status == Status.INFEASIBLE:
+    if status in (Status.INFEASIBLE, Status.NONE_FOUND):
         remedy = "relax " + stated(strategy.constraints)
+        if status == Status.NONE_FOUND:
+            remedy += SEARCH_LONGER
         if strategy.clustering is not None and strategy.allocation == "equal":
             by_assets = keyword("allocation", "assets")
             remedy += ", or use " + by_assets + " so that clusters need not be split evenly"

@@ -18,6 +18,7 @@ from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.windows import Moments
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Input, Labels, aligned
+from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER
 from torchswarm.problem.constraints import (
     Constraints,
     bind,
@@ -31,7 +32,7 @@ from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.status import Status
+from torchswarm.problem.status import Status, misses_limits
 from torchswarm.runtime.devices import Device, float64_device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
@@ -149,9 +150,11 @@ def solve(
         problems = _with_inputs(problems, solver, labels or range(sizes["N"]))
 
     solution = solve_problems(problems, seed_list, chosen, solver, job)
-    if problems.limits is not None and (solution.status == Status.INFEASIBLE).all():
+    if problems.limits is not None and misses_limits(solution.status).all():
         refuse_clashes(problems.limits, names, problems.mask[0])
         limits = stated(constraints)
+        if (solution.status == Status.NONE_FOUND).any():
+            raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
     return replace(solution, assets=labels)
 

@@ -217,7 +217,7 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         sizes=sizes,
         clusters=_coordinate_clusters(problems.clusters, members, shape.width),
         region=region,
-        cardinality=None if counted is None else build_cardinality(counted, region, sizes),
+        cardinality=None if counted is None else build_cardinality(counted, region, layout),
         returns=returns,
         periods=lengths,
         periods_per_year=torch.ones_like(mean[:, 0]) if periods is None else periods.to(mean),

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, inf
 
 from torchswarm.problem.batched import Batched
+from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.polytope import Polytope
@@ -68,10 +69,11 @@ def has_holding_limits(problems: Problems) -> Tensor:
     return torch.zeros_like(problems.mask[:, 0])
 
 
-def build_cardinality(limits: HoldingLimits, region: Polytope, sizes: Tensor) -> Cardinality:
+def build_cardinality(limits: HoldingLimits, region: Polytope, layout: Layout) -> Cardinality:
+    sizes = layout.sizes
     lower = region.lower
     upper = region.upper
-    smallest = limits.min_held[:, None] * sizes
+    smallest = layout.bounds(limits.min_held, limits.min_held)[0]
     long_from = lower.maximum(smallest)
     short_to = upper.minimum(-smallest)
     can_long = (upper > 0) & (long_from <= upper)

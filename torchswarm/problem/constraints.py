@@ -37,7 +37,8 @@ class Constraints:
         max_weight: a cap, given likewise.
         max_assets: the most assets that are held.
         min_assets: the fewest. Give both alike for exactly that many.
-        min_held: a position is zero or at least this large; 1 basis point under `min_assets`.
+        min_held: a position is zero or at least this large. It is given like `min_weight`, and
+            where it is 0, `min_assets` makes it 1 basis point.
         min_return: a floor on the expected return; annual in a `Strategy`, as `mean` in `solve`.
         target_return: the expected return, exactly.
         groups: a mapping from a name to a `Group`, or to `(assets, floor, cap)`.
@@ -63,7 +64,7 @@ class Constraints:
     max_weight: Bound = 1.0
     max_assets: int | None = None
     min_assets: int | None = None
-    min_held: float = 0.0
+    min_held: Bound = 0.0
     min_return: float | None = None
     target_return: float | None = None
     groups: Any = None

@@ -12,11 +12,14 @@ class Status(IntEnum):
         OK: the weights are the answer.
         NO_EXCESS_RETURN: nothing beats the risk-free rate, so they are those of minimum variance
             or, where only costs are the cause, those that trade least.
-        INFEASIBLE: no portfolio meets the limits or, under holding limits, none was found.
+        INFEASIBLE: no portfolio meets the limits, which is proven.
         NO_DATA: no asset is usable, or no weights were given for this date.
         FAILED: no score is finite, as for Sharpe when some portfolio has no risk.
         IN_BREACH: the turnover limit can't bring the holdings within the other limits, so all of
             it is spent on the way there. The value is NaN.
+        NODE_LIMIT: `Exact` stopped before its proof was done. The weights are the best that it
+            found, and the gap says how far from the optimum they can be.
+        NONE_FOUND: under holding limits, no portfolio was found, though there may be one.
     """
 
     OK = 0
@@ -25,6 +28,8 @@ class Status(IntEnum):
     NO_DATA = 3
     FAILED = 4
     IN_BREACH = 5
+    NODE_LIMIT = 6
+    NONE_FOUND = 7
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -32,12 +37,26 @@ class Status(IntEnum):
     @property
     def has_weights(self) -> bool:
         """Whether a portfolio comes with this status."""
-        return self in (Status.OK, Status.NO_EXCESS_RETURN, Status.IN_BREACH)
+        return self in (Status.OK, Status.NO_EXCESS_RETURN, Status.IN_BREACH, Status.NODE_LIMIT)
 
 
 def has_weights(statuses: Tensor) -> Tensor:
     """`Status.has_weights` for a tensor of statuses."""
-    first, *others = (statuses == status for status in Status if status.has_weights)
+    return _any_of(statuses, *(status for status in Status if status.has_weights))
+
+
+def is_optimised(statuses: Tensor) -> Tensor:
+    """Which have the best weights that were found for the objective that was asked for."""
+    return _any_of(statuses, Status.OK, Status.NODE_LIMIT)
+
+
+def misses_limits(statuses: Tensor) -> Tensor:
+    """Which have no portfolio within the limits, whether or not that is proven."""
+    return _any_of(statuses, Status.INFEASIBLE, Status.NONE_FOUND)
+
+
+def _any_of(statuses: Tensor, first: Status, *others: Status) -> Tensor:
+    found = statuses == first
     for other in others:
-        first |= other
-    return first
+        found |= statuses == other
+    return found

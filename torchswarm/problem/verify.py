@@ -47,7 +47,7 @@ def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tenso
     if optimised and fitness.objective.fallback is not None:
         status = torch.where(fitness.gains_nothing(weights, score), Status.NO_EXCESS_RETURN, status)
     # Convex limits that can't be met are proven so beforehand. Holding limits are not.
-    unmet = Status.FAILED if fitness.batch.cardinality is None else Status.INFEASIBLE
+    unmet = Status.FAILED if fitness.batch.cardinality is None else Status.NONE_FOUND
     return score, torch.where(meets_limits(fitness.batch, weights), status, unmet)
 
 

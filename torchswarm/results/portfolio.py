@@ -47,7 +47,7 @@ class Portfolio:
         weights: by asset, 0 for an excluded one.
         value: the annualised objective of `weights`.
         gap: a proven bound on the relative distance from the optimum, or NaN.
-        status: "ok", "no excess return" or "in breach".
+        status: "ok", "node limit", "no excess return" or "in breach".
         draws: under `resample`, the weights that each seed found. `weights` is their average.
         holdings: the starting weights, if any were given.
         linkage: with clustering, SciPy's linkage matrix over the assets that are not excluded.

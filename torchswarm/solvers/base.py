@@ -57,7 +57,8 @@ class Proposal:
         weights: [M, S, n], by coordinate.
         engine: what ran.
         used_seeds: whether another seed could give other weights.
-        status: [M, S]. One that has no weights stands, whatever the verifier finds.
+        status: [M, S]. One that claims an optimum stands only if the verifier accepts the weights.
+        dual_bound: [M], a score that no portfolio beats, if it knows more than the relaxation.
         steps: [M, S], of an iterative search.
         history: [M, S, trace_length], its best score so far.
     """
@@ -68,6 +69,7 @@ class Proposal:
     status: Tensor | None = None
     steps: Tensor | None = None
     history: Tensor | None = None
+    dual_bound: Tensor | None = None
 
 
 class Solver(ABC):
@@ -90,6 +92,10 @@ class Solver(ABC):
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
         """Whether seeds are likely to matter. If not, a sweep tries one on behalf of all."""
+        return False
+
+    def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
+        """Whether the search that a trace records runs in any case, so that it costs nothing."""
         return False
 
     def limits_for(self, constraints: Constraints | None) -> Constraints | None:

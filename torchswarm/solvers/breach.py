@@ -13,7 +13,7 @@ from torchswarm.problem.limits.turnover import TurnoverCap
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.status import Status, has_weights
+from torchswarm.problem.status import Status, has_weights, misses_limits
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.solution import Solution
@@ -34,7 +34,7 @@ def out_of_breach(
     limits = problems.limits or ()
     if not any(isinstance(limit, TurnoverCap) for limit in limits):
         return solution
-    stuck = (solution.status[:, 0] == Status.INFEASIBLE).nonzero()[:, 0]
+    stuck = misses_limits(solution.status[:, 0]).nonzero()[:, 0]
     if not len(stuck):
         return solution
     problems = problems.take(stuck.to(problems.mean.device)).to(stuck.device)

@@ -13,7 +13,7 @@ from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.status import Status, has_weights
+from torchswarm.problem.status import Status, has_weights, is_optimised
 from torchswarm.problem.verify import final_scores, proven_gap, verify
 from torchswarm.runtime.devices import float64_device
 from torchswarm.solvers.base import Job, Relaxation, Solver, seeds_of
@@ -107,8 +107,10 @@ class _Driver:
         weights = proposal.weights
         score, status = verify(fitness, weights, optimised=self.solver.optimises)
         if proposal.status is not None:
-            status = status.where(has_weights(proposal.status), proposal.status)
-        gap = proven_gap(fitness, score, relaxation.dual_bound, relaxation.weights)
+            stands = ~is_optimised(proposal.status) | (status == Status.OK)
+            status = proposal.status.where(stands, status)
+        bound = relaxation.dual_bound if proposal.dual_bound is None else proposal.dual_bound
+        gap = proven_gap(fitness, score, bound, relaxation.weights)
         answered = has_weights(status)
         history = proposal.history
         if history is not None:
@@ -116,7 +118,7 @@ class _Driver:
         return Solution(
             weights=weights.where(answered[..., None], 0),
             value=fitness.value(score).where(answered, nan),
-            gap=gap.where(status == Status.OK, nan),
+            gap=gap.where(is_optimised(status), nan),
             status=status,
             steps=torch.zeros_like(status) if proposal.steps is None else proposal.steps,
             history=history,
@@ -139,7 +141,7 @@ class _Driver:
         index = positions_of(hopeless.any(1))
         fitness = fitness.take(index)
         safest = self.solve_batch(fitness.batch, seeds_of(seeds, index), fallback)
-        found = safest.status == Status.OK
+        found = is_optimised(safest.status)
         value = fitness.value(final_scores(fitness, safest.weights))
         safest = replace(
             safest,

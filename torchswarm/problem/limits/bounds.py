@@ -22,19 +22,17 @@ Bound: TypeAlias = (
 MIN_WEIGHT = parameter("min_weight")
 MAX_WEIGHT = parameter("max_weight")
 LEVERAGE = 5  # a single weight beyond this is taken for a percentage
-_UNNAMED = {"min_weight": 0.0, "max_weight": 1.0}
+_UNNAMED = {"min_weight": 0.0, "max_weight": 1.0, "min_held": 0.0}
 _FRACTION = " (a fraction: 10% is 0.1)"
 
 
-def _checked_bound(name: str, value: Any) -> Bound:
+def checked_bound(name: str, value: Any, low: float = -LEVERAGE, high: float = LEVERAGE) -> Bound:
     def weight(place: str, amount: Any) -> float:
         subject = parameter(name) + place + _FRACTION
-        return number(subject, amount, -LEVERAGE, LEVERAGE)
+        return number(subject, amount, low, high)
 
     if isinstance(value := as_pandas(value), pd.DataFrame | ByAsset):
-        dated = Quantity(
-            name, _FRACTION, -LEVERAGE, LEVERAGE, _UNNAMED[name], may_name_others=False
-        )
+        dated = Quantity(name, _FRACTION, low, high, _UNNAMED[name], may_name_others=False)
         return dated.read(value)
     if hasattr(value, "items"):
         return {label: weight(f"[{label!r}]", amount) for label, amount in value.items()}
@@ -51,23 +49,20 @@ class WeightBounds(Limit):
     upper: Tensor  # [M, N]
     floors_are_named: bool  # rather than meant for whichever assets are usable
 
-    checks: ClassVar = {"min_weight": _checked_bound, "max_weight": _checked_bound}
+    checks: ClassVar = {"min_weight": checked_bound, "max_weight": checked_bound}
 
     @classmethod
     def bind(cls, constraints: "Constraints", universe: Universe) -> Self:
         return cls(
-            lower=_per_asset("min_weight", constraints.min_weight, universe),
-            upper=_per_asset("max_weight", constraints.max_weight, universe),
+            lower=per_asset("min_weight", constraints.min_weight, universe),
+            upper=per_asset("max_weight", constraints.max_weight, universe),
             floors_are_named=isinstance(constraints.min_weight, dict | ByAsset),
         )
 
     @classmethod
     def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
-        for bound in (constraints.min_weight, constraints.max_weight):
-            if isinstance(bound, dict):
-                yield from bound
-            elif isinstance(bound, ByAsset):
-                yield from bound.labels
+        yield from labels_in(constraints.min_weight)
+        yield from labels_in(constraints.max_weight)
 
     def bounds(self) -> Bounds:
         excludes_zero = (self.lower > 0) | (self.upper < 0)
@@ -86,6 +81,13 @@ class WeightBounds(Limit):
             yield MIN_WEIGHT + f" over the {len(lower)} assets needs {needs}"
 
 
+def labels_in(bound: Bound) -> Iterator[Hashable]:
+    if isinstance(bound, dict):
+        yield from bound
+    elif isinstance(bound, ByAsset):
+        yield from bound.labels
+
+
 def allows_shorts(constraints: "Constraints | None") -> bool:
     floors: Any = 0.0 if constraints is None else constraints.min_weight
     if isinstance(floors, ByAsset):
@@ -95,7 +97,7 @@ def allows_shorts(constraints: "Constraints | None") -> bool:
     return min(floors.values() if isinstance(floors, dict) else floors, default=0) < 0
 
 
-def _per_asset(name: str, bound: Bound, universe: Universe) -> Tensor:
+def per_asset(name: str, bound: Bound, universe: Universe) -> Tensor:
     if isinstance(bound, ByAsset):
         return universe.known(bound)
     assets = universe.assets

@@ -3,18 +3,25 @@
 These are not convex, so they give no row. `problem/cardinality.py` lays them over a batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
 
 from torch import Tensor
 
-from torchswarm.checks import count, number
+from torchswarm.checks import count
 from torchswarm.errors import keyword, parameter
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import SLACK, Limit, Universe, UsableAssets
-from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT
+from torchswarm.problem.limits.bounds import (
+    MAX_WEIGHT,
+    MIN_WEIGHT,
+    checked_bound,
+    labels_in,
+    per_asset,
+)
+from torchswarm.problem.limits.net import net_ends
 from torchswarm.problem.sizes import MAX_ASSETS
 
 if TYPE_CHECKING:
@@ -28,37 +35,45 @@ SMALLEST_HOLDING = 1e-4
 class HoldingLimits(Limit):
     min_assets: Tensor  # [M]
     max_assets: Tensor  # [M]
-    min_held: Tensor  # [M]
+    min_held: Tensor  # [M, N]
 
     checks: ClassVar = {
         "max_assets": count,
         "min_assets": count,
-        "min_held": partial(number, low=0, high=1),
+        "min_held": partial(checked_bound, low=0, high=1),
     }
     survives_averaging: ClassVar = False
 
     @classmethod
     def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
-        floor = smallest_position(constraints)
-        if not (floor or constraints.max_assets):
+        needs_a_floor = _could_hold_too_few(constraints)
+        if not (needs_a_floor or constraints.max_assets or constraints.min_held != 0):
             return None
+        floors = per_asset("min_held", constraints.min_held, universe)
+        if needs_a_floor:
+            floors = floors.where(floors > 0, SMALLEST_HOLDING)
         fewest = int(constraints.net == BUDGET)  # under another net, all may be in cash
         return cls(
             min_assets=universe.for_each_problem(constraints.min_assets or fewest),
             max_assets=universe.for_each_problem(constraints.max_assets or MAX_ASSETS),
-            min_held=universe.for_each_problem(floor),
+            min_held=floors,
         )
+
+    @classmethod
+    def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
+        return labels_in(constraints.min_held)
 
     def can_bind(self, assets: Tensor) -> Tensor:
         """Which problems [M] these limits can restrict, given their counts of usable assets."""
-        return (assets > self.max_assets) | (self.min_held > 0)
+        return (assets > self.max_assets) | (self.min_held > 0).any(1)
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
-        _, labels, lower, upper, least_net, most_net = usable
+        positions, labels, lower, upper, least_net, most_net = usable
         min_assets = int(self.min_assets[0])
         max_assets = int(self.max_assets[0])
-        floor = float(self.min_held[0])
-        min_held = keyword("min_held", floor)
+        floor = self.min_held[0, positions]
+        values = floor.unique().tolist()
+        min_held = keyword("min_held", values[0]) if len(values) == 1 else parameter("min_held")
 
         forced = (lower > 0) | (upper < 0)
         holdable = ((upper >= floor) & (upper > 0)) | ((lower <= -floor) & (lower < 0))
@@ -79,13 +94,14 @@ class HoldingLimits(Limit):
             yield cause + " and " + MAX_WEIGHT + reached
         to_invest_fully = int((reach < least_net - SLACK).sum()) + 1
         fewest = max(to_invest_fully, min_assets, int(forced.sum()))
-        if (lower >= 0).all() and fewest * floor > most_net + SLACK:
+        least_invested = floor[holdable].sort().values[:fewest].sum()
+        if (lower >= 0).all() and least_invested > most_net + SLACK:
             causes = {to_invest_fully: MAX_WEIGHT, min_assets: parameter("min_assets")}
             needs = causes.get(fewest, MIN_WEIGHT) + f" needs {fewest} holdings"
             yield needs + ", and at " + min_held + f" they sum to over {most_net:g}"
 
 
-def smallest_position(constraints: "Constraints") -> float:
-    """The smallest size of a position that is not zero."""
-    counted = (constraints.min_assets or 0) > 1
-    return constraints.min_held or (SMALLEST_HOLDING if counted else 0.0)
+def _could_hold_too_few(constraints: "Constraints") -> bool:
+    """Whether `min_assets` asks for more than a net exposure other than zero ensures."""
+    floor, cap = net_ends(constraints)
+    return (constraints.min_assets or 0) > (floor > 0 or cap < 0)

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.status import Status
-from torchswarm.solvers.base import Job
+from torchswarm.problem.verify import meets_limits
+from torchswarm.solvers.base import Job, seeds_of
 from torchswarm.solvers.exact.program import over_region
 from torchswarm.solvers.exact.solving import solve_program
 
@@ -15,14 +16,25 @@ def nearest(
 ) -> tuple[Tensor, Tensor]:
     """The feasible weights [M, n] nearest to `weights`, and a status [M] to be verified.
 
-    Under holding limits the search begins with the holdings of `start`.
+    Under holding limits the search begins with the holdings of `start` or, if that leads to no
+    portfolio, with those of one that is known to meet the limits.
     """
     identity = torch.eye(batch.width).to(weights).expand(len(batch), -1, -1)
     program = over_region(batch.region, identity, weights.nan_to_num(0))
     if batch.cardinality is None:
         answer = solve_program(program, compiled=job.compiled)
         return batch.region.segments.total(answer.point), answer.status
-    from torchswarm.solvers.exact.holdings import search_holdings  # Numba is slow to import
+    from torchswarm.solvers.exact.holdings import search, swaps  # Numba imports slowly
 
-    found = search_holdings(program, identity, batch, start[:, None], seeds, restarts)
-    return found[:, 0], torch.full_like(batch.size, Status.OK)
+    found = swaps.search_holdings(program, identity, batch, start[:, None], seeds, restarts)
+    status = torch.full_like(batch.size, Status.OK)
+    lost = (~meets_limits(batch, found)[:, 0]).nonzero()[:, 0]
+    if len(lost):
+        own = batch.take(lost)
+        known = search.any_portfolio(own).to(found.device)
+        fallback = known.weights[:, None]
+        own_program = program.take(lost), identity[: len(lost)]
+        again = swaps.search_holdings(*own_program, own, fallback, seeds_of(seeds, lost), restarts)
+        found[lost] = again.where(meets_limits(own, again)[..., None], fallback)
+        status[lost] = known.status.where(~known.is_found, Status.OK)
+    return found[:, 0], status

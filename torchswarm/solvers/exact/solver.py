@@ -4,20 +4,18 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchswarm.checks import count, store
 from torchswarm.errors import InputError, Message, keyword, parameter
-from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.limits.holdings import HoldingLimits, smallest_position
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.status import Status
 from torchswarm.solvers.base import EXACT, SWARM, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.exact.holdings.incumbent import THOROUGH, Budget
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
+from torchswarm.text import short_repr
 
-_HOLDING_LIMITS = Message(", ").join(map(parameter, HoldingLimits.checks))
-_NOT_CONVEX = (
-    EXACT + " solves convex problems, and holding limits (" + _HOLDING_LIMITS + ") make this one "
-    "non-convex; use " + SWARM
-)
+_MOST_NODES = 2**53  # they are counted in float64
 
 
 def is_convex(problems: Problems, objective: Objective) -> bool:
@@ -28,12 +26,35 @@ def is_convex(problems: Problems, objective: Objective) -> bool:
     return objective.is_convex and not (objective.needs_returns and is_quadratic)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Exact(Solver):
-    """The exact solver alone, for all objectives but VaR, Calmar and your own, under convex limits.
+    """The exact solver alone, for all objectives but VaR, Calmar and your own.
 
-    It gives what the default `Swarm` gives on those problems, and refuses all others.
+    Under convex limits it gives what the default `Swarm` gives. Under holding limits it searches by
+    branch and bound until the optimum is proven. If it reaches its limit first, it gives the best
+    weights that it found, a `gap` that still holds, and the status "node limit".
+
+    Args:
+        node_limit: the most nodes to search in each problem. By default larger nodes count for
+            more, so that a search ends within some seconds at any size. Neither limit is timed.
+
+    Raises:
+        InputError: if the limit is not a positive whole number.
+
+    Example:
+        >>> few = ts.Strategy(constraints=ts.Constraints(max_assets=4), solver=ts.Exact())
+        >>> portfolio = ts.optimize(ts.synthetic_market(), few)
+        >>> portfolio.status, portfolio.gap < 1e-6
+        ('ok', True)
     """
+
+    node_limit: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.node_limit is not None:
+            store(self, node_limit=count("node_limit", self.node_limit, 1, _MOST_NODES))
+
+    __repr__ = short_repr
 
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
         if not objective.is_convex:
@@ -44,15 +65,11 @@ class Exact(Solver):
                 + " is not one; use "
                 + SWARM
             )
-        if constraints is not None and smallest_position(constraints):
-            raise InputError(_NOT_CONVEX)
 
     def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:
         if job.engine == "triton":
             remedy = "use " + keyword("engine", "auto") + " with " + EXACT
             raise InputError(keyword("engine", "triton") + " runs swarms only; " + remedy)
-        if has_holding_limits(problems).any():
-            raise InputError(_NOT_CONVEX)
         if not is_convex(problems, objective):
             quadratic = Message(", ").join(
                 map(parameter, ("l2", "max_volatility", "max_tracking_error"))
@@ -68,6 +85,13 @@ class Exact(Solver):
     def propose(
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
     ) -> Proposal:
-        weights = relaxation.weights[:, None]
-        engine = exact_engine(fitness.objective, job)
-        return Proposal(weights, engine, status=relaxation.status[:, None])
+        if fitness.batch.cardinality is None:
+            engine = exact_engine(fitness.objective, job)
+            return Proposal(relaxation.weights[:, None], engine, status=relaxation.status[:, None])
+        from torchswarm.solvers.exact.holdings.search import best_holdings  # Numba imports slowly
+
+        budget = THOROUGH if self.node_limit is None else Budget(nodes=self.node_limit)
+        best = best_holdings(fitness, relaxation, budget)
+        gains_nothing = best.gains_nothing(fitness.objective)
+        status = best.status.masked_fill(gains_nothing, Status.NO_EXCESS_RETURN)[:, None]
+        return Proposal(best.weights[:, None], "numba", status=status, dual_bound=best.dual_bound)

@@ -8,13 +8,13 @@ from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.verify import final_scores, meets_limits
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.exact.nearest import nearest
-from torchswarm.solvers.exact.program import build_program
 from torchswarm.solvers.exact.scenarios import methods
 from torchswarm.solvers.swarm import projection
 from torchswarm.solvers.swarm.ascent import ascend
 from torchswarm.solvers.swarm.space import SearchSpace
 
 RESTARTS = 12  # of the search over holdings, in a row without gain
+RESTARTS_ON_SCENARIOS = 3
 DESCENTS = 400  # of the search for a better value at risk
 DESCENTS_AFTER_ASCENT = 30
 FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
@@ -22,16 +22,32 @@ FLOAT64_DUST = 1e-15
 _PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
 
 
-def polished(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tensor:
-    """The swarms' `best` weights [M, S, n] after a local search."""
-    form = space.fitness.convex_form
-    if form is None:
-        return _on_scenarios(space, repaired(space, best, seeds, job), seeds, job)
-    if space.batch.cardinality is None:  # the exact solver found no optimum, and none is better
-        return repaired(space, best, seeds, job)
-    from torchswarm.solvers.exact.holdings import search_holdings  # Numba is slow to import
+def polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """The swarms' `best` weights [M, S, n] after a local search.
 
-    return search_holdings(build_program(form), form.P, space.batch, best, seeds, RESTARTS)
+    `relaxed` [M, n] is the optimum without any holding limits.
+    """
+    fitness = space.fitness
+    form = fitness.convex_form
+    if space.batch.cardinality is None:
+        weights = repaired(space, best, seeds, job)
+        # With a convex form the exact solver found no optimum, and no search would do better.
+        return weights if form else _on_scenarios(space, weights, seeds, job)
+    from torchswarm.solvers.exact.holdings import moves, swaps  # Numba is slow to import
+
+    if form:
+        return swaps.swapped(form, best, RESTARTS, seeds)
+    assert isinstance(fitness, ScenarioFitness)
+    weights = repaired(space, best, seeds, job)
+    if fitness.is_exact:
+        found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, RESTARTS_ON_SCENARIOS)
+        return _better(space, weights, found)
+    weights = _on_scenarios(space, weights, seeds, job)
+    if not methods.has_finish(fitness):
+        return weights
+    found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, restarts=0)
+    found = found.where(meets_limits(space.batch, found)[..., None], weights)
+    return _better(space, weights, _on_scenarios(space, found, seeds, job))
 
 
 def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
@@ -45,8 +61,12 @@ def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) 
 
         start = repaired(space, ascend_quantile(space, weights, seeds), seeds, job)
         descents = DESCENTS_AFTER_ASCENT
-    found = methods.finished(fitness, start, seeds, descents)
-    is_better = final_scores(fitness, found) > final_scores(fitness, weights)
+    return _better(space, weights, methods.finished(fitness, start, seeds, descents))
+
+
+def _better(space: SearchSpace, weights: Tensor, found: Tensor) -> Tensor:
+    """`weights` [M, S, n], or `found` where that is feasible and scores more."""
+    is_better = final_scores(space.fitness, found) > final_scores(space.fitness, weights)
     return found.where((is_better & meets_limits(space.batch, found))[..., None], weights)
 
 

@@ -1,6 +1,6 @@
 """The swarm as a solver. It runs only where it can change the answer."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -13,6 +13,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver, seeds_of
+from torchswarm.solvers.exact.holdings.incumbent import BRIEF
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
 from torchswarm.solvers.exact.solver import is_convex
 from torchswarm.solvers.swarm import engines, finish
@@ -84,38 +85,78 @@ class Swarm(SwarmSettings, Solver):
         exact = is_convex(problems, objective) and not has_holding_limits(problems).any()
         return _insists(job) or not (exact and self.polish)
 
+    def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
+        return _insists(job) or not (is_convex(problems, objective) and self.polish)
+
     def propose(
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
     ) -> Proposal:
+        if fitness.batch.cardinality is not None:
+            return self._under_holding_limits(fitness, relaxation, seeds, job)
         optimum = relaxation.weights[:, None]
         proven = torch.zeros_like(relaxation.status, dtype=torch.bool)
         if self.polish and fitness.is_exact:
             proven = (relaxation.status == Status.OK) & meets_limits(fitness.batch, optimum)[:, 0]
-        if proven.all() and not _insists(job):
-            return Proposal(optimum, exact_engine(fitness.objective, job))
+        known = Proposal(optimum, exact_engine(fitness.objective, job))
+        return self._searched(fitness, relaxation, known, proven, seeds, job)
 
-        searched = positions_of(~proven | _insists(job))
+    def _under_holding_limits(
+        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+    ) -> Proposal:
+        """A brief branch and bound comes first. It serves all seeds, and often settles them."""
+        from torchswarm.solvers.exact.holdings.search import best_holdings  # Numba imports slowly
+
+        best = best_holdings(fitness, relaxation, BRIEF)
+        gains_nothing = best.gains_nothing(fitness.objective)
+        # Without the fallback, the best of the ratios that gain nothing is still to be found.
+        proven = (~best.is_open & ~gains_nothing) & self.polish
+        falls_back = gains_nothing & self.takes_fallback
+        known = Proposal(best.weights[:, None], "numba")
+        settled = proven | falls_back | ~best.is_found
+        found = self._searched(fitness, relaxation, known, settled, seeds, job)
+        weights = found.weights
+        if self.polish and found.used_seeds:
+            weights = best.unless_beaten(fitness, weights)
+        status = best.status.masked_fill(best.is_found, Status.OK)
+        status = status.masked_fill(falls_back, Status.NO_EXCESS_RETURN)[:, None]
+        return replace(found, weights=weights, status=status, dual_bound=best.dual_bound)
+
+    def _searched(
+        self, fitness: Fitness, relaxation: Relaxation, known: Proposal, settled: Tensor,
+        seeds: Tensor, job: Job,
+    ) -> Proposal:  # fmt: skip
+        """The `known` answer for the problems that are `settled` [M], and swarms' for the rest."""
+        if settled.all() and not _insists(job):
+            return known
+        searched = positions_of(~settled | _insists(job))
         seeds = seeds_of(seeds, searched)
         space = search_space(fitness.take(searched), equal_start=self.safeguards)
         engine = engines.pick_engine(job.engine, space, self, job.device)
-        result = engines.run(engine, space, self, seeds, job.device, job.trace)
-        best = result.weights.to(optimum.device).double()
-        steps = result.steps.to(optimum.device)
-        finished = finish.polished if self.polish else finish.repaired
-
-        if not proven.any():
-            weights = finished(space, best, seeds, job)
+        weights = known.weights.expand(-1, seeds.shape[1], -1).clone()
+        steps = torch.zeros_like(weights[..., 0], dtype=torch.int64)
+        best = weights[searched]
+        history = None
+        # A swarm would only give the search over holdings another start, which is not worth a
+        # swarm that no fused engine runs.
+        has_own_start = self.polish and fitness.is_exact and fitness.batch.cardinality is not None
+        if engine == "torch" and has_own_start and not _insists(job):
+            engine = known.engine
         else:
-            weights = optimum.expand(-1, seeds.shape[1], -1).clone()
-            if not proven.all():
-                left = positions_of(~proven[searched])
-                weights[~proven] = finished(
-                    space.take(left), best[left], seeds_of(seeds, left), job
-                )
-            steps = steps.new_zeros(weights.shape[:2])
-            steps[searched] = result.steps.to(steps.device)
+            result = engines.run(engine, space, self, seeds, job.device, job.trace)
+            best = result.weights.to(weights.device).double()
+            steps[searched] = result.steps.to(steps)
+            history = result.history
+
+        if not settled.all():
+            left = positions_of(~settled[searched])
+            own = space.take(left), best[left]
+            if self.polish:
+                relaxed = relaxation.weights[~settled]
+                weights[~settled] = finish.polished(*own, relaxed, seeds_of(seeds, left), job)
+            else:
+                weights[~settled] = finish.repaired(*own, seeds_of(seeds, left), job)
         weights = fitness.at_full_size(weights)
-        return Proposal(weights, engine, used_seeds=True, steps=steps, history=result.history)
+        return Proposal(weights, engine, used_seeds=True, steps=steps, history=history)
 
 
 def _insists(job: Job) -> bool:

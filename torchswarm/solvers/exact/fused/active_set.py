@@ -35,6 +35,7 @@ STARTING_MEAN = 1e-3
 RELATIVE_PRICE = 1e-11  # a reduced cost counts if above this share of the gradient, plus the next
 ABSOLUTE_PRICE = 1e-15
 NEGLIGIBLE_MOVE = 1e-11  # of a basic variable, as a share of the largest free one's
+SOUND_PIVOT = 1e-6  # an entry of the tableau times its variable's room
 CYCLING = 20  # steps of length 0 in a row, after which pricing is shuffled
 TRUST = 4  # the largest factor by which one step changes a ratio's trade-off
 VANISHED = 1e-9  # a share of a mean or a variance that is only rounding
@@ -86,6 +87,7 @@ def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tupl
         return INFEASIBLE, -violation
     for j in range(size):
         work.q[j] = given.q[j]
+    _make_tight_rows_nonbasic(size, work)
 
     status = OK
     if ratio and not _descend(given.P, size, POSITIVE_MEAN, work):
@@ -119,7 +121,9 @@ def _start(given: Arrays, size: int, point: Any, work: Work) -> None:
     """Rest every variable at `point`, with the rows' slacks as the basis."""
     count = len(given.floors)
     for j in range(size + count):
-        work.q[j] = work.Px[j] = work.price[j] = 0.0
+        work.q[j] = work.price[j] = 0.0
+        work.bias[j] = work.bias[j] if j < size else 0.0
+        work.Px[j] = work.bias[j]
         work.role[j] = RESTING if j < size else BASIC
     for j in range(size):
         work.x[j] = point[j]
@@ -167,6 +171,36 @@ def _phase_one(given: Arrays, size: int, work: Work) -> float:
 
 
 @inner
+def _make_tight_rows_nonbasic(size: int, work: Work) -> None:
+    """Crash a basis from a warm start. Otherwise each such row would cost a new factor."""
+    for r in range(len(work.basic)):
+        slack = work.basic[r]
+        if slack < size or _room(work, slack) > FEASIBLE:
+            continue
+        best = -1
+        highest = SOUND_PIVOT
+        for j in range(size):
+            merit = abs(work.table[r, j]) * _room(work, j)
+            if merit > highest and _is_warm(work, j):
+                best = j
+                highest = merit
+        if best >= 0:
+            pivot(work, r, best, size + len(work.basic))
+
+
+@inner
+def _room(work: Work, j: int) -> float:
+    """How far a variable is from its nearer bound."""
+    return min(work.x[j] - work.lower[j], work.upper[j] - work.x[j], 1.0)
+
+
+@inner
+def _is_warm(work: Work, j: int) -> bool:
+    """Whether it rests where only an earlier solve would have left it."""
+    return work.role[j] == RESTING and work.x[j] != 0 and _room(work, j) > 0
+
+
+@inner
 def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     """Improve a feasible point until it meets `goal`. Returns False if the steps run out."""
     variables = size + len(work.basic)
@@ -174,7 +208,12 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     for j in range(variables):
         work.role[j] = BASIC if work.role[j] == BASIC else RESTING
     free = factored = stuck = 0
-    stationary = True  # whether the free variables are at their own optimum
+    for j in range(size if curved else 0):
+        if _is_warm(work, j):
+            work.role[j] = FREE
+            work.free[free] = j
+            free += 1
+    stationary = False  # whether the free variables are at their own optimum
     for _ in range(200 + 50 * variables):
         mean = dot(work.q, work.x, size)
         variance = dot(work.Px, work.x, size)
@@ -279,8 +318,9 @@ def _direction(
     for place in range(free):
         j = work.free[place]
         to_least_risk = step[place] - trade_off * per_trade_off[place]
-        mean += to_least_risk * along(work, work.q, j)
-        variance += to_least_risk * along(work, work.Px, j)
+        bias = along(work, work.bias, j)
+        mean += to_least_risk * along(work, work.q, j) + per_trade_off[place] * bias
+        variance += to_least_risk * (along(work, work.Px, j) - bias)
     if abs(mean) < no_mean and abs(variance) < no_variance:
         return True  # the frontier is a ray from cash, and all of it has the same ratio
     tangency = variance / mean if mean > 0 else HUGE
@@ -337,8 +377,7 @@ def _best_pivot(work: Work, row: int, free: int) -> int:
     highest = -1.0
     for place in range(free):
         j = work.free[place]
-        room = min(work.x[j] - work.lower[j], work.upper[j] - work.x[j], 1.0)
-        merit = abs(work.table[row, j]) * (max(room, 0.0) + 0.01)
+        merit = abs(work.table[row, j]) * (max(_room(work, j), 0.0) + 0.01)
         if merit > highest:
             best = place
             highest = merit

@@ -1,4 +1,4 @@
-"""The state of the swap search: what may be held, and its scratch arrays."""
+"""What may be held, as arrays, and the state of the swap search."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,9 @@ class Choices(NamedTuple):
 
     P: Any  # [M, n, n]
     owner: Any  # [M, J]
-    ends: Any  # [M, SIDES, J, 2], each segment's bounds on each side
+    first: Any  # [M, n + 1], each coordinate's first segment
+    edges: Any  # [M, J, 2], the stretch of its coordinate that a segment covers
+    ranges: Any  # [M, SIDES, n, 2], each coordinate's bounds on each side
     allowed: Any  # [M, SIDES, n]
     sizes: Any  # [M, n]
     counts: Any  # [M, 2], fewest and most assets
@@ -35,6 +37,28 @@ class Scratch(NamedTuple):
     prices: Any  # [R + J]: the rows' multipliers, then the segments' reduced costs
     moves: Any  # [TRIES, 3]: estimated loss, coordinate dropped, addition; -1 for none
     random: Any  # [1], uint64
+
+
+@inner
+def choices_of(batch: Choices, m: int) -> Choices:
+    P, owner, first, edges, ranges, allowed, sizes, counts = batch
+    return Choices(P[m], owner[m], first[m], edges[m], ranges[m], allowed[m], sizes[m], counts[m])
+
+
+@inner
+def part(weight: float, left: float, right: float) -> float:
+    """How much of the way from zero to `weight` lies between `left` and `right`, with its sign."""
+    return min(max(weight, left), right) - min(max(0.0, left), right)
+
+
+@inner
+def ends_of(choices: Choices, j: int, side: int) -> tuple[float, float]:
+    """The bounds on segment j when its coordinate is on that side."""
+    i = choices.owner[j]
+    left = choices.edges[j, 0]
+    right = choices.edges[j, 1]
+    low = part(choices.ranges[side, i, 0], left, right)
+    return low, part(choices.ranges[side, i, 1], left, right)
 
 
 @inner

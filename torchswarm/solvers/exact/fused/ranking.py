@@ -24,6 +24,7 @@ from torchswarm.solvers.exact.fused.choices import (
     Scratch,
     assets_held,
     copy_into,
+    ends_of,
 )
 from torchswarm.solvers.exact.fused.tableau import solve_factor
 
@@ -122,20 +123,14 @@ def _reduced_costs(given: Arrays, ratio: bool, choices: Choices, scratch: Scratc
 @inner
 def _entry(choices: Choices, scratch: Scratch, j: int, side: int) -> tuple[float, float, float]:
     """The range of coordinate j on a side, and its best price for entering there."""
-    low = high = 0.0
     sign = 1.0 if side == LONG else -1.0
     best = UNBOUNDED
     rows = len(scratch.prices) - len(choices.owner)
-    for k in range(j, len(choices.owner)):  # segments are sorted by owner
-        if choices.owner[k] > j:
-            break
-        start = choices.ends[side, k, 0]
-        end = choices.ends[side, k, 1]
-        if choices.owner[k] == j and (start != 0 or end != 0):
-            low += start
-            high += end
+    for k in range(choices.first[j], choices.first[j + 1]):
+        start, end = ends_of(choices, k, side)
+        if start != 0 or end != 0:
             best = min(best, sign * scratch.prices[rows + k])
-    return low, high, sign * best
+    return choices.ranges[side, j, 0], choices.ranges[side, j, 1], sign * best
 
 
 @inner

@@ -29,13 +29,14 @@ from torchswarm.solvers.exact.fused.choices import (
     Choices,
     Scratch,
     assets_held,
+    choices_of,
     copy_into,
+    ends_of,
 )
 from torchswarm.solvers.exact.fused.ranking import rank_moves
 
 UNFIT = -1e9  # times one plus the violation: the merit of a choice that can't meet the limits
 MISCOUNTED = 1e3 * UNFIT  # for each asset too many or too few
-RESTARTS_TO_FIT = 200  # while no choice has met the limits
 GAIN = 1e-12  # the least that counts
 SAME_MERIT = 1e-13
 
@@ -46,11 +47,10 @@ def search_range(
     seeds: Any, scratch: Scratch, sides: Any, points: Any,
 ) -> None:  # fmt: skip
     """Improve `sides` [M, S, n] from `points` [M, S, J] in place. No restarts: just be feasible."""
-    P, owner, ends, allowed, sizes, counts = choices
     for item in range(start, stop):
         m = item // sides.shape[1]
         s = item % sides.shape[1]
-        own = Choices(P[m], owner[m], ends[m], allowed[m], sizes[m], counts[m])
+        own = choices_of(choices, m)
         scratch.random[0] = seeds[m % len(seeds), s]
         _search(one_of(batch, m), ratio, own, restarts, scratch, sides[m, s], points[m, s])
 
@@ -62,7 +62,7 @@ def _search(
 ) -> None:  # fmt: skip
     best = -np.inf
     descents_since_gain = 0
-    while descents_since_gain <= (restarts if best > UNFIT else RESTARTS_TO_FIT):
+    while descents_since_gain <= restarts:
         # Start from the best choice, shaken by two to four random moves after the first time.
         copy_into(scratch.sides[TRIED], best_sides)
         copy_into(scratch.points[CURRENT], best_point)
@@ -127,8 +127,9 @@ def _merit(given: Arrays, ratio: bool, choices: Choices, scratch: Scratch) -> fl
     for j in range(len(choices.owner)):
         scratch.points[TRIED, j] = 0.0
         side = sides[choices.owner[j]]
-        low = choices.ends[side, j, 0]
-        high = choices.ends[side, j, 1]
+        if side == OUT:
+            continue
+        low, high = ends_of(choices, j, side)
         if low != 0 or high != 0:
             small.lower[size] = low
             small.upper[size] = high

@@ -19,11 +19,12 @@ RESTING, FREE, BASIC = range(3)  # a variable's role: held where it is, moving, 
 class Work(NamedTuple):
     """Room for one programme of up to J segments and exactly R rows."""
 
-    x: Any  # [J + R], as are the next seven
+    x: Any  # [J + R], as are the next eight
     lower: Any
     upper: Any
     q: Any
-    Px: Any  # P x
+    bias: Any  # a linear term in half the variance. It is zero unless the caller sets it
+    Px: Any  # the slope of half the variance: P x + bias
     price: Any  # the reduced cost: the slope when a variable moves and the basic ones follow
     column: Any
     role: Any
@@ -39,7 +40,7 @@ def allocate(segments: int, rows: int) -> Work:
     variables = segments + rows
     indices = (np.zeros(length, np.int64) for length in (variables, segments, rows))
     shapes = (rows, variables), (segments, segments), (2, segments), (rows,)
-    return Work._make([*np.zeros((7, variables)), *indices, *(np.zeros(each) for each in shapes)])
+    return Work._make([*np.zeros((8, variables)), *indices, *(np.zeros(each) for each in shapes)])
 
 
 @inner

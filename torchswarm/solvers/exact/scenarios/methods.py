@@ -31,8 +31,10 @@ from torchswarm.solvers.exact.scenarios.scenarios import Found, Problems, Scenar
 Result = TypeVar("Result")
 _WORTH_THREADS = 100_000  # returns in a problem; a smaller one's time goes on Python, not kernels
 
-# Each takes a problem and a start within its limits.
-EXACT: dict[type, Callable[[Scenarios, np.ndarray], Found]] = {
+# It takes a problem and a start within its limits.
+Method = Callable[[Scenarios, np.ndarray], Found]
+
+EXACT: dict[type, Method] = {
     CVaR: shortfall.least_cvar,
     ExpectedShortfall: shortfall.least_cvar,
     ExpectedLoss: shortfall.least_expected_loss,
@@ -50,6 +52,14 @@ LOCAL: dict[type, Callable[[Scenarios, np.ndarray, int, int], Found]] = {
 }
 
 
+def method_of(objective: Objective, seed: int = 0, descents: int = 1) -> Method:
+    """Only a local method has any use for the seed and the descents."""
+    kind = type(objective)
+    if kind in EXACT:
+        return EXACT[kind]
+    return lambda scenarios, start: LOCAL[kind](scenarios, start, seed, descents)
+
+
 def exact_engine(objective: Objective, job: Job) -> str:
     """What solves it. Of the objectives on scenarios, only CVaR has a path in tensor operations."""
     has_tensor_path = not objective.needs_returns or isinstance(objective, CVaR)
@@ -65,7 +75,7 @@ def optimum(fitness: ScenarioFitness, start: Tensor, job: Job) -> Relaxation:
     problems = Problems(fitness, program)
     starts = _points(fitness, program, start[:, None])[:, 0]
     method = EXACT[type(fitness.objective)]
-    found = _in_threads(lambda at: method(problems[at], starts[at]), len(problems), fitness)
+    found = in_threads(lambda at: method(problems[at], starts[at]), len(problems), fitness)
     points, bounds, status = (
         torch.tensor(np.array(each), device=start.device) for each in zip(*found, strict=True)
     )
@@ -99,7 +109,6 @@ def finished(fitness: ScenarioFitness, weights: Tensor, seeds: Tensor, descents:
     if batch.cardinality is not None:
         ends = batch.cardinality.bounds(weights.mT.sign())
         bounds = [batch.region.segments.cut(each).mT.cpu().numpy() for each in ends]
-    kind = type(fitness.objective)
 
     def finish(item: int) -> np.ndarray:
         at, seed = divmod(item, count)
@@ -109,20 +118,17 @@ def finished(fitness: ScenarioFitness, weights: Tensor, seeds: Tensor, descents:
             scenarios = replace(
                 scenarios, lower=bounds[0][at, seed].copy(), upper=bounds[1][at, seed].copy()
             )
-        found = (
-            EXACT[kind](scenarios, start)
-            if kind in EXACT
-            else LOCAL[kind](scenarios, start, own_seeds[at][seed], descents)
-        )
+        most = max(descents, quantile.cheap_descents(scenarios))
+        found = method_of(fitness.objective, own_seeds[at][seed], most)(scenarios, start)
         return found.point if found.status == Status.OK else start
 
-    points = np.array(_in_threads(finish, len(batch) * count, fitness))
+    points = np.array(in_threads(finish, len(batch) * count, fitness))
     return _weights(
         fitness, torch.tensor(points, device=weights.device).view(len(batch), count, -1)
     )
 
 
-def _in_threads(
+def in_threads(
     solve: Callable[[int], Result], count: int, fitness: ScenarioFitness
 ) -> list[Result]:
     returns = fitness.batch.returns

@@ -12,6 +12,11 @@ _CHEAP_WORK = 750_000  # descents x variables x periods, which take a few millis
 _MOST_CHEAP = 400
 
 
+def cheap_descents(scenarios: Scenarios) -> int:
+    """How many cost next to nothing on a problem of this size."""
+    return min(_CHEAP_WORK // scenarios.slopes.size, _MOST_CHEAP)
+
+
 def better_var(scenarios: Scenarios, start: np.ndarray, seed: int, descents: int) -> Found:
     from torchswarm.solvers.exact.scenarios.fused import tail_search  # Numba imports slowly
 
@@ -28,8 +33,7 @@ def better_var(scenarios: Scenarios, start: np.ndarray, seed: int, descents: int
         best=start.copy(),
         random=np.array([seed], np.uint64),
     )
-    cheap = min(_CHEAP_WORK // scenarios.slopes.size, _MOST_CHEAP)
-    tail_search.search(*program.for_kernel(), state, max(descents, cheap))
+    tail_search.search(*program.for_kernel(), state, descents)
     return Found(state.best.clip(scenarios.lower, scenarios.upper))
 
 

@@ -8,19 +8,32 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.products import matvec
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact.fused import active_set, swaps, tableau
-from torchswarm.solvers.exact.fused.choices import LONG, OUT, SHORT, TRIES, Choices, Scratch
+from torchswarm.solvers.exact.fused.choices import LONG, OUT, SHORT, TRIES, Scratch
+from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
 from torchswarm.solvers.exact.on_cpu import as_array, as_arrays
-from torchswarm.solvers.exact.program import Answer, Program
+from torchswarm.solvers.exact.program import Answer, Program, build_program
 from torchswarm.solvers.exact.solving import solve_program
 
 ROUNDS = 8  # of the search under quadratic limits
 _STIFFER = 3.0  # multiplies the multipliers after holdings that can't meet those limits
 _LEAST_MULTIPLIER = 0.03
+
+
+def swapped(
+    fitness: QuadraticFitness, weights: Tensor, restarts: int, seeds: Tensor | None = None
+) -> Tensor:
+    """`search_holdings` for an objective. Without `seeds`, every search takes the same one."""
+    if seeds is None:
+        seeds = torch.zeros(1, weights.shape[1], dtype=torch.int64)
+    return search_holdings(
+        build_program(fitness), fitness.P, fitness.batch, weights, seeds, restarts
+    )
 
 
 def search_holdings(
@@ -57,7 +70,7 @@ def _under_quadratics(
     best = weights
     best_score = torch.full_like(trade_off, -inf)
     for attempt in range(ROUNDS + 1):
-        if attempt:  # the swarm's own holdings come first
+        if attempt:  # the start's own holdings come first
             lagrangian = replace(
                 program,
                 ratio=False,
@@ -109,23 +122,12 @@ def _swap_search(
     assert cardinality is not None
     segments = batch.region.segments
     problems, count, width = weights.shape
-    # A programme's constant is one more coordinate, which is always held and is no asset.
-    extra = program.q.shape[1] - segments.count
+    extra = constants_in(program, batch)
 
     def padded(values: Tensor, value: float) -> Tensor:
         return pad(values, (0, extra), value=value)
 
-    signs = torch.tensor([0, 1, -1], device=weights.device)  # of OUT, LONG and SHORT
-    ends = torch.stack(cardinality.bounds(signs.expand(problems, width, 3)), 3)
-    allowed = (~cardinality.forced, cardinality.can_long, cardinality.can_short)
-    choices = Choices(
-        P=as_array(pad(P, (0, extra, 0, extra))),
-        owner=as_array(padded(segments.owner, width)),
-        ends=as_array(pad(segments.cut(ends).transpose(1, 2), (0, 0, 0, extra), value=1)),
-        allowed=as_array(torch.stack(list(map(padded, allowed, (False, True, False))), 1)),
-        sizes=as_array(padded(batch.sizes, 0)),
-        counts=as_array(torch.stack([cardinality.min_assets, cardinality.max_assets], 1)),
-    )
+    choices = as_choices(program, P, batch)
     start_sides = torch.where(weights < 0, SHORT, torch.where(weights > 0, LONG, OUT))
     must_enter = cardinality.forced[:, None] & (start_sides == OUT)
     entry_side = torch.where(cardinality.can_long, LONG, SHORT)[:, None]

@@ -1,0 +1,164 @@
+"""Objectives of the mean and the covariance under linear limits, by the compiled searches."""
+
+import numpy as np
+import torch
+from torch import Tensor, inf
+from torch.nn.functional import pad
+
+from torchswarm.problem.batched import Index
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
+from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.threads import run_split
+from torchswarm.solvers.exact import certificate
+from torchswarm.solvers.exact.fused import active_set, branching, diagonal, tableau
+from torchswarm.solvers.exact.fused.choices import SIDES, Choices
+from torchswarm.solvers.exact.fused.node import BANDS, COUNT_ROWS, Node
+from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
+from torchswarm.solvers.exact.holdings.incumbent import Budget, Incumbent
+from torchswarm.solvers.exact.holdings.swaps import swapped
+from torchswarm.solvers.exact.on_cpu import as_array, as_arrays
+from torchswarm.solvers.exact.program import Program, build_program
+
+_FIRST_RESTARTS = 1
+_SPLITTING = 3  # the effort of finding the diagonal, per cube of the coordinates
+_RELAXING = 4  # and of the root, per cube of those that it holds
+_PLAIN_SHARE = 0.25  # of the first of those, which is spent on trying to do without it
+_UNHELD = 0.2  # the claim on the diagonal of a coordinate that the root does not hold
+_NO_RISK = 1e-300
+
+
+def branch_and_bound(
+    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+) -> Incumbent:
+    """From swaps on `starts` [M, S, n]. `relaxed` [M, n] is the optimum without holding limits.
+
+    Most problems close in a few nodes. The perspective bound is for those that do not.
+    """
+    splitting = _SPLITTING * fitness.batch.size.double() ** 3
+    effort = (_RELAXING * (relaxed != 0).sum(1).double() ** 3).clamp(min=budget.effort)
+    can_split = splitting <= effort
+    nodes = torch.full_like(effort, budget.nodes)
+    first_nodes = (nodes / 2).floor().where(can_split, nodes)
+    first_effort = (_PLAIN_SHARE * splitting).where(can_split, effort)
+    best = best.offered(fitness, swapped(fitness, starts, _FIRST_RESTARTS))
+    best, used = _search(fitness, best, relaxed, first_nodes, first_effort, perspective=False)
+
+    def after_swaps(index: Index, found: Incumbent, restarts: int) -> Incumbent:
+        own = fitness.take(index)
+        start = found.weights.where(found.is_found[:, None], starts[index, 0])
+        return found.offered(own, swapped(own, start[:, None], restarts))
+
+    def with_perspective(index: Index) -> Incumbent:
+        own = fitness.take(index), best.take(index), relaxed[index]
+        return _search(*own, (nodes - used)[index], effort[index], perspective=True)[0]
+
+    best = best.changed(best.is_open, lambda at: after_swaps(at, best.take(at), budget.restarts))
+    score = best.score
+    best = best.changed(best.is_open & can_split, with_perspective)
+    is_new = best.is_open & (best.score > score)
+    return best.changed(is_new, lambda at: after_swaps(at, best.take(at), _FIRST_RESTARTS))
+
+
+def _search(
+    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, nodes: Tensor, effort: Tensor,
+    *, perspective: bool,
+) -> tuple[Incumbent, Tensor]:  # fmt: skip
+    """One tree for each problem. Also returns how many nodes [M] it took."""
+    batch = fitness.batch
+    program = build_program(fitness)
+    choices = as_choices(program, fitness.P, batch)
+    constant = (0, constants_in(program, batch))
+    offset = 0.0 if fitness.is_ratio or fitness.offset is None else fitness.offset
+    start = as_array(pad(relaxed, constant, value=1))
+    unset = torch.zeros_like(effort)
+    searches = branching.Searches(
+        start=start,
+        diagonal=_diagonal(choices, start) if perspective else np.zeros_like(start),
+        least_risk=as_array(_least_risk(fitness, program, relaxed) if fitness.is_ratio else unset),
+        allowance=as_array(torch.stack([nodes, effort], 1)),
+        best=as_array(pad(best.weights, constant, value=1)).copy(),
+        totals=as_array(torch.stack([best.score - offset, *[unset] * 4], 1)),
+    )
+    arrays = as_arrays(program)
+    rows, segments = program.rows.shape[1:]
+
+    def work(first: int, stop: int) -> None:
+        room = _node(start.shape[1], segments, rows), _pool(start.shape[1])
+        branching.search_range(first, stop, arrays, program.ratio, choices, searches, *room)
+
+    run_split(work, len(batch))
+    score, bound, is_open, used, _ = torch.from_numpy(searches.totals).unbind(1)
+    weights = torch.from_numpy(searches.best[:, : batch.width])
+    is_better = score > best.score - offset
+    is_sound = ~is_better | meets_limits(batch, weights[:, None])[:, 0]
+    found = Incumbent(
+        weights=weights.where(is_sound[:, None], best.weights),
+        score=(score + offset).where(is_better & is_sound, best.score),
+        dual_bound=best.dual_bound.fmin(bound + offset),
+        is_open=(is_open > 0) | ~is_sound,
+    )
+    return found, used
+
+
+def _diagonal(choices: Choices, relaxed: np.ndarray) -> np.ndarray:
+    importance = np.where(relaxed != 0, 1, _UNHELD) * (choices.sizes > 0)
+    found = np.zeros_like(importance)
+    problems, width = found.shape
+
+    def work(start: int, stop: int) -> None:
+        diagonal.split_range(
+            start, stop, choices.P, importance, np.empty((width + 1, width)), found
+        )
+
+    run_split(work, problems)
+    return found
+
+
+def _least_risk(fitness: QuadraticFitness, program: Program, relaxed: Tensor) -> Tensor:
+    """A floor [M] on the volatility of some portfolio that has the best ratio.
+
+    If the weights need not sum to 1, any can be scaled up at no loss until they meet a limit or a
+    kink. Their sizes then sum to at least the nearest of those.
+    """
+    region = fitness.batch.region
+    if region.fully_invested:
+        floor = certificate.least_volatility(fitness.P, region.lower, region.upper, relaxed)
+    else:
+        ends = torch.cat([program.lower, program.upper, program.floors, program.caps], 1).abs()
+        length = ends.where(ends > 0, inf).amin(1) / fitness.batch.size.sqrt()
+        floor = length * certificate.volatility_per_unit(fitness.P, fitness.batch.sizes > 0)
+    return floor.nan_to_num(0).clamp(min=_NO_RISK)
+
+
+def _node(width: int, segments: int, rows: int) -> Node:
+    pieces = segments + (BANDS - 1) * width
+    rows += COUNT_ROWS
+    shapes = [(pieces, pieces), *[(pieces,)] * 3, (rows, pieces), (rows,), (rows,)]
+    return Node(
+        allowed=np.empty((SIDES, width), bool),
+        weights=np.empty(width),
+        beyond=np.empty(width),
+        figures=np.empty(3),
+        diagonal=np.empty(width),
+        reach=np.empty(width),
+        is_working=np.empty(width, bool),
+        model=active_set.Arrays(*map(np.empty, shapes)),
+        work=tableau.allocate(pieces, rows),
+        point=np.empty(pieces),
+        owner=np.empty(pieces, np.int64),
+        is_curved=np.empty(pieces, bool),
+        Mx=np.empty(width),
+        slopes=np.empty(segments),
+    )
+
+
+def _pool(width: int) -> branching.Pool:
+    slots = branching.POOL + 2 * width + 2  # a dive branches at most twice on each coordinate
+    return branching.Pool(
+        allowed=np.empty((slots, SIDES, width), bool),
+        weights=np.empty((slots, width)),
+        thresholds=np.empty(slots),
+        bounds=np.empty(slots),
+        order=np.empty(slots, np.int64),
+        last_held=np.empty(width),
+    )

@@ -1,0 +1,96 @@
+"""What a search over holdings may spend, and what it knows so far."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from torch import Tensor, inf
+
+from torchswarm.problem.batched import Batched, Index, positions_of
+from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.status import Status
+from torchswarm.problem.verify import final_scores, meets_limits
+
+_NO_SCORE = -1e300  # of weights that meet the limits, but on which the objective is not defined
+
+
+@dataclass(frozen=True)
+class Budget:
+    """For each problem. Nothing here is timed, so a search gives the same result every time.
+
+    Attributes:
+        nodes: of the branch and bound.
+        effort: the same nodes, each weighted by its size: about a nanosecond of a core a unit.
+        restarts: of the local search, in a row without gain.
+    """
+
+    nodes: float = inf
+    effort: float = inf
+    restarts: int = 200
+
+
+BRIEF = Budget(effort=2e7, restarts=12)  # before swarms run, which a proof makes needless
+THOROUGH = Budget(effort=5e9)
+
+
+@dataclass(frozen=True)
+class Incumbent(Batched):
+    """The best portfolio that is known to meet all the limits."""
+
+    weights: Tensor  # [M, n]
+    score: Tensor  # [M], -inf if there is none
+    dual_bound: Tensor  # [M], a score that no portfolio beats, or NaN
+    is_open: Tensor  # [M], whether there may be a better one
+
+    @classmethod
+    def none(cls, fitness: Fitness, dual_bound: Tensor) -> Self:
+        score = torch.full_like(dual_bound, -inf)
+        return cls(torch.zeros_like(fitness.batch.mean), score, dual_bound, score < 0)
+
+    @property
+    def is_found(self) -> Tensor:
+        return self.score > -inf
+
+    @property
+    def status(self) -> Tensor:
+        found = torch.where(self.is_open, Status.NODE_LIMIT, Status.OK)
+        return found.where(
+            self.is_found, torch.where(self.is_open, Status.NONE_FOUND, Status.INFEASIBLE)
+        )
+
+    def gains_nothing(self, objective: Objective) -> Tensor:
+        """For a ratio, which problems [M] are proven to have no portfolio that breaks even."""
+        has_no_gain = self.is_found & (self.dual_bound <= objective.break_even)
+        return has_no_gain & (objective.fallback is not None)
+
+    def offered(self, fitness: Fitness, weights: Tensor) -> Self:
+        """With the best of weights [M, S, n] in its place, where that is feasible and better."""
+        score, chosen = _merits(fitness, weights).max(1)
+        best = weights[torch.arange(len(score), device=score.device), chosen]
+        return replace(
+            self,
+            weights=best.where((score > self.score)[:, None], self.weights),
+            score=score.maximum(self.score),
+        )
+
+    def unless_beaten(self, fitness: Fitness, weights: Tensor) -> Tensor:
+        """For each of weights [M, S, n], the better of it and the incumbent."""
+        is_worse = _merits(fitness, weights) < self.score[:, None]
+        return self.weights[:, None].where(is_worse[..., None], weights)
+
+    def changed(self, marked: Tensor, change: Callable[[Index], Self]) -> Self:
+        """With the problems `marked` [M] replaced by `change` of their positions."""
+        if not marked.any():
+            return self
+        index = positions_of(marked)
+        part = change(index)
+        whole = self.map(Tensor.clone)
+        for field in fields(self):
+            getattr(whole, field.name)[index] = getattr(part, field.name)
+        return whole
+
+
+def _merits(fitness: Fitness, weights: Tensor) -> Tensor:
+    scores = final_scores(fitness, weights).nan_to_num(_NO_SCORE, inf, _NO_SCORE)
+    return scores.where(meets_limits(fitness.batch, weights), -inf)
