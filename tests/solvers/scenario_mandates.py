@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import optimize, sparse
 
 import torchswarm as ts
 from tests.solvers.mandates import RATE, Mandate, random_mandate, solved
@@ -150,3 +150,56 @@ def best_quantile(returns, beyond):
         options={"mip_rel_gap": 1e-7},
     )
     return -found.fun / 100
+
+
+def best_few(returns, objective, most):
+    """The long-only weights on `most` assets of least CVaR or drawdown, by HiGHS with binaries.
+
+    Drawdown compounds, so its log returns are replaced by tangents, which are added until they fit.
+    """
+    periods, assets = returns.shape
+    scaled = 100 * returns
+    identity = sparse.eye(periods)
+    # The variables: weights, whether each is held, a level, and one for each period.
+    columns = np.repeat(range(4), [assets, assets, 1, periods])
+
+    def row(blocks, low, high):
+        height = next(iter(blocks.values())).shape[0]
+        parts = [blocks.get(at, np.zeros((height, (columns == at).sum()))) for at in range(4)]
+        return optimize.LinearConstraint(
+            sparse.hstack(list(map(sparse.csr_array, parts))), low, high
+        )
+
+    ones = np.ones((1, assets))
+    rows = [
+        row({0: ones}, 1, 1),
+        row({1: ones}, 0, most),
+        row({0: -np.eye(assets), 1: np.eye(assets)}, 0, np.inf),
+    ]
+    cost = 1.0 * (columns == 2)
+    level = np.ones((periods, 1))
+    if objective == "cvar":
+        cost += (columns == 3) / -(-periods // 20)
+        rows.append(row({0: scaled, 2: level, 3: identity}, 0, np.inf))
+    else:
+        rows.append(row({2: level, 3: -identity}, 0, np.inf))
+    earned = np.zeros(periods)
+    while True:
+        if objective != "cvar":
+            steps = {0: scaled / (1 + earned[:, None]), 3: identity - sparse.eye(periods, k=-1)}
+            rows.append(row(steps, 100 * (earned / (1 + earned) - np.log1p(earned)), np.inf))
+        found = optimize.milp(
+            cost,
+            constraints=rows,
+            integrality=columns == 1,
+            bounds=optimize.Bounds(
+                np.where(columns == 2, -np.inf, 0), np.where(columns < 2, 1, np.inf)
+            ),
+            options={"mip_rel_gap": 1e-6},
+        )
+        weights = found.x[:assets]
+        earned = returns @ weights
+        if objective == "cvar" or -np.log1p(-by_hand(objective, earned)) < found.fun / 100 * (
+            1 + 1e-5
+        ):
+            return weights

@@ -75,3 +75,8 @@ def _greedy_start(program: Program) -> Tensor:
     uninvested = program.floors[:, :1] - (start * in_budget).sum(1, keepdim=True)
     added = (uninvested - room.cumsum(1) + room).clamp(min=0).minimum(room)
     return start.scatter_add(1, order, added).minimum(program.upper).contiguous()
+
+
+def searches_a_piece(searches: int, segments: int) -> int:
+    """The `grain` for searches over holdings. Most are brief, but a few may take all the time."""
+    return max(1, min(WORTH_A_THREAD // segments, searches // (2 * torch.get_num_threads())))

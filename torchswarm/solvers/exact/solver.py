@@ -90,7 +90,7 @@ class Exact(Solver):
             return Proposal(relaxation.weights[:, None], engine, status=relaxation.status[:, None])
         from torchswarm.solvers.exact.holdings.search import best_holdings  # Numba imports slowly
 
-        budget = THOROUGH if self.node_limit is None else Budget(nodes=self.node_limit)
+        budget = THOROUGH if self.node_limit is None else Budget.of_nodes(self.node_limit)
         best = best_holdings(fitness, relaxation, budget)
         gains_nothing = best.gains_nothing(fitness.objective)
         status = best.status.masked_fill(gains_nothing, Status.NO_EXCESS_RETURN)[:, None]

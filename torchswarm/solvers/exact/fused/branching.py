@@ -28,7 +28,6 @@ from torchswarm.solvers.exact.fused.sides import (
     is_portfolio,
 )
 
-POOL = 1024
 RECENT = 4  # a coordinate that was held within this many nodes starts in the working set
 SCORE, BOUND, IS_OPEN, NODES, EFFORT = range(5)  # of `Searches.totals`
 
@@ -36,7 +35,7 @@ SCORE, BOUND, IS_OPEN, NODES, EFFORT = range(5)  # of `Searches.totals`
 class Searches(NamedTuple):
     """For each of M problems, or for one: what its search starts from, and what it finds."""
 
-    start: Any  # [M, n], the optimum under the convex limits
+    start: Any  # [M, n], the root's optimum. It leaves as the start of the best open node
     diagonal: Any  # [M, n], which leaves P positive semidefinite when taken off it
     least_risk: Any  # [M], a floor on the volatility of a ratio's optimum
     allowance: Any  # [M, 2]: the most nodes, and the most effort
@@ -82,13 +81,12 @@ def _search(
     given: Arrays, ratio: bool, choices: Choices, search: Searches, node: Node, pool: Pool
 ) -> None:
     totals = search.totals
-    for slot in range(len(pool.order)):
-        pool.order[slot] = slot
     count = _push(node, pool, 0, np.inf)
     closed = -np.inf  # the best bound of any closed node
+    room = len(pool.order) - longest_dive(len(node.weights))
     is_diving = True
     while count and totals[NODES] < search.allowance[0] and totals[EFFORT] < search.allowance[1]:
-        bound = _pop(node, pool, count, is_diving or count > POOL)
+        bound = _pop(node, pool, count, is_diving or count > room)
         count -= 1
         i = -1
         if bound > _cutoff(ratio, totals[SCORE]):
@@ -106,10 +104,17 @@ def _search(
             closed = max(closed, bound)
 
     still_open = -np.inf
-    for place in range(count):
-        still_open = max(still_open, pool.bounds[place])
+    if count:
+        still_open = _pop(node, pool, count, False)
+        copy_into(search.start, node.weights)
     totals[BOUND] = max(closed, still_open, totals[SCORE])
     totals[IS_OPEN] = still_open > _cutoff(ratio, totals[SCORE])
+
+
+@inner
+def longest_dive(width: int) -> int:
+    """The most nodes that a depth-first search leaves open. It branches twice on a coordinate."""
+    return 2 * width + 2
 
 
 @inner

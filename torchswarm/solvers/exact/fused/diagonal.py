@@ -9,10 +9,10 @@ from typing import Any
 from torchswarm.runtime.jit import inner, kernel
 
 SWEEPS = 10
-FIRST_WEIGHT = 0.1
+FIRST_WEIGHT = 0.25
 GROWTH = 2.0
 SINGULAR = 1e-8  # a residual variance, as a share of the coordinate's own
-MARGIN = 1e-3  # the share of d that is given up, which is far more than rounding can take
+MARGIN = 1e-5  # the share of d that is given up, which is far more than rounding can take
 
 
 @kernel

@@ -11,19 +11,25 @@ from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.fused import active_set, branching, diagonal, tableau
-from torchswarm.solvers.exact.fused.choices import SIDES, Choices
+from torchswarm.solvers.exact.fused.choices import SIDES, TRIES, Choices
 from torchswarm.solvers.exact.fused.node import BANDS, COUNT_ROWS, Node
 from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
 from torchswarm.solvers.exact.holdings.incumbent import Budget, Incumbent
-from torchswarm.solvers.exact.holdings.swaps import swapped
-from torchswarm.solvers.exact.on_cpu import as_array, as_arrays
+from torchswarm.solvers.exact.holdings.starts import largest_weights
+from torchswarm.solvers.exact.holdings.swaps import RESTARTS, swapped
+from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piece
 from torchswarm.solvers.exact.program import Program, build_program
 
 _FIRST_RESTARTS = 1
+_LAST_RESTARTS = 40
+_WIDER = 6
 _SPLITTING = 3  # the effort of finding the diagonal, per cube of the coordinates
 _RELAXING = 4  # and of the root, per cube of those that it holds
 _PLAIN_SHARE = 0.25  # of the first of those, which is spent on trying to do without it
+_PLAIN_EFFORT = 5e4  # and this much more, which is what starting a second tree costs
 _UNHELD = 0.2  # the claim on the diagonal of a coordinate that the root does not hold
+_MOST_OPEN = 2**15  # nodes, and the next caps their weights in all: about 100 MB a thread
+_MOST_OPEN_WEIGHTS = 2**23
 _NO_RISK = 1e-300
 
 
@@ -39,37 +45,55 @@ def branch_and_bound(
     can_split = splitting <= effort
     nodes = torch.full_like(effort, budget.nodes)
     first_nodes = (nodes / 2).floor().where(can_split, nodes)
-    first_effort = (_PLAIN_SHARE * splitting).where(can_split, effort)
+    first_effort = (_PLAIN_SHARE * splitting + _PLAIN_EFFORT).where(can_split, effort)
     best = best.offered(fitness, swapped(fitness, starts, _FIRST_RESTARTS))
-    best, used = _search(fitness, best, relaxed, first_nodes, first_effort, perspective=False)
-
-    def after_swaps(index: Index, found: Incumbent, restarts: int) -> Incumbent:
-        own = fitness.take(index)
-        start = found.weights.where(found.is_found[:, None], starts[index, 0])
-        return found.offered(own, swapped(own, start[:, None], restarts))
+    best, used, promising = _search(
+        fitness, best, relaxed, first_nodes, first_effort, perspective=False
+    )
 
     def with_perspective(index: Index) -> Incumbent:
         own = fitness.take(index), best.take(index), relaxed[index]
-        return _search(*own, (nodes - used)[index], effort[index], perspective=True)[0]
+        found, _, promising[index] = _search(
+            *own, (nodes - used)[index], effort[index], perspective=True
+        )
+        return found
 
-    best = best.changed(best.is_open, lambda at: after_swaps(at, best.take(at), budget.restarts))
-    score = best.score
     best = best.changed(best.is_open & can_split, with_perspective)
-    is_new = best.is_open & (best.score > score)
-    return best.changed(is_new, lambda at: after_swaps(at, best.take(at), _FIRST_RESTARTS))
+    return best.changed(
+        best.is_open,
+        lambda at: _after_swaps(fitness.take(at), best.take(at), promising[at], budget.searches),
+    )
+
+
+def _after_swaps(
+    fitness: QuadraticFitness, best: Incumbent, promising: Tensor, searches: int
+) -> Incumbent:
+    """Search from the best portfolio, and from the `promising` weights [M, n] of an open node."""
+    afresh = largest_weights(fitness.batch, promising[:, None])
+
+    def own() -> Tensor:
+        return best.weights[:, None].where(best.is_found[:, None, None], afresh)
+
+    best = best.offered(fitness, swapped(fitness, torch.cat([own(), afresh], 1), RESTARTS))
+    if not searches:
+        return best
+    # Many seeds reach other local optima, and then a wider search looks around the best of them.
+    best = best.offered(fitness, swapped(fitness, afresh.expand(-1, searches, -1), _LAST_RESTARTS))
+    around = own().expand(-1, searches, -1)
+    return best.offered(fitness, swapped(fitness, around, _LAST_RESTARTS, tries=_WIDER * TRIES))
 
 
 def _search(
     fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, nodes: Tensor, effort: Tensor,
     *, perspective: bool,
-) -> tuple[Incumbent, Tensor]:  # fmt: skip
-    """One tree for each problem. Also returns how many nodes [M] it took."""
+) -> tuple[Incumbent, Tensor, Tensor]:  # fmt: skip
+    """One tree for each problem. Also gives the nodes [M] taken, and the best open one's start."""
     batch = fitness.batch
     program = build_program(fitness)
     choices = as_choices(program, fitness.P, batch)
     constant = (0, constants_in(program, batch))
     offset = 0.0 if fitness.is_ratio or fitness.offset is None else fitness.offset
-    start = as_array(pad(relaxed, constant, value=1))
+    start = as_array(pad(relaxed, constant, value=1)).copy()
     unset = torch.zeros_like(effort)
     searches = branching.Searches(
         start=start,
@@ -86,7 +110,7 @@ def _search(
         room = _node(start.shape[1], segments, rows), _pool(start.shape[1])
         branching.search_range(first, stop, arrays, program.ratio, choices, searches, *room)
 
-    run_split(work, len(batch))
+    run_split(work, len(batch), grain=searches_a_piece(len(batch), segments))
     score, bound, is_open, used, _ = torch.from_numpy(searches.totals).unbind(1)
     weights = torch.from_numpy(searches.best[:, : batch.width])
     is_better = score > best.score - offset
@@ -97,7 +121,7 @@ def _search(
         dual_bound=best.dual_bound.fmin(bound + offset),
         is_open=(is_open > 0) | ~is_sound,
     )
-    return found, used
+    return found, used, torch.from_numpy(start[:, : batch.width])
 
 
 def _diagonal(choices: Choices, relaxed: np.ndarray) -> np.ndarray:
@@ -110,7 +134,7 @@ def _diagonal(choices: Choices, relaxed: np.ndarray) -> np.ndarray:
             start, stop, choices.P, importance, np.empty((width + 1, width)), found
         )
 
-    run_split(work, problems)
+    run_split(work, problems, grain=searches_a_piece(problems, width))
     return found
 
 
@@ -153,12 +177,12 @@ def _node(width: int, segments: int, rows: int) -> Node:
 
 
 def _pool(width: int) -> branching.Pool:
-    slots = branching.POOL + 2 * width + 2  # a dive branches at most twice on each coordinate
+    slots = min(_MOST_OPEN, _MOST_OPEN_WEIGHTS // width) + branching.longest_dive(width)
     return branching.Pool(
         allowed=np.empty((slots, SIDES, width), bool),
         weights=np.empty((slots, width)),
         thresholds=np.empty(slots),
         bounds=np.empty(slots),
-        order=np.empty(slots, np.int64),
+        order=np.arange(slots),
         last_held=np.empty(width),
     )

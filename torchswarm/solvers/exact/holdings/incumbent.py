@@ -12,6 +12,7 @@ from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import final_scores, meets_limits
 
+_NODES_A_SEARCH = 2000
 _NO_SCORE = -1e300  # of weights that meet the limits, but on which the objective is not defined
 
 
@@ -22,16 +23,20 @@ class Budget:
     Attributes:
         nodes: of the branch and bound.
         effort: the same nodes, each weighted by its size: about a nanosecond of a core a unit.
-        restarts: of the local search, in a row without gain.
+        searches: how many more local searches follow, if those nodes prove nothing.
     """
 
     nodes: float = inf
     effort: float = inf
-    restarts: int = 200
+    searches: int = 0
+
+    @classmethod
+    def of_nodes(cls, nodes: int) -> Self:
+        return cls(nodes=nodes, searches=min(nodes // _NODES_A_SEARCH, THOROUGH.searches))
 
 
-BRIEF = Budget(effort=2e7, restarts=12)  # before swarms run, which a proof makes needless
-THOROUGH = Budget(effort=5e9)
+BRIEF = Budget(effort=3e7)  # before swarms run, which a proof makes needless
+THOROUGH = Budget(effort=5e9, searches=16)
 
 
 @dataclass(frozen=True)

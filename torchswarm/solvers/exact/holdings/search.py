@@ -27,12 +27,11 @@ from torchswarm.solvers.exact.holdings.narrowed import (
     Solved,
     UnderQuadratics,
 )
-from torchswarm.solvers.exact.holdings.swaps import swapped
+from torchswarm.solvers.exact.holdings.starts import starts_of
+from torchswarm.solvers.exact.holdings.swaps import RESTARTS, swapped
 from torchswarm.solvers.exact.relaxation import relax
-from torchswarm.solvers.swarm.space import choose_sides
 
-_GLANCE = Budget(effort=1e6, restarts=2)
-_DEARER_ON_SCENARIOS = 20  # a restart there takes this many of those of the compiled search
+_GLANCE = Budget(effort=1e6)
 _LEAST_EFFORT = 1e8  # for nodes that Python solves, of which a brief search would have too few
 
 
@@ -75,7 +74,7 @@ def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumb
 
     def searched(index: Index) -> Incumbent:
         own = fitness.take(index)
-        starts = _starts(own.batch, relaxed[index])
+        starts = starts_of(own.batch, relaxed[index])
         given = best.take(index).offered(own, starts), relaxed[index], starts, budget
         if isinstance(own, ScenarioFitness):
             return _on_scenarios(own, *given)
@@ -85,24 +84,6 @@ def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumb
         return branch_and_bound(own, *given)
 
     return best.changed(best.is_open, searched)
-
-
-def _starts(batch: Batch, relaxed: Tensor) -> Tensor:
-    """[M, S, n]: the relaxation, the holdings and the guesses, or their largest weights."""
-    starts = [relaxed[:, None], batch.guesses]
-    if batch.holdings is not None:
-        by_asset = batch.holdings.where(batch.members >= 0, 0)
-        held = torch.zeros_like(relaxed).scatter_add(1, batch.members.clamp(min=0), by_asset)
-        starts.append(held[:, None])
-    weights = torch.cat(starts, 1)
-    return weights.where(meets_limits(batch, weights)[..., None], largest_weights(batch, weights))
-
-
-def largest_weights(batch: Batch, weights: Tensor) -> Tensor:
-    """Of weights [M, S, n], as many as may be held. One that must be added is next to nothing."""
-    assert batch.cardinality is not None
-    sides = choose_sides(batch.cardinality, weights.mT[..., None])[..., 0].mT
-    return sides * weights.abs().clamp(min=torch.finfo(weights.dtype).tiny)
 
 
 def _under_quadratics(
@@ -118,7 +99,7 @@ def _under_quadratics(
 
     def searched(index: Index) -> Incumbent:
         own = fitness.take(index)
-        found = best.take(index).offered(own, swapped(own, starts[index], BRIEF.restarts))
+        found = best.take(index).offered(own, swapped(own, starts[index], RESTARTS))
         return _trees(own, found, relaxed[index], budget, UnderQuadratics)
 
     return best.changed(best.is_open, searched)
@@ -146,7 +127,7 @@ def _on_scenarios(
         return _trees(fitness.take(index), found, relaxed[index], budget, OnScenarios)
 
     best = best.changed(best.is_open, searched)
-    restarts = budget.restarts // _DEARER_ON_SCENARIOS
+    restarts = budget.searches
     return best.changed(
         best.is_open & best.is_found & (restarts > 0),
         lambda index: after_moves(index, best.take(index), best.weights[:, None], restarts),

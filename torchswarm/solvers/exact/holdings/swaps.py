@@ -16,36 +16,39 @@ from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact.fused import active_set, swaps, tableau
 from torchswarm.solvers.exact.fused.choices import LONG, OUT, SHORT, TRIES, Scratch
 from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
-from torchswarm.solvers.exact.on_cpu import as_array, as_arrays
+from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piece
 from torchswarm.solvers.exact.program import Answer, Program, build_program
 from torchswarm.solvers.exact.solving import solve_program
 
+RESTARTS = 12  # in a row without gain, unless there is a reason for more or fewer
 ROUNDS = 8  # of the search under quadratic limits
 _STIFFER = 3.0  # multiplies the multipliers after holdings that can't meet those limits
 _LEAST_MULTIPLIER = 0.03
 
 
 def swapped(
-    fitness: QuadraticFitness, weights: Tensor, restarts: int, seeds: Tensor | None = None
-) -> Tensor:
-    """`search_holdings` for an objective. Without `seeds`, every search takes the same one."""
+    fitness: QuadraticFitness, weights: Tensor, restarts: int, seeds: Tensor | None = None,
+    *, tries: int = TRIES,
+) -> Tensor:  # fmt: skip
+    """`search_holdings` for an objective. Without `seeds`, the searches are numbered from 0."""
     if seeds is None:
-        seeds = torch.zeros(1, weights.shape[1], dtype=torch.int64)
-    return search_holdings(
-        build_program(fitness), fitness.P, fitness.batch, weights, seeds, restarts
-    )
+        seeds = torch.arange(weights.shape[1])[None]
+    problem = build_program(fitness), fitness.P, fitness.batch
+    return search_holdings(*problem, weights, seeds, restarts, tries)
 
 
 def search_holdings(
-    program: Program, P: Tensor, batch: Batch, weights: Tensor, seeds: Tensor, restarts: int
-) -> Tensor:
+    program: Program, P: Tensor, batch: Batch, weights: Tensor, seeds: Tensor, restarts: int,
+    tries: int = TRIES,
+) -> Tensor:  # fmt: skip
     """The best holdings found from weights [M, S, n]. They may still violate the limits.
 
     `P` is `program.P` by coordinate. The search ends after `restarts` restarts in a row without
-    gain; with none it ends at the first feasible choice.
+    gain; with none it ends at the first feasible choice. A descent ends when none of the
+    `tries` most promising moves gains.
     """
     if program.quadratics is None:
-        return _swap_search(program, P, batch, weights, seeds, restarts)
+        return _swap_search(program, P, batch, weights, seeds, restarts, tries)
     cpu = torch.device("cpu")
     problem = program.to(cpu), P.cpu(), batch.to(cpu)
     relaxed = solve_program(problem[0], compiled=True)
@@ -116,8 +119,9 @@ def _on_holdings(program: Program, batch: Batch, weights: Tensor) -> Program:
 
 
 def _swap_search(
-    program: Program, P: Tensor, batch: Batch, weights: Tensor, seeds: Tensor, restarts: int
-) -> Tensor:
+    program: Program, P: Tensor, batch: Batch, weights: Tensor, seeds: Tensor, restarts: int,
+    tries: int = TRIES,
+) -> Tensor:  # fmt: skip
     cardinality = batch.cardinality
     assert cardinality is not None
     segments = batch.region.segments
@@ -137,17 +141,17 @@ def _swap_search(
     streams = as_array(seeds)
 
     def work(start: int, stop: int) -> None:
-        scratch = _scratch(width + extra, segments.count + extra, program.rows.shape[1])
+        scratch = _scratch(width + extra, segments.count + extra, program.rows.shape[1], tries)
         swaps.search_range(
             start, stop, arrays, program.ratio, choices, restarts, streams, scratch, sides, points
         )
 
-    run_split(work, problems * count)
+    run_split(work, problems * count, grain=searches_a_piece(problems * count, segments.count))
     found = torch.from_numpy(points[..., : segments.count]).to(weights.device)
     return segments.total(found.mT).mT
 
 
-def _scratch(width: int, segments: int, rows: int) -> Scratch:
+def _scratch(width: int, segments: int, rows: int, tries: int) -> Scratch:
     shapes = [(segments, segments), *[(segments,)] * 3, (rows, segments), (rows,), (rows,)]
     return Scratch(
         small=active_set.Arrays(*(np.zeros(shape) for shape in shapes)),
@@ -159,6 +163,6 @@ def _scratch(width: int, segments: int, rows: int) -> Scratch:
         inverse=np.zeros((2, width, width)),
         hedge=np.zeros(width),
         prices=np.zeros(segments + rows),
-        moves=np.zeros((TRIES, 3)),
+        moves=np.zeros((tries, 3)),
         random=np.zeros(1, np.uint64),
     )

@@ -1,0 +1,1 @@
+"""Holding limits, against SCIP and published optima."""
