@@ -1,4 +1,4 @@
-"""Problems under holding limits as mixed-integer programmes for SCIP, in three formulations."""
+"""Problems under holding limits as mixed-integer programmes for SCIP."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,8 +8,6 @@ from pyscipopt import Model, quicksum
 
 import torchswarm as ts
 
-# The variance as one quadratic, as a sum of squares, or with its diagonal in perspective.
-FORMULATIONS = ("dense", "factored", "perspective")
 GAP = 1e-4  # at which SCIP may stop. Ours goes on to 1e-8
 SIZE = 100  # of the variance and of the weights' sum, which keeps its tolerances negligible
 
@@ -21,6 +19,9 @@ class Problem:
     objective: str  # "sharpe" or "variance"
     limits: dict
     holdings: np.ndarray | None = None
+    # SCIP adds this much of (sum of weights)^2 - 1. A covariance of returns over an index is nearly
+    # singular along the index's own weights, and would otherwise leave no diagonal to take.
+    on_budget: float = 0.0
 
     def solve(self, copies: int = 1, **options: object) -> ts.Solution:
         return ts.solve(
@@ -46,8 +47,21 @@ class Answer(NamedTuple):
     seconds: float  # of solving, without building the model
 
 
-def solve(problem: Problem, formulation: str, seconds: float, near: np.ndarray) -> Answer:
-    """`near` is a good portfolio. It only sets the scales, and the tightest valid big M."""
+def at_its_best(problem: Problem, seconds: float, near: np.ndarray) -> Answer:
+    """The quicker proof, with the diagonal in perspective or without.
+
+    The variance is a sum of squares in both, since SCIP is slower on one dense quadratic. Where
+    the perspective proves nothing in time, the weaker formulation is not tried.
+    """
+    first = solve(problem, seconds, near, perspective=True)
+    if not first.is_proven:
+        return first
+    second = solve(problem, first.seconds, near, perspective=False)
+    return second if second.is_proven else first
+
+
+def solve(problem: Problem, seconds: float, near: np.ndarray, *, perspective: bool) -> Answer:
+    """`near` is a good portfolio. It only sets the scales, and a tight but valid big M."""
     mean, limits, n = problem.mean, problem.limits, len(problem.mean)
     model = Model()
     model.hideOutput()
@@ -107,8 +121,9 @@ def solve(problem: Problem, formulation: str, seconds: float, near: np.ndarray) 
     if problem.objective == "sharpe":
         model.addCons(quicksum(mean[i] * y[i] for i in range(n)) == SIZE * (mean @ near))
 
-    cov = problem.cov / (SIZE * (near @ problem.cov @ near))
-    model.setObjective(_variance(model, formulation, cov, y, held))
+    unit = SIZE * (near @ problem.cov @ near)
+    variance = _variance(model, (problem.cov + problem.on_budget) / unit, y, held, perspective)
+    model.setObjective(variance - problem.on_budget * SIZE**2 / unit)
     model.optimize()
     value = np.nan
     if model.getNSols():
@@ -121,14 +136,10 @@ def _convex(limits: dict) -> dict:
     return {k: v for k, v in limits.items() if k not in ("min_assets", "max_assets", "min_held")}
 
 
-def _variance(model: Model, formulation: str, cov: np.ndarray, y: list, held: list) -> object:
+def _variance(model: Model, cov: np.ndarray, y: list, held: list, perspective: bool) -> object:
     assets = range(len(y))
-    if formulation == "dense":
-        risk = model.addVar()
-        model.addCons(quicksum(cov[i, j] * y[i] * y[j] for i in assets for j in assets) <= risk)
-        return risk
     terms = []
-    if formulation == "perspective":
+    if perspective:
         diagonal = largest_diagonal(cov)
         cov = cov - np.diag(diagonal)
         for i in assets:

@@ -41,6 +41,17 @@ def test_every_form_of_file_gives_the_same_forecasts(cli, table):
         np.testing.assert_allclose(weights(cli, f"--forecasts {file}"), expected, atol=1e-9)
 
 
+def test_floors_by_asset_and_a_node_limit(cli, table):
+    table.iloc[-1].to_csv("floors.csv", header=False)
+    limits = ts.Constraints(min_held=table.iloc[-1])
+    strategy = ts.Strategy(objective="variance", constraints=limits, solver=ts.Exact(1))
+    expected = ts.optimize(market(), strategy)
+    flags = "--objective variance --min-held-file floors.csv --solver exact --node-limit 1"
+    found = json.loads(cli(f"optimize north.csv --format json {flags}").out)
+    assert found["status"] == expected.status == "node limit"
+    np.testing.assert_allclose(weights(cli, flags), expected.weights, atol=1e-9)
+
+
 def test_flags_make_the_strategies_that_python_does(cli, table):
     returns = market().returns
     sectors = pd.Series(returns.columns.str[:4], returns.columns)

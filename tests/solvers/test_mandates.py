@@ -101,7 +101,7 @@ def test_a_bare_swarm_honours_the_limits_and_its_gap_is_true(seed):
 
 
 @pytest.mark.parametrize("seed", range(28))
-def test_holding_limits_come_near_to_enumeration(seed):
+def test_holding_limits_match_enumeration(seed):
     mandate = random_mandate(seed, TABLE, assets=7).without("max_turnover").without("max_weight")
     mandate.limits["max_weight"] = 0.8
     labels = mandate.returns.columns
@@ -118,8 +118,7 @@ def test_holding_limits_come_near_to_enumeration(seed):
     assert (found.weights != 0).sum() <= 4
     assert mandate.breach(found.weights) < 1e-9
     shortfall = max(mandate.shortfall(found.value, value) for value in values)
-    has_quadratics = {"max_volatility", "max_tracking_error"} & set(mandate.limits)
-    assert shortfall < (0.02 if has_quadratics else 1e-7)
+    assert shortfall < 1e-7
     assert not found.gap < shortfall - 1e-9
 
 

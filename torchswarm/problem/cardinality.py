@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor, inf
+from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.layout import Layout
@@ -11,6 +12,9 @@ from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.polytope import Polytope
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.sizes import MAX_ASSETS
+
+RESOLUTION = 2.0**17  # positions are ranked as integers, with the coordinate breaking ties
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,9 @@ def build_cardinality(limits: HoldingLimits, region: Polytope, layout: Layout) -
     holdable = can_long | can_short
     forced = (lower > 0) | (upper < 0)
 
-    def fewest_to_reach(amounts: Tensor, goal: Tensor | float) -> Tensor:
-        return (amounts.sort(1, descending=True).values.cumsum(1) < goal - SLACK).sum(1) + 1
+    def fewest_to_reach(amounts: Tensor, goal: Tensor) -> Tensor:
+        reached = pad(amounts.sort(1, descending=True).values.cumsum(1), (1, 0))
+        return (reached < goal - SLACK).sum(1)
 
     def most_that_fit(amounts: Tensor, room: Tensor | float) -> Tensor:
         return (amounts.where(holdable, inf).sort(1).values.cumsum(1) <= room + SLACK).sum(1)
@@ -107,3 +112,39 @@ def build_cardinality(limits: HoldingLimits, region: Polytope, layout: Layout) -
         most=most,
         widest=min(int(limits.max_assets.max()), sizes.shape[1]),
     )
+
+
+def choose_sides(cardinality: Cardinality, positions: Tensor) -> Tensor:
+    """-1, 0 or 1 for each of positions [M, n, S, P]: the largest are held."""
+
+    def per_particle(values: Tensor) -> Tensor:
+        return values.view(len(values), -1, 1, 1)
+
+    can_long = per_particle(cardinality.can_long)
+    can_short = per_particle(cardinality.can_short)
+    forced = per_particle(cardinality.forced)
+    long = can_long & ((positions >= 0) | ~can_short)
+    holdable = can_long | can_short
+    size = positions.abs()
+
+    # How many to hold: those nearer to their smallest position than to zero, within the limits.
+    smallest = torch.where(
+        long, per_particle(cardinality.long_from), -per_particle(cardinality.short_to)
+    )
+    wanted = (holdable & (forced | (2 * size > smallest))).sum(1, keepdim=True)
+    held = wanted.clamp(per_particle(cardinality.fewest), per_particle(cardinality.most))
+
+    # Which: the forced ones, and then the largest. Integer keys make every engine agree on ties.
+    widest = per_particle(cardinality.upper.maximum(-cardinality.lower).amax(1))
+    coordinate = torch.arange(positions.shape[1], device=positions.device).view(1, -1, 1, 1)
+    keys = ((size / widest + 2 * forced) * RESOLUTION).int() * MAX_ASSETS + coordinate.int()
+    keys = keys.where(holdable, -1)
+    ranked = keys.topk(cardinality.widest, dim=1).values
+    is_held = (keys >= ranked.gather(1, (held - 1).clamp(min=0))) & (held > 0)
+    return torch.where(long, 1, -1).to(torch.int8) * is_held
+
+
+def largest_weights(cardinality: Cardinality, weights: Tensor) -> Tensor:
+    """Of weights [M, S, n], as many as may be held. One that must be added is next to nothing."""
+    sides = choose_sides(cardinality, weights.mT[..., None])[..., 0].mT
+    return sides * weights.abs().clamp(min=torch.finfo(weights.dtype).tiny)

@@ -21,6 +21,7 @@ from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.objectives.tails import CVaR
 from torchswarm.results.description import describe, digest
 from torchswarm.results.study import COSTS, TERMS, point_name
+from torchswarm.solvers.exact.solver import Exact
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.risk_parity import RiskParity
 from torchswarm.solvers.rules.weights import Weights
@@ -42,6 +43,7 @@ _PARTS: list[tuple[Any, str]] = [
     (KMeans(), "clustering='kmeans'"),
     (DBSCAN(), "clustering='dbscan'"),
     (Swarm(), "solver=Swarm()"),
+    (Exact(), "solver=Exact()"),
     (Stretching(), "a Swarm with stretching"),
     (EWMA(), "mean=EWMA() or covariance=EWMA()"),
     (Factors(), "covariance=Factors()"),

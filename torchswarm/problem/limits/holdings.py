@@ -88,11 +88,12 @@ class HoldingLimits(Limit):
 
         # The most that one holding can reach, then two, and so on.
         reach = upper[holdable].clamp(min=0).sort(descending=True).values[:most].cumsum(0)
-        if not most or reach[-1] < least_net - SLACK:
+        may_be_cash = least_net <= 0 <= most_net and not min_assets
+        if reach[-1:].sum() < least_net - SLACK or not (most or may_be_cash):
             cause = keyword("max_assets", most) if most == max_assets else min_held
             reached = f" reach only {reach[-1:].sum():g} of {least_net:g}"
             yield cause + " and " + MAX_WEIGHT + reached
-        to_invest_fully = int((reach < least_net - SLACK).sum()) + 1
+        to_invest_fully = int((reach < least_net - SLACK).sum()) + (not may_be_cash)
         fewest = max(to_invest_fully, min_assets, int(forced.sum()))
         least_invested = floor[holdable].sort().values[:fewest].sum()
         if (lower >= 0).all() and least_invested > most_net + SLACK:

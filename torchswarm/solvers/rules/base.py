@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.base import Fitness, Objective
@@ -14,9 +15,8 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.solvers.base import SWARM, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
-from torchswarm.solvers.swarm.finish import RESTARTS
-from torchswarm.solvers.swarm.space import choose_sides
 
 _LONG_ONLY = Constraints()
 
@@ -81,7 +81,7 @@ class Rule(Solver):
 def _within_limits(batch: Batch, weights: Tensor, job: Job) -> tuple[Tensor, Tensor]:
     start = weights
     if batch.cardinality is not None:  # the search starts from the largest weights
-        start = choose_sides(batch.cardinality, weights[..., None, None])[..., 0, 0] * weights.abs()
+        start = largest_weights(batch.cardinality, weights[:, None])[:, 0]
     seed = torch.zeros(1, 1, dtype=torch.int64)  # one for all, since a rule has no seeds
     return nearest(batch, weights, start, seed, job, restarts=RESTARTS)
 

@@ -7,14 +7,14 @@ from torchswarm.problem.objectives.tails import VaR
 from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.verify import final_scores, meets_limits
 from torchswarm.solvers.base import Job
+from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
 from torchswarm.solvers.exact.scenarios import methods
 from torchswarm.solvers.swarm import projection
 from torchswarm.solvers.swarm.ascent import ascend
 from torchswarm.solvers.swarm.space import SearchSpace
 
-RESTARTS = 12  # of the search over holdings, in a row without gain
-RESTARTS_ON_SCENARIOS = 3
+RESTARTS_ON_SCENARIOS = 3  # of the search over holdings, in a row without gain
 DESCENTS = 400  # of the search for a better value at risk
 DESCENTS_AFTER_ASCENT = 30
 FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor

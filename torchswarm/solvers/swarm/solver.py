@@ -26,7 +26,8 @@ class Swarm(SwarmSettings, Solver):
     """A particle swarm, with a finish.
 
     Where the exact solver proves the optimum, `polish` would replace the swarm's result by it. No
-    swarm runs there, unless an `engine` is named or a trace is asked for.
+    swarm runs there, unless an `engine` is named or a trace is asked for. Under holding limits a
+    brief branch and bound tries for that proof, and no seed's result is worse than what it finds.
 
     Args:
         particles: how many search together.

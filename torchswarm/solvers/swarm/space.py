@@ -12,12 +12,11 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.cardinality import Cardinality
+from torchswarm.problem.cardinality import choose_sides
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.polytope import BOX_CAP, Polytope
-from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.solvers.exact import interior
 from torchswarm.solvers.exact.program import over_region
 from torchswarm.solvers.exact.solving import solve_program
@@ -25,7 +24,6 @@ from torchswarm.solvers.swarm import projection
 
 LOOSE = 1e-4  # a violation up to this is rounding, which the final weights are cleared of
 PENALTY = -1e20  # times the violation: any feasible particle outranks any other
-RESOLUTION = 2.0**17  # positions are ranked as integers, with the coordinate breaking ties
 
 
 class Placed(NamedTuple):
@@ -142,32 +140,3 @@ def _calmest(region: Polytope) -> Tensor | None:
         program = over_region(region, A / scale[..., None], b / scale).to("cpu")
         points.append(solve_program(program, compiled=True).point)
     return region.segments.total(torch.stack(points).mean(0).to(limits.b.device))
-
-
-def choose_sides(cardinality: Cardinality, positions: Tensor) -> Tensor:
-    """-1, 0 or 1 for each of positions [M, n, S, P]: the largest are held."""
-
-    def per_particle(values: Tensor) -> Tensor:
-        return values.view(len(values), -1, 1, 1)
-
-    can_long = per_particle(cardinality.can_long)
-    can_short = per_particle(cardinality.can_short)
-    forced = per_particle(cardinality.forced)
-    long = can_long & ((positions >= 0) | ~can_short)
-    holdable = can_long | can_short
-    size = positions.abs()
-
-    # How many to hold: those nearer to their smallest position than to zero, within the limits.
-    smallest = torch.where(
-        long, per_particle(cardinality.long_from), -per_particle(cardinality.short_to)
-    )
-    wanted = (holdable & (forced | (2 * size > smallest))).sum(1, keepdim=True)
-    held = wanted.clamp(per_particle(cardinality.fewest), per_particle(cardinality.most))
-
-    # Which: the forced ones, and then the largest. Integer keys make every engine agree on ties.
-    widest = per_particle(cardinality.upper.maximum(-cardinality.lower).amax(1))
-    coordinate = torch.arange(positions.shape[1], device=positions.device).view(1, -1, 1, 1)
-    keys = ((size / widest + 2 * forced) * RESOLUTION).int() * MAX_ASSETS + coordinate.int()
-    keys = keys.where(holdable, -1)
-    ranked = keys.topk(cardinality.widest, dim=1).values
-    return torch.where(long, 1, -1).to(torch.int8) * (keys >= ranked.gather(1, held - 1))

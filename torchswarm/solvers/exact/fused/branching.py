@@ -186,6 +186,7 @@ def _relax(
             if x[i] != 0:
                 pool.last_held[i] = totals[NODES]
                 held += 1
+        # About the nanoseconds of pricing, stating the model and factoring it.
         totals[EFFORT] += 2000 + 30 * len(x) + 4 * size * size + held**3 / 8
         if status in (OK, NO_EXCESS_RETURN) and is_portfolio(choices, x):
             score = _score(given, ratio, choices, x)

@@ -9,7 +9,7 @@ from torchswarm.solvers.exact.fused.tableau import Work
 OUT, LONG, SHORT = range(3)  # a coordinate's side
 SIDES = 3  # an addition is numbered SIDES x coordinate + side
 TRIED, CURRENT, CUT_DOWN = range(3)  # rows of `Scratch.sides` and `Scratch.points`
-TRIES = 24  # moves solved before a choice counts as locally best
+TRIES = 24  # moves that are usually solved before a choice counts as locally best
 
 
 class Choices(NamedTuple):
@@ -35,7 +35,7 @@ class Scratch(NamedTuple):
     inverse: Any  # [2, n, n]: a Cholesky factor on the holdings, and their inverse covariance
     hedge: Any  # [n]
     prices: Any  # [R + J]: the rows' multipliers, then the segments' reduced costs
-    moves: Any  # [TRIES, 3]: estimated loss, coordinate dropped, addition; -1 for none
+    moves: Any  # [tries, 3]: estimated loss, coordinate dropped, addition; -1 for none
     random: Any  # [1], uint64
 
 

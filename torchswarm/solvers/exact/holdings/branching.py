@@ -6,23 +6,23 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Index
+from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.fused import active_set, branching, diagonal, tableau
-from torchswarm.solvers.exact.fused.choices import SIDES, TRIES, Choices
+from torchswarm.solvers.exact.fused.choices import SHORT, SIDES, TRIES, Choices
 from torchswarm.solvers.exact.fused.node import BANDS, COUNT_ROWS, Node
 from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
-from torchswarm.solvers.exact.holdings.incumbent import Budget, Incumbent
-from torchswarm.solvers.exact.holdings.starts import largest_weights
-from torchswarm.solvers.exact.holdings.swaps import RESTARTS, swapped
+from torchswarm.solvers.exact.holdings.incumbent import RESTARTS, Budget, Incumbent
+from torchswarm.solvers.exact.holdings.swaps import swapped
 from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piece
 from torchswarm.solvers.exact.program import Program, build_program
 
-_FIRST_RESTARTS = 1
-_LAST_RESTARTS = 40
-_WIDER = 6
+_FIRST_RESTARTS = 1  # of the swaps before the tree, which does not need a good start
+_LAST_RESTARTS = 40  # and of each of a budget's searches after it
+_WIDER = 6  # times the usual count of moves, in the last of those
 _SPLITTING = 3  # the effort of finding the diagonal, per cube of the coordinates
 _RELAXING = 4  # and of the root, per cube of those that it holds
 _PLAIN_SHARE = 0.25  # of the first of those, which is spent on trying to do without it
@@ -69,7 +69,8 @@ def _after_swaps(
     fitness: QuadraticFitness, best: Incumbent, promising: Tensor, searches: int
 ) -> Incumbent:
     """Search from the best portfolio, and from the `promising` weights [M, n] of an open node."""
-    afresh = largest_weights(fitness.batch, promising[:, None])
+    assert fitness.batch.cardinality is not None
+    afresh = largest_weights(fitness.batch.cardinality, promising[:, None])
 
     def own() -> Tensor:
         return best.weights[:, None].where(best.is_found[:, None, None], afresh)
@@ -105,9 +106,11 @@ def _search(
     )
     arrays = as_arrays(program)
     rows, segments = program.rows.shape[1:]
+    width = start.shape[1]
+    cuts = BANDS - 1 if choices.allowed[:, SHORT].any() else 1
 
     def work(first: int, stop: int) -> None:
-        room = _node(start.shape[1], segments, rows), _pool(start.shape[1])
+        room = _node(width, segments + cuts * width, segments, rows), _pool(width)
         branching.search_range(first, stop, arrays, program.ratio, choices, searches, *room)
 
     run_split(work, len(batch), grain=searches_a_piece(len(batch), segments))
@@ -130,9 +133,8 @@ def _diagonal(choices: Choices, relaxed: np.ndarray) -> np.ndarray:
     problems, width = found.shape
 
     def work(start: int, stop: int) -> None:
-        diagonal.split_range(
-            start, stop, choices.P, importance, np.empty((width + 1, width)), found
-        )
+        inverse = np.empty((width + 1, width))
+        diagonal.split_range(start, stop, choices.P, importance, inverse, found)
 
     run_split(work, problems, grain=searches_a_piece(problems, width))
     return found
@@ -154,8 +156,7 @@ def _least_risk(fitness: QuadraticFitness, program: Program, relaxed: Tensor) ->
     return floor.nan_to_num(0).clamp(min=_NO_RISK)
 
 
-def _node(width: int, segments: int, rows: int) -> Node:
-    pieces = segments + (BANDS - 1) * width
+def _node(width: int, pieces: int, segments: int, rows: int) -> Node:
     rows += COUNT_ROWS
     shapes = [(pieces, pieces), *[(pieces,)] * 3, (rows, pieces), (rows,), (rows,)]
     return Node(

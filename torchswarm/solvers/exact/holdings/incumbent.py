@@ -12,6 +12,7 @@ from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import final_scores, meets_limits
 
+RESTARTS = 12  # of an ordinary swap search, in a row without gain
 _NODES_A_SEARCH = 2000
 _NO_SCORE = -1e300  # of weights that meet the limits, but on which the objective is not defined
 
@@ -66,7 +67,7 @@ class Incumbent(Batched):
 
     def gains_nothing(self, objective: Objective) -> Tensor:
         """For a ratio, which problems [M] are proven to have no portfolio that breaks even."""
-        has_no_gain = self.is_found & (self.dual_bound <= objective.break_even)
+        has_no_gain = self.is_found & ~self.is_open & (self.score <= objective.break_even)
         return has_no_gain & (objective.fallback is not None)
 
     def offered(self, fitness: Fitness, weights: Tensor) -> Self:
@@ -97,5 +98,9 @@ class Incumbent(Batched):
 
 
 def _merits(fitness: Fitness, weights: Tensor) -> Tensor:
-    scores = final_scores(fitness, weights).nan_to_num(_NO_SCORE, inf, _NO_SCORE)
+    """The scores [M, S] of weights [M, S, n], or -inf where they miss a limit."""
+    scores = final_scores(fitness, weights)
+    if scores.isnan().any():  # a ratio without risk, which nothing beats unless it gains nothing
+        scores = scores.masked_fill(scores.isnan() & (fitness.score(weights.mT) > 1), inf)
+    scores = scores.nan_to_num(_NO_SCORE, inf, _NO_SCORE)
     return scores.where(meets_limits(fitness.batch, weights), -inf)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Index
+from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.mean_variance import Sharpe, Variance
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
@@ -19,7 +20,7 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job, Relaxation
 from torchswarm.solvers.exact.holdings import tree
 from torchswarm.solvers.exact.holdings.branching import branch_and_bound
-from torchswarm.solvers.exact.holdings.incumbent import BRIEF, THOROUGH, Budget, Incumbent
+from torchswarm.solvers.exact.holdings.incumbent import BRIEF, RESTARTS, THOROUGH, Budget, Incumbent
 from torchswarm.solvers.exact.holdings.moves import moved
 from torchswarm.solvers.exact.holdings.narrowed import (
     Narrowed,
@@ -27,11 +28,10 @@ from torchswarm.solvers.exact.holdings.narrowed import (
     Solved,
     UnderQuadratics,
 )
-from torchswarm.solvers.exact.holdings.starts import starts_of
-from torchswarm.solvers.exact.holdings.swaps import RESTARTS, swapped
+from torchswarm.solvers.exact.holdings.swaps import swapped
 from torchswarm.solvers.exact.relaxation import relax
 
-_GLANCE = Budget(effort=1e6)
+_GLANCE = Budget(effort=1e6)  # where any portfolio will do
 _LEAST_EFFORT = 1e8  # for nodes that Python solves, of which a brief search would have too few
 
 
@@ -74,7 +74,7 @@ def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumb
 
     def searched(index: Index) -> Incumbent:
         own = fitness.take(index)
-        starts = starts_of(own.batch, relaxed[index])
+        starts = _starts(own.batch, relaxed[index])
         given = best.take(index).offered(own, starts), relaxed[index], starts, budget
         if isinstance(own, ScenarioFitness):
             return _on_scenarios(own, *given)
@@ -84,6 +84,19 @@ def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumb
         return branch_and_bound(own, *given)
 
     return best.changed(best.is_open, searched)
+
+
+def _starts(batch: Batch, relaxed: Tensor) -> Tensor:
+    """[M, S, n]: the relaxation, the guesses and the holdings, or else their largest weights."""
+    assert batch.cardinality is not None
+    starts = [relaxed[:, None], batch.guesses]
+    if batch.holdings is not None:
+        by_asset = batch.holdings.where(batch.members >= 0, 0)
+        held = torch.zeros_like(relaxed).scatter_add(1, batch.members.clamp(min=0), by_asset)
+        starts.append(held[:, None])
+    weights = torch.cat(starts, 1)
+    largest = largest_weights(batch.cardinality, weights)
+    return weights.where(meets_limits(batch, weights)[..., None], largest)
 
 
 def _under_quadratics(

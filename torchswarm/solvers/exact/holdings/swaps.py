@@ -20,7 +20,6 @@ from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piec
 from torchswarm.solvers.exact.program import Answer, Program, build_program
 from torchswarm.solvers.exact.solving import solve_program
 
-RESTARTS = 12  # in a row without gain, unless there is a reason for more or fewer
 ROUNDS = 8  # of the search under quadratic limits
 _STIFFER = 3.0  # multiplies the multipliers after holdings that can't meet those limits
 _LEAST_MULTIPLIER = 0.03

@@ -4,6 +4,7 @@ from typing import Any
 
 from numba import float32, uint32
 
+from torchswarm.problem.cardinality import RESOLUTION
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.runtime.jit import inlined, inner
@@ -25,7 +26,6 @@ from torchswarm.solvers.swarm.engines.fused.lanes import (
 from torchswarm.solvers.swarm.engines.shared import REBOUND, START_SPEED
 from torchswarm.solvers.swarm.projection import RESCALINGS, TINY
 from torchswarm.solvers.swarm.randomness import MIXERS, UNIT
-from torchswarm.solvers.swarm.space import RESOLUTION
 from torchswarm.solvers.swarm.stretching import STEEPEST
 
 ROWS = 4  # of the quadratic form at a time
@@ -195,7 +195,7 @@ def choose(
     w: Any, floors: Any, caps: Any, x: Any, upper: Any, long_from: Any, priority: Any,
     fewest: int, most: int,
 ) -> None:  # fmt: skip
-    """`space.choose_sides` for long-only limits: each lane's bounds, and `x` within them."""
+    """`choose_sides` for long-only limits: each lane's bounds, and `x` within them."""
     size = len(upper)
     widest = float32(0.0)
     held = splat(0.0)
