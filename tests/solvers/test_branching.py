@@ -122,6 +122,33 @@ def test_both_bounds_and_a_full_pool_agree_on_larger_problems(
     np.testing.assert_allclose(values[1:], [values[0]] * 2, rtol=1e-7)
 
 
+@pytest.mark.parametrize("objective", ["sharpe", "variance"])
+@pytest.mark.filterwarnings("ignore:.*singular")
+def test_a_singular_covariance_with_shorts_matches_enumeration(blind, objective):
+    """Six rows for nine assets: most nodes are riskless, and their models have flat directions."""
+    limits = ts.Constraints(max_assets=3, min_weight=-1, min_held=0.05)
+    for seed in range(4):
+        returns = factor_returns(np.random.default_rng(seed), 9, rows=6)
+        given = {"objective": objective, "constraints": limits}
+        best, found = (
+            ts.solve(returns.mean(0) + 0.01, np.cov(returns.T), **given, solver=solver)
+            for solver in (Enumeration(), ts.Exact())
+        )
+        assert found.status.item() == ts.Status.OK
+        assert found.value.item() == pytest.approx(best.value.item(), rel=1e-7)
+
+
+@pytest.mark.parametrize("count", [{}, {"min_assets": 12, "max_assets": 12}], ids=["any", "12"])
+def test_a_long_only_ratio_is_proven_on_fewer_rows_than_assets(count):
+    rng = np.random.default_rng(0)
+    histories = [factor_returns(rng, 40, rows=30) + 0.002 for _ in range(12)]
+    limits = ts.Constraints(max_weight=0.2, **count)
+    with pytest.warns(ts.InputWarning, match="rank-deficient"):
+        given = {"returns": np.stack(histories), "covariance": "sample", "constraints": limits}
+        found = ts.solve(**given, solver=ts.Exact())
+    assert (found.gap < 1e-6).all()
+
+
 def test_the_node_limit_gives_weights_a_gap_and_its_own_status():
     table = ts.synthetic_market(60, years=2).returns
     few = ts.Constraints(max_assets=12)

@@ -14,7 +14,13 @@ from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.problem.status import Status
 from torchswarm.solvers.base import Job, Relaxation
 from torchswarm.solvers.exact import certificate
-from torchswarm.solvers.exact.program import Answer, Program, build_program, is_scale_free
+from torchswarm.solvers.exact.program import (
+    Answer,
+    Program,
+    build_program,
+    is_scale_free,
+    over_region,
+)
 from torchswarm.solvers.exact.scenarios import methods
 from torchswarm.solvers.exact.solving import solve_program
 
@@ -60,29 +66,45 @@ def _optimum(fitness: QuadraticFitness, job: Job) -> Relaxation:
     elif not region.fully_invested:
         bound = _bound_at_any_net(fitness, program, answer, job)
     elif is_scale_free(fitness):  # the point is a position in the search box, not yet weights
-        least_risk = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
+        least_risk = least_risk_invested(fitness, weights, job)
         weights = weights / weights.sum(1, keepdim=True)
         bound = certificate.dual_bound(program, answer, least_risk * program.lower.sum(1))
         if not fitness.is_ratio:  # from the best 1 / volatility to the best -variance / 2
             bound = -0.5 / bound.square()
     else:
-        least_risk = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
-        bound = certificate.dual_bound(program, answer, least_risk)
+        bound = certificate.dual_bound(program, answer, least_risk_invested(fitness, weights, job))
 
     status = torch.where(_impossible(fitness.batch), Status.INFEASIBLE, answer.status)
     return Relaxation(fitness.at_full_size(weights[:, None])[:, 0], bound, status)
+
+
+def least_risk_invested(fitness: QuadraticFitness, weights: Tensor, job: Job) -> Tensor:
+    """A floor [M] on the volatility of weights that sum to 1, given some good `weights` [M, n].
+
+    It takes a solve only where a singular covariance defeats the quick bounds.
+    """
+    region = fitness.batch.region
+    floor = certificate.least_volatility(fitness.P, region.lower, region.upper, weights)
+    if len(weak := (floor == 0).nonzero()[:, 0]):
+        own = replace(region.take(weak), quadratics=None)
+        program = over_region(own, fitness.P[weak], fitness.q[weak])
+        floor[weak] = _least_risk_by_solving(program, job)
+    return floor
+
+
+def _least_risk_by_solving(program: Program, job: Job) -> Tensor:
+    safest = replace(program, ratio=False, q=torch.zeros_like(program.q))
+    answer = solve_program(safest, compiled=job.compiled)
+    least_variance = -2 * certificate.dual_bound(safest, answer, 0.0)
+    return (least_variance.nan_to_num(0) / 2).relu().sqrt()  # halved: a margin for rounding
 
 
 def _bound_at_any_net(
     fitness: QuadraticFitness, program: Program, answer: Answer, job: Job
 ) -> Tensor:
     """For a ratio whose weights need not sum to 1, and so may come as near as they like to cash."""
-    safest = replace(program, ratio=False, q=torch.zeros_like(program.q))
-    least_variance = -2 * certificate.dual_bound(
-        safest, solve_program(safest, compiled=job.compiled), 0.0
-    )
     per_unit = certificate.volatility_per_unit(fitness.P, fitness.batch.sizes > 0)
-    least_risk = (least_variance.nan_to_num(0) / 2).relu().sqrt()  # halved: a margin for rounding
+    least_risk = _least_risk_by_solving(program, job)
     if fitness.offset is not None:  # a positive mean takes weights large enough to pay the offset
         least_risk = least_risk.maximum(per_unit * -fitness.offset / program.q.norm(dim=1))
     away_from_cash = certificate.dual_bound(program, answer, least_risk)

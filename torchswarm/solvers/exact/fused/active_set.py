@@ -36,6 +36,7 @@ RELATIVE_PRICE = 1e-11  # a reduced cost counts if above this share of the gradi
 ABSOLUTE_PRICE = 1e-15
 NEGLIGIBLE_MOVE = 1e-11  # of a basic variable, as a share of the largest free one's
 SOUND_PIVOT = 1e-6  # an entry of the tableau times its variable's room
+SOUND_FACTOR = 1e-4  # the root of a curvature
 CYCLING = 20  # steps of length 0 in a row, after which pricing is shuffled
 TRUST = 4  # the largest factor by which one step changes a ratio's trade-off
 VANISHED = 1e-9  # a share of a mean or a variance that is only rounding
@@ -201,6 +202,20 @@ def _is_warm(work: Work, j: int) -> bool:
 
 
 @inner
+def _free_warm_variables(P: Any, size: int, work: Work) -> int:
+    """All at once, and returns how many. One that adds no curvature would spoil the factor."""
+    free = 0
+    for j in range(size):
+        if _is_warm(work, j):
+            work.free[free] = j
+            extend_factor(work, P, size, free, True)
+            if work.factor[free, free] > SOUND_FACTOR:
+                work.role[j] = FREE
+                free += 1
+    return free
+
+
+@inner
 def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     """Improve a feasible point until it meets `goal`. Returns False if the steps run out."""
     variables = size + len(work.basic)
@@ -208,11 +223,8 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     for j in range(variables):
         work.role[j] = BASIC if work.role[j] == BASIC else RESTING
     free = factored = stuck = 0
-    for j in range(size if curved else 0):
-        if _is_warm(work, j):
-            work.role[j] = FREE
-            work.free[free] = j
-            free += 1
+    if curved:
+        free = factored = _free_warm_variables(P, size, work)
     stationary = False  # whether the free variables are at their own optimum
     for _ in range(200 + 50 * variables):
         mean = dot(work.q, work.x, size)
@@ -240,6 +252,7 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
         factored = free
         stationary = _direction(work, free, goal, trade_off, mean, variance)
         length, blocker = _step(work, P, size, free)
+        work.effort[0] += (free + 4 * len(work.basic)) * (free + size)
         stuck = stuck + 1 if length == 0 else 0
         if blocker < 0:
             continue

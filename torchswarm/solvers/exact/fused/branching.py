@@ -176,18 +176,17 @@ def _relax(
 
     tightest = np.inf
     while True:
+        node.work.effort[0] = 0.0
         status, size = solve_model(given, ratio, choices, node)
         bound, claimed, joined = bound_node(
             given, ratio, choices, node, status, size, search.least_risk
         )
         tightest = min(tightest, bound)
-        held = 0
         for i in range(len(x)):
             if x[i] != 0:
                 pool.last_held[i] = totals[NODES]
-                held += 1
-        # About the nanoseconds of pricing, stating the model and factoring it.
-        totals[EFFORT] += 2000 + 30 * len(x) + 4 * size * size + held**3 / 8
+        # About the nanoseconds of pricing, of stating the model and of solving it.
+        totals[EFFORT] += 2000 + 60 * len(x) + 2 * size * size + node.work.effort[0] / 2
         if status in (OK, NO_EXCESS_RETURN) and is_portfolio(choices, x):
             score = _score(given, ratio, choices, x)
             if score > totals[SCORE]:

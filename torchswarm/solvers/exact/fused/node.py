@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchswarm.runtime.jit import inner
-from torchswarm.solvers.exact.fused.active_set import UNBOUNDED, Arrays, solve
+from torchswarm.solvers.exact.fused.active_set import FAILED, UNBOUNDED, Arrays, solve
 from torchswarm.solvers.exact.fused.choices import LONG, SHORT, Choices, part
 from torchswarm.solvers.exact.fused.sides import DUST, floor_of, hull_of, is_undecided
 from torchswarm.solvers.exact.fused.tableau import Work
@@ -97,6 +97,8 @@ def solve_model(given: Arrays, ratio: bool, choices: Choices, node: Node) -> tup
     model.caps[rows + 1] = node.figures[LEFT]
 
     status = solve(model, size, ratio, node.point, node.work)[0]
+    if status == FAILED:  # its point may not even be finite, so the node keeps its start
+        return status, size
     for i in range(len(node.weights)):
         node.weights[i] = node.beyond[i] = 0.0
     for a in range(size):
@@ -128,7 +130,7 @@ def _add_pieces(given: Arrays, ratio: bool, choices: Choices, node: Node, i: int
         for j in range(choices.first[i], choices.first[i + 1]):
             left = max(cuts[band], choices.edges[j, 0])
             right = min(cuts[band + 1], choices.edges[j, 1])
-            if left >= right or (part(low, left, right) == 0 and part(high, left, right) == 0):
+            if not left < right or part(low, left, right) == part(high, left, right) == 0:
                 continue
             model.lower[size] = part(low, left, right)
             model.upper[size] = part(high, left, right)

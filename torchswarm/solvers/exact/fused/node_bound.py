@@ -82,6 +82,8 @@ def bound_node(
         linear += least
         half_norm += most
 
+    if not np.isfinite(linear + half_norm):
+        return np.inf, np.inf, 0
     if status == OK and ratio:
         ideal = np.sqrt(2 * half_norm) / on_mean
         slack = max(-linear, 0.0) / on_mean

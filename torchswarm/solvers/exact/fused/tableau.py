@@ -34,12 +34,13 @@ class Work(NamedTuple):
     factor: Any  # [J, J], lower triangular
     steps: Any  # [2, J]
     follow: Any  # [R], the basic variables' step
+    effort: Any  # [1], a running count of the multiplications in steps and factors
 
 
 def allocate(segments: int, rows: int) -> Work:
     variables = segments + rows
     indices = (np.zeros(length, np.int64) for length in (variables, segments, rows))
-    shapes = (rows, variables), (segments, segments), (2, segments), (rows,)
+    shapes = (rows, variables), (segments, segments), (2, segments), (rows,), (1,)
     return Work._make([*np.zeros((8, variables)), *indices, *(np.zeros(each) for each in shapes)])
 
 
@@ -64,6 +65,7 @@ def add_row_of(P: Any, j: int, amount: float, into: Any, size: int) -> None:
 def extend_factor(work: Work, P: Any, size: int, place: int, curved: bool) -> None:
     """Add to the Cholesky factor the row of the free variable at `place`."""
     j = work.free[place]
+    work.effort[0] += place * (place / 2 + len(work.basic)) + size * len(work.basic)
     column = work.column
     factor = work.factor
     for i in range(size + len(work.basic)):

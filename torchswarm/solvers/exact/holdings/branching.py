@@ -9,7 +9,9 @@ from torchswarm.problem.batched import Index
 from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.exact import certificate
 from torchswarm.solvers.exact.fused import active_set, branching, diagonal, tableau
 from torchswarm.solvers.exact.fused.choices import SHORT, SIDES, TRIES, Choices
@@ -19,6 +21,7 @@ from torchswarm.solvers.exact.holdings.incumbent import RESTARTS, Budget, Incumb
 from torchswarm.solvers.exact.holdings.swaps import swapped
 from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piece
 from torchswarm.solvers.exact.program import Program, build_program
+from torchswarm.solvers.exact.relaxation import least_risk_invested
 
 _FIRST_RESTARTS = 1  # of the swaps before the tree, which does not need a good start
 _LAST_RESTARTS = 40  # and of each of a budget's searches after it
@@ -146,9 +149,8 @@ def _least_risk(fitness: QuadraticFitness, program: Program, relaxed: Tensor) ->
     If the weights need not sum to 1, any can be scaled up at no loss until they meet a limit or a
     kink. Their sizes then sum to at least the nearest of those.
     """
-    region = fitness.batch.region
-    if region.fully_invested:
-        floor = certificate.least_volatility(fitness.P, region.lower, region.upper, relaxed)
+    if fitness.batch.region.fully_invested:
+        floor = least_risk_invested(fitness, relaxed, Job(CPU))
     else:
         ends = torch.cat([program.lower, program.upper, program.floors, program.caps], 1).abs()
         length = ends.where(ends > 0, inf).amin(1) / fitness.batch.size.sqrt()
