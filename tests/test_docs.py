@@ -54,6 +54,20 @@ def test_the_examples_of_own_inputs(users_folder, capsys):
     assert abs(names["portfolio"].exposures["beta"]) <= 0.05 + 1e-9
 
 
+def test_the_examples_of_tracking():
+    names = {}
+    exec("\n".join(blocks("docs/tracking.md", "python")), names)
+    assert names["portfolio"].status == "ok"
+    table = names["table"].reset_index().fillna({"max_turnover": 2})
+    errors, turnover = (
+        table.pivot(index="max_assets", columns="max_turnover", values=column)
+        for column in ("tracking_error", "turnover")
+    )
+    assert (errors.diff().dropna() < 0).all(axis=None)
+    assert (errors.loc[10] > names["portfolio"].value).all()
+    assert (turnover[0.3] < 0.3).all() and (turnover[2] > 0.5).all()
+
+
 def test_the_example_of_a_grid():
     names = {}
     exec(blocks("docs/grids.md", "python")[0], names)

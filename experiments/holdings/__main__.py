@@ -41,6 +41,8 @@ def by_scip(
 
 def proofs() -> None:
     rows = []
+    few = ts.Constraints(**MANDATES[0])
+    ts.solve(*moments(windows(60, 4)), objective="variance", constraints=few)  # loads the kernels
     for assets in (20, 50, 100, 250, 471):
         for objective in ("sharpe", "variance"):
             is_hard = assets > 100 and objective == "variance"

@@ -222,6 +222,22 @@ def test_published_buy_in_optima_are_proven(shared, name):
     assert ts.solve(mean, cov, **given).gap.item() < 0.1  # it is 8 without the perspective
 
 
+def test_the_published_value_of_pard200_c_takes_a_slightly_lower_return(shared):
+    mean, cov, limits, known = published.buy_in(shared, "pard200_c")
+    stated, eased = (
+        ts.solve(
+            mean,
+            cov,
+            objective="variance",
+            constraints=ts.Constraints(**limits | {"min_return": limits["min_return"] - less}),
+            solver=ts.Exact(),
+        )
+        for less in (0, 1e-6)
+    )
+    assert eased.value.item() < known < stated.value.item() < known * 1.0002
+    assert stated.gap.item() < 1e-6
+
+
 def test_five_names_that_track_the_hang_seng_are_the_best_of_all(shared):
     stocks, index = published.index_tracking(shared, 1)
     market = ts.Market(pd.DataFrame(stocks), 0, pd.Series(index), periods_per_year=52)
