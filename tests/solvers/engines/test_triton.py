@@ -19,10 +19,13 @@ from torchswarm.solvers.swarm import engines
 from torchswarm.solvers.swarm.engines import torch_engine, trial, triton_engine
 
 TILES = ["80,64,64", "90,64,64"]  # the largest, as architecture, particles and assets
+# Old interpreters read a loop's bound in a way that NumPy deprecates, and from 2.4 refuses.
+OLD_INTERPRETER = "ignore:Conversion of an array with ndim:DeprecationWarning"
 
 
 def run_checks(arguments, environment):
-    command = [sys.executable, "-W", "error", "-m", triton_checks.__name__, *arguments]
+    command = [sys.executable, "-W", "error", "-W", OLD_INTERPRETER, "-m", triton_checks.__name__]
+    command += arguments
     root, environment = Path(__file__).parents[3], os.environ | environment
     done = subprocess.run(command, env=environment, cwd=root, capture_output=True, timeout=900)
     assert done.returncode == 0, done.stderr.decode()

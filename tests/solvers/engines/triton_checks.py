@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import torch
@@ -84,7 +85,8 @@ def build(arch, particles, assets):
     with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
         cubin.write(built[0].asm["cubin"])
         cubin.flush()
-        command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", cubin.name]
+        tools = Path(triton.__file__).parent / "backends" / "nvidia" / "bin"
+        command = [tools / "cuobjdump", "-res-usage", cubin.name]
         usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     ptx = built[0].asm["ptx"]
     return {

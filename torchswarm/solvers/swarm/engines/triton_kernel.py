@@ -12,7 +12,8 @@ from torchswarm.problem.objectives import quadratic
 from torchswarm.solvers.swarm import projection, randomness, stretching
 from torchswarm.solvers.swarm.engines import shared
 
-# A kernel may read only those globals that are marked constant.
+# A kernel may read only those globals that are marked constant. Keep them to the right of an
+# operator: on the left, the interpreter of Triton 3.7 takes the result for a constant too.
 START_SPEED = tl.constexpr(shared.START_SPEED)
 REBOUND = tl.constexpr(shared.REBOUND)
 TINY = tl.constexpr(projection.TINY)
@@ -71,61 +72,63 @@ def run(
     idle = step
     stalled = step
 
-    while (step < iterations) & (idle < patience):
-        if search_box:
-            w = x / tl.sum(x, 1)[:, None]
-        else:
-            x = _fill(x, lower, upper)
-            w = x
-        score = tl.where(real, _score(w, mean, cov, width, ratio), LOWEST)
-        top = tl.max(score)
-        improved = top > best_score
-        if improved:
-            best = _first_at(w, score == top, lane)
-            best_score = top
-        if traced:
-            tl.store(history + swarm * iterations + step, best_score)
-        marked_score, idle = _count_stall(marked_score, idle, best_score, tolerance)
+    # A `while` would do, but Triton 3.5 fails to compile it.
+    for _ in range(iterations):
+        if idle < patience:
+            if search_box:
+                w = x / tl.sum(x, 1)[:, None]
+            else:
+                x = _fill(x, lower, upper)
+                w = x
+            score = tl.where(real, _score(w, mean, cov, width, ratio), LOWEST)
+            top = tl.max(score)
+            improved = top > best_score
+            if improved:
+                best = _first_at(w, score == top, lane)
+                best_score = top
+            if traced:
+                tl.store(history + swarm * iterations + step, best_score)
+            marked_score, idle = _count_stall(marked_score, idle, best_score, tolerance)
 
-        rank = score
-        if trap_score > LOWEST:
-            apart = w - trap[None, :]
-            distance = tl.sqrt(tl.sum(apart * apart, 1))
-            rank = _stretched(score, distance, trap_score, gamma1, gamma2, mu, repel)
-        better = real & (rank > own_rank)
-        own = tl.where(better[:, None], x, own)
-        own_rank = tl.where(better, rank, own_rank)
-        top = tl.max(own_rank)
-        leader = _first_at(own, own_rank == top, lane)[None, :]
+            rank = score
+            if trap_score > LOWEST:
+                apart = w - trap[None, :]
+                distance = tl.sqrt(tl.sum(apart * apart, 1))
+                rank = _stretched(score, distance, trap_score, gamma1, gamma2, mu, repel)
+            better = real & (rank > own_rank)
+            own = tl.where(better[:, None], x, own)
+            own_rank = tl.where(better, rank, own_rank)
+            top = tl.max(own_rank)
+            leader = _first_at(own, own_rank == top, lane)[None, :]
 
-        key = _mix(first_key + (step + 1) * GOLDEN)
-        scatter_by = tl.full([], 0, tl.float32)
-        if after > 0:
-            if not improved:
-                gamma1 = tl.abs(gamma1 + drift * _normal(key - 1))
-                gamma2 = tl.abs(gamma2 + drift * _normal(key - 2))
-                mu = tl.abs(mu + drift * _normal(key - 3))
-            marked_rank, stalled = _count_stall(marked_rank, stalled, top, tolerance)
-            gathered = tl.sum((own_rank >= top - GATHERED * tl.abs(top)).to(tl.int32))
-            if (stalled >= after) & (2 * gathered >= particles):
-                trap = best
-                trap_score = best_score
-                scatter_by = scatter_by + UNIT
-                own_rank = tl.full([P], LOWEST, tl.float32)
-                marked_rank = tl.full([], LOWEST, tl.float32)
+            key = _mix(first_key + (step + 1) * GOLDEN)
+            scatter_by = tl.full([], 0, tl.float32)
+            if after > 0:
+                if not improved:
+                    gamma1 = tl.abs(gamma1 + drift * _normal(key - 1))
+                    gamma2 = tl.abs(gamma2 + drift * _normal(key - 2))
+                    mu = tl.abs(mu + drift * _normal(key - 3))
+                marked_rank, stalled = _count_stall(marked_rank, stalled, top, tolerance)
+                gathered = tl.sum((own_rank >= top - tl.abs(top) * GATHERED).to(tl.int32))
+                if (stalled >= after) & (2 * gathered >= particles):
+                    trap = best
+                    trap_score = best_score
+                    scatter_by = scatter_by + UNIT
+                    own_rank = tl.full([P], LOWEST, tl.float32)
+                    marked_rank = tl.full([], LOWEST, tl.float32)
 
-        terms = schedule + 3 * step
-        inertia = tl.load(terms)
-        c1 = tl.load(terms + 1)
-        c2 = tl.load(terms + 2)
-        r1, r2 = _draws(key, _mix(second_key + (step + 1) * GOLDEN), lane, own_index)
-        memory = tl.where(personal_bests != 0, own, leader)
-        v = inertia * v + c1 * r1 * (memory - x) + c2 * r2 * (leader - x)
-        v += (r1 - r2) * ((upper - lower) * scatter_by)
-        unbounded = x + v
-        x = tl.minimum(tl.maximum(unbounded, lower), upper)
-        v = tl.where((x != unbounded) & (bounce != 0), v * REBOUND, v)
-        step += 1
+            terms = schedule + 3 * step
+            inertia = tl.load(terms)
+            c1 = tl.load(terms + 1)
+            c2 = tl.load(terms + 2)
+            r1, r2 = _draws(key, _mix(second_key + (step + 1) * GOLDEN), lane, own_index)
+            memory = tl.where(personal_bests != 0, own, leader)
+            v = inertia * v + c1 * r1 * (memory - x) + c2 * r2 * (leader - x)
+            v += (r1 - r2) * ((upper - lower) * scatter_by)
+            unbounded = x + v
+            x = tl.minimum(tl.maximum(unbounded, lower), upper)
+            v = tl.where((x != unbounded) & (bounce != 0), v * REBOUND, v)
+            step += 1
 
     tl.store(weights + swarm * width + own_index, best, usable)
     tl.store(steps + swarm, step)
@@ -157,7 +160,7 @@ def _fill(x, lower, upper):
     """`projection.fill`."""
     excess = x - lower
     room = upper - lower
-    budget = tl.maximum(BUDGET - tl.sum(lower), 0.0)
+    budget = tl.maximum(-tl.sum(lower) + BUDGET, 0.0)
     factor = budget / tl.maximum(tl.sum(excess, 1), TINY)
     for _ in tl.static_range(RESCALINGS):
         capped = excess * factor[:, None] >= room
