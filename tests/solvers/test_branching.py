@@ -18,7 +18,7 @@ from tests.solvers.holding_mandates import (
 )
 from tests.solvers.oracle import factor_returns, random_moments
 from torchswarm.solvers.exact.fused import diagonal
-from torchswarm.solvers.exact.holdings import branching, search
+from torchswarm.solvers.exact.holdings import branching, narrowed, search
 
 pytest.importorskip("cvxpy")
 TABLE = ts.synthetic_market(30, years=3).returns + 0.0003
@@ -147,6 +147,22 @@ def test_a_long_only_ratio_is_proven_on_fewer_rows_than_assets(count):
         given = {"returns": np.stack(histories), "covariance": "sample", "constraints": limits}
         found = ts.solve(**given, solver=ts.Exact())
     assert (found.gap < 1e-6).all()
+
+
+def test_a_node_that_fails_to_solve_is_branched_on_and_not_lost(blind, monkeypatch):
+    given = {"objective": "cvar", "constraints": ts.Constraints(max_assets=2)}
+    given["returns"] = TABLE.iloc[:100, :6]
+    best = ts.solve(**given, solver=Enumeration())
+    solve = narrowed.OnScenarios._solve
+
+    def fails_above_the_leaves(self, lower, upper, start):
+        found = solve(self, lower, upper, start)
+        return found._replace(status=ts.Status.FAILED) if (upper > 0).sum() > 2 else found
+
+    monkeypatch.setattr(narrowed.OnScenarios, "_solve", fails_above_the_leaves)
+    found = ts.solve(**given, solver=ts.Exact())
+    assert found.value.item() == pytest.approx(best.value.item(), rel=1e-9)
+    assert found.gap.item() < 1e-6
 
 
 def test_the_node_limit_gives_weights_a_gap_and_its_own_status():

@@ -100,6 +100,7 @@ def test_a_bare_swarm_honours_the_limits_and_its_gap_is_true(seed):
             assert -1e-8 < mandate.shortfall(found.value, best.value) <= found.gap + 1e-9
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(28))
 def test_holding_limits_match_enumeration(seed):
     mandate = random_mandate(seed, TABLE, assets=7).without("max_turnover").without("max_weight")

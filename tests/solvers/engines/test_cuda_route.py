@@ -12,7 +12,8 @@ from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
 from torchswarm.solvers.exact import mehrotra
-from torchswarm.solvers.swarm import ascent
+from torchswarm.solvers.exact.holdings.incumbent import Budget
+from torchswarm.solvers.swarm import ascent, solver
 from torchswarm.sweeps import ledger
 
 SMALL = ts.Swarm(particles=4, iterations=3)
@@ -196,3 +197,27 @@ def test_exact_steps_on_scenarios_give_the_cpus_answer(monkeypatch, space, objec
         found = cases.solve(space, objective, swarm={"polish": True}, device=GPU)
         assert on_gpu(found.weights)
         torch.testing.assert_close(found.value.cpu(), expected.value)
+
+
+HOLDING_ROUTES = {
+    "exact": {"objective": "variance", "solver": ts.Exact()},
+    "swaps": {"objective": "variance"},
+    "moves": {"objective": "cvar"},
+    "local moves": {"objective": "calmar", "solver": SMALL},
+    "rule": {"solver": ts.InverseVolatility()},
+}
+
+
+@pytest.mark.parametrize("name", HOLDING_ROUTES)
+def test_searches_over_holdings_give_the_cpus_answer(monkeypatch, name):
+    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
+    monkeypatch.setattr(solver, "BRIEF", Budget(nodes=1))  # so that each seed searches on
+    returns = ts.synthetic_market(assets=12, years=0.3).returns.to_numpy() + 0.002
+    given = {"returns": returns, "holdings": [0.5, 0.3, 0.2] + [0] * 9, "seeds": 2}
+    given["constraints"] = ts.Constraints(max_assets=3, max_turnover=0.7)
+    wanted = ts.solve(**given, **HOLDING_ROUTES[name])
+    assert wanted.used_seeds == (name not in ("exact", "rule"))
+    with pretend_cuda(monkeypatch):
+        found = ts.solve(**given, **HOLDING_ROUTES[name], device=GPU)
+        assert on_gpu(found.weights)
+        torch.testing.assert_close(found.value.cpu(), wanted.value)

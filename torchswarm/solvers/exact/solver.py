@@ -15,7 +15,7 @@ from torchswarm.solvers.exact.holdings.incumbent import THOROUGH, Budget
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
 from torchswarm.text import short_repr
 
-_MOST_NODES = 2**53  # they are counted in float64
+_MOST_NODES = 10**12  # far more than any machine could search
 
 
 def is_convex(problems: Problems, objective: Objective) -> bool:

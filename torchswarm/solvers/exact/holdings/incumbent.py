@@ -52,7 +52,8 @@ class Incumbent(Batched):
     @classmethod
     def none(cls, fitness: Fitness, dual_bound: Tensor) -> Self:
         score = torch.full_like(dual_bound, -inf)
-        return cls(torch.zeros_like(fitness.batch.mean), score, dual_bound, score < 0)
+        is_open = torch.ones_like(score, dtype=torch.bool)
+        return cls(torch.zeros_like(fitness.batch.mean), score, dual_bound, is_open)
 
     @property
     def is_found(self) -> Tensor:

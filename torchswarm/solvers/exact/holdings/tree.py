@@ -32,7 +32,9 @@ def search(
             if needed > left:
                 bound = -np.inf
                 break
-            if node is None or (weights < lower).any() or (weights > upper).any():
+            # A child keeps its parent's optimum, if that lies within its own bounds.
+            is_outside = ((weights < lower) | (weights > upper)).any()
+            if node is None or np.isnan(node.score) or is_outside:
                 if nodes <= 0:
                     heapq.heappush(waiting, (-bound, next(order), allowed, weights))
                     bound = -np.inf
