@@ -165,6 +165,20 @@ def test_a_node_that_fails_to_solve_is_branched_on_and_not_lost(blind, monkeypat
     assert found.gap.item() < 1e-6
 
 
+def test_a_tree_of_failed_nodes_proves_no_infeasibility(blind, monkeypatch):
+    failed = narrowed.Solved(np.zeros(4), np.nan, np.nan)
+    monkeypatch.setattr(narrowed.Narrowed, "solve", lambda *_: failed)
+    # The least variance of any two is 0.8, and the cap leaves room for none of them.
+    limits = ts.Constraints(max_assets=2, max_volatility=0.85)
+    given = {"objective": "variance", "constraints": limits, "solver": ts.Exact()}
+    problem = np.ones(4), np.diag([1.6, 1.6, 1.6, 1.6])
+    with pytest.raises(ts.InputError, match="there may be one"):
+        ts.solve(*problem, **given)
+    monkeypatch.undo()
+    with pytest.raises(ts.InputError, match="no portfolio meets the limits"):
+        ts.solve(*problem, **given)
+
+
 def test_the_node_limit_gives_weights_a_gap_and_its_own_status():
     table = ts.synthetic_market(60, years=2).returns
     few = ts.Constraints(max_assets=12)

@@ -17,7 +17,7 @@ from torchswarm.solvers.exact.fused import active_set, branching, diagonal, tabl
 from torchswarm.solvers.exact.fused.choices import SHORT, SIDES, TRIES, Choices
 from torchswarm.solvers.exact.fused.node import BANDS, COUNT_ROWS, Node
 from torchswarm.solvers.exact.holdings.choices import as_choices, constants_in
-from torchswarm.solvers.exact.holdings.incumbent import RESTARTS, Budget, Incumbent
+from torchswarm.solvers.exact.holdings.incumbent import RESTARTS, Budget, Incumbent, is_unrefuted
 from torchswarm.solvers.exact.holdings.swaps import swapped
 from torchswarm.solvers.exact.on_cpu import as_array, as_arrays, searches_a_piece
 from torchswarm.solvers.exact.program import Program, build_program
@@ -125,7 +125,7 @@ def _search(
         weights=weights.where(is_sound[:, None], best.weights),
         score=(score + offset).where(is_better & is_sound, best.score),
         dual_bound=best.dual_bound.fmin(bound + offset),
-        is_open=(is_open > 0) | ~is_sound,
+        is_open=(is_open > 0) | ~is_sound | is_unrefuted(fitness, score, bound),
     )
     return found, used, torch.from_numpy(start[:, : batch.width])
 

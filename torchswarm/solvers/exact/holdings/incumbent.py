@@ -98,6 +98,13 @@ class Incumbent(Batched):
         return whole
 
 
+def is_unrefuted(fitness: Fitness, score: Tensor, bound: Tensor) -> Tensor:
+    """Which searches [M] found no portfolio, but ended on a node that they could not rule out."""
+    objective = fitness.objective
+    nothing_of_use = -inf if objective.fallback is None else objective.break_even
+    return (score == -inf) & (bound > nothing_of_use)
+
+
 def _merits(fitness: Fitness, weights: Tensor) -> Tensor:
     """The scores [M, S] of weights [M, S, n], or -inf where they miss a limit."""
     scores = final_scores(fitness, weights)

@@ -20,7 +20,14 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job, Relaxation
 from torchswarm.solvers.exact.holdings import tree
 from torchswarm.solvers.exact.holdings.branching import branch_and_bound
-from torchswarm.solvers.exact.holdings.incumbent import BRIEF, RESTARTS, THOROUGH, Budget, Incumbent
+from torchswarm.solvers.exact.holdings.incumbent import (
+    BRIEF,
+    RESTARTS,
+    THOROUGH,
+    Budget,
+    Incumbent,
+    is_unrefuted,
+)
 from torchswarm.solvers.exact.holdings.moves import moved
 from torchswarm.solvers.exact.holdings.narrowed import (
     Narrowed,
@@ -167,4 +174,5 @@ def _trees(
     )
     is_sound = (score == best.score) | meets_limits(fitness.batch, weights[:, None])[:, 0]
     best = best.offered(fitness, weights[:, None])
-    return replace(best, dual_bound=bound, is_open=is_open | ~is_sound)
+    is_open |= ~is_sound | is_unrefuted(fitness, score, bound)
+    return replace(best, dual_bound=bound, is_open=is_open)
