@@ -83,8 +83,9 @@ class Swarm(SwarmSettings, Solver):
         return self.iterations
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
-        exact = is_convex(problems, objective) and not has_holding_limits(problems).any()
-        return _insists(job) or not (exact and self.polish)
+        return self.always_traces(problems, objective, job) or bool(
+            has_holding_limits(problems).any()
+        )
 
     def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
         return _insists(job) or not (is_convex(problems, objective) and self.polish)

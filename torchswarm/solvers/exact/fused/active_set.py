@@ -20,6 +20,11 @@ from torchswarm.solvers.exact.fused.tableau import (
     pivot,
     solve_factor,
 )
+from torchswarm.solvers.exact.fused.warm_start import (
+    free_warm_variables,
+    make_tight_rows_nonbasic,
+    room_of,
+)
 
 # What a descent improves. POSITIVE_MEAN is LINEAR, but stops once a ratio has somewhere to start.
 LINEAR, QUADRATIC, RATIO, POSITIVE_MEAN = range(4)
@@ -35,8 +40,6 @@ STARTING_MEAN = 1e-3
 RELATIVE_PRICE = 1e-11  # a reduced cost counts if above this share of the gradient, plus the next
 ABSOLUTE_PRICE = 1e-15
 NEGLIGIBLE_MOVE = 1e-11  # of a basic variable, as a share of the largest free one's
-SOUND_PIVOT = 1e-6  # an entry of the tableau times its variable's room
-SOUND_FACTOR = 1e-4  # the root of a curvature
 CYCLING = 20  # steps of length 0 in a row, after which pricing is shuffled
 TRUST = 4  # the largest factor by which one step changes a ratio's trade-off
 VANISHED = 1e-9  # a share of a mean or a variance that is only rounding
@@ -88,7 +91,7 @@ def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tupl
         return INFEASIBLE, -violation
     for j in range(size):
         work.q[j] = given.q[j]
-    _make_tight_rows_nonbasic(size, work)
+    make_tight_rows_nonbasic(size, work)
 
     status = OK
     if ratio and not _descend(given.P, size, POSITIVE_MEAN, work):
@@ -123,7 +126,8 @@ def _start(given: Arrays, size: int, point: Any, work: Work) -> None:
     count = len(given.floors)
     for j in range(size + count):
         work.q[j] = work.price[j] = 0.0
-        work.bias[j] = work.bias[j] if j < size else 0.0
+        if j >= size:  # a slack has none, but a larger programme may have left one here
+            work.bias[j] = 0.0
         work.Px[j] = work.bias[j]
         work.role[j] = RESTING if j < size else BASIC
     for j in range(size):
@@ -172,50 +176,6 @@ def _phase_one(given: Arrays, size: int, work: Work) -> float:
 
 
 @inner
-def _make_tight_rows_nonbasic(size: int, work: Work) -> None:
-    """Crash a basis from a warm start. Otherwise each such row would cost a new factor."""
-    for r in range(len(work.basic)):
-        slack = work.basic[r]
-        if slack < size or _room(work, slack) > FEASIBLE:
-            continue
-        best = -1
-        highest = SOUND_PIVOT
-        for j in range(size):
-            merit = abs(work.table[r, j]) * _room(work, j)
-            if merit > highest and _is_warm(work, j):
-                best = j
-                highest = merit
-        if best >= 0:
-            pivot(work, r, best, size + len(work.basic))
-
-
-@inner
-def _room(work: Work, j: int) -> float:
-    """How far a variable is from its nearer bound."""
-    return min(work.x[j] - work.lower[j], work.upper[j] - work.x[j], 1.0)
-
-
-@inner
-def _is_warm(work: Work, j: int) -> bool:
-    """Whether it rests where only an earlier solve would have left it."""
-    return work.role[j] == RESTING and work.x[j] != 0 and _room(work, j) > 0
-
-
-@inner
-def _free_warm_variables(P: Any, size: int, work: Work) -> int:
-    """All at once, and returns how many. One that adds no curvature would spoil the factor."""
-    free = 0
-    for j in range(size):
-        if _is_warm(work, j):
-            work.free[free] = j
-            extend_factor(work, P, size, free, True)
-            if work.factor[free, free] > SOUND_FACTOR:
-                work.role[j] = FREE
-                free += 1
-    return free
-
-
-@inner
 def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     """Improve a feasible point until it meets `goal`. Returns False if the steps run out."""
     variables = size + len(work.basic)
@@ -224,7 +184,7 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
         work.role[j] = BASIC if work.role[j] == BASIC else RESTING
     free = factored = stuck = 0
     if curved:
-        free = factored = _free_warm_variables(P, size, work)
+        free = factored = free_warm_variables(P, size, work)
     stationary = False  # whether the free variables are at their own optimum
     for _ in range(200 + 50 * variables):
         mean = dot(work.q, work.x, size)
@@ -325,6 +285,7 @@ def _direction(
 
     # As the trade-off varies, the step's end traces the free variables' mean-variance frontier.
     # Its tangency portfolio is where the trade-off equals variance / mean of its least-risk point.
+    # With a bias, "variance" stands for slope . x, and the same condition gains the two bias terms.
     solve_factor(work.factor, per_trade_off, free)
     no_mean = VANISHED * mean
     no_variance = VANISHED * variance
@@ -390,7 +351,7 @@ def _best_pivot(work: Work, row: int, free: int) -> int:
     highest = -1.0
     for place in range(free):
         j = work.free[place]
-        merit = abs(work.table[row, j]) * (max(_room(work, j), 0.0) + 0.01)
+        merit = abs(work.table[row, j]) * (max(room_of(work, j), 0.0) + 0.01)
         if merit > highest:
             best = place
             highest = merit

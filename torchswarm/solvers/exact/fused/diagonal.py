@@ -1,7 +1,8 @@
 """A large diagonal d that leaves P - diag(d) positive definite, for the perspective bound.
 
-Coordinate ascent on sum of a log d + log det (P - diag(d)), with a rising from sweep to sweep, as
-in Dong (2016). Each step has a closed form, and updates the inverse by Sherman and Morrison.
+A barrier method: coordinate ascent on sum of (weight x log d) + log det (P - diag(d)), with weights
+that rise from sweep to sweep. Each step has a closed form, and updates the inverse by the
+Sherman-Morrison formula.
 """
 
 from typing import Any

@@ -79,6 +79,7 @@ def solve_model(given: Arrays, ratio: bool, choices: Choices, node: Node) -> tup
     for i in range(len(node.weights)):
         if node.is_working[i]:
             size = _add_pieces(given, ratio, choices, node, i, size)
+    # Pieces share their owners' covariances. Only curved ones keep the diagonal's part of P.
     first = 0  # of the pieces with the same owner
     for a in range(size):
         i = owner[a]
@@ -88,6 +89,8 @@ def solve_model(given: Arrays, ratio: bool, choices: Choices, node: Node) -> tup
         for b in range(first, a + 1):
             if not (node.is_curved[a] and node.is_curved[b]):
                 model.P[a, b] = model.P[b, a] = choices.P[i, i] - curvature_of(ratio, node, i)
+
+    # The programme's own rows, and then the two that count assets.
     rows = len(given.floors)
     for r in range(rows + COUNT_ROWS):
         model.floors[r] = given.floors[r] if r < rows else -UNBOUNDED
@@ -112,7 +115,11 @@ def solve_model(given: Arrays, ratio: bool, choices: Choices, node: Node) -> tup
 
 @inner
 def _add_pieces(given: Arrays, ratio: bool, choices: Choices, node: Node, i: int, size: int) -> int:
-    """Cut coordinate i at its kinks and its knees. Returns the new count of pieces."""
+    """Cut coordinate i at its kinks and its knees. Returns the new count of pieces.
+
+    A piece is the overlap of a band with a segment. Between zero and a knee the envelope is a line,
+    and beyond it a parabola. A coordinate without knees is a single curved band.
+    """
     low, high = hull_of(choices, node.allowed, i)
     weight = min(max(node.weights[i], low), high)
     assets = choices.sizes[i] if is_undecided(node.allowed, i) else 0.0
@@ -137,8 +144,12 @@ def _add_pieces(given: Arrays, ratio: bool, choices: Choices, node: Node, i: int
             model.q[size] = given.q[j]
             for r in range(rows):
                 model.rows[r, size] = given.rows[r, j]
+            # The two counts: at most weight / floor towards the fewest, and at least its share of
+            # the first segment towards the most.
             model.rows[rows, size] = assets / knee if counts_up(node) and not is_curved else 0.0
             model.rows[rows + 1, size] = assets * _least_count(choices, j, low, high)
+            # A curved piece starts on the parabola's slope at the knee. A straight one is the chord
+            # from zero to the knee, along which the whole charge is paid.
             slope = curvature_of(ratio, node, i) * knee
             node.work.bias[size] = slope if is_curved else slope / 2 + charge / knee
             node.point[size] = part(weight, left, right)
@@ -169,8 +180,9 @@ def update_threshold(ratio: bool, choices: Choices, node: Node) -> None:
     """Move it towards the one at which the node's weights count for the assets that are left.
 
     Their count is concave and piecewise linear in 1 / threshold, so Newton's method ends quickly.
+    A weight counts as size / knee, up to what its floor allows, and at most as 1.
     """
-    inverse = 0.0
+    inverse = 0.0  # of the threshold
     for _ in range(NEWTON_STEPS):
         room = node.figures[LEFT]
         slope = 0.0
@@ -179,7 +191,7 @@ def update_threshold(ratio: bool, choices: Choices, node: Node) -> None:
             if size == 0 or not is_undecided(node.allowed, i):
                 continue
             floor = 0.0 if ratio else floor_of(choices, i, LONG if node.weights[i] > 0 else SHORT)
-            if inverse * max(size, floor) >= node.reach[i]:
+            if inverse * max(size, floor) >= node.reach[i]:  # it can count for no more
                 room -= choices.sizes[i] * size / max(size, floor)
             else:
                 slope += choices.sizes[i] * size / node.reach[i]
@@ -189,5 +201,5 @@ def update_threshold(ratio: bool, choices: Choices, node: Node) -> None:
             break
         inverse = room / slope
     node.figures[THRESHOLD] += DAMPING * (1 / inverse - node.figures[THRESHOLD])
-    if inverse == np.inf and node.figures[NEEDED] > 0:
+    if inverse == np.inf and node.figures[NEEDED] > 0:  # the least count may bind instead
         node.figures[THRESHOLD] = 0.0

@@ -56,6 +56,7 @@ def bound_node(
     on_fewest = max(_multiplier(node, size, rows), 0.0) if counts_up(node) else 0.0
     on_most = min(_multiplier(node, size, rows + 1), 0.0)
 
+    # The Lagrangian's slopes: of the shared risk M by coordinate, and of the rest by segment.
     for i in range(len(x)):
         node.Mx[i] = -on_risk * curvature_of(ratio, node, i) * x[i]
     for i in range(len(x)):
@@ -69,6 +70,7 @@ def bound_node(
         add_row_of(given.rows, r, -multiplier, node.slopes, len(node.slopes))
     half_norm = dot(node.Mx, x, len(x)) / 2 + charge * node.figures[LEFT]
 
+    # Each coordinate takes its best side. `linear` becomes the Lagrangian's least linear part.
     joined = 0
     for i in range(len(x)):
         if not (node.allowed[LONG, i] or node.allowed[SHORT, i]):
@@ -84,16 +86,16 @@ def bound_node(
 
     if not np.isfinite(linear + half_norm):
         return np.inf, np.inf, 0
-    if status == OK and ratio:
+    if status == OK and ratio:  # as in `certificate.dual_bound`, a floor on risk prices the slack
         ideal = np.sqrt(2 * half_norm) / on_mean
         slack = max(-linear, 0.0) / on_mean
         likely_risk = max(least_risk, LIKELY_RISK * np.sqrt(variance))
         return ideal + slack / least_risk, ideal + slack / likely_risk, joined
     if status == OK:
         return half_norm - linear, half_norm - linear, joined
-    if status == NO_EXCESS_RETURN:
+    if status == NO_EXCESS_RETURN:  # `linear` bounds minus the mean
         return 0.0 if linear > -NO_MEAN else np.inf, 0.0, joined
-    return -np.inf if linear > 0 else np.inf, -np.inf, joined
+    return -np.inf if linear > 0 else np.inf, -np.inf, joined  # infeasible, by Farkas's lemma
 
 
 @inner

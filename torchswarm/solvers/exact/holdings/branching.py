@@ -43,6 +43,8 @@ def branch_and_bound(
 
     Most problems close in a few nodes. The perspective bound is for those that do not.
     """
+    # A plain tree goes first, for a fraction of what the diagonal would cost. Where the budget
+    # can't pay for the diagonal at all, the plain tree gets the whole of it.
     splitting = _SPLITTING * fitness.batch.size.double() ** 3
     effort = (_RELAXING * (relaxed != 0).sum(1).double() ** 3).clamp(min=budget.effort)
     can_split = splitting <= effort

@@ -40,7 +40,8 @@ class Narrowed(ABC):
 
     def __init__(self, fitness: Fitness) -> None:
         self.fitness = fitness
-        self.choices = choices_of(as_choices(limits_alone(fitness), None, fitness.batch), 0)
+        self._limits = limits_alone(fitness)
+        self.choices = choices_of(as_choices(self._limits, None, fitness.batch), 0)
 
     @property
     @abstractmethod
@@ -89,7 +90,7 @@ class OnScenarios(Narrowed):
     def __init__(self, fitness: ScenarioFitness, seed: int = 0) -> None:
         super().__init__(fitness)
         self._method = method_of(fitness.objective, seed, _DESCENTS)
-        self._whole = Problems(fitness, limits_alone(fitness))[0]
+        self._whole = Problems(fitness, self._limits)[0]
         self._sign = float(fitness.unit)
 
     @property

@@ -74,7 +74,7 @@ def optimum(fitness: ScenarioFitness, start: Tensor, job: Job) -> Relaxation:
         return Relaxation(_weights(fitness, points[:, None])[:, 0], bounds, status)
     problems = Problems(fitness, program)
     starts = _points(fitness, program, start[:, None])[:, 0]
-    method = EXACT[type(fitness.objective)]
+    method = method_of(fitness.objective)
     found = in_threads(lambda at: method(problems[at], starts[at]), len(problems), fitness)
     points, bounds, status = (
         torch.tensor(np.array(each), device=start.device) for each in zip(*found, strict=True)
