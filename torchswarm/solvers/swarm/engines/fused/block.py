@@ -9,6 +9,7 @@ from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.runtime.jit import inlined, inner
 from torchswarm.solvers.swarm.engines.fused.lanes import (
+    HAS_AVX512,
     as_floats,
     highest,
     lane_numbers,
@@ -67,12 +68,13 @@ def scatter(x: Any, v: Any, lower: Any, upper: Any, first: Any, words: Any) -> N
 
 @inlined
 def move(
-    x: Any, v: Any, own: Any, better: Any, leader: Any, lower: Any, upper: Any,
+    x: Any, v: Any, own: Any, gained: Any, leader: Any, lower: Any, upper: Any,
     first: Any, words: Any, terms: Any, rules: Any, scatter_by: bool,
 ) -> None:  # fmt: skip
-    """Update the personal bests where `better`, then velocities and positions, in one pass."""
+    """Update the personal bests where `gained` is 1, then velocities and positions, in one pass."""
     by_particle = particle_words(first)
     inertia, c1, c2 = terms
+    kept = 1.0 - gained
     rebound = float32(REBOUND if rules.bounce else 1.0)
     for i in range(len(lower)):
         r1, r2 = draws(by_particle * words[i])
@@ -80,7 +82,10 @@ def move(
         floor = lower[i]
         cap = upper[i]
         lead = leader[i]
-        memory = where(better, here, load(own, i))
+        if HAS_AVX512:
+            memory = where(gained > 0.0, here, load(own, i))
+        else:  # that becomes a masked store, which takes AMD's AVX2 cores some 20 cycles
+            memory = gained * here + kept * load(own, i)
         store(own, i, memory)
         if not rules.personal_bests:
             memory = splat(lead)

@@ -21,8 +21,9 @@ def _has_wide_registers() -> bool:
     )
 
 
+HAS_AVX512 = _has_wide_registers()
 # Four rows of accumulators must fit in the registers.
-LANES = 64 if _has_wide_registers() else 16
+LANES = 64 if HAS_AVX512 else 16
 _FAST = ("contract",)
 
 

@@ -227,7 +227,7 @@ def _run_swarm(
         terms = schedule[step, 0], schedule[step, 1], schedule[step, 2]
         for b in range(len(x)):
             block.move(
-                x[b], v[b], own[b], load(gains, b) > 0.0, leader, lower, upper,
+                x[b], v[b], own[b], load(gains, b), leader, lower, upper,
                 key + b * LANES, words, terms, rules, stagnant,
             )  # fmt: skip
             if stagnant:
