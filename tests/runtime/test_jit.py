@@ -56,7 +56,7 @@ os.environ.pop("NUMBA_CACHE_DIR", None)
 os.environ["HOME"] = os.environ["XDG_CACHE_HOME"] = os.path.join(sys.argv[1], "__pycache__")
 sys.path.append(sys.argv[1])
 import mine
-print(mine.twice(21), mine.twice.stats.cache_path)
+print(mine.twice(21), mine.twice.cache_folder)
 """
     done = run(script, tmp_path)
     assert done.stdout.split() == ["42", "None"]

@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 
 _Array = np.ndarray
 
@@ -50,7 +50,7 @@ def _orders(starts: int, points: int) -> _Array:
     return np.random.default_rng(0).random((starts, points)).argsort()
 
 
-@kernel
+@lazy_kernel
 def _search(
     squared: _Array, orders: _Array, fewest: int, min_size: int, tolerance: float,
     labels: _Array, sizes: _Array, pairs: _Array, sums: _Array,

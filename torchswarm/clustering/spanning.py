@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchswarm.runtime.jit import kernel
+from torchswarm.runtime.jit import lazy_kernel
 
 
 def link_lengths(distances: np.ndarray) -> np.ndarray:
@@ -12,7 +12,7 @@ def link_lengths(distances: np.ndarray) -> np.ndarray:
     return lengths[1:]
 
 
-@kernel
+@lazy_kernel
 def _grow(distances: np.ndarray, points: np.ndarray, lengths: np.ndarray) -> None:
     # points[:size] are in the tree; for the others, `lengths` is their distance to it.
     for size in range(1, len(points)):

@@ -6,8 +6,10 @@ of the rest, at a point known in closed form. A portfolio with few free weights 
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from torchswarm.problem.status import Status
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.tableau import (
     BASIC,
     FREE,
@@ -60,7 +62,7 @@ class Arrays(NamedTuple):
     caps: Any
 
 
-@kernel
+@lazy_kernel
 def solve_range(
     start: int, stop: int, batch: Arrays, ratio: bool, work: Work,
     point: Any, multipliers: Any, status: Any,
@@ -109,7 +111,7 @@ def solve(given: Arrays, size: int, ratio: bool, point: Any, work: Work) -> tupl
             status = FAILED
     mean = dot(work.q, work.x, size)
     variance = dot(work.Px, work.x, size)
-    return status, mean / max(variance, RISKLESS) ** 0.5 if ratio else mean - variance / 2
+    return status, mean / np.sqrt(max(variance, RISKLESS)) if ratio else mean - variance / 2
 
 
 @inner

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import NO_EXCESS_RETURN, OK, RISKLESS, Arrays, one_of
 from torchswarm.solvers.exact.fused.choices import OUT, SIDES, Choices, choices_of, copy_into, part
 from torchswarm.solvers.exact.fused.node import (
@@ -54,7 +54,7 @@ class Pool(NamedTuple):
     last_held: Any  # [n], the last node in which a coordinate had a weight
 
 
-@kernel
+@lazy_kernel
 def search_range(
     start: int, stop: int, batch: Arrays, ratio: bool, choices: Choices, searches: Searches,
     node: Node, pool: Pool,
@@ -206,4 +206,4 @@ def _score(given: Arrays, ratio: bool, choices: Choices, x: Any) -> float:
                 mean += given.q[j] * part(x[i], choices.edges[j, 0], choices.edges[j, 1])
             for k in range(len(x)):
                 variance += x[i] * choices.P[i, k] * x[k]
-    return mean / max(variance, RISKLESS) ** 0.5 if ratio else mean - variance / 2
+    return mean / np.sqrt(max(variance, RISKLESS)) if ratio else mean - variance / 2

@@ -8,11 +8,12 @@ Its optimum is concave in nu, so each limit's level falls as its multiplier rise
 others adjust. That makes the searches nest. Outermost, a ratio looks for t = variance / mean.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import (
     FAILED,
     INFEASIBLE,
@@ -49,7 +50,7 @@ class Scratch(NamedTuple):
     work: Work
 
 
-@kernel
+@lazy_kernel
 def solve_range(
     start: int, stop: int, batch: Arrays, limits: Limits, ratio: bool, scratch: Scratch,
     point: Any, multipliers: Any, found: Any, status: Any,
@@ -62,7 +63,7 @@ def solve_range(
         for r in range(multipliers.shape[1]):
             multipliers[m, r] = scale * scratch.work.price[size + r]
         for level in range(found.shape[1]):
-            found[m, level] = np.exp(scratch.searches[level, AT])
+            found[m, level] = math.exp(scratch.searches[level, AT])
 
 
 @inner
@@ -108,20 +109,20 @@ def _state_lagrangian(given: Arrays, limits: Limits, scratch: Scratch) -> float:
     """Put it in `scratch`, divided by the scale that is returned, which keeps it near 1."""
     size = len(given.q)
     count = len(limits.c)
-    trade_off = np.exp(scratch.searches[count, AT])
+    trade_off = math.exp(scratch.searches[count, AT])
     scale = max(trade_off, 1.0)
     for k in range(count):
         largest = 0.0
         for i in range(size):
             largest = max(largest, limits.A[k, i, i])
-        scale += np.exp(scratch.searches[k, AT]) * largest
+        scale += math.exp(scratch.searches[k, AT]) * largest
     share = 1 / scale
     for i in range(size):
         scratch.q[i] = share * trade_off * given.q[i]
         for j in range(size):
             scratch.P[i, j] = share * given.P[i, j]
     for k in range(count):
-        share = np.exp(scratch.searches[k, AT]) / scale
+        share = math.exp(scratch.searches[k, AT]) / scale
         for i in range(size if share > 0 else 0):
             scratch.q[i] += share * limits.b[k, i]
             for j in range(size):
@@ -137,9 +138,9 @@ def _unsettled(
     count = len(limits.c)
     for k in range(count):
         level = _form(limits.A[k], x) - 2 * dot(limits.b[k], x, len(x)) + limits.c[k]
-        is_idle = level < 1 and np.exp(searches[k, AT]) * (1 - level) < NO_GAIN
+        is_idle = level < 1 and math.exp(searches[k, AT]) * (1 - level) < NO_GAIN
         if not (abs(level - 1) < ON_LIMIT or is_idle or searches[k, ENDED]):
-            return k, np.log(max(level, TINY))
+            return k, math.log(max(level, TINY))
     if ratio and not searches[count, ENDED]:
         excess = _excess_of_trade_off(given, searches[count, AT], x)
         if abs(excess) > ON_LIMIT:
@@ -154,7 +155,7 @@ def _excess_of_trade_off(given: Arrays, at: float, x: Any) -> float:
     variance = _form(given.P, x)
     if mean <= 0 or variance <= 0:
         return LONGEST_STRIDE
-    return min(np.log(variance / mean) - at, LONGEST_STRIDE)
+    return min(math.log(variance / mean) - at, LONGEST_STRIDE)
 
 
 @inner

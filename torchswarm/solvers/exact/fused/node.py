@@ -14,7 +14,7 @@ from torchswarm.runtime.jit import inner
 from torchswarm.solvers.exact.fused.active_set import FAILED, UNBOUNDED, Arrays, solve
 from torchswarm.solvers.exact.fused.choices import LONG, SHORT, Choices, part
 from torchswarm.solvers.exact.fused.sides import DUST, floor_of, hull_of, is_undecided
-from torchswarm.solvers.exact.fused.tableau import Work
+from torchswarm.solvers.exact.fused.tableau import Work, squared
 
 BANDS = 4  # of a coordinate: beyond its short knee, up to it, up to its long knee, and beyond that
 COUNT_ROWS = 2  # follow the programme's own: the fewest assets, and the most
@@ -127,7 +127,7 @@ def _add_pieces(given: Arrays, ratio: bool, choices: Choices, node: Node, i: int
     to_short = knee_of(ratio, choices, node, i, SHORT) if assets and low < 0 else 0.0
     is_whole = to_long == 0 and to_short == 0
     cuts = (-np.inf, np.inf if is_whole else -to_short, 0.0, to_long, np.inf)
-    charge = assets * node.figures[THRESHOLD] ** 2 / 2
+    charge = assets * squared(node.figures[THRESHOLD]) / 2
 
     model = node.model
     rows = len(given.floors)

@@ -28,7 +28,7 @@ from torchswarm.solvers.exact.fused.node import (
     knee_of,
 )
 from torchswarm.solvers.exact.fused.sides import is_undecided
-from torchswarm.solvers.exact.fused.tableau import add_row_of
+from torchswarm.solvers.exact.fused.tableau import add_row_of, squared
 
 WORTH_HOLDING = -1e-13  # the term of a coordinate that joins the working set
 NO_MEAN = 1e-12
@@ -52,7 +52,7 @@ def bound_node(
     on_mean = 1.0 if status in (OK, NO_EXCESS_RETURN) else 0.0
     if ratio and status == OK:
         on_mean = variance / dot(work.q, work.x, size)
-    charge = on_risk * node.figures[THRESHOLD] ** 2 / 2
+    charge = on_risk * squared(node.figures[THRESHOLD]) / 2
     on_fewest = max(_multiplier(node, size, rows), 0.0) if counts_up(node) else 0.0
     on_most = min(_multiplier(node, size, rows + 1), 0.0)
 

@@ -26,7 +26,7 @@ from torchswarm.solvers.exact.fused.choices import (
     copy_into,
     ends_of,
 )
-from torchswarm.solvers.exact.fused.tableau import solve_factor
+from torchswarm.solvers.exact.fused.tableau import solve_factor, squared
 
 LEAST_CURVATURE = 1e-12
 LEAST_PIVOT = 1e-10
@@ -79,7 +79,7 @@ def rank_moves(given: Arrays, ratio: bool, choices: Choices, scratch: Scratch) -
             curvature = max(residual, 0.0) + stiffness * hedge * hedge + LEAST_CURVATURE
             bought = min(max((stiffness * hedge * sold - price) / curvature, low), high)
             loss = price * bought - mean_price[i] * sold + residual * bought * bought / 2
-            loss += stiffness * (hedge * bought - sold) ** 2 / 2
+            loss += stiffness * squared(hedge * bought - sold) / 2
             if found < len(scratch.moves) or loss < scratch.moves[found - 1, 0]:
                 found = _insert(scratch.moves, found, loss, i, added)
     return found

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import (
     INFEASIBLE,
     NO_EXCESS_RETURN,
@@ -41,7 +41,7 @@ GAIN = 1e-12  # the least that counts
 SAME_MERIT = 1e-13
 
 
-@kernel
+@lazy_kernel
 def search_range(
     start: int, stop: int, batch: Arrays, ratio: bool, choices: Choices, restarts: int,
     seeds: Any, scratch: Scratch, sides: Any, points: Any,

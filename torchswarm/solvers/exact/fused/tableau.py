@@ -45,6 +45,11 @@ def allocate(segments: int, rows: int) -> Work:
 
 
 @inner
+def squared(value: float) -> float:
+    return value * value
+
+
+@inner
 def along(work: Work, values: Any, j: int) -> float:
     """The product of `values` with the direction of variable j."""
     total = values[j]
@@ -93,7 +98,7 @@ def drop_free(work: Work, place: int, count: int) -> None:
         for k in range(row + 2):
             factor[row, k] = factor[row + 1, k]
     for k in range(place, count - 1):
-        length = np.sqrt(factor[k, k] ** 2 + factor[k, k + 1] ** 2)
+        length = np.sqrt(squared(factor[k, k]) + squared(factor[k, k + 1]))
         cos = factor[k, k] / length
         sin = factor[k, k + 1] / length
         for row in range(k, count - 1):

@@ -6,7 +6,7 @@ block is kept whole. Its entry [p, r] is for the free variable at place p and th
 
 from typing import Any, NamedTuple
 
-from torchswarm.runtime.jit import inner, reduction
+from torchswarm.runtime.jit import inner
 
 SINGULAR = 1e-13
 
@@ -39,12 +39,19 @@ class Basis(NamedTuple):
     by_column: Any  # [5, J]: reduced costs, their change, steps to zero, 1 if free, perturbation
 
 
-@reduction
+@inner
 def dot(left: Any, right: Any, size: int) -> float:
-    total = 0.0
-    for i in range(size):
-        total += left[i] * right[i]
-    return total
+    """Four sums do not wait for each other, and unlike a `reduction` they have a fixed order."""
+    first = second = third = fourth = 0.0
+    whole = size - size % 4
+    for i in range(0, whole, 4):
+        first += left[i] * right[i]
+        second += left[i + 1] * right[i + 1]
+        third += left[i + 2] * right[i + 2]
+        fourth += left[i + 3] * right[i + 3]
+    for i in range(whole, size):
+        first += left[i] * right[i]
+    return (first + third) + (second + fourth)
 
 
 @inner

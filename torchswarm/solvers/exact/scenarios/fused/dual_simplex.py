@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchswarm.problem.status import Status
-from torchswarm.runtime.jit import inner, kernel
+from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.scenarios.fused.basis import (
     Basis,
     Programme,
@@ -49,7 +49,7 @@ FIRST_SHIFT = 1e-6
 GOLDEN = 0.6180339887498949  # its multiples spread evenly
 
 
-@kernel
+@lazy_kernel
 def solve(lp: Programme, basis: Basis) -> int:
     return optimise(lp, basis, True)
 

@@ -1,0 +1,105 @@
+"""Fills the cache of compiled kernels, by running a tiny job for each group of them."""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchswarm.checks import covariances
+from torchswarm.data import Market, synthetic_market
+from torchswarm.errors import InputError
+from torchswarm.pipeline.optimize import optimize
+from torchswarm.problem.constraints import Constraints
+from torchswarm.runtime import helpers, jit
+from torchswarm.solvers.exact.fused import diagonal
+from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.strategy import Strategy
+
+_ASSETS = 12
+_SCREENED = 1024  # covariances, enough to be screened by the kernel
+
+
+def _optimize(returns: Any = None, **choices: Any) -> None:
+    returns = _returns() if returns is None else returns
+    optimize(returns, Strategy(**choices), device="cpu")
+
+
+def _returns() -> Any:
+    return synthetic_market(_ASSETS, years=0.5).returns + 0.003
+
+
+def _few_holdings() -> None:
+    _optimize(objective="variance", constraints=Constraints(max_assets=3))
+
+
+def _branch_and_bound() -> None:
+    _few_holdings()
+    vectors = np.ones((2, 1, _ASSETS))  # only a hard problem asks for the perspective bound
+    inverse = np.empty((_ASSETS + 1, _ASSETS))
+    diagonal.split_range(0, 1, np.eye(_ASSETS)[None], vectors[0], inverse, vectors[1])
+
+
+def _convex() -> None:
+    _optimize(objective="return", constraints=Constraints(max_volatility=0.01, net=(0, 1)))
+
+
+def _estimates() -> None:
+    returns = _returns()
+    returns.iloc[:40, 0] = np.nan
+    _optimize(Market(returns, min_history=1), clustering="kmeans")
+    _optimize(clustering="dbscan")
+    matrices = np.eye(_ASSETS)[None].repeat(_SCREENED, 0)
+    covariances.suspects(torch.from_numpy(matrices), torch.from_numpy(matrices.any(1)))
+
+
+class Group(NamedTuple):
+    """The `modules` of some kernels, and a `job` that calls them."""
+
+    modules: tuple[str, ...]
+    job: Callable[[], Any]
+
+
+# The slowest come first, so that the cores finish together.
+GROUPS = {
+    "branch and bound": Group(("branching", "diagonal"), _branch_and_bound),
+    "value at risk": Group(("swarm", "ascent", "tail_search"), lambda: _optimize(objective="var")),
+    "convex": Group(("active_set", "lagrangian"), _convex),
+    "swaps": Group(("swaps",), _few_holdings),
+    "scenarios": Group(("dual_simplex",), lambda: _optimize(objective="cvar")),
+    "swarm": Group(("swarm",), lambda: _optimize(solver=Swarm.paper())),
+    "estimates": Group(("hartigan", "spanning", "carry_back", "screen"), _estimates),
+}
+
+
+def compile_all() -> Iterator[tuple[str, float]]:
+    """Each group with its seconds, as it is finished. There is a process for each core."""
+    if diagonal.split_range.cache_folder is None:
+        raise InputError("no cache can be written here; set NUMBA_CACHE_DIR to a writable folder")
+
+    def compile_one(group: str) -> tuple[str, float]:
+        start = time.perf_counter()
+        helper = helpers.start(group, stderr=subprocess.PIPE)
+        said = helper.communicate()[1].decode(errors="replace")
+        if helper.returncode:
+            raise RuntimeError(f"the {group} kernels did not compile:\n{said[-2000:]}")
+        return group, time.perf_counter() - start
+
+    pool = ThreadPoolExecutor(torch.get_num_threads())
+    try:
+        for done in as_completed([pool.submit(compile_one, group) for group in GROUPS]):
+            yield done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    modules, job = GROUPS[sys.argv[1]]
+    jit.compile_only(modules)
+    job()
