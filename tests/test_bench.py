@@ -4,8 +4,9 @@ import pytest
 import torch
 
 import torchswarm as ts
+from tests.solvers.engines.pretend_cuda import pretend_cuda
 from torchswarm import bench as module
-from torchswarm.bench import bench
+from torchswarm.bench import bench, jobs
 from torchswarm.solvers.swarm.engines import numba_engine
 
 
@@ -65,6 +66,27 @@ def test_the_batch_grows_until_it_takes_long_enough(monkeypatch):
     monkeypatch.setattr(module.time, "perf_counter", lambda: clock[0])
     timed = module._time(run, None)
     assert 0.5 < timed["seconds"] < 2 and timed["swarms_per_second"] == pytest.approx(10_000)
+
+
+@pytest.mark.long
+def test_the_other_jobs_are_checked_on_the_cpu_and_the_gpu(monkeypatch):
+    monkeypatch.setattr(jobs, "ROWS", 60)
+    with pretend_cuda(monkeypatch, is_current=True):
+        brief = {name: job for name, job in jobs.JOBS.items() if name != "sweep"}
+        monkeypatch.setattr(jobs, "JOBS", brief)
+        table = jobs.jobs(most=2)
+    assert table.passed.all(), table.note.tolist()
+    assert table.groupby("device").size().to_dict() == {"cpu": 4, "cuda": 3}
+    assert (table.per_second * table.seconds).tolist() == pytest.approx([2] * 7)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("broken", [wrong_weights, crash])
+def test_a_broken_engine_fails_the_jobs_that_use_it(monkeypatch, broken):
+    real = numba_engine.run
+    monkeypatch.setattr(numba_engine, "run", lambda *given: broken(real, *given))
+    table = jobs.jobs("cpu", most=1)
+    assert table.job[~table.passed].tolist() == ["VaR swarm", "sweep"]
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,32 @@
-"""python -m experiments.speed [PART ...] [--plot FILE]"""
+"""python -m experiments.speed [PART ...] [--plot FILE] [--avx2]"""
 
 import argparse
+import os
+import sys
 
 import pandas as pd
 import torch
 from matplotlib.figure import Figure
 
-from experiments.speed import processes, solves
+from experiments.speed import busy, processes, solves
 
 PARTS = {
     part.__name__: part
     for part in (
         *(solves.equal_work, solves.share_of_matmul, solves.capped_sharpe, solves.threads),
         *(processes.whole_sweep, processes.agreeing_seeds, processes.scaling),
-        processes.first_call,
+        *(processes.first_call, busy.busy_core),
     )
+}
+
+# Each library reads its variable once, as it loads.
+ONLY_AVX2 = {
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+    "XLA_FLAGS": "--xla_cpu_max_isa=AVX2",
+    "ATEN_CPU_CAPABILITY": "avx2",
+    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
+    "ONEDNN_MAX_CPU_ISA": "AVX2",
 }
 
 
@@ -48,7 +60,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Speed beside peers, on two threads.")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--plot", help="draw equal_work and capped_sharpe to this file")
+    parser.add_argument("--avx2", action="store_true", help="hold every library to AVX2")
     options = parser.parse_args()
+    if options.avx2 and not ONLY_AVX2.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, os.environ | ONLY_AVX2)
     torch.set_num_threads(2)
     tables = {name: PARTS[name]() for name in options.parts or PARTS}
     if options.plot:

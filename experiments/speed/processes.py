@@ -14,12 +14,27 @@ import torchswarm as ts
 from experiments.common import MARKETS, moments, race, shared, show, timed, windows
 
 FIRST_CALL = """
-import time, torch
+import time
 start = time.perf_counter()
+import torch
+loaded = time.perf_counter()
 import torchswarm as ts
-ts.optimize(ts.synthetic_market(), ts.Strategy({}))
-print(time.perf_counter() - start)
+from torchswarm import Constraints, Strategy, Swarm
+ts.optimize(ts.synthetic_market({}), Strategy({}))
+print(loaded - start, time.perf_counter() - loaded)
 """
+FIRST_CALLS = [
+    (20, ""),
+    (100, "constraints=Constraints(max_weight=0.05)"),
+    (500, ""),
+    (20, "objective='cvar'"),
+    (20, "clustering='kmeans'"),
+    (20, "constraints=Constraints(max_assets=4)"),
+    (20, "solver=Swarm.paper()"),
+    (20, "objective='var'"),
+    (200, "objective='variance', constraints=Constraints(max_assets=10)"),
+    (50, "objective='var', constraints=Constraints(max_assets=5)"),
+]
 METHODS = (None, "hierarchical", "kmeans", "dbscan")
 
 
@@ -31,19 +46,24 @@ def _python(*arguments: str, **variables: str) -> str:
 
 
 def first_call() -> pd.DataFrame:
+    def seconds(call: tuple[int, str], cache: str) -> list[float]:
+        printed = _python("-c", FIRST_CALL.format(*call), NUMBA_CACHE_DIR=cache)
+        return [float(each) for each in printed.split()]
+
     rows = []
-    for settings in (
-        "",
-        "solver=ts.Swarm.paper()",
-        "clustering='kmeans'",
-        "constraints=ts.Constraints(min_assets=10)",
-    ):
-        with tempfile.TemporaryDirectory() as cache:
-            cold, *warm = (
-                float(_python("-c", FIRST_CALL.format(settings), NUMBA_CACHE_DIR=cache))
-                for _ in range(4)
-            )
-        rows.append({"Strategy(...)": settings, "cold s": cold, "warm s": sorted(warm)[1]})
+    with tempfile.TemporaryDirectory() as filled:
+        start = time.perf_counter()
+        _python("-m", "torchswarm", "compile", NUMBA_CACHE_DIR=filled)
+        show("torchswarm compile", [{"s": time.perf_counter() - start}])
+        for call in FIRST_CALLS:
+            with tempfile.TemporaryDirectory() as empty:
+                importing, cold = seconds(call, empty)
+            figures = {
+                "cold s": cold,
+                "x import": cold / importing,
+                "warm s": seconds(call, filled)[1],
+            }
+            rows.append({"assets": call[0], "Strategy(...)": call[1], **figures})
     return show("Seconds from after `import torch` to the end of a first optimize", rows)
 
 

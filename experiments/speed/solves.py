@@ -55,7 +55,8 @@ def equal_work() -> pd.DataFrame:
             row | {f"x {peer}": row["M steps/s"] / rates[peer] for peer in ("evosax", "EvoX")}
             for row in found
         ]
-    return show("Equal work: Sharpe in the search box, 64 particles x 200 steps", rows)
+    title = "Equal work: Sharpe in the search box, 64 particles x 200 steps, on "
+    return show(title + torch.backends.cpu.get_cpu_capability(), rows)
 
 
 def share_of_matmul() -> pd.DataFrame:

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK
@@ -216,6 +217,8 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(cli):
         ("optimize north.csv --report north.csv/a.html", "cannot be written"),
         ("report .", "has no manifest.json"),
         ("bench --swarms 0", "swarms"),
+        ("sweep north.csv --train 10 --workers 0", "--workers"),
+        ("sweep north.csv --train 10 --workers many", "--workers"),
     ],
 )
 def test_a_mistake_is_one_line_and_exit_code_2(cli, line, message):
@@ -275,6 +278,7 @@ def test_bench_fails_only_if_an_engine_does(cli, monkeypatch):
     assert set(table["engine"]) >= {"torch", "numba"} and table["passed"].all()
     broken = table.assign(passed=table["engine"] == "torch", note="it broke")
     monkeypatch.setattr("torchswarm.bench.bench", lambda **_: broken)
-    ran = cli("bench", 1)
+    ran = cli("bench --swarms 1", 1)
+    assert f"torch {torch.__version__}" in " ".join(ran.out.split()) and "exact CVaR" in ran.out
     assert "FAIL" in ran.out and "it broke" in ran.err
     assert max(map(len, ran.out.splitlines())) <= 80

@@ -5,12 +5,9 @@ import torch
 
 from tests.estimation.windows import blank_outside, factor_returns, ragged_windows, whole
 from torchswarm import InputError
-from torchswarm.estimation import as_risk_model, estimate
+from torchswarm.estimation import estimate
 from torchswarm.estimation.base import Context
-from torchswarm.estimation.panel import Panel
-from torchswarm.estimation.risk import SampleIfShort
 from torchswarm.estimation.running import RunningScatter
-from torchswarm.estimation.windows import fit_all
 
 NAMES = ["single-index", "james-stein", "sample"]
 
@@ -88,27 +85,6 @@ def test_a_gap_inside_a_window_is_refused():
     returns[20, 1] = np.nan
     with pytest.raises(InputError, match="rows 5:30"):
         estimate(torch.tensor(returns), [0, 5], [20, 30], np.ones((2, 3), bool), "single-index")
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_no_window_reads_or_leaves_the_device(name):
-    """A meta tensor has no values, so reading one raises."""
-    returns, starts, _, mask = ragged_windows()
-    history = torch.empty(returns.shape, device="meta")
-    panel = Panel(history.double(), starts, starts + 9, mask, groups_for(mask))
-    moments, singular = fit_all(panel, SampleIfShort(as_risk_model(name)))
-    assert moments.cov.is_meta and singular.is_meta
-    assert (moments.cov.shape, moments.cov.dtype) == ((4, 7, 7), torch.float64)
-
-
-@pytest.mark.gpu
-@pytest.mark.parametrize("name", NAMES)
-def test_cuda_agrees_with_the_cpu(name):
-    returns, *windows = ragged_windows()
-    on_gpu = estimate(torch.tensor(returns, device="cuda"), *windows, name)
-    assert on_gpu.cov.is_cuda
-    expected = estimate(torch.tensor(returns), *windows, name).cov
-    torch.testing.assert_close(on_gpu.cov.cpu(), expected, rtol=1e-9, atol=0)
 
 
 @pytest.mark.parametrize("name", NAMES)

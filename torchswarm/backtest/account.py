@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchswarm.backtest.costs import Rates
 from torchswarm.runtime.products import row_products
+from torchswarm.runtime.transfers import sent, sent_like
 
 _ROUNDING = 1e-9  # weights that sum to within this of 1 leave no cash
 
@@ -99,16 +100,14 @@ class Legs:
         ends = rows[1:] - 1
         kept = (np.where(gone[at], 0, growth[at]) for at in (ends, (ends - lag).clip(min=0)))
         arrays = growth - cash[:, None], cash, *kept, rows[:-1]
-        over_cash, in_cash, at_end, when_deciding, starts = (
-            torch.tensor(each, device=device) for each in arrays
-        )
+        over_cash, in_cash, at_end, when_deciding, starts = (sent(each, device) for each in arrays)
         lengths = np.diff(edges).tolist()
         borrowed = None
         if fees:
             opening = np.roll(growth, 1, 0)
             opening[rows[:-1]] = 1
             opening = np.where(gone, 0, opening) / history.periods_per_year
-            borrowed = torch.tensor(opening, device=device).split(lengths)
+            borrowed = sent(opening, device).split(lengths)
         by_leg = over_cash.split(lengths), in_cash.split(lengths)
         return cls(*by_leg, at_end, when_deciding, starts, lag, borrowed)
 
@@ -195,7 +194,9 @@ def constant_mix(weights: Tensor, history: History) -> Tensor:
 
 def _priced(amounts: Tensor, rates: Tensor) -> Tensor:
     """Amounts [G x S, W, N] times their `rates` [G, W or 1, N or 1]."""
-    return (amounts.unflatten(0, (len(rates), -1)) * rates.to(amounts)[:, None]).flatten(0, 1)
+    return (amounts.unflatten(0, (len(rates), -1)) * sent_like(rates, amounts)[:, None]).flatten(
+        0, 1
+    )
 
 
 def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:

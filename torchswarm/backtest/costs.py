@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions, Quantity
+from torchswarm.runtime.devices import CPU
 
 BASIS_POINTS = 10_000  # in 1
 TRADING = Quantity("cost_bps", " (3 is 0.03% of each trade)", 0, 1000)
@@ -47,7 +48,9 @@ class Rates(NamedTuple):
             }
             arrays = [tables[each] if isinstance(each, ByAsset) else [[each]] for each in bps]
             return (
-                torch.tensor(np.array(np.broadcast_arrays(*arrays) if tables else arrays))
+                torch.tensor(
+                    np.array(np.broadcast_arrays(*arrays) if tables else arrays), device=CPU
+                )
                 / BASIS_POINTS
             )
 
@@ -58,7 +61,7 @@ class Rates(NamedTuple):
     @classmethod
     def flat(cls, cost: float) -> Self:
         """One fraction on all trades."""
-        return cls(torch.full((1, 1, 1), cost, dtype=torch.float64))
+        return cls(torch.full((1, 1, 1), cost, dtype=torch.float64, device=CPU))
 
 
 def _read(quantity: Quantity, given: Any) -> float | ByAsset:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torchswarm import measures
 from torchswarm.backtest.account import History, Track
 from torchswarm.runtime.products import matmul, row_products
+from torchswarm.runtime.transfers import sent, sent_like
 
 _RELATIVE = ("beta", "alpha", "treynor", "tracking_error", "information_ratio")
 
@@ -33,7 +34,7 @@ def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
         "volatility": measures.volatility(returns, clock),
         "cumulative_return": measures.cumulative_return(returns),
         "annual_return": measures.annual_return(returns, clock),
-        "sharpe": measures.sharpe(returns - returns.new_tensor(history.rate), clock),
+        "sharpe": measures.sharpe(returns - sent_like(history.rate, returns), clock),
         "sortino": measures.sortino(returns, clock),
         "calmar": measures.calmar(returns, clock),
         "omega": measures.omega(returns),
@@ -52,9 +53,9 @@ def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
     rows = np.flatnonzero(np.isfinite(history.benchmark))
     if len(rows) < 2:
         return table | dict.fromkeys(_RELATIVE, returns.new_full(returns.shape[:1], torch.nan))
-    ours = returns.index_select(-1, torch.as_tensor(rows, device=returns.device))
-    theirs = ours.new_tensor(history.benchmark[rows])
-    rate = ours.new_tensor(history.rate[rows])
+    ours = returns.index_select(-1, sent(rows, returns.device))
+    theirs = sent_like(history.benchmark[rows], ours)
+    rate = sent_like(history.rate[rows], ours)
     excess = ours - rate
     their_excess = theirs - rate
     relative = (
@@ -85,7 +86,7 @@ def forecast_accuracy(past: Tensor, actual: Tensor) -> dict[str, Tensor]:
 
 def _diversification(weights: Tensor, history: History) -> Tensor:
     """[S, W] ratios under the covariance realised over the scored rows."""
-    returns = weights.new_tensor(history.returns).nan_to_num()
+    returns = sent_like(history.returns, weights).nan_to_num()
     returns = returns - returns.mean(0)
     scatter = matmul(returns.T, returns)  # the ratio does not depend on the covariance's scale
     variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)

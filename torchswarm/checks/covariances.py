@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
 
 # Each is a share of the largest variance, and allows for a matrix made in single precision.
@@ -38,9 +39,9 @@ def negative_eigenvalue(cov: Tensor) -> float | None:
 
 
 def suspects(cov: Tensor, mask: Tensor) -> Tensor:
-    """The positions of the matrices to check in full: all, unless a CPU can screen them."""
-    if cov.is_cuda or len(cov) < _SCREEN_FROM or cov.shape[1] > _SCREEN_ORDER:
-        return torch.arange(len(cov))
+    """Which matrices to check in full: all, unless there are many small ones to screen."""
+    if len(cov) < _SCREEN_FROM or cov.shape[1] > _SCREEN_ORDER:
+        return torch.arange(len(cov), device=CPU)
     from torchswarm.checks.screen import screen_range  # Numba takes a while to import
 
     matrices = cov.contiguous().numpy()

@@ -111,4 +111,5 @@ _add(
         inspect.Parameter.empty,
     ),
 )
-_add("bench", "Check and time every engine that this machine has.")
+_add("bench", "Check and time every engine and solver on this machine, and show the versions.")
+_add("compile", "Compile every kernel now, so that no later run waits for one.")

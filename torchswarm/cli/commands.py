@@ -16,7 +16,8 @@ from torchswarm.cli.config import Axis, Values, pick, read_settings
 from torchswarm.cli.markets import Priced, read_holdings, read_markets
 from torchswarm.cli.messages import FAILED, say
 from torchswarm.cli.output import FORMATS
-from torchswarm.cli.show import show_bench, show_portfolio, show_sweep
+from torchswarm.cli.show import show_portfolio, show_sweep
+from torchswarm.cli.show_bench import show_bench
 from torchswarm.cli.strategies import METHODS, build_strategies
 from torchswarm.errors import InputError, warn
 from torchswarm.problem.sizes import MAX_SEEDS
@@ -98,12 +99,24 @@ def report(flags: Values) -> None:
 
 def bench(flags: Values) -> None:
     from torchswarm.bench import bench as run_bench
+    from torchswarm.bench.jobs import jobs
+    from torchswarm.bench.versions import versions
 
     _check_output(flags)
-    table = run_bench(**pick(flags, "assets", "swarms", "device"))
-    show_bench(table, flags.get("format", "table"))
-    if not table["passed"].all():
+    style = flags.get("format", "table")
+    engines = run_bench(**pick(flags, "assets", "swarms", "device"))
+    # CSV has room for one table.
+    others = None if style == "csv" else jobs(flags.get("device"), most=flags.get("swarms"))
+    show_bench(engines, others, versions(), style)
+    if not all(table["passed"].all() for table in (engines, others) if table is not None):
         raise typer.Exit(FAILED)
+
+
+def compile(flags: Values) -> None:
+    from torchswarm.compiling import compile_all
+
+    for group, seconds in compile_all():
+        say(f"{group}: ready in {seconds:.0f} s")
 
 
 def _sweep(markets: Values, strategies: Any, values: Values) -> None:
@@ -117,6 +130,7 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
             seeds=seeds,
             schedule=schedule,
             client=client,
+            workers=_workers(values.get("workers")),
             progress=values.get("progress", True),
             **pick(values, *_FOR_SWEEP),
             **models.costs(values),
@@ -176,6 +190,10 @@ def _seeds(given: Any) -> Any:
         # One more than a sweep takes is enough to have it refused.
         seeds += range(int(ends[1]), int(ends[2] or ends[1]) + 1)[: MAX_SEEDS + 1 - len(seeds)]
     return seeds
+
+
+def _workers(given: Any) -> Any:
+    return int(given) if isinstance(given, str) and re.fullmatch(r"[0-9]{1,9}", given) else given
 
 
 def _schedule(values: Values) -> Any:

@@ -195,7 +195,7 @@ _COSTS = {
     "borrow_bps": _number("Basis points a year on short positions; 0."),
     **dict.fromkeys(("cost_file", "borrow_file"), _file()),
 }
-_DEVICE = {"device": _word("cpu, cuda, cuda:1 or mps; CUDA if present.")}
+_DEVICE = {"device": _word("cpu, cuda, cuda:1 or mps; by default any GPU takes large jobs.")}
 _ENGINE = _DEVICE | {"engine": _word("auto (default), numba, triton or torch.")}
 _FORMAT = {"format": _word("table (default), csv or json, on standard output.")}
 _OUTPUT = _FORMAT | {"report": Option(Path, "Write an HTML report to this file.", "FILE")}
@@ -209,6 +209,7 @@ _SWEEP = {
     "fallback": _word("Without a portfolio: hold (default), cash or raise."),
 }
 _SCALE = {
+    "workers": Option(object, "Workers to start here: a count, or auto for one on each GPU.", "N"),
     "scheduler": Option(str, "A Dask scheduler whose workers do the work.", "URL"),
     "memory_mb": _number("The most memory for a chunk of work."),
     "chunk_size": _count("The most decisions, windows times seeds, in a chunk."),
@@ -247,6 +248,7 @@ COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
         | _DEVICE
         | _FORMAT
     },
+    "compile": {},
 }
 FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER
 # In a sweep, a list for one of these makes an axis of a grid.

@@ -4,10 +4,9 @@ from typing import Any
 
 import pandas as pd
 
-from torchswarm.cli.messages import say
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
 from torchswarm.report import grid_tables, tables
-from torchswarm.report.text import METRICS, figure, tags
+from torchswarm.report.text import METRICS, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
 from torchswarm.results.exclusions import left_out
@@ -72,33 +71,6 @@ def show_portfolio(
     print_table(tables.metric_table(tables.portfolio_rows(portfolio), tables.HEADLINE))
     print_text()
     print_text("In-sample figures flatter. Use torchswarm sweep for out-of-sample ones.", "dim")
-
-
-def show_bench(table: pd.DataFrame, style: str) -> None:
-    if style == "csv":
-        return print_csv(table)
-    if style == "json":
-        return print_json({"synthetic": True, "results": table})
-    columns = {
-        "assets": ("assets", ".0f"),
-        "cold_seconds": ("cold\nstart, s", ".1f"),
-        "swarms_per_second": ("swarms\na second", ",.0f"),
-        "shortfall": ("short of\noptimum", ".1e"),
-        "disagreement": ("differs\nfrom torch", ".1e"),
-    }
-    print_text("Bare swarms of 64 particles x 200 steps on synthetic problems", "bold")
-    for limits, group in table.groupby("limits", sort=False):
-        cells = [
-            [f"{row['engine']} on {row['device']}"]
-            + [figure(float(row[key]), s) for key, (_, s) in columns.items()]
-            + ["pass" if row["passed"] else "FAIL"]
-            for row in group.to_dict("records")
-        ]
-        print_text()
-        header = [str(limits), *(title for title, _ in columns.values()), "check"]
-        print_table(tables.Table(header, cells))
-    for row in table[table["note"].astype(bool)].to_dict("records"):
-        say(f"{row['engine']} on {row['device']}, {row['assets']} assets: {row['note']}")
 
 
 def _compared(comparison: Comparison) -> pd.DataFrame:

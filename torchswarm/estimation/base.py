@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.estimation.running import RunningScatter
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
 if TYPE_CHECKING:
@@ -121,7 +122,7 @@ class Window:
             return None
         if context.riskless is None:
             return risk.cov
-        risky = ~torch.tensor(context.riskless[self.number])[self.columns]
+        risky = ~torch.tensor(context.riskless[self.number], device=CPU)[self.columns]
         return risk.cov * torch.outer(risky, risky)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchswarm.checks import number, store
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.base import MeanModel, Risk, RiskModel, Window
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
 _SHORTEST = 2  # rows in the half-life of a covariance
@@ -70,6 +71,6 @@ def _halflife_in_rows(settings: EWMA, window: Window) -> float:
 
 
 def _weights(settings: EWMA, window: Window) -> Tensor:
-    age = torch.arange(len(window.returns) - 1, -1, -1).to(window.returns)
+    age = torch.arange(len(window.returns) - 1, -1, -1, device=CPU).to(window.returns)
     weights = 0.5 ** (age / _halflife_in_rows(settings, window))
     return weights / weights.sum()

@@ -15,6 +15,7 @@ from torchswarm.checks.covariances import is_asymmetric, is_singular, negative_e
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.estimation import sources
 from torchswarm.estimation.base import AssetRiskModel, Window
+from torchswarm.runtime.devices import CPU
 from torchswarm.text import some
 
 _COVARIANCE = parameter("covariance")
@@ -43,7 +44,7 @@ class GivenCovariance(AssetRiskModel):
         place = {label: at for at, label in enumerate(self.variances.labels)}
         if lacking := [label for label in window.labels if label not in place]:
             raise InputError(_COVARIANCE + f" lacks {some(map(repr, lacking))}; give every asset")
-        index = torch.tensor([place[label] for label in window.labels])
+        index = torch.tensor([place[label] for label in window.labels], device=CPU)
         return _per_period(vars(self)["_matrix"][index][:, index], window)
 
     def __repr__(self) -> str:
@@ -80,7 +81,7 @@ def _in_order(given: Any, labels: Sequence[Hashable], subject: str) -> np.ndarra
 
 
 def _checked(values: np.ndarray, subject: str) -> Tensor:
-    matrix = torch.tensor(values)
+    matrix = torch.tensor(values, device=CPU)
     if not matrix.isfinite().all():
         raise InputError(subject + " holds NaN or infinity; give finite numbers")
     if is_asymmetric(matrix[None]):

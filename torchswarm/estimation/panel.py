@@ -12,6 +12,7 @@ from torch import Tensor
 from torchswarm.by_asset import Decisions
 from torchswarm.estimation.base import Context, Pooled, Window
 from torchswarm.estimation.running import RunningScatter, anchors
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
 
@@ -59,15 +60,14 @@ class Panel:
 
         They come one at a time. Padded to one shape, their rounding would depend on the batch.
         """
-        device = self.returns.device
         series = self.returns.T.contiguous()  # each asset's window is then one run of memory
         context = self.context or self._numbered()
         used = self.mask
         if self.members is not None:
             used = self.mask & (self.members >= 0)
-            groups = torch.tensor(self.members, device=device)
-            clusters = _positions(self.columns_of(used), device)
-        assets = _positions(used, device)
+            groups = torch.tensor(self.members, device=CPU)
+            clusters = _positions(self.columns_of(used))
+        assets = _positions(used)
         usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
         observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
         shared_from = anchors(context.dates, observed_from, self.stops)
@@ -78,7 +78,7 @@ class Panel:
                 rows = slice(int(self.starts[at]), int(self.stops[at]))
                 own = None if self.own_rows is None else self.own_rows(at)
                 if own is not None:
-                    block = torch.from_numpy(own.T[used[at]]).to(device)
+                    block = torch.from_numpy(own.T[used[at]])
                 elif is_whole:
                     block = series[:, rows]
                 else:
@@ -122,6 +122,6 @@ def _overlapping(windows: list[int], used: np.ndarray, shared_from: np.ndarray) 
     return list(groups.values())
 
 
-def _positions(mask: np.ndarray, device: torch.device) -> tuple[Tensor, ...]:
-    """Each row's True positions, sent to the device in one transfer."""
-    return torch.tensor(mask.nonzero()[1], device=device).split(mask.sum(1).tolist())
+def _positions(mask: np.ndarray) -> tuple[Tensor, ...]:
+    """Each row's True positions."""
+    return torch.tensor(mask.nonzero()[1], device=CPU).split(mask.sum(1).tolist())

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import LANES
 from torchswarm.runtime.products import UNSHARED_TERMS as RUN
 
@@ -37,7 +38,7 @@ class RunningScatter:
     def __init__(self) -> None:
         self._rows = 0
         self._head = 0
-        self._origin = self._total = self._run = self._of_head = torch.empty(0)
+        self._origin = self._total = self._run = self._of_head = torch.empty(0, device=CPU)
 
     def covariance(self, returns: Tensor, mean: Tensor, head: int, *, shares_head: bool) -> Tensor:
         """The unbiased covariance of `returns` [T, k], whose `mean` is [k].

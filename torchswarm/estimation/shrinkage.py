@@ -1,7 +1,7 @@
 """Covariance estimators for one window. Each gives the covariance [N, N] and its intensity.
 
 The papers sum fourth moments over pairs of assets. Each such sum factors into row sums, so the
-sample covariance is the only matrix product here. Nothing branches on a tensor's value.
+sample covariance is the only matrix product here.
 """
 
 import torch

@@ -12,6 +12,8 @@ from torchswarm.errors import InputError, keyword, warn
 from torchswarm.estimation.base import Context, RiskModel
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.risk import risk_model_of
+from torchswarm.runtime import threads
+from torchswarm.runtime.devices import CPU
 
 _CHECKED_AT_ONCE = 2**16  # covariance entries
 
@@ -38,21 +40,25 @@ def estimate(
     context: Context | None = None,
 ) -> Moments:
     """`moments_of` the `Panel` that these arrays or tensors make."""
-    returns = torch.as_tensor(returns, dtype=torch.float64)
+    returns = torch.as_tensor(returns, dtype=torch.float64, device=CPU)
     groups = None if members is None else _host(members)
     panel = Panel(returns, _host(starts), _host(stops), _host(mask), groups, context)
     return moments_of(panel, covariance, as_printed=as_printed)
 
 
 def moments_of(panel: Panel, covariance: Any, *, as_printed: bool) -> Moments:
-    """Each window's sample mean and modelled covariance, in float64 on the panel's device.
+    """Each window's sample mean and modelled covariance, in float64.
 
     `as_printed` takes the sample covariance of a short window, as the paper does. Riskless assets
-    get no variance, whatever the model. The device is read once a call, for the checks at the end.
+    get no variance, whatever the model.
     """
-    moments, singular = fit_all(panel, risk_model_of(covariance, as_printed=as_printed))
+    numbers = (panel.stops - panel.starts).max(initial=0) * panel.returns.shape[1]
+    # What a user's own model does with a window may be large, whatever the window's size.
+    with threads.sized_for(np.inf if callable(covariance) else numbers):
+        moments, singular = fit_all(panel, risk_model_of(covariance, as_printed=as_printed))
     broken = ~(moments.mean.sum(1) + moments.cov.diagonal(0, 1, 2).sum(1)).isfinite()
-    broken_windows, singular_windows = map(np.flatnonzero, _host(torch.stack([broken, singular])))
+    broken_windows = np.flatnonzero(broken.numpy())
+    singular_windows = np.flatnonzero(singular.numpy())
     if len(broken_windows):
         first = broken_windows[0]
         raise InputError(
@@ -73,7 +79,7 @@ def moments_of(panel: Panel, covariance: Any, *, as_printed: bool) -> Moments:
 
 
 def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
-    """The moments, and which covariances are singular [W], without reading the device."""
+    """The moments, and which covariances are singular [W]."""
     count = len(panel.mask)
     width = panel.width
     zeros = panel.returns.new_zeros
@@ -100,10 +106,10 @@ def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
                 covs[at].index_put_((columns[:, None], columns), risk.cov)
             intensities[at].copy_(risk.shrinkage)
             fitted[at] = True
-    moments.mask.copy_(torch.tensor(panel.columns_of(panel.mask) & fitted))
+    moments.mask.copy_(torch.from_numpy(panel.columns_of(panel.mask) & fitted))
     checked = moments.mask
     if (risky := panel.risky()) is not None:
-        checked = checked & torch.tensor(risky, device=checked.device)
+        checked = checked & torch.from_numpy(risky)
         moments.cov.mul_(checked[:, :, None]).mul_(checked[:, None])
     step = 1 + _CHECKED_AT_ONCE // (1 + width * width)
     singular = map(is_singular, moments.cov.split(step), checked.split(step))

@@ -12,6 +12,7 @@ from torchswarm.data import Market
 from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, warn
 from torchswarm.integrations.fitting import FitsStrategy
+from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
 
@@ -114,7 +115,7 @@ class SwarmEstimator(FitsStrategy):
             InputError: as `predict` does.
         """
         market = self._market(X)
-        excess = torch.tensor((self._earned(market) - market.rate).to_numpy())
+        excess = torch.tensor((self._earned(market) - market.rate).to_numpy(), device=CPU)
         return float(measures.sharpe(excess, market.periods_per_year))
 
     def __sklearn_tags__(self) -> Any:

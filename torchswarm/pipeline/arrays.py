@@ -21,10 +21,11 @@ _PRICE_LEVEL_OF_FEW = 2.0
 _FEW_ROWS = 5
 
 
-def as_tensor(
-    name: str, value: Any, axes: str, sizes: dict[str, int], device: torch.device
-) -> Tensor:
-    """`value` as float64 with `axes`, such as "MNN". A missing M is added, and `sizes` learnt."""
+def as_tensor(name: str, value: Any, axes: str, sizes: dict[str, int]) -> Tensor:
+    """`value` as float64 on the CPU, with `axes` such as "MNN".
+
+    A missing M is added, and `sizes` learnt.
+    """
     try:
         tensor = _detached(name, value)
     except (TypeError, ValueError) as error:
@@ -48,8 +49,8 @@ def as_tensor(
     if tensor.is_complex():
         raise InputError(parameter(name) + " is complex; give real numbers")
     if tensor.stride(0) == 0:  # one problem's values serve all, and stay a single copy
-        return tensor[:1].to(device).to(torch.float64).expand_as(tensor)
-    return tensor.to(device).to(torch.float64)
+        return tensor[:1].cpu().to(torch.float64).expand_as(tensor)
+    return tensor.cpu().to(torch.float64)
 
 
 def _detached(name: str, value: Any) -> Tensor:
@@ -104,10 +105,10 @@ def covariance(cov: Tensor, mask: Tensor) -> Tensor:
     singular = []
     for index in covariances.suspects(distinct, mask[: len(distinct)]).split(at_once):
         matrices = cov[index]
-        if asymmetric := index[covariances.is_asymmetric(matrices).cpu()].tolist():
+        if asymmetric := index[covariances.is_asymmetric(matrices)].tolist():
             fault = f"[{asymmetric[0]}] is not symmetric; pass (cov + cov.mT) / 2"
             raise InputError(parameter("cov") + fault)
-        singular += index[covariances.is_singular(matrices, mask[index]).cpu()].tolist()
+        singular += index[covariances.is_singular(matrices, mask[index])].tolist()
     for at in singular:
         if least := covariances.negative_eigenvalue(cov[at]):
             raise InputError(
@@ -156,6 +157,6 @@ def scenarios(returns: Tensor, mask: Tensor | None) -> tuple[list[Tensor], Tenso
 
 def _refuse_prices(returns: Tensor, problem: int) -> None:
     level = _PRICE_LEVEL if len(returns) > _FEW_ROWS else _PRICE_LEVEL_OF_FEW
-    if looks_like_prices(returns.cpu().numpy(), level).mean() > 1 / 2:
+    if looks_like_prices(returns.numpy(), level).mean() > 1 / 2:
         fault = f"[{problem}] looks like prices; convert them with to_returns(prices)"
         raise InputError(parameter("returns") + fault)

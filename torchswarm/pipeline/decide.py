@@ -14,12 +14,12 @@ from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.results.case import Case
-from torchswarm.runtime.devices import Device, float64_device
+from torchswarm.runtime.devices import CPU, Device
 from torchswarm.solvers.base import EXACT, Job
 from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.engines import pick_device
+from torchswarm.solvers.swarm.engines import job_for
 from torchswarm.strategy import Strategy
 
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
@@ -46,10 +46,7 @@ class Terms:
     engine: str
 
     def job(self, *, trace: bool = False) -> Job:
-        return Job(pick_device(self.device, self.engine), self.engine, trace)
-
-    def float64_device(self) -> torch.device:
-        return float64_device(self.job().device)
+        return job_for(self.device, self.engine, trace=trace)
 
 
 def costs_in_objective(strategy: Strategy, costs: Costs) -> Costs:
@@ -87,7 +84,13 @@ def always_traces(prepared: Prepared, terms: Terms) -> bool:
 
 def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:
     """Solve for seeds [S] that the problems share, or [M, 1] that each has to itself."""
-    task = problems, torch.tensor(seeds), as_objective(strategy.objective), strategy.solver, job
+    task = (
+        problems,
+        torch.tensor(seeds, device=CPU),
+        as_objective(strategy.objective),
+        strategy.solver,
+        job,
+    )
     return out_of_breach(*task, solve_problems(*task))
 
 

@@ -24,6 +24,7 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.solution import moved_to
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
 
@@ -69,7 +70,7 @@ def frontier(
     points = count("points", points, 2, MAX_POINTS)
     seeds = seeds_from(seed, None, strategy)
     terms = Terms(device, engine)
-    prepared = prepare_one(market, strategy, terms, has_holdings=False)
+    prepared = prepare_one(market, strategy, has_holdings=False)
     case = prepared.case
     size = 8 * _COPIES * points * len(case.assets)
     check_fits(size, f"{points:,} " + parameter("points"), "ask for fewer", by_machine=True)
@@ -78,19 +79,20 @@ def frontier(
     if strategy.l2:
         problem = replace(problem, l2=torch.full_like(problem.mean[:, 0], strategy.l2))
     coordinates = problem.coordinates()[0]
-    means = problem.mean[0, coordinates].where(coordinates >= 0, 0).cpu()
+    means = problem.mean[0, coordinates].where(coordinates >= 0, 0)
     solution = decide(_with_targets(problem, means, points, strategy), seeds, strategy, terms.job())
+    solution = moved_to(solution, CPU)
     if not has_weights(solution.status).any():
         require_portfolios(solution, prepared)
 
-    weights = solution.weights[:, 0].cpu().numpy()
+    weights = solution.weights[:, 0].numpy()
     penalty = strategy.l2 * np.square(weights).sum(1)
     objective = as_objective(strategy.objective)
-    value = solution.value[:, 0].cpu().numpy()
+    value = solution.value[:, 0].numpy()
     risk = (-value if objective.maximises else value) - penalty
     variance = risk
     if objective.needs_returns:
-        cov = problem.cov[0, coordinates][:, coordinates].cpu().numpy()
+        cov = problem.cov[0, coordinates][:, coordinates].numpy()
         variance = np.where(np.isnan(risk), np.nan, (weights @ cov * weights).sum(1))
     volatility = np.sqrt(variance.clip(min=0))
     excess = np.where(np.isnan(volatility), np.nan, weights @ means.numpy())
@@ -99,8 +101,8 @@ def frontier(
         "volatility": volatility,
         **({"risk": risk} if objective.needs_returns else {}),
         "sharpe": excess / pd.Series(volatility),  # pandas divides by zero without a warning
-        "gap": solution.gap[:, 0].cpu().numpy(),
-        "status": STATUS_NAMES[solution.status[:, 0].cpu().numpy()],
+        "gap": solution.gap[:, 0].numpy(),
+        "status": STATUS_NAMES[solution.status[:, 0].numpy()],
     }
     table = pd.DataFrame(columns).rename_axis("point")
     by_point = pd.DataFrame(weights, table.index, case.assets)
@@ -141,12 +143,14 @@ def _with_targets(
     """Copies of one problem, with targets from its least risk to its highest return."""
     ends = []
     for objective, l2 in ((as_objective(strategy.objective), problem.l2), (Utility(0), None)):
-        end = solve_problems(replace(problem, l2=l2), torch.arange(1), objective, Swarm(), Job(CPU))
+        end = solve_problems(
+            replace(problem, l2=l2), torch.arange(1, device=CPU), objective, Swarm(), Job(CPU)
+        )
         if end.status.item() != Status.OK:
             limits = stated(strategy.constraints)
             raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
         ends.append(float(end.weights[0, 0] @ means))
     rate = 0.0 if problem.risk_free is None else float(problem.risk_free)
-    targets = torch.linspace(ends[0], ends[1], points, dtype=torch.float64) + rate
+    targets = torch.linspace(ends[0], ends[1], points, dtype=torch.float64, device=CPU) + rate
     copies = problem.repeat(points)
     return replace(copies, limits=(*(copies.limits or ()), ReturnTarget(targets)))

@@ -48,7 +48,7 @@ from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.rules.given import AsGiven
 from torchswarm.solvers.seeds import LARGEST_SEED
-from torchswarm.solvers.solution import Solution
+from torchswarm.solvers.solution import Solution, moved_to
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
 
@@ -79,7 +79,7 @@ def optimize(
             They may differ by asset.
         borrow_bps: basis points a year on short positions, likewise.
         resamples: under `strategy.resample`, how many seeds from `seed` on are averaged; 200.
-        device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default one portfolio is found on the CPU.
         engine: "auto", or "torch", "numba" or "triton" to run the swarm on that engine.
 
     Returns:
@@ -101,7 +101,7 @@ def optimize(
     terms = Terms(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
-    prepared = prepare_one(market, charged, terms, costs, has_holdings=holdings is not None)
+    prepared = prepare_one(market, charged, costs, has_holdings=holdings is not None)
     assets = prepared.case.assets
     subject = f"{len(seeds):,} " + parameter("resamples")
     check_fits(8 * len(seeds) * len(assets), subject, "ask for fewer")
@@ -109,11 +109,11 @@ def optimize(
         held = _checked_holdings({} if holdings is None else holdings, assets, strategy)
     for values in values_in(costs):  # it costs to sell what can't be held, too
         values.check_complete(assets, prepared.case.decisions, held.to_numpy()[None] != 0)
-    fit = _Fit(prepared, terms, costs, seeds, torch.tensor(held.to_numpy()))
+    fit = _Fit(prepared, terms, costs, seeds, torch.tensor(held.to_numpy(), device=CPU))
 
     swarms_run = always_traces(prepared, terms)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
-    found = torch.cat([solution.weights[:, 0].cpu() for solution in solutions])
+    found = torch.cat([solution.weights[:, 0] for solution in solutions])
     draws = pd.DataFrame(found.numpy(), pd.Index(seeds, name="seed"), assets)
     weights = draws.mean().rename("weight")
     scored = fit.score(weights) if strategy.resample else solutions[0]
@@ -135,7 +135,7 @@ def optimize(
         device=solutions[-1].device,
         _case=prepared.case,
         _unforecast=prepared.training.unforecast,
-        _problem=prepared.problems.to(CPU),
+        _problem=prepared.problems,
         _trace=_trace_of(solutions) if swarms_run else fit.on_cpu().trace,
     )
 
@@ -158,6 +158,7 @@ class _Fit:
         for block in even_blocks(self.seeds, most):
             problems = self._problems(prepared, block)
             solution = decide(problems, block[:, None], strategy, self.terms.job(trace=trace))
+            solution = moved_to(solution, CPU)
             require_portfolios(solution, prepared)
             yield replace(solution, history=None) if strategy.resample else solution
 
@@ -173,19 +174,20 @@ class _Fit:
         problem = replace(problem, guesses=given[:, None])
         scorer = AsGiven(is_optimum=strategy.solver.optimises)
         objective = as_objective(strategy.objective)
-        return solve_problems(problem, torch.tensor(seed), objective, scorer, self.terms.job())
+        return solve_problems(
+            problem, torch.tensor(seed, device=CPU), objective, scorer, self.terms.job()
+        )
 
     def on_cpu(self) -> "_Fit":
-        """A copy that holds no GPU's memory, and that works wherever it is unpickled."""
-        terms = replace(self.terms, device=CPU)
-        return replace(self, prepared=self.prepared.to(CPU), terms=terms)
+        """A copy that works wherever it is unpickled."""
+        return replace(self, terms=replace(self.terms, device=CPU))
 
     def trace(self) -> Trace:
         """Run the swarms that the answer did not need."""
         return _trace_of(list(self.solve(trace=True)))
 
     def _problems(self, prepared: Prepared, seeds: np.ndarray) -> Problems:
-        holdings = self.holdings.to(prepared.problems.mean).expand(len(seeds), -1)
+        holdings = self.holdings.double().expand(len(seeds), -1)
         only = np.zeros(1, int)
         return Variants.of_one(prepared, self.costs).problems_by_seed(only, only, seeds, holdings)
 
@@ -201,7 +203,7 @@ def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
 
 
 def prepare_one(
-    market: Any, strategy: Strategy, terms: Terms, costs: Costs = FREE, *, has_holdings: bool
+    market: Any, strategy: Strategy, costs: Costs = FREE, *, has_holdings: bool
 ) -> Prepared:
     """All rows of `market` as one window, with a warning of any asset that is left out."""
     data = market_data(market)
@@ -233,7 +235,7 @@ def prepare_one(
             "Those returns are filled in by regression on the longer histories, and in-sample "
             "figures include them; " + keyword("min_history", None) + " leaves such assets out"
         )
-    prepared = prepare(case, strategy, terms.float64_device())
+    prepared = prepare(case, strategy)
     if (unforecast := prepared.training.unforecast) is not None:
         listed = some(map(repr, case.assets[unforecast[0]]), 20)
         fault = (
@@ -314,5 +316,7 @@ def _checked_holdings(holdings: Any, assets: pd.Index, strategy: Strategy) -> pd
     if len(unusable := given.index[~np.isfinite(given)]):
         raise InputError(f"holdings has no finite weight for {some(unusable)}; give fractions")
     held = pd.Series([given.get(label, 0.0) for label in assets], assets, name="holdings")
-    check_fractions("holdings", torch.tensor(held.to_numpy()), largest_net(limits_of(strategy)))
+    check_fractions(
+        "holdings", torch.tensor(held.to_numpy(), device=CPU), largest_net(limits_of(strategy))
+    )
     return held

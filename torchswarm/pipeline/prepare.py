@@ -1,9 +1,9 @@
-"""Estimation and clustering, done once for each window and shared by all its seeds."""
+"""Estimation and clustering, done on the CPU once for each window and shared by all its seeds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -37,9 +37,6 @@ class Prepared:
     problems: Problems
     linkage: np.ndarray | None
 
-    def to(self, device: torch.device) -> Self:
-        return replace(self, problems=self.problems.to(device))
-
 
 class Clusters(NamedTuple):
     """Each window's `labels` [W, N], and for some windows SciPy's linkage matrix of the assets."""
@@ -48,7 +45,7 @@ class Clusters(NamedTuple):
     linkages: dict[int, np.ndarray]
 
 
-def prepare(case: Case, strategy: Strategy, device: torch.device) -> Prepared:
+def prepare(case: Case, strategy: Strategy) -> Prepared:
     training = Training.of(case)
     forecasts = training.forecasts(strategy)
     training = training.covered_by(forecasts)
@@ -58,11 +55,11 @@ def prepare(case: Case, strategy: Strategy, device: torch.device) -> Prepared:
         last = len(case.windows) - 1
         labels, linkages = find_clusters(training, strategy, [last])
         linkage = linkages[last]
-    problems = estimated_problems(training, strategy, labels, device)
+    problems = estimated_problems(training, strategy, labels)
     problems = with_own_values(problems, forecasts, training.solver_inputs(strategy))
     universe = Universe(list(case.assets), case.decisions, problems.clusters)
     problems = replace(problems, limits=bind(limits_of(strategy), universe))
-    return Prepared(case, strategy, training, problems.to(device), linkage)
+    return Prepared(case, strategy, training, problems, linkage)
 
 
 def limits_of(strategy: Strategy) -> Constraints | None:
@@ -81,7 +78,7 @@ def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[i
     method = strategy.clustering
     logs = strategy.log_returns
     returns = as_fitted(training.history.returns, logs)
-    cov = training.moments(strategy, CPU).cov.numpy() if method.needs_covariance else None
+    cov = training.moments(strategy).cov.numpy() if method.needs_covariance else None
     windows = (training.starts, training.stops, training.eligible)
     if isinstance(method, clustering.FixedLabels):
         numbers = method.numbers.at(training.assets, training.decisions)
@@ -100,32 +97,28 @@ def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[i
 
 
 def estimated_problems(
-    training: Training, strategy: Strategy, labels: np.ndarray | None, device: torch.device
+    training: Training, strategy: Strategy, labels: np.ndarray | None
 ) -> Problems:
     """A problem for each window, on the sample mean and without limits."""
-
-    def sent(values: np.ndarray) -> Tensor:
-        return torch.tensor(values, device=device)
-
     members = None
     if labels is not None and strategy.allocation == "equal":
         members = np.where(training.eligible, clustering.members(labels), -1)
-    moments = training.moments(strategy, device, members)
+    moments = training.moments(strategy, members)
     periods_per_year = training.history.periods_per_year
-    risk_free = sent(training.rates * periods_per_year)
+    risk_free = torch.tensor(training.rates * periods_per_year, device=CPU)
     tracking = None
     if tracks_benchmark(strategy):
         history = training.history
         assert history.benchmark is not None
-        panel = training.panel(strategy, device, members, simple=True)
+        panel = training.panel(strategy, members, simple=True)
         per_period = benchmark_moments(panel, history.benchmark, history.rate)
         tracking = ActiveVariance(*(each.mul_(periods_per_year) for each in per_period))
     return Problems(
         mean=torch.where(moments.mask, moments.mean * periods_per_year - risk_free[:, None], 0),
         cov=moments.cov.mul_(periods_per_year),
         mask=moments.mask,
-        members=None if members is None else sent(members),
-        clusters=None if labels is None else sent(labels),
+        members=None if members is None else torch.tensor(members, device=CPU),
+        clusters=None if labels is None else torch.tensor(labels, device=CPU),
         risk_free=risk_free,
         periods_per_year=torch.full_like(risk_free, periods_per_year),
         tracking=tracking,
@@ -142,7 +135,7 @@ def with_own_values(
     if forecasts is None:
         return problems
     if problems.members is not None:
-        forecasts = _by_cluster(forecasts, problems.members.cpu().numpy(), problems.mean.shape)
+        forecasts = _by_cluster(forecasts, problems.members.numpy(), problems.mean.shape)
     assert problems.periods_per_year is not None and problems.risk_free is not None
     annual = new_tensor(forecasts) * problems.periods_per_year[:, None]
     return replace(
@@ -175,7 +168,7 @@ def with_scenarios(
     problems = replace(problems, series=[series[training.rows(window)] for window in windows])
     if problems.members is not None:
         by_asset = map(training.simple_returns, windows)
-        by_cluster = map(clustering.cluster_returns, by_asset, problems.members.cpu().numpy())
+        by_cluster = map(clustering.cluster_returns, by_asset, problems.members.numpy())
         return replace(problems, returns=[new_tensor(each) for each in by_cluster])
     whole = new_tensor(np.nan_to_num(training.history.returns))
 

@@ -26,8 +26,8 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
     riskless = None if observed.riskless is None else observed.riskless[[decision]]
     kept = case.assets.isin(case.market.keep)
     dates = case.market.returns.index[window].to_numpy()
-    eligible = (real.coordinates() >= 0).cpu().numpy()
-    labels = None if real.clusters is None else real.clusters.cpu().numpy()
+    eligible = (real.coordinates() >= 0).numpy()
+    labels = None if real.clusters is None else real.clusters.numpy()
     decided = Decisions(case.decisions.rows, case.decisions.positions[[decision]])
     draws = []
     for seed in seeds.tolist():
@@ -45,7 +45,7 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
         )
         forecasts = training.forecasts(strategy)
         training = training.covered_by(forecasts)
-        draw = estimated_problems(training, strategy, labels, real.mean.device)
+        draw = estimated_problems(training, strategy, labels)
         draw = replace(with_own_values(draw, forecasts, None), inputs=real.inputs)
         draws.append(with_scenarios(draw, training, strategy, [0]))
     return Problems.join(draws)

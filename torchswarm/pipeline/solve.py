@@ -33,13 +33,13 @@ from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, misses_limits
-from torchswarm.runtime.devices import Device, float64_device
+from torchswarm.runtime.devices import CPU, Device, float64_device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.seeds import as_seeds
-from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.engines import pick_device
+from torchswarm.solvers.solution import Solution, moved_to
+from torchswarm.solvers.swarm.engines import job_for
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import check_choices
 from torchswarm.text import some
@@ -94,7 +94,8 @@ def solve(
             one.
         periods_per_year: annualises Sortino and Calmar, and is the clock of `covariance`.
         trace: run every swarm, and keep its best value at each step.
-        device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
+        device: "cpu", "cuda", "cuda:1" or "mps", where the solver runs and the result is. By
+            default large batches go to any GPU, and the result is where the inputs are.
         engine: "auto", or "torch", "numba" or "triton" to run every swarm on that engine.
 
     Returns:
@@ -112,7 +113,7 @@ def solve(
     check_choices(objective, constraints, solver, clustered=clusters is not None)
     chosen = as_objective(objective)
     _refuse_what_needs_a_market(chosen, constraints, solver, covariance)
-    job = Job(pick_device(device, engine), engine, trace)
+    job = job_for(device, engine, trace=trace)
     seed_list = as_seeds(seeds)
     inputs = {
         "mean": Input(mean, "MN"),
@@ -126,9 +127,10 @@ def solve(
     if isinstance(cost, Mapping | list | tuple) or np.ndim(cost):
         inputs["cost"] = Input(cost, "MN")
     values, labels = aligned(inputs)
+    job, destination = _following_inputs(job, values.values())
     sizes: dict[str, int] = {}
     given = {
-        name: arrays.as_tensor(name, value, inputs[name].axes, sizes, float64_device(job.device))
+        name: arrays.as_tensor(name, value, inputs[name].axes, sizes)
         for name, value in values.items()
         if value is not None
     }
@@ -156,7 +158,17 @@ def solve(
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
-    return replace(solution, assets=labels)
+    return replace(moved_to(solution, destination), assets=labels)
+
+
+def _following_inputs(job: Job, inputs: Iterable[Any]) -> tuple[Job, torch.device]:
+    """The job, and the device of its result. Unless one is named, both are the inputs' own."""
+    if job.is_named:
+        return job, float64_device(job.device)
+    gpus = [each.device for each in inputs if isinstance(each, Tensor) and each.is_cuda]
+    if not gpus:
+        return job, CPU
+    return job if job.device == CPU else replace(job, device=gpus[0]), gpus[0]
 
 
 def _refuse_what_needs_a_market(
@@ -319,7 +331,12 @@ def _with_inputs(problems: Problems, solver: Solver, names: Sequence[Hashable]) 
     nothing = np.zeros(len(problems), int)
     context = Context((), names, Decisions.numbered(len(problems)))
     panel = Panel(
-        torch.empty(0, len(names)), nothing, nothing, problems.mask.cpu().numpy(), None, context
+        torch.empty(0, len(names), device=CPU),
+        nothing,
+        nothing,
+        problems.mask.numpy(),
+        None,
+        context,
     )
     return replace(problems, inputs=problems.mean.new_tensor(solver.inputs(panel)))
 
@@ -327,4 +344,4 @@ def _with_inputs(problems: Problems, solver: Solver, names: Sequence[Hashable]) 
 def _check_values(settings: Any, names: Sequence[Hashable], mask: Tensor) -> None:
     for values in values_in(settings):
         values.check_labels([names])
-        values.check_complete(names, Decisions.numbered(len(mask)), mask.cpu().numpy())
+        values.check_complete(names, Decisions.numbered(len(mask)), mask.numpy())

@@ -92,7 +92,6 @@ class Training:
     def panel(
         self,
         strategy: Strategy,
-        device: torch.device,
         members: np.ndarray | None = None,
         *,
         simple: bool = False,
@@ -111,14 +110,12 @@ class Training:
             riskless=self.riskless,
             risk_model=risk_model_of(strategy.covariance, as_printed=strategy.sample_if_short),
         )
-        returns = torch.tensor(as_fitted(self.history.returns, logs), device=device)
+        returns = torch.tensor(as_fitted(self.history.returns, logs), device=CPU)
         windows = self.starts, self.stops, self.eligible, members
         return Panel(returns, *windows, context, partial(self.own_rows, logs=logs), heads)
 
-    def moments(
-        self, strategy: Strategy, device: torch.device, members: np.ndarray | None = None
-    ) -> Moments:
-        panel = self.panel(strategy, device, members)
+    def moments(self, strategy: Strategy, members: np.ndarray | None = None) -> Moments:
+        panel = self.panel(strategy, members)
         return moments_of(panel, strategy.covariance, as_printed=strategy.sample_if_short)
 
     def forecasts(self, strategy: Strategy) -> np.ndarray | None:
@@ -126,7 +123,7 @@ class Training:
         model = as_mean_model(strategy.mean)
         if isinstance(model, SampleMean):
             return None
-        return model.fit_all(self.panel(strategy, CPU))
+        return model.fit_all(self.panel(strategy))
 
     def covered_by(self, forecasts: np.ndarray | None) -> Self:
         """Without the assets that have no forecast, so that they sway no estimate or cluster."""
@@ -136,7 +133,7 @@ class Training:
 
     def solver_inputs(self, strategy: Strategy) -> np.ndarray | None:
         solver = strategy.solver
-        return solver.inputs(self.panel(strategy, CPU)) if solver.has_inputs else None
+        return solver.inputs(self.panel(strategy)) if solver.has_inputs else None
 
 
 def _backfills(case: Case, eligible: np.ndarray, missing: np.ndarray) -> dict[int, Backfill]:

@@ -18,6 +18,7 @@ from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 
 
@@ -58,7 +59,7 @@ class Variants:
             _numbers(variant, bind(limits_of(variant.strategy), universe), universe)
             for variant in variants
         ]
-        numbers = _Numbers.join(each).to(prepared.problems.mean.device)
+        numbers = _Numbers.join(each)
         return cls(prepared, windows, numbers, remembers_holdings(*variants[0]))
 
     @classmethod
@@ -68,7 +69,6 @@ class Variants:
         variant = Variant(prepared.strategy, costs)
         universe = Universe(list(case.assets), case.decisions)
         numbers = _numbers(variant, prepared.problems.limits, universe)
-        numbers = numbers.to(prepared.problems.mean.device)
         return cls(prepared, np.arange(len(case.windows)), numbers, remembers_holdings(*variant))
 
     def problems(self, variants: np.ndarray, windows: np.ndarray) -> Problems:
@@ -78,11 +78,11 @@ class Variants:
         rows = windows
         if as_objective(prepared.strategy.objective).needs_returns:
             distinct, rows = np.unique(windows, return_inverse=True)
-            estimates = estimates.take(torch.tensor(distinct))
+            estimates = estimates.take(torch.tensor(distinct, device=CPU))
             estimates = with_scenarios(
                 estimates, prepared.training, prepared.strategy, distinct.tolist()
             )
-        return self._with_numbers(estimates.take(torch.tensor(rows)), variants, windows)
+        return self._with_numbers(estimates.take(torch.tensor(rows, device=CPU)), variants, windows)
 
     def problems_by_seed(
         self, variants: np.ndarray, windows: np.ndarray, seeds: np.ndarray, holdings: Tensor
@@ -93,7 +93,9 @@ class Variants:
             distinct, rows = np.unique(windows, return_inverse=True)
             draws = Problems.join([resampled(self.prepared, at, seeds) for at in distinct.tolist()])
             by_seed = rows[:, None] * len(seeds) + np.arange(len(seeds))
-            problems = self._with_numbers(draws.take(torch.tensor(by_seed.ravel())), *pairs)
+            problems = self._with_numbers(
+                draws.take(torch.tensor(by_seed.ravel(), device=CPU)), *pairs
+            )
         else:
             problems = self.problems(*pairs)
         return replace(problems, holdings=holdings) if self.takes_holdings else problems
@@ -102,7 +104,7 @@ class Variants:
         self, problems: Problems, variants: np.ndarray, windows: np.ndarray
     ) -> Problems:
         rows = variants * len(self.windows) + self.windows.searchsorted(windows)
-        return replace(problems, **vars(self.numbers.take(torch.tensor(rows))))
+        return replace(problems, **vars(self.numbers.take(torch.tensor(rows, device=CPU))))
 
 
 def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Universe) -> _Numbers:

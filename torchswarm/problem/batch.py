@@ -25,6 +25,8 @@ from torchswarm.problem.layout import Layout, usable_first
 from torchswarm.problem.polytope import Polytope, build_polytope
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import all_sent, sent, sent_like
 
 
 @dataclass(frozen=True)
@@ -79,9 +81,10 @@ class Batch(Batched):
 
     def asset_weights(self, weights: Tensor) -> Tensor:
         """Weights [M, S, N] by asset, from weights [M, S, n] by coordinate."""
-        each = weights / self.sizes.clamp(min=1)[:, None]
-        index = self.members.clamp(min=0)[:, None].expand(-1, weights.shape[1], -1)
-        return torch.where(self.members[:, None] >= 0, each.gather(2, index), 0)
+        sizes, members = all_sent((self.sizes, self.members), weights.device)
+        each = weights / sizes.clamp(min=1)[:, None]
+        index = members.clamp(min=0)[:, None].expand(-1, weights.shape[1], -1)
+        return torch.where(members[:, None] >= 0, each.gather(2, index), 0)
 
 
 class _Shape(NamedTuple):
@@ -94,31 +97,34 @@ class _Shape(NamedTuple):
 
 
 def batches(
-    problems: Problems, budget: int, *, pad_periods: bool = False
+    problems: Problems, budget: int, *, pad_periods: bool = False, one_length: bool = False
 ) -> Iterator[tuple[Tensor, Batch]]:
     """Yield (positions in `problems`, batch), each batch within about `budget` numbers.
 
-    A problem with no usable coordinate is in none.
+    With `pad_periods`, windows of similar lengths share a batch, and with `one_length` too, all
+    windows do. A problem with no usable coordinate is in none.
     """
     kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
     kinks = max(kinks, problems.borrowing is not None)
-    for shape, positions in _by_shape(problems, pad_periods).items():
+    for shape, positions in _by_shape(problems, pad_periods, one_length).items():
         if not shape.width:
             continue
         segments = (1 + kinks) * shape.width + shape.traded_width
         numbers = segments**2 + shape.scenarios * shape.width + problems.mean.shape[1] ** 2
-        for index in torch.tensor(positions).split(max(1, budget // numbers)):
+        for index in torch.tensor(positions, device=CPU).split(max(1, budget // numbers)):
             yield index, _compact(problems.take(_without_copy(index)), shape)
 
 
-def _by_shape(problems: Problems, pad_periods: bool) -> dict[_Shape, list[int]]:
+def _by_shape(problems: Problems, pad_periods: bool, one_length: bool) -> dict[_Shape, list[int]]:
     nothing = [0] * len(problems)
     traded = nothing if problems.holdings is None else problems.count_assets().tolist()
     periods = [len(each) for each in problems.returns] if problems.returns else nothing
+    if pad_periods:
+        periods = [max(periods)] * len(periods) if one_length else [*map(_padded_periods, periods)]
     keys = zip(
         map(_padded, problems.mask.sum(1).tolist()),
         map(_padded, traded),
-        map(_padded_periods, periods) if pad_periods else periods,
+        periods,
         has_holding_limits(problems).tolist(),
         strict=True,
     )
@@ -166,9 +172,10 @@ class _Columns:
     def of_scenarios(self, scenarios: list[Tensor], periods: int) -> Tensor:
         """M of [T or fewer, K or fewer] -> [M, T, n]"""
         width = self._order.shape[2]
+        device = self._order.device
         if self._in_order:  # they are large, so they are copied only once
-            return _stacked(scenarios, periods, width)
-        return self.of(_stacked(scenarios, periods, width - self._spare[1]))
+            return sent(_stacked(scenarios, periods, width), device)
+        return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
 
     def of_matrices(self, matrices: Tensor) -> Tensor:
         """[M, K, K] -> [M, n, n]"""
@@ -229,7 +236,7 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         tracking=tracking,
         series=None
         if problems.series is None
-        else _stacked(problems.series, shape.scenarios, 2).to(mean),
+        else sent_like(_stacked(problems.series, shape.scenarios, 2), mean),
         holdings=problems.holdings,
         inputs=None if problems.inputs is None else layout.total(problems.inputs),
     )

@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.transfers import sent
+
 Index = Tensor | slice
 
 
@@ -40,7 +42,10 @@ class Batched:
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
         """The record on `device`, with its floating-point tensors as `dtype`."""
-        return self.map(lambda each: each.to(device, dtype if each.is_floating_point() else None))
+        target = torch.device(device)
+        return self.map(
+            lambda each: sent(each, target, dtype if each.is_floating_point() else None)
+        )
 
     def structure(self) -> Hashable:
         """Equal for records that differ only in their tensors, and so can be joined."""
@@ -84,6 +89,11 @@ def positions_of(marked: Tensor) -> Index:
     """Where `marked` [M] is True. If that is everywhere, taking them makes no copy."""
     positions = marked.nonzero()[:, 0]
     return slice(None) if len(positions) == len(marked) else positions
+
+
+def index_for(tensor: Tensor, index: Index) -> Index:
+    """`index`, on the device of the `tensor` that it picks from."""
+    return index if isinstance(index, slice) else sent(index, tensor.device)
 
 
 def tiles(problems: int, seeds: int, most: int) -> Iterator[tuple[slice, slice]]:

@@ -11,6 +11,7 @@ from torchswarm.clustering import EXCLUDED
 from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.limits.base import Limit
 from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.runtime.devices import CPU
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class Problems(Batched):
     def take(self, index: Index) -> Self:
         if self.returns is None:
             return super().take(index)
-        listed = torch.arange(len(self))[index].tolist()
+        listed = torch.arange(len(self), device=CPU)[index].tolist()
         returns = [self.returns[at] for at in listed]
         series = self.series and [self.series[at] for at in listed]
         return replace(super().take(index), returns=returns, series=series)

@@ -18,6 +18,8 @@ from torchswarm.data.gaps import edge_holidays
 from torchswarm.data.market import market_repr
 from torchswarm.errors import InputError, parameter
 from torchswarm.estimation import backfilled
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import all_sent
 
 EQUAL_WEIGHT = "equal weight"
 
@@ -214,7 +216,7 @@ class Case:
     def equal_weights(self) -> Tensor:
         """[1, W, N] equal over the eligible assets, and cash where there are none."""
         eligible = self.exclusions() == 0
-        return torch.tensor(eligible / eligible.sum(1, keepdims=True).clip(min=1))[None]
+        return torch.tensor(eligible / eligible.sum(1, keepdims=True).clip(min=1), device=CPU)[None]
 
     def baseline_returns(self, equal: Tensor) -> pd.DataFrame:
         """The equal-weight returns `equal` [1, T] beside the benchmarks'."""
@@ -229,7 +231,9 @@ class Case:
         for values in self.market.benchmarks.to_numpy()[self.windows.earning].T:
             rows = np.isfinite(values)
             own = (
-                return_metrics(torch.tensor(values[None, rows]), scored[rows]) if any(rows) else {}
+                return_metrics(torch.tensor(values[None, rows], device=CPU), scored[rows])
+                if any(rows)
+                else {}
             )
             tables.append(metric_frame(own).reindex([0]).assign(periods=rows.sum()))
         names = [EQUAL_WEIGHT, *self.market.benchmarks]
@@ -237,7 +241,8 @@ class Case:
 
 
 def metric_frame(table: Mapping[str, Tensor], **constants: Any) -> pd.DataFrame:
-    return pd.DataFrame({name: values.cpu().numpy() for name, values in table.items()} | constants)
+    columns = (each.numpy() for each in all_sent(table.values(), CPU))
+    return pd.DataFrame(dict(zip(table, columns, strict=True)) | constants)
 
 
 def bands(draws: np.ndarray, index: pd.Index, level: Any) -> pd.DataFrame:

@@ -17,6 +17,7 @@ from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
+from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 from torchswarm.text import plain, some
 
@@ -324,7 +325,7 @@ class Portfolio:
 
     @property
     def _weights(self) -> Tensor:
-        return torch.tensor(self.weights.to_numpy()).view(1, 1, -1)
+        return torch.tensor(self.weights.to_numpy(), device=CPU).view(1, 1, -1)
 
     def _track(self, weights: Tensor) -> Track:
         return Track(constant_mix(weights[0], self._case.history), weights, weights.abs().sum(-1))

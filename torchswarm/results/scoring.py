@@ -19,6 +19,7 @@ from torchswarm.backtest import (
 )
 from torchswarm.results.case import Case, metric_frame
 from torchswarm.results.study import Setting
+from torchswarm.runtime.devices import CPU
 
 
 def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
@@ -43,7 +44,7 @@ def rescored(
     metrics: pd.DataFrame, weights: np.ndarray, case: Case, settings: Sequence[Setting]
 ) -> pd.DataFrame:
     """`metrics` for other common dates, from the `weights` [G, S, W x N] of the same rows."""
-    held = torch.tensor(weights.reshape(-1, len(case.windows), len(case.assets)))
+    held = torch.tensor(weights.reshape(-1, len(case.windows), len(case.assets)), device=CPU)
     track = scored_track(held, case, [setting.costs for setting in settings])
     fresh = scores(track, case, forecast=isinstance(settings[0].schedule, Holdout))
     return metrics.assign(**{str(name): column.to_numpy() for name, column in fresh.items()})

@@ -18,6 +18,7 @@ from torchswarm.results.reader import Reader
 from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import Study
 from torchswarm.results.summary import impossible_table, summary_table
+from torchswarm.runtime.devices import CPU
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -403,7 +404,7 @@ class SweepResult:
 
     def _backtest(self, phase: Case, strategy: Hashable, weights: np.ndarray) -> Track:
         costs = self._reader.setting(phase.name, strategy).costs
-        return scored_track(torch.tensor(weights), phase, [costs])
+        return scored_track(torch.tensor(weights, device=CPU), phase, [costs])
 
     def _ran_on(self, key: str) -> str:
         used = {name for origin in self._reader.origins() for name in origin[key].split("+")}

@@ -1,6 +1,9 @@
 """Refusing work that would not fit in memory, and recognising that it did not."""
 
 import os
+import sys
+from collections.abc import Mapping
+from typing import Any
 
 from torchswarm.errors import InputError
 
@@ -30,6 +33,29 @@ def is_out_of_memory(error: BaseException) -> bool:
         or type(error).__name__ == "OutOfMemoryError"
         or (isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs))
     )
+
+
+def size_of(value: Any) -> int:
+    """The bytes of `value` and all that it holds. What is held twice counts once."""
+    seen: dict[int, Any] = {}  # kept alive, so that no other object takes an id
+    pending = [value]
+    size = 0
+    while pending:
+        each = pending.pop()
+        if id(each) in seen:
+            continue
+        seen[id(each)] = each
+        if isinstance(nbytes := getattr(each, "nbytes", None), int):  # an array, tensor or Series
+            size += nbytes
+            continue
+        size += sys.getsizeof(each)  # a DataFrame reports its own
+        if isinstance(each, Mapping):
+            pending += each.values()
+        elif isinstance(each, list | tuple):
+            pending += each
+        elif type(each).__module__.startswith("torchswarm."):
+            pending += getattr(each, "__dict__", {}).values()
+    return size
 
 
 def _installed_gib() -> float:

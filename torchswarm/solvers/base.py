@@ -13,6 +13,7 @@ from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
 
 SWARM = keyword("solver", "swarm", written="Swarm()")
 EXACT = keyword("solver", "exact", written="Exact()")
@@ -20,16 +21,28 @@ EXACT = keyword("solver", "exact", written="Exact()")
 
 @dataclass(frozen=True)
 class Job:
-    """Where and how to solve. `engine` may be "auto", and `trace` asks for each step's best."""
+    """Where and how to solve. `placement.py` settles the devices once the problems are known.
+
+    Attributes:
+        device: where swarms run, and where the weights are left.
+        engine: may be "auto".
+        trace: asks for each step's best.
+        is_named: whether the caller chose the device. If not, it is only on offer.
+        exact_device: where the limits are stated and the convex part is solved.
+    """
 
     device: torch.device
     engine: str = "auto"
     trace: bool = False
+    is_named: bool = True
+    exact_device: torch.device = CPU
 
     @property
     def compiled(self) -> bool:
         """Whether exact solves take the compiled CPU path, and not tensor operations."""
-        return self.device.type != "cuda" and self.engine in ("auto", "numba")
+        if self.device.type == "cuda":
+            return self.exact_device == CPU
+        return self.engine in ("auto", "numba")
 
     @property
     def exact_engine(self) -> str:
@@ -97,6 +110,10 @@ class Solver(ABC):
     def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
         """Whether the search that a trace records runs in any case, so that it costs nothing."""
         return False
+
+    def evaluations(self, problems: Problems, objective: Objective, job: Job) -> int:
+        """The most portfolios that each seed's search scores, or 0 if none is sure to run."""
+        return 0
 
     def limits_for(self, constraints: Constraints | None) -> Constraints | None:
         """The limits that apply when these are given. None is the paper's search box."""

@@ -14,9 +14,10 @@ from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights, misses_limits
+from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.driver import solve_problems
-from torchswarm.solvers.solution import Solution
+from torchswarm.solvers.solution import Solution, moved_to
 from torchswarm.solvers.swarm.solver import Swarm
 
 _LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
@@ -34,10 +35,11 @@ def out_of_breach(
     limits = problems.limits or ()
     if not any(isinstance(limit, TurnoverCap) for limit in limits):
         return solution
+    solution = moved_to(solution, CPU)
     stuck = misses_limits(solution.status[:, 0]).nonzero()[:, 0]
     if not len(stuck):
         return solution
-    problems = problems.take(stuck.to(problems.mean.device)).to(stuck.device)
+    problems = problems.take(stuck)
     seeds = seeds_of(torch.atleast_2d(seeds), stuck)
     holdings = problems.holdings
     assert holdings is not None and problems.limits is not None
@@ -49,14 +51,16 @@ def out_of_breach(
 
     free = replace(problems, limits=others, borrowing=None, numbers=None, returns=None, series=None)
     free = replace(free, cost=torch.ones_like(holdings))
-    least = solve_problems(free, seeds, LeastCost(), Swarm(), Job(job.device))
+    least = solve_problems(free, seeds, LeastCost(), Swarm(), Job(CPU))
     needed = turnover(least.weights[:, 0])
 
     cap = TurnoverCap(allowed.maximum(needed + _LEEWAY))
     coordinates = problems.coordinates().clamp(min=0)
     guess = torch.zeros_like(problems.mean).scatter_add(1, coordinates, least.weights[:, 0])
     loosened = replace(problems, limits=(*others, cap), guesses=guess[:, None])
-    best = solve_problems(loosened, seeds, objective, solver, replace(job, trace=False))
+    best = moved_to(
+        solve_problems(loosened, seeds, objective, solver, replace(job, trace=False)), CPU
+    )
     goal = best.weights[:, 0].where(has_weights(best.status), least.weights[:, 0])
 
     # Under holding limits the search may have missed a portfolio that is within the allowance.

@@ -1,6 +1,7 @@
 """The steps around every solver: regroup, relax, propose, verify, fall back."""
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -8,16 +9,21 @@ from torch import Tensor, nan
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.problem.batch import Batch, batches
-from torchswarm.problem.batched import Index, positions_of
+from torchswarm.problem.batched import Index, index_for, positions_of
+from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
+from torchswarm.problem.objectives.tails import VaR
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights, is_optimised
 from torchswarm.problem.verify import final_scores, proven_gap, verify
+from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
+from torchswarm.runtime.transfers import all_sent, sent, sent_like
 from torchswarm.solvers.base import Job, Relaxation, Solver, seeds_of
 from torchswarm.solvers.exact.relaxation import relax, unrelaxed
+from torchswarm.solvers.placement import placed
 from torchswarm.solvers.solution import Solution
 
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
@@ -32,18 +38,24 @@ if hasattr(os, "register_at_fork"):
 def solve_problems(
     problems: Problems, seeds: Tensor, objective: Objective, solver: Solver, job: Job
 ) -> Solution:
-    """Solve for seeds [S] or [M, S]. A problem that has no answer gets a status, not an error."""
-    device = float64_device(job.device)
-    problems = problems.map(Tensor.detach).to(device, torch.float64)
+    """Solve for seeds [S] or [M, S]. A problem that has no answer gets a status, not an error.
+
+    The problems and the seeds are on the CPU. The solution's tensors stay where they were made.
+    """
     check_solvable(problems, objective, solver, job)
-    seeds = torch.atleast_2d(seeds).cpu()
+    seeds = torch.atleast_2d(seeds)
+    job = placed(job, problems, seeds.shape[1], objective, solver)
+    problems = problems.map(Tensor.detach).to(job.exact_device, torch.float64)
     assets = problems.coordinates().shape[1]
     driver = _Driver(solver, job)
-    with torch.inference_mode(False), torch.no_grad():  # the finish may need gradients
+    with (
+        torch.inference_mode(False),  # the finish may need gradients
+        torch.no_grad(),
+        threads.sized_for(len(problems) * assets * max(assets, seeds.shape[1])),
+        helpers.expecting(_later_kernels(problems, objective, solver)),
+    ):
         solution = driver.blank(len(problems), seeds.shape[1], assets)
-        for index, batch in batches(
-            problems, BATCH_NUMBERS[device.type], pad_periods=objective.takes_padding
-        ):
+        for index, batch in _batches(problems, objective, job):
             block = max(1, WEIGHTS_AT_ONCE // (len(batch) * max(assets, driver.trace_length)))
             for first in range(0, seeds.shape[1], block):
                 columns = slice(first, first + block)
@@ -54,6 +66,25 @@ def solve_problems(
                     break
                 solution = _put(solution, index, part, columns)
     return replace(solution, engine=solution.engine or "none")
+
+
+def _later_kernels(problems: Problems, objective: Objective, solver: Solver) -> list[str]:
+    """The groups of kernels that are slow to compile, and that a solve reaches last."""
+    if isinstance(objective, VaR):
+        return ["scenarios"]
+    branches = solver.optimises and objective.is_convex and has_holding_limits(problems).any()
+    return ["branch and bound"] if branches else []
+
+
+def _batches(problems: Problems, objective: Objective, job: Job) -> Iterator[tuple[Tensor, Batch]]:
+    """On a GPU, padding every window to the longest costs less than running batches in turn."""
+    kind = float64_device(job.device).type
+    return batches(
+        problems,
+        BATCH_NUMBERS[kind],
+        pad_periods=objective.takes_padding,
+        one_length=kind == "cuda",
+    )
 
 
 @dataclass(frozen=True)
@@ -105,7 +136,9 @@ class _Driver:
     def _verified(self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor) -> Solution:
         proposal = self.solver.propose(fitness, relaxation, seeds, self.job)
         weights = proposal.weights
-        score, status = verify(fitness, weights, optimised=self.solver.optimises)
+        score, status = verify(fitness.to(weights.device), weights, optimised=self.solver.optimises)
+        steps = torch.zeros_like(status) if proposal.steps is None else proposal.steps
+        score, status, steps = all_sent((score, status, steps), self.job.exact_device)
         if proposal.status is not None:
             stands = ~is_optimised(proposal.status) | (status == Status.OK)
             status = proposal.status.where(stands, status)
@@ -116,11 +149,11 @@ class _Driver:
         if history is not None:
             history = fitness.value(history.cpu().double())
         return Solution(
-            weights=weights.where(answered[..., None], 0),
+            weights=weights.where(sent(answered, weights.device)[..., None], 0),
             value=fitness.value(score).where(answered, nan),
             gap=gap.where(is_optimised(status), nan),
             status=status,
-            steps=torch.zeros_like(status) if proposal.steps is None else proposal.steps,
+            steps=steps,
             history=history,
             engine=proposal.engine,
             device=str(self.job.device),
@@ -142,7 +175,7 @@ class _Driver:
         fitness = fitness.take(index)
         safest = self.solve_batch(fitness.batch, seeds_of(seeds, index), fallback)
         found = is_optimised(safest.status)
-        value = fitness.value(final_scores(fitness, safest.weights))
+        value = fitness.value(final_scores(fitness, safest.weights.to(self.job.exact_device)))
         safest = replace(
             safest,
             value=value.where(found & value.isfinite(), nan),
@@ -153,13 +186,13 @@ class _Driver:
         return _put(_widened(solution, safest), index, safest, only=hopeless[index])
 
     def blank(self, problems: int, seeds: int, width: int) -> Solution:
-        device = float64_device(self.job.device)
+        device = self.job.exact_device
         value = torch.full((problems, seeds), nan, dtype=torch.float64, device=device)
         history = None
         if self.trace_length:
             history = value.new_full((problems, seeds, self.trace_length), nan, device="cpu")
         return Solution(
-            weights=value.new_zeros(problems, seeds, width),
+            weights=value.new_zeros(problems, seeds, width, device=float64_device(self.job.device)),
             value=value,
             gap=value.clone(),
             status=torch.full_like(value, Status.NO_DATA, dtype=torch.int64),
@@ -222,10 +255,11 @@ def _put(
     """Write `part` into the problems at `index` and the seeds in `columns`, where `only` is set."""
     for name, source in _tensors(part).items():
         target = getattr(whole, name)[:, columns]
-        source = source.to(target)
-        rows = index if isinstance(index, slice) else index.to(target.device)
+        source = sent_like(source, target)
+        rows = index_for(target, index)
         if only is not None:
-            source = source.where(only.view(*only.shape, *[1] * (source.ndim - 2)), target[rows])
+            chosen = sent(only, target.device).view(*only.shape, *[1] * (source.ndim - 2))
+            source = source.where(chosen, target[rows])
         target[rows] = source
     engines = sorted({*whole.engine.split("+"), *part.engine.split("+")} - {""})
     return replace(whole, engine="+".join(engines), used_seeds=whole.used_seeds or part.used_seeds)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchswarm.checks import count, refusal
 from torchswarm.errors import InputError, parameter
 from torchswarm.problem.sizes import MAX_SEEDS
+from torchswarm.runtime.devices import CPU
 
 LARGEST_SEED = 2**63 - 1
 _SEEDS = parameter("seeds")
@@ -34,6 +35,8 @@ def as_seeds(seeds: Any) -> Tensor:
     if isinstance(listed, range):
         first = count(subject, listed[0], 0, LARGEST_SEED)
         count(subject, listed[-1], 0, LARGEST_SEED)
-        return first + torch.arange(len(listed)) * (listed.step if len(listed) > 1 else 0)
+        return first + torch.arange(len(listed), device=CPU) * (
+            listed.step if len(listed) > 1 else 0
+        )
     checked = [count(subject, seed, 0, LARGEST_SEED) for seed in listed]
-    return torch.tensor(checked, dtype=torch.int64)
+    return torch.tensor(checked, dtype=torch.int64, device=CPU)

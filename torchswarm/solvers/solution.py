@@ -1,11 +1,13 @@
 """What a solve returns."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchswarm.problem.status import Status
+from torchswarm.runtime.transfers import all_sent
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,3 +43,10 @@ class Solution:
         counts = {status: int((self.status == status).sum()) for status in Status}
         ended = ", ".join(f"{count:,} {status!s}" for status, count in counts.items() if count)
         return f"Solution({problems:,} problems x {seeds:,} seeds x {assets:,} assets: {ended})"
+
+
+def moved_to(solution: Solution, device: torch.device) -> Solution:
+    """With all its tensors on `device`, but for the history, which stays on the CPU."""
+    names = ("weights", "value", "gap", "status", "steps")
+    tensors = all_sent((getattr(solution, name) for name in names), device)
+    return replace(solution, **dict(zip(names, tensors, strict=True)))  # type: ignore[arg-type]

@@ -159,12 +159,14 @@ class _Kinds:
             self._checked.add(key)
 
     def _kind(self, strategy: Strategy, costs: Costs, case: Case) -> Kind:
-        sample = replace(self._sample(strategy, case), l2=torch.ones(1) if strategy.l2 else None)
+        sample = replace(
+            self._sample(strategy, case), l2=torch.ones(1, device=CPU) if strategy.l2 else None
+        )
         weighed = costs_in_objective(strategy, costs)
         charged = bool(weighed.trading), bool(weighed.borrowing)
         objective = as_objective(strategy.objective)
         if self._foresee:
-            with_costs = replace(sample, cost=torch.ones(1) if any(charged) else None)
+            with_costs = replace(sample, cost=torch.ones(1, device=CPU) if any(charged) else None)
             check_solvable(with_costs, objective, strategy.solver, self._job)
         clustered = strategy.clustering is not None
         form = (
@@ -186,8 +188,8 @@ class _Kinds:
         """A problem on all the assets that has the strategy's limits, and no estimates."""
         key = key_of(limits_of(strategy))
         if key not in self._samples:
-            mask = torch.ones(1, len(case.assets), dtype=torch.bool)
-            nothing = torch.zeros(1, 0)
+            mask = torch.ones(1, len(case.assets), dtype=torch.bool, device=CPU)
+            nothing = torch.zeros(1, 0, device=CPU)
             self._samples[key] = Problems(nothing, nothing, mask, checked_limits(strategy, case))
         return self._samples[key]
 

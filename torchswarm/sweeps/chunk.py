@@ -14,6 +14,8 @@ from torchswarm.pipeline.variants import Variants
 from torchswarm.problem.batched import concatenate_padded
 from torchswarm.problem.problems import Problems
 from torchswarm.results.parts import Part
+from torchswarm.runtime.devices import CPU, float64_device
+from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.sweeps.ledger import Decisions, Ledger
 from torchswarm.sweeps.plan import Bundle
 
@@ -56,8 +58,9 @@ class Chunk:
         self._terms = terms
         self._watch = watch
         self._strategy = stack[0].bundle.strategy
-        self._device = stack[0].prepared.problems.mean.device
+        self._job = terms.job()
         self._engines: set[str] = set()
+        self._devices: set[str] = set()
         self.used_seeds = bool(self._strategy.resample)
         self._variants: list[Variants] = []
         self._ledgers: list[list[Ledger]] = []
@@ -65,9 +68,6 @@ class Chunk:
             with watch.timing("solve"):
                 windows = np.unique(np.concatenate([lane.positions for lane in bundle.lanes]))
                 self._variants.append(Variants.of(prepared, bundle.variants, windows))
-            with watch.timing("backtest"):
-                ledgers = [Ledger(lane, prepared, seeds, terms.fallback) for lane in bundle.lanes]
-                self._ledgers.append(ledgers)
         if differs_by_seed(*stack[0].bundle.variants[0]):
             self._step_through_dates()
         else:
@@ -77,7 +77,7 @@ class Chunk:
         """A part for each lane of each bundle."""
         origin = {
             "engine": "+".join(sorted(self._engines - {"none"})) or "none",
-            "device": str(self._terms.job().device),
+            "device": "+".join(sorted(self._devices)),
         }
         parts = []
         with self._watch.timing("backtest"):
@@ -87,33 +87,42 @@ class Chunk:
                     parts.append(ledger.part(origin, linkage, forecast=self._terms.forecast))
         return parts
 
+    def _open_ledgers(self, device: torch.device) -> None:
+        terms = self._seeds, self._terms.fallback, device
+        with self._watch.timing("backtest"):
+            for bundle, prepared, _ in self._stack:
+                self._ledgers.append([Ledger(lane, prepared, *terms) for lane in bundle.lanes])
+
     def _decide_at_once(self) -> None:
         """Solve each distinct pair of a variant and a window, whichever lanes need it."""
         pairs: list[tuple[np.ndarray, np.ndarray]] = []  # by bundle: its variants and windows
         places = []  # by ledger: where its decisions [V, W] are among all the solved pairs
-        for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
+        for variants, (bundle, *_) in zip(self._variants, self._stack, strict=True):
             # A pair is numbered variant x stride + window, so that repeats are equal numbers.
             stride = len(variants.prepared.problems)
-            wanted = [each.variants[:, None] * stride + each.lane.positions for each in ledgers]
+            wanted = [
+                lane.distinct_variants[:, None] * stride + lane.positions for lane in bundle.lanes
+            ]
             distinct = np.unique(np.concatenate([each.ravel() for each in wanted]))
             done = sum(len(windows) for _, windows in pairs)
             places += [done + distinct.searchsorted(each) for each in wanted]
             pairs.append(np.divmod(distinct, stride))
         with self._watch.timing("solve"):
             solved = _joined([self._solve(batch, self._seeds) for batch in self._batches(pairs)])
+        self._open_ledgers(solved.weights.device)
         ledgers = [ledger for of_bundle in self._ledgers for ledger in of_bundle]
         with self._watch.timing("backtest"):
             for ledger, rows in zip(ledgers, places, strict=True):
-                index = torch.tensor(rows, device=self._device)
                 # From [V, W, S, ...] to the ledger's [V x S, W, ...].
-                by_row = (field[index].transpose(1, 2).flatten(0, 1) for field in solved)
+                picked = (field[sent(rows, field.device)] for field in solved)
+                by_row = (field.transpose(1, 2).flatten(0, 1) for field in picked)
                 ledger.trade(Decisions(*by_row))
 
     def _batches(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
         """Every problem has its own copy of a covariance, so only so many are stated at once."""
         widest = max(covariance_bytes(each.prepared.case) for each in self._stack)
         memory = self._terms.memory
-        if self._device.type == "cpu":
+        if self._job.device.type != "cuda":
             memory = min(memory, max(_STACKED_ON_CPU, _WORTH_A_BATCH * widest))
         most = max(1, int(memory // widest))
         batch: list[Problems] = []
@@ -129,6 +138,8 @@ class Chunk:
     def _step_through_dates(self) -> None:
         """One batch for each lane's first decision, one for the second, and so on."""
         seeds = self._seeds
+        # Each step needs the holdings on the host, so only a named device keeps them.
+        self._open_ledgers(float64_device(self._job.device) if self._job.is_named else CPU)
         for step in range(max(len(each.lane.windows) for own in self._ledgers for each in own)):
             problems = []
             deciding = []
@@ -146,10 +157,12 @@ class Chunk:
                     ledger.trade(Decisions(*share))
 
     def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Decisions:
-        solution = decide(Problems.join(problems), seeds, self._strategy, self._terms.job())
+        solution = decide(Problems.join(problems), seeds, self._strategy, self._job)
         self._engines.update(solution.engine.split("+"))
+        self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
-        return Decisions(*(getattr(solution, name).to(self._device) for name in Decisions._fields))
+        figures = all_sent((solution.status, solution.value, solution.gap), CPU)
+        return Decisions(solution.weights, *figures)
 
 
 def _next_problems(
@@ -157,9 +170,14 @@ def _next_problems(
 ) -> Problems:
     which = np.concatenate([each.variants for each in ledgers])
     windows = np.concatenate([[each.lane.positions[step]] * len(each.variants) for each in ledgers])
-    holdings = torch.cat([each.account.known for each in ledgers])
+    holdings = torch.cat([each.account.known for each in ledgers]).cpu()
     return variants.problems_by_seed(which, windows, seeds, holdings)
 
 
 def _joined(batches: list[Decisions]) -> Decisions:
-    return Decisions(*(concatenate_padded(field, 0) for field in zip(*batches, strict=True)))
+    """The weights are on the GPU if any batch left them there."""
+    weights, *figures = zip(*batches, strict=True)
+    device = next((each.device for each in weights if not each.is_cpu), CPU)
+    return Decisions(
+        *(concatenate_padded(each, 0) for each in (all_sent(weights, device), *figures))
+    )

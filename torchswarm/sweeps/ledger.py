@@ -15,13 +15,15 @@ from torchswarm.problem.status import Status, has_weights
 from torchswarm.results.exclusions import as_runs
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.sweeps.plan import Lane
 
 FALLBACKS = ("hold", "cash", "raise")
 
 
 class Decisions(NamedTuple):
-    """Solved problems: `weights` [..., N], and the rest [...]."""
+    """Solved problems: `weights` [..., N], and on the CPU the rest [...]."""
 
     weights: Tensor
     status: Tensor
@@ -30,14 +32,15 @@ class Decisions(NamedTuple):
 
 
 class Ledger:
-    """It has a row for each of its V `variants` and S seeds.
+    """It has a row for each of its V `variants` and S seeds, and trades on `device`."""
 
-    Settings that differ only in the costs that their backtest pays share a variant.
-    """
-
-    def __init__(self, lane: Lane, prepared: Prepared, seeds: np.ndarray, fallback: str) -> None:
+    def __init__(
+        self, lane: Lane, prepared: Prepared, seeds: np.ndarray, fallback: str, device: torch.device
+    ) -> None:
         self.lane = lane
-        self.variants, self._variant_of = np.unique(lane.variants, return_inverse=True)
+        self.variants = lane.distinct_variants
+        self._variant_of = self.variants.searchsorted(lane.variants)
+        self._device = device
         self._case = prepared.case.on(lane.windows)
         self._clusters = prepared.problems.clusters
         self._seeds = seeds
@@ -47,7 +50,6 @@ class Ledger:
         self._unforecast = prepared.training.unforecast
         self._rates = Rates.of(lane.costs, self._case.assets, self._case.decisions)
         fees = self._rates.borrowing is not None
-        device = prepared.problems.mean.device
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
         self.account = Account(legs, len(self.variants) * len(seeds))
 
@@ -58,23 +60,23 @@ class Ledger:
             self._require_weights(decided.status, failed)
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
         keep = failed & (self._fallback == "hold")
-        weights = decided.weights[..., : len(self._case.assets)]
+        weights = sent(decided.weights[..., : len(self._case.assets)], self._device)
         if weights.shape[1] == len(self.lane.windows) and not keep.any():
             self.account.invest_all(weights)
         else:
-            for target, hold in zip(weights.unbind(1), keep[..., None].unbind(1), strict=True):
+            holds = sent(keep, self._device)[..., None].unbind(1)
+            for target, hold in zip(weights.unbind(1), holds, strict=True):
                 self.account.invest(target, hold)
-        self._decided.append(decided._replace(weights=weights[..., :0].clone()))
+        self._decided.append(decided._replace(weights=decided.value[..., :0]))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
         case = self._case
         seeds = len(self._seeds)
-        like = self.account.holdings
         by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
-        rows = torch.tensor(by_setting.ravel(), device=like.device)
-        track = self.account.track(self._rates, rows)
+        rows = torch.tensor(by_setting.ravel(), device=CPU)
+        track = self.account.track(self._rates, sent(rows, self._device))
         _, status, value, gap = (
-            torch.cat(field, 1)[rows].cpu() for field in zip(*self._decided, strict=True)
+            torch.cat(field, 1)[rows] for field in zip(*self._decided, strict=True)
         )
         start = case.windows.earning.start
         metrics = scores(
@@ -95,11 +97,12 @@ class Ledger:
             "value": value,
             "gap": gap,
         }
-        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        fetched = all_sent(tensors.values(), CPU)
+        arrays = {name: each.numpy() for name, each in zip(tensors, fetched, strict=True)}
         arrays["status"] = STATUS_NAMES[status.numpy()]
         arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
         if self._clusters is not None:
-            arrays["cluster"] = self._clusters.cpu().numpy()[None, None, self.lane.positions]
+            arrays["cluster"] = self._clusters.numpy()[None, None, self.lane.positions]
         origin = origin | self._notes(status.view(*by_setting.shape, -1))
         return Part(self.lane.names, self._seeds, Summary(metrics, start), arrays, origin, linkage)
 

@@ -49,6 +49,11 @@ class Lane:
     variants: np.ndarray  # [G], of the bundle's
     costs: list[Costs]  # [G]
 
+    @property
+    def distinct_variants(self) -> np.ndarray:
+        """[V]. Settings that differ only in the costs that their backtest pays share one."""
+        return np.unique(self.variants)
+
 
 @dataclass(frozen=True, eq=False)
 class Bundle:

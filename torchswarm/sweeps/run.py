@@ -3,7 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,12 @@ from torchswarm.sweeps.chunk import SweepTerms
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
 from torchswarm.sweeps.notices import warn_of_what_was_left_out
+from torchswarm.sweeps.overlap import OverlappingRunner
 from torchswarm.sweeps.plan import ChunkSize, stacks
-from torchswarm.sweeps.runners import DaskRunner, Runner
+from torchswarm.sweeps.remote import DaskRunner
+from torchswarm.sweeps.runners import Runner
 from torchswarm.sweeps.task import Task
+from torchswarm.sweeps.workers import local_client, worker_gpus
 from torchswarm.text import some
 
 _MONTHLY = WalkForward()
@@ -45,6 +48,7 @@ def sweep(
     fallback: str = "hold",
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
+    workers: int | str | None = None,
     progress: bool = False,
     memory_mb: float = MEMORY_MB,
     chunk_size: int | None = None,
@@ -67,10 +71,12 @@ def sweep(
         fallback: where a window has no portfolio, "hold" what is there, go to "cash" or "raise".
         out: a folder for the results. The same call on it does only what is missing.
         client: a `distributed.Client` whose workers do the work.
+        workers: start workers on this machine instead: "auto" for one on each GPU, or without
+            GPUs on each core; or a count, which run on the CPU unless `device` is "cuda".
         progress: show a bar on stderr.
         memory_mb: the most memory for one chunk of work.
         chunk_size: the most decisions, windows times seeds, in one chunk.
-        device: "cpu", "cuda", "cuda:1" or "mps". By default CUDA, if there is one.
+        device: "cpu", "cuda", "cuda:1" or "mps". By default large batches go to any GPU.
         engine: "auto", or "torch", "numba" or "triton" to run every swarm on that engine.
 
     Returns:
@@ -101,17 +107,10 @@ def sweep(
     decisions = len(study.seeds) * sum(len(each.case.windows) for each in backtests)
     if folder is None:
         _check_results_fit(backtests, len(study.seeds))
-    runner = Runner() if client is None else DaskRunner(client)
     memory = number("memory_mb", memory_mb, 1) * 2**20
+    most = None if chunk_size is None else count("chunk_size", chunk_size)
     terms = SweepTerms(device, engine, fallback, isinstance(schedule, Holdout), memory)
-    size = ChunkSize(
-        memory=memory,
-        decisions=None if chunk_size is None else count("chunk_size", chunk_size),
-        share=_share(backtests, len(study.seeds), runner.threads),
-        on_gpu=runner.has_gpus if client else terms.float64_device().type == "cuda",
-        stored=folder is not None,
-    )
-    task = Task(terms, stored=folder is not None, remote=client is not None)
+    starting = _runner(client, workers, terms)
 
     store = None
     with ExitStack() as opened:
@@ -123,6 +122,10 @@ def sweep(
         parts: Parts = store.parts if store else defaultdict(list)
         missing = _missing(backtests, Reader(study, parts))
         left = sum(len(own) * len(each.case.windows) for each, own in missing.items())
+        runner = opened.enter_context(starting) if missing else Runner()
+        share = _share(backtests, len(study.seeds), runner.slots)
+        size = ChunkSize(memory, most, share, runner.has_gpus, stored=folder is not None)
+        task = Task(terms, size.stored, runner.holds_warnings)
         advance = opened.enter_context(_progress_bar(decisions, decisions - left, progress))
         lengths = {
             (each.market, str(each.setting.name)): len(each.case.windows) for each in missing
@@ -166,6 +169,24 @@ def load(folder: str | os.PathLike[str]) -> SweepResult:
     if finished < wanted:
         warn(f"{path} holds {finished:,} of {wanted:,} backtests; repeat its sweep to finish it")
     return SweepResult(study, parts, path, complete=finished >= wanted)
+
+
+def _runner(client: Any, workers: Any, terms: SweepTerms) -> AbstractContextManager[Runner]:
+    """The arguments are checked now. Any workers start when the context is entered."""
+    if client is not None and workers is not None:
+        cause = parameter("workers") + " starts a cluster, and " + parameter("client")
+        raise InputError(cause + " names one; keep one of them")
+    if workers is not None:
+        return _on_local_cluster(worker_gpus(workers, terms.device, terms.engine))
+    if client is not None:
+        return nullcontext(DaskRunner(client))
+    return nullcontext(OverlappingRunner() if terms.job().device.type == "cuda" else Runner())
+
+
+@contextmanager
+def _on_local_cluster(gpus: list[str | None]) -> Iterator[Runner]:
+    with local_client(gpus) as client:
+        yield DaskRunner(client)
 
 
 def _distinct_seeds(seeds: Any) -> np.ndarray:

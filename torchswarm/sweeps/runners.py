@@ -1,11 +1,11 @@
-"""Running a plan's steps, in this process or on a Dask cluster."""
+"""The order of a plan's steps, and running them one after another."""
 
-import warnings
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from dataclasses import replace
+from enum import Enum, auto
 from typing import Any
 
-from torchswarm.checks import refusal
+from torchswarm.clustering.own import Clusterer
 from torchswarm.results.case import Case
 from torchswarm.sweeps.plan import (
     Bundle,
@@ -21,17 +21,32 @@ from torchswarm.sweeps.task import Steps, Task
 Finished = Generator[tuple[int, Any], None, None]
 
 
-class Runner:
-    """Carries out each step as it is asked for."""
+class Needs(Enum):
+    """What a step runs on. A user's code may rely on the thread that it was set up in."""
 
-    threads = 0  # of workers
+    CPU = auto()
+    ANY_THREAD = auto()
+    DEVICE = auto()
+
+
+class Runner:
+    """Carries out each step as it is asked for.
+
+    Attributes:
+        slots: how many chunks its workers solve at once, or 0 without workers.
+        has_gpus: whether chunks can go to a GPU.
+        holds_warnings: whether steps run elsewhere, and so hand their warnings back.
+    """
+
+    slots = 0
     has_gpus = False
+    holds_warnings = False
 
     def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
-        for parts in self._steps(plan, cases, task):
-            yield from parts
+        for finished in self._steps(plan, cases, task):
+            yield from task.keep(finished)
 
-    def _call(self, function: Callable[..., Any], *arguments: Any, on_device: bool = False) -> Any:
+    def _call(self, function: Callable[..., Any], *arguments: Any, needs: Needs = Needs.CPU) -> Any:
         """The result, or what later calls can take in its place."""
         return function(*arguments)
 
@@ -51,11 +66,11 @@ class Runner:
             trial = None
             if not stack.seeded:
                 first = replace(stack, blocks=[stack.blocks[0][:1]])
-                trial = self._call(task.try_one_seed, first, inputs, on_device=True)
+                trial = self._call(task.try_one_seed, first, inputs, needs=Needs.DEVICE)
                 earlier.append(trial)
             for seeds in stack.blocks:
                 block = replace(stack, blocks=[seeds])
-                yield self._call(task.finish, block, inputs, trial, earlier, on_device=True)
+                yield self._call(task.finish, block, inputs, trial, earlier, needs=Needs.DEVICE)
                 earlier = []
             made = {key: step for key, step in made.items() if last_use[key] > at}
             del inputs, trial  # or two stacks' estimates would be held at once
@@ -69,67 +84,34 @@ class Runner:
         keys = _keys(bundle)
 
         def step(
-            key: Hashable, function: Callable[..., Any], *arguments: Any, **place: bool
+            key: Hashable, function: Callable[..., Any], *arguments: Any, needs: Needs = Needs.CPU
         ) -> Any:
             if key not in made:
-                made[key] = self._call(function, *arguments, **place)
+                made[key] = self._call(function, *arguments, needs=needs)
             return made[key]
 
         trained = step(keys.trained, task.train, cases[family.market], family)
         forecast = step(keys.forecast, task.forecast, trained, strategy)
         given = trained, forecast, strategy
+        is_ours = isinstance(strategy.covariance, str) and not isinstance(
+            strategy.clustering, Clusterer
+        )
+        needs = Needs.ANY_THREAD if is_ours else Needs.CPU
         clustered = inputs = None
         if strategy.clustering is not None:
-            clustered = step(keys.clustered, task.cluster, *given, family)
+            clustered = step(keys.clustered, task.cluster, *given, family, needs=needs)
         averaged = clustered if strategy.allocation == "equal" else None
-        estimated = step(keys.estimated, task.estimate, *given, averaged, on_device=True)
+        estimated = step(keys.estimated, task.estimate, *given, averaged, needs=needs)
         if strategy.solver.has_inputs:
             inputs = step(keys.inputs, task.solver_inputs, *given)
         return [trained, forecast, clustered, estimated, inputs]
 
 
-class DaskRunner(Runner):
-    """A Dask client's workers. They get CPU arrays, choose their own device and write nothing."""
-
-    def __init__(self, client: Any) -> None:
-        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise refusal("client", client, "give a distributed.Client, or None to run here")
-        self._client = client
-        self.threads = max(1, sum(client.nthreads().values()))
-        workers = client.scheduler_info()["workers"].values()
-        self.has_gpus = any(worker["resources"].get("GPU") for worker in workers)
-
-    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
-        from distributed import as_completed
-
-        waiting: set[Any] = set()
-        arrivals = as_completed(loop=self._client.loop)
-
-        def collect(leave: int) -> Finished:
-            while len(waiting) > leave:
-                future = next(arrivals)
-                parts = future.result()
-                waiting.remove(future)
-                yield from parts
-
-        with warnings.catch_warnings():
-            # Scattered data would die with its worker. The scheduler can rebuild a task's result.
-            warnings.filterwarnings("ignore", "Sending large graph")
-            sent = [self._call(_keep, replace(case)) for case in cases]
-        try:
-            for future in self._steps(plan, sent, task):
-                waiting.add(future)
-                arrivals.add(future)
-                # Results wait on the workers until they are written, so only a few may.
-                yield from collect(leave=2 * self.threads)
-            yield from collect(leave=0)
-        finally:
-            if waiting and self._client.status == "running":
-                self._client.cancel(list(waiting))
-
-    def _call(self, function: Callable[..., Any], *arguments: Any, on_device: bool = False) -> Any:
-        resources = {"GPU": 1} if on_device and self.has_gpus else None
-        return self._client.submit(function, *arguments, pure=False, resources=resources)
+def unwrapped(value: Any, wrappers: Any) -> Any:
+    """`value`, with the result of each of the `wrappers` in it, however deep in lists."""
+    if isinstance(value, list):
+        return [unwrapped(each, wrappers) for each in value]
+    return value.result() if isinstance(value, wrappers) else value
 
 
 def _keys(bundle: Bundle) -> Steps:
@@ -143,7 +125,3 @@ def _keys(bundle: Bundle) -> Steps:
         estimated=(family, "moments", moments_key(strategy)),
         inputs=(family, "inputs", inputs_key(strategy)),
     )
-
-
-def _keep(case: Case) -> Case:
-    return case

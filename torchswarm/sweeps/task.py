@@ -5,9 +5,11 @@ one seed if seeds should not matter, and finishes a block of seeds at a time.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 
 from torchswarm.errors import held_back
@@ -18,6 +20,7 @@ from torchswarm.pipeline.training import Training
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
+from torchswarm.runtime import threads
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.chunk import Chunk, Estimated, SweepTerms
@@ -42,16 +45,24 @@ class Steps(NamedTuple):
     inputs: Any
 
 
+class Traded(NamedTuple):
+    """A `part`, with the position of its `market`, and that market on the part's schedule."""
+
+    market: int
+    case: Case
+    part: Part
+
+
 Inputs = Sequence[Sequence[Any]]  # the `Steps` of each bundle
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A sweep's terms, whether its results are `stored`, and whether its steps are `remote`."""
+    """A sweep's terms, whether its results are `stored`, and whether a step `holds_warnings`."""
 
     terms: SweepTerms
     stored: bool
-    remote: bool
+    holds_warnings: bool
 
     def train(self, market: Case, family: Family) -> Timed:
         case = market.on(family.windows)
@@ -69,9 +80,7 @@ class Task:
     ) -> Timed:
         def problems() -> Problems:
             labels = None if clustered is None else clustered.value.labels
-            device = self.terms.float64_device()
-            found = estimated_problems(_covered(trained, forecast), strategy, labels, device)
-            return found.to(CPU) if self.remote else found
+            return estimated_problems(_covered(trained, forecast), strategy, labels)
 
         return self._timed("estimation", problems)
 
@@ -83,15 +92,15 @@ class Task:
     def try_one_seed(self, stack: Stack, inputs: Inputs) -> Timed:
         """Its parts, if they turn out to be those of every seed."""
         watch = Stopwatch()
-        with held_back(self.remote) as said:
+        with held_back(self.holds_warnings) as said, _threads_for(stack, seeds=1):
             trial = Chunk(self._estimated(stack, inputs), stack.blocks[0][:1], self.terms, watch)
-        # Seeds can matter after all, in a window that the exact solver fails to settle.
-        return Timed(None if trial.used_seeds else trial.parts(), watch.seconds, said)
+            # Seeds can matter after all, in a window that the exact solver fails to settle.
+            return Timed(None if trial.used_seeds else trial.parts(), watch.seconds, said)
 
     def finish(
         self, stack: Stack, inputs: Inputs, trial: Timed | None, earlier: Sequence[Timed]
-    ) -> list[tuple[int, Any]]:
-        """The parts of the stack's one block by market, packed if stored.
+    ) -> list[Traded]:
+        """The parts of the stack's one block.
 
         The first part reports the time and the warnings of the whole block and the `earlier` steps.
         """
@@ -104,7 +113,7 @@ class Task:
         else:
             estimated = self._estimated(stack, inputs)
             blocks = even_blocks(seeds, stack.at_once)
-            with held_back(self.remote) as own:
+            with held_back(self.holds_warnings) as own, _threads_for(stack, len(blocks[0])):
                 runs = [Chunk(estimated, block, self.terms, watch).parts() for block in blocks]
             said += own
         lanes = [
@@ -112,26 +121,32 @@ class Task:
             for bundle, (trained, *_) in zip(stack.bundles, inputs, strict=True)
             for lane in bundle.lanes
         ]
-        finished: list[tuple[int, Any]] = []
+        finished: list[Traded] = []
         for parts in runs:
             for (market, case), part in zip(lanes, parts, strict=True):
                 origin = part.origin | {"seconds": {} if finished else watch.seconds}
                 if said and not finished:
                     origin["warnings"] = list(dict.fromkeys(said))
-                finished.append((market, self._kept(replace(part, origin=origin), case)))
+                finished.append(Traded(market, case, replace(part, origin=origin)))
         return finished
 
+    def keep(self, finished: list[Traded]) -> list[tuple[int, Any]]:
+        """The parts by market, packed if they are to be stored."""
+        if not self.stored:
+            return [(market, part) for market, _, part in finished]
+        from torchswarm.sweeps.storage.tables import pack  # PyArrow loads only for a stored run
+
+        return [(market, pack(part, case)) for market, case, part in finished]
+
     def _estimated(self, stack: Stack, inputs: Inputs) -> list[Estimated]:
-        device = self.terms.float64_device()
         found = []
         for bundle, steps in zip(stack.bundles, inputs, strict=True):
             trained, forecast, clustered, estimated, own = steps
-            problems = estimated.value.to(device)
-            problems = with_own_values(problems, forecast.value, own and own.value)
+            problems = with_own_values(estimated.value, forecast.value, own and own.value)
             linkages = {}
             if clustered is not None:
                 labels, linkages = clustered.value
-                problems = replace(problems, clusters=torch.tensor(labels, device=device))
+                problems = replace(problems, clusters=torch.tensor(labels, device=CPU))
             training = _covered(trained, forecast)
             prepared = Prepared(trained.value[0], bundle.strategy, training, problems, None)
             found.append(Estimated(bundle, prepared, linkages))
@@ -139,16 +154,17 @@ class Task:
 
     def _timed(self, stage: str, make: Callable[[], Any]) -> Timed:
         watch = Stopwatch()
-        with watch.timing(stage), held_back(self.remote) as said:
+        with watch.timing(stage), held_back(self.holds_warnings) as said:
             value = make()
         return Timed(value, watch.seconds, said)
 
-    def _kept(self, part: Part, case: Case) -> Any:
-        if not self.stored:
-            return part
-        from torchswarm.sweeps.storage.tables import pack  # PyArrow loads only for a stored run
 
-        return pack(part, case)
+def _threads_for(stack: Stack, seeds: int) -> AbstractContextManager[None]:
+    """By the returns that its largest lane earns. A solve chooses for itself."""
+    lanes = (lane for bundle in stack.bundles for lane in bundle.lanes)
+    return threads.sized_for(
+        seeds * max(len(lane.names) * np.ptp(lane.windows.edges) for lane in lanes)
+    )
 
 
 def _covered(trained: Timed, forecast: Timed) -> Training:

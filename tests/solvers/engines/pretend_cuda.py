@@ -1,6 +1,9 @@
 """A pretend GPU: values stay on the CPU, but tensors obey CUDA's rules about where they live."""
 
-from contextlib import contextmanager
+import time
+from collections import defaultdict
+from contextlib import contextmanager, nullcontext
+from functools import cache
 from types import SimpleNamespace
 
 import torch
@@ -22,6 +25,19 @@ def on_gpu(tensor):
     return getattr(tensor.untyped_storage(), "on_gpu", False)
 
 
+def is_pinned(tensor):
+    return getattr(tensor.untyped_storage(), "pinned", False)
+
+
+def launches(func, given, result):
+    """Whether a call writes memory: that of a new tensor, or in place."""
+    known = {id(tensor.untyped_storage()) for tensor in given}
+    name = func.__name__
+    in_place = name.startswith(("__i", "__set")) or (name.endswith("_") and name[0] != "_")
+    made = [tensor for tensor in tensors_in(result) if id(tensor.untyped_storage()) not in known]
+    return (in_place or bool(made)) and "empty" not in name
+
+
 def tensors_in(*values):
     found = []
     for value in values:
@@ -36,6 +52,9 @@ class PretendCuda(TorchFunctionMode):
     def __init__(self):
         super().__init__()
         self.waits = []  # operations for which the host would wait on the device
+        self.operations = 0  # that the host would launch there. A view is none, and a replay one
+        self.launches = 0  # of the Triton kernel
+        self.seconds = 0.0  # that the CPU spent on its behalf
         self.graphs = []
         self.recording = None
         self.free = 2**30
@@ -48,6 +67,12 @@ class PretendCuda(TorchFunctionMode):
         if name == "get" and there:
             answers = {"device": GPU, "is_cuda": True, "is_cpu": False}
             return answers.get(func.__self__.__name__, func(*args))
+        if name == "pin_memory":
+            result = args[0].clone()
+            result.untyped_storage().pinned = True
+            return result
+        # A copy can be queued from pinned memory, or into what PyTorch pins for it.
+        queued = kwargs.pop("non_blocking", False) and (there or is_pinned(args[0]))
         if name in ("to", "cpu"):
             target, dtype = (
                 self._destination(*args[1:], **kwargs) if name == "to" else ("cpu", None)
@@ -57,25 +82,31 @@ class PretendCuda(TorchFunctionMode):
         goal = there
         if (device := kwargs.pop("device", None)) is not None:
             goal = torch.device(device).type == "cuda"
-            assert not goal or torch.device(device) == GPU, f"{name} strayed to {device}"
+            assert not goal or torch.device(device) in self._names(), f"{name} strayed to {device}"
         if there and name != "to":
             self._check(name, args, given)
         if there and func.__name__ in READS:
             self._wait(name)
         copies = name in ("to", "tensor", "as_tensor", "new_tensor")
-        if copies and (goal != there or (goal and name == "new_tensor")):
+        if copies and not queued and (goal != there or (goal and name == "new_tensor")):
             self._wait(name)
         if self.recording:
             self.recording.save(given)
-        result = func(*args, **kwargs)
-        if copies and goal != there:
-            result = result.clone()
+        with self.working() if goal or there else nullcontext():
+            result = func(*args, **kwargs)
+            if copies and goal != there:
+                result = result.clone()
+        if (goal or there) and not self.recording:
+            self.operations += launches(func, given, result) or "out" in kwargs
         if name != "copy":
             for tensor in tensors_in(result) if goal else ():
                 tensor.untyped_storage().on_gpu = True
         if self.recording:
             self.recording.calls.append((func, args, kwargs, result))
         return result
+
+    def _names(self):
+        return (GPU, torch.device("cuda")) if self.current == GPU else (GPU,)
 
     def _destination(self, *args, device=None, dtype=None):
         for each in args:
@@ -111,6 +142,12 @@ class PretendCuda(TorchFunctionMode):
         self.waits.append(name)
 
     @contextmanager
+    def working(self):
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
+
+    @contextmanager
     def using(self, name, value):
         before = getattr(self, name)
         setattr(self, name, value)
@@ -122,6 +159,7 @@ class PretendCuda(TorchFunctionMode):
     @contextmanager
     def record(self, graph, stream, capture_error_mode):
         assert self.current == GPU and self.stream is stream
+        self._wait("record")
         try:
             with self.using("recording", graph):
                 yield
@@ -133,7 +171,8 @@ class PretendCuda(TorchFunctionMode):
 class Graph:
     """Like CUDA's: recording changes no tensor, and a replay runs no Python of the caller's."""
 
-    def __init__(self):
+    def __init__(self, gpu):
+        self.gpu = gpu
         self.calls, self.saved, self.replays = [], {}, 0
 
     def save(self, tensors):
@@ -148,6 +187,7 @@ class Graph:
 
     def replay(self):
         self.replays, fresh = self.replays + 1, {}
+        self.gpu.operations += 1
         with torch._C.DisableTorchFunction():
             for func, args, kwargs, result in self.calls:
                 args, kwargs = tree_map_only(Tensor, lambda t: fresh.get(id(t), t), (args, kwargs))
@@ -156,11 +196,14 @@ class Graph:
 
 
 @contextmanager
-def pretend_cuda(monkeypatch, *, triton=False):
+def pretend_cuda(monkeypatch, *, triton=False, is_current=False):
+    """`is_current` makes it the GPU that `device=None` finds."""
     gpu = PretendCuda()
+    if is_current:
+        gpu.current = GPU
 
     def stream(device=None):
-        return SimpleNamespace(wait_stream=lambda other: None)
+        return SimpleNamespace(wait_stream=lambda other: None, synchronize=lambda: gpu._wait("all"))
 
     stand_ins = {
         "is_available": lambda: True,
@@ -168,11 +211,11 @@ def pretend_cuda(monkeypatch, *, triton=False):
         "mem_get_info": lambda device: (gpu.free, 2**34),
         "memory_reserved": lambda device: 0,
         "memory_allocated": lambda device: 0,
-        "device": lambda device: gpu.using("current", device),
+        "device": lambda it: gpu.using("current", gpu.current if it.index is None else it),
         "device_of": lambda tensor: gpu.using("current", tensor.device),
         "stream": lambda stream: gpu.using("stream", stream),
         "current_stream": stream,
-        "CUDAGraph": Graph,
+        "CUDAGraph": lambda: Graph(gpu),
         "graph": gpu.record,
     }
     with monkeypatch.context() as patch:
@@ -184,3 +227,22 @@ def pretend_cuda(monkeypatch, *, triton=False):
         patch.setattr(engines, "find_spec", lambda name: triton)
         with gpu:
             yield gpu
+
+
+def pretend_triton(monkeypatch, gpu):
+    """The engine's own code runs, but its launch is counted and then done by the CPU's kernel."""
+    from torchswarm.solvers.swarm.engines import numba_engine, trial, triton_engine, triton_kernel
+
+    def run(space, swarm, seeds, trace, real=triton_engine.run):
+        result = real(space, swarm, seeds, trace)
+        gpu.operations += 1
+        gpu.launches += 1
+        with torch._C.DisableTorchFunction(), gpu.working():
+            found = numba_engine.run(space, swarm, seeds, trace)
+            for target, source in zip(tensors_in(vars(result)), vars(found).values(), strict=False):
+                target.copy_(source)
+        return result
+
+    monkeypatch.setattr(triton_kernel, "run", defaultdict(lambda: lambda *args, **kwargs: None))
+    monkeypatch.setattr(triton_engine, "run", run)
+    monkeypatch.setattr(trial, "fault", cache(trial.fault.__wrapped__))

@@ -11,7 +11,6 @@ import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
-from torchswarm.solvers.exact import mehrotra
 from torchswarm.solvers.exact.holdings.incumbent import Budget
 from torchswarm.solvers.swarm import ascent, solver
 from torchswarm.sweeps import ledger
@@ -22,7 +21,6 @@ CAPPED = ts.Constraints(max_weight=0.4)
 
 @pytest.fixture(autouse=True)
 def short_finishes(monkeypatch):
-    monkeypatch.setattr(mehrotra, "ITERATIONS", 12)
     for name in ("ONE_PEAK", "MANY_PEAKS"):
         monkeypatch.setattr(ascent, name, [replace(getattr(ascent, name)[0], steps=2)])
 
@@ -107,7 +105,7 @@ def test_refusals_read_the_same(monkeypatch, given, message):
     ids=["clustered", "resampled scenarios", "turnover", "paper"],
 )
 @pytest.mark.long
-def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, strategy):
+def test_a_sweep_estimates_on_the_host_and_backtests_on_the_device(monkeypatch, tmp_path, strategy):
     market, seen = ts.synthetic_market(assets=6, years=1), []
     settings = {"seeds": 2, "cost_bps": 3, "schedule": ts.WalkForward(8, 2), "engine": "torch"}
     wanted = ts.sweep(market, strategy, device="cpu", **settings)
@@ -123,7 +121,7 @@ def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, st
     spy(ledger.Ledger, "trade", lambda own: own.account.holdings)
     with pretend_cuda(monkeypatch):
         found = ts.sweep(market, strategy, device=GPU, out=tmp_path / "run", **settings)
-    assert set(seen) == {("moments_of", True), ("trade", True)}
+    assert set(seen) == {("moments_of", False), ("trade", True)}
     assert found.device == str(GPU)
     pd.testing.assert_frame_equal(found.summary, wanted.summary)
 
@@ -177,7 +175,6 @@ def own_inputs():
 @pytest.mark.filterwarnings("ignore:max_turnover was too low")
 @pytest.mark.parametrize("name", own_inputs()[1])
 def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
-    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
     market, strategies = own_inputs()
     costs = {"cost_bps": dict.fromkeys(market.returns, 5), "borrow_bps": 50}
     call = {"schedule": ts.WalkForward(6, 3), "engine": "torch", **costs}
@@ -191,7 +188,6 @@ def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
 @pytest.mark.parametrize("objective", ["cvar", "cdar", "sortino", "calmar", "var"])
 @pytest.mark.parametrize("space", ["search box", "costs"])
 def test_exact_steps_on_scenarios_give_the_cpus_answer(monkeypatch, space, objective):
-    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
     expected = cases.solve(space, objective, swarm={"polish": True})
     with pretend_cuda(monkeypatch):
         found = cases.solve(space, objective, swarm={"polish": True}, device=GPU)
@@ -210,7 +206,6 @@ HOLDING_ROUTES = {
 
 @pytest.mark.parametrize("name", HOLDING_ROUTES)
 def test_searches_over_holdings_give_the_cpus_answer(monkeypatch, name):
-    monkeypatch.setattr(mehrotra, "ITERATIONS", 40)
     monkeypatch.setattr(solver, "BRIEF", Budget(nodes=1))  # so that each seed searches on
     returns = ts.synthetic_market(assets=12, years=0.3).returns.to_numpy() + 0.002
     given = {"returns": returns, "holdings": [0.5, 0.3, 0.2] + [0] * 9, "seeds": 2}

@@ -48,7 +48,7 @@ def test_a_step_stays_on_the_device_and_reads_nothing(monkeypatch, space, object
     assert state.position.is_meta
 
 
-def test_the_host_waits_once_in_ten_steps_and_only_for_patience(monkeypatch):
+def test_the_host_waits_only_when_patience_may_have_run_out(monkeypatch):
     def waits(**settings):
         searched, swarm = cases.search_space(monkeypatch, swarm=settings)
         monkeypatch.setattr(engines.torch_engine.graphs, "WORTH_A_GRAPH", 99)
@@ -58,7 +58,8 @@ def test_the_host_waits_once_in_ten_steps_and_only_for_patience(monkeypatch):
 
     fixed = waits(iterations=1, patience=None)
     assert waits(iterations=22, patience=None) == fixed
-    assert waits(iterations=22, patience=50) == fixed + 2
+    assert waits(iterations=42, patience=50) == fixed
+    assert waits(iterations=42, patience=35) == fixed + 1
 
 
 @pytest.mark.parametrize("space", ["search box", "groups", "holdings"])

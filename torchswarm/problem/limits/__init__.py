@@ -9,6 +9,7 @@ from torch import Tensor
 from torchswarm.errors import InputError
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import Bounds, Limit, UsableAssets
+from torchswarm.runtime.devices import CPU
 
 
 def combined_bounds(limits: Sequence[Limit]) -> Bounds:
@@ -33,7 +34,9 @@ def refuse_clashes(
     """Raise for the first clash that the first problem shows, on its assets in `mask` [N]."""
     limits = [limit.take(slice(1)).to("cpu") for limit in limits]
     bounds = combined_bounds(limits)
-    positions = torch.arange(len(labels)) if mask is None else mask.cpu().nonzero()[:, 0]
+    positions = (
+        torch.arange(len(labels), device=CPU) if mask is None else mask.cpu().nonzero()[:, 0]
+    )
     least_net, most_net = map(float, net_range(limits) or (BUDGET, BUDGET))
     usable = UsableAssets(
         positions=positions,

@@ -13,6 +13,7 @@ from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.layout import Kinks, Layout, Segments
 from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.runtime.devices import CPU
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
@@ -40,12 +41,12 @@ class Universe:
             return self.for_each_problem([values] * len(self.assets))
         rows, positions = self.decisions
         distinct = Decisions(rows, positions if values.is_dated else positions[:1])
-        known = torch.tensor(values.at(self.assets, distinct)).nan_to_num()
+        known = torch.tensor(values.at(self.assets, distinct), device=CPU).nan_to_num()
         return known.expand(len(positions), -1)
 
     def for_each_problem(self, values: Any) -> Tensor:
         """A number or a list of them as a float64 tensor [M, ...]."""
-        tensor = torch.tensor(values, dtype=torch.float64)
+        tensor = torch.tensor(values, dtype=torch.float64, device=CPU)
         return tensor.expand(len(self.decisions.positions), *tensor.shape)
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
 
 # What `Portfolios` has for each name.
@@ -27,6 +28,7 @@ class UserFunction(ScenarioObjective):
     def __init__(self, function: Callable[..., Tensor]) -> None:
         self._function = function
         self._arguments, self._keywords = _arguments_of(function)
+        self._device: torch.device | None = None  # of the tensors that it closes over, once known
         self.needs_benchmark = "benchmark" in self._arguments
         self.needs_holdings = "holdings" in self._arguments
 
@@ -41,10 +43,36 @@ class UserFunction(ScenarioObjective):
                 "return a tensor with one score for each, by reducing over the last dimension only",
                 parameter="objective",
             )
-        return score.to(returns.dtype)
+        return score.to(returns)
 
     def _call(self, arguments: list[Tensor]) -> Any:
+        """If the user's own tensors are on another device, the arguments go there."""
+        if self._device is not None:
+            return self._in_either_precision(arguments, self._device)
+        here = arguments[0].device
+        try:
+            return self._in_either_precision(arguments, here)
+        except Exception as error:  # PyTorch and NumPy each have their own for a stray tensor
+            wants_gpu = "cuda" in str(error).lower() and torch.cuda.is_available()
+            if is_out_of_memory(error) or (here == CPU and not wants_gpu):
+                raise
+            other = torch.device("cuda") if here == CPU else CPU
+            try:
+                score = self._in_either_precision(arguments, other)
+            except Exception:
+                raise error from None
+        self._device = other
+        if other == CPU:
+            warn(
+                parameter("objective") + f" runs only on the CPU, so each step on {here} is copied "
+                "there; move its own tensors with .to(weights.device), or pass "
+                + keyword("device", "cpu")
+            )
+        return score
+
+    def _in_either_precision(self, arguments: list[Tensor], device: torch.device) -> Any:
         """Swarms run in float32 and finish in float64; the user's own tensors are one of them."""
+        arguments = [argument.to(device) for argument in arguments]
         try:
             return self._with(arguments)
         except RuntimeError as error:

@@ -12,6 +12,7 @@ from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.scaling import largest_multiple
 from torchswarm.runtime.products import matvec
+from torchswarm.runtime.transfers import sent
 
 VARIANCE_FLOOR = 1e-10  # of the average asset's; keeps the square root away from rounding noise
 
@@ -126,12 +127,10 @@ class QuadraticFitness(Fitness):
         """A ratio ignores scale, unless there are holdings that it costs to leave."""
         if not self.is_ratio or self.batch.region.fully_invested:
             return weights
-        largest = largest_multiple(self.batch.region, weights.mT).mT
-        return (
-            largest
-            if self.offset is None
-            else largest.where(self.offset[:, None, None] == 0, weights)
-        )
+        largest = largest_multiple(self.batch.region.to(weights.device), weights.mT).mT
+        if self.offset is None:
+            return largest
+        return largest.where(sent(self.offset == 0, weights.device)[:, None, None], weights)
 
     @cached_property
     def _stacked(self) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from scipy.ndimage import uniform_filter1d
 
 from torchswarm.results.comparison.sharpe import FEWEST_BLOCKS, block_length
+from torchswarm.runtime.devices import CPU
 
 BLOCKS = 16
 _FEWEST_ROWS = 2 * BLOCKS
@@ -31,11 +32,13 @@ def probability_of_overfitting(excess: np.ndarray, ruined_from: np.ndarray) -> f
     sums = np.add.reduceat(excess, edges[:-1], axis=1)
     sums[ruined_from[:, None] < edges[1:]] = _RUIN
     squares = np.add.reduceat(excess**2, edges[:-1], axis=1) + np.finfo(float).tiny
-    totals = torch.tensor(np.stack([sums.T, squares.T]))
+    totals = torch.tensor(np.stack([sums.T, squares.T]), device=CPU)
 
     # The halves that hold the first block. Each serves to choose on, and then to test on.
-    others = torch.tensor(list(combinations(range(1, BLOCKS), BLOCKS // 2 - 1)))
-    halves = torch.zeros(len(others), BLOCKS, dtype=torch.float64).scatter_(1, others, 1)
+    others = torch.tensor(list(combinations(range(1, BLOCKS), BLOCKS // 2 - 1)), device=CPU)
+    halves = torch.zeros(len(others), BLOCKS, dtype=torch.float64, device=CPU).scatter_(
+        1, others, 1
+    )
     halves[:, 0] = 1
     overfit = 0.0
     for some in halves.split(max(1, _AT_ONCE // (4 * settings))):
@@ -66,8 +69,10 @@ def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) 
     t_statistics = ratios * math.sqrt(rows / length)
     # Leads that are clearly negative keep their mean, and so play no part. Others are put at zero.
     poor = t_statistics < -math.sqrt(2 * math.log(math.log(rows)))
-    kept_means = torch.tensor(np.where(poor, ratios, 0), dtype=torch.float32)
-    standard = torch.tensor((block_means[moving] / deviations[moving, None]).T, dtype=torch.float32)
+    kept_means = torch.tensor(np.where(poor, ratios, 0), dtype=torch.float32, device=CPU)
+    standard = torch.tensor(
+        (block_means[moving] / deviations[moving, None]).T, dtype=torch.float32, device=CPU
+    )
     squares = standard.square()
     # A resample is a row of `shares`, which weights the blocks that it drew. The p-value is the
     # share of resamples whose largest t-statistic reaches the one observed.
@@ -75,8 +80,10 @@ def spa_p_value(leads: np.ndarray, *, block: int | None, draws: int, seed: int) 
     beyond = 0
     at_once = max(1, _DRAWN_AT_ONCE // max(standard.shape))
     for done in range(0, draws, at_once):
-        starts = torch.tensor(random.integers(rows, size=(min(at_once, draws - done), blocks)))
-        shares = torch.zeros(len(starts), rows, dtype=torch.float32)
+        starts = torch.tensor(
+            random.integers(rows, size=(min(at_once, draws - done), blocks)), device=CPU
+        )
+        shares = torch.zeros(len(starts), rows, dtype=torch.float32, device=CPU)
         shares.scatter_add_(1, starts, shares.new_full(starts.shape, 1 / blocks))
         mean = shares @ standard
         variance = (shares @ squares).sub_(mean.square())

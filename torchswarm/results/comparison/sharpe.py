@@ -12,6 +12,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.sparse import csr_array
 
 from torchswarm import measures
+from torchswarm.runtime.devices import CPU
 
 # With fewer blocks than this, a resample says too little about its own error.
 FEWEST_BLOCKS = 6
@@ -30,7 +31,11 @@ class Interval(NamedTuple):
 
 def sharpe(excess: np.ndarray) -> float:
     """NaN for constant returns, as in the metric table."""
-    return float(measures.sharpe(torch.tensor(excess), 1.0)) if len(excess) > 1 else math.nan
+    return (
+        float(measures.sharpe(torch.tensor(excess, device=CPU), 1.0))
+        if len(excess) > 1
+        else math.nan
+    )
 
 
 def block_length(rows: int, given: int | None) -> int:

@@ -13,6 +13,7 @@ from torchswarm.results.baselines import Baselines
 from torchswarm.results.comparison.seeds import contest, quantiles, weight_spreads
 from torchswarm.results.finished import Finished
 from torchswarm.results.reader import Reader
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import check_fits
 
 # Each metric that can be ranked, and the sign that makes more of it better.
@@ -119,7 +120,9 @@ class Standings:
 
     def sharpe(self, returns: np.ndarray) -> np.ndarray:
         """The annual ratios [...] of `returns` [..., L] on the last L rows. NaN after ruin."""
-        excess = torch.tensor(returns - self.rate.to_numpy()[len(self.rate) - returns.shape[-1] :])
+        excess = torch.tensor(
+            returns - self.rate.to_numpy()[len(self.rate) - returns.shape[-1] :], device=CPU
+        )
         ratios = measures.sharpe(excess, self.data.periods_per_year).numpy()
         return np.where((returns <= -1).any(-1), np.nan, ratios)
 

@@ -86,7 +86,7 @@ def cone_bound(program: Program, answer: Answer, per_unit: Tensor) -> Tensor:
 
 def volatility_per_unit(P: Tensor, usable: Tensor) -> Tensor:
     """A lower bound [M], 0 at worst, on the volatility of weights of length 1: trace(P^-1)^-1/2."""
-    identity = torch.eye(P.shape[1]).to(P)
+    identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
     factor, failed = torch.linalg.cholesky_ex(P + (~usable).diag_embed())
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     variance = 1 / inverse.square().sum(2).sum(1) - RIDGE
@@ -114,7 +114,8 @@ def least_volatility(P: Tensor, lower: Tensor, upper: Tensor, weights: Tensor) -
 
 def _without_bounds(P: Tensor, usable: Tensor, largest_square_sum: Tensor) -> Tensor:
     """From the global minimum variance, budget^2 / (1' P^-1 1), less what the ridge can add."""
-    factor, failed = torch.linalg.cholesky_ex(P + RIDGE * torch.eye(P.shape[1]).to(P))
+    identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
+    factor, failed = torch.linalg.cholesky_ex(P + RIDGE * identity)
     whitened = torch.linalg.solve_triangular(factor, usable[..., None].to(P), upper=False)
     variance = BUDGET**2 / whitened.square().sum((1, 2)) - RIDGE * largest_square_sum
     return (variance / 2).relu().sqrt().where(failed == 0, 0)  # halved: a margin for rounding

@@ -21,7 +21,8 @@ from torchswarm.solvers.exact.program import Answer, Program
 
 ON_BOUND = 1e-9
 ON_ROW = 100 * ON_BOUND
-DEPENDENT_ROWS = 1e-8
+RIDGE = 1e-12
+REFINEMENTS = 3
 FEASIBLE = 1e-10
 NO_MEAN = 1e-9  # a highest mean below this is none
 
@@ -149,9 +150,23 @@ def _snapped(program: Program, point: Tensor) -> Tensor:
     errors = levels.clamp(program.floors, program.caps) - levels
     binding = (levels - program.floors).minimum(program.caps - levels) < ON_ROW
     movable_rows = program.rows * binding[..., None] * free[:, None]
-    inverse = torch.linalg.pinv(evenly_padded(movable_rows), rtol=DEPENDENT_ROWS)
-    least_change = matvec(inverse[:, : point.shape[1], : errors.shape[1]], errors)
-    return (point + free * least_change).clamp(program.lower, program.upper)
+    return (point + _least_change(movable_rows, errors)).clamp(program.lower, program.upper)
+
+
+def _least_change(rows: Tensor, errors: Tensor) -> Tensor:
+    """The shortest x [M, J] with `rows` @ x nearest to `errors`, by iterated Tikhonov.
+
+    The ridge allows for dependent rows. A pseudo-inverse would take a GPU one SVD at a time.
+    """
+    padded = evenly_padded(rows)
+    gram = (padded @ padded.mT)[:, : rows.shape[1], : rows.shape[1]]
+    diagonal = gram.diagonal(0, 1, 2)
+    diagonal += RIDGE * diagonal.amax(1, keepdim=True).clamp(min=1)
+    solve = mehrotra.cholesky_solver(gram)
+    change = torch.zeros_like(rows[:, 0])
+    for _ in range(REFINEMENTS):
+        change += matvec(rows.mT, solve(errors - matvec(rows, change)))
+    return change
 
 
 def _violation(program: Program, point: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ def nearest(
     Under holding limits the search begins with the holdings of `start` or, if that leads to no
     portfolio, with those of one that is known to meet the limits.
     """
-    identity = torch.eye(batch.width).to(weights).expand(len(batch), -1, -1)
+    identity = weights.new_ones(batch.width).diag().expand(len(batch), -1, -1)
     program = over_region(batch.region, identity, weights.nan_to_num(0))
     if batch.cardinality is None:
         answer = solve_program(program, compiled=job.compiled)

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.runtime.threads import run_split
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.threads import available, run_split
 from torchswarm.solvers.exact.fused import active_set, lagrangian, roots, tableau
 from torchswarm.solvers.exact.program import Answer, Program
 
@@ -17,7 +18,7 @@ def solve(program: Program) -> Answer:
     arrays = as_arrays(program)
     point = _greedy_start(program)
     multipliers = torch.zeros_like(program.floors).contiguous()
-    status = torch.zeros(problems, dtype=torch.int64)
+    status = torch.zeros(problems, dtype=torch.int64, device=CPU)
     results = (point.numpy(), multipliers.numpy(), status.numpy())
 
     def work(start: int, stop: int) -> None:
@@ -79,4 +80,4 @@ def _greedy_start(program: Program) -> Tensor:
 
 def searches_a_piece(searches: int, segments: int) -> int:
     """The `grain` for searches over holdings. Most are brief, but a few may take all the time."""
-    return max(1, min(WORTH_A_THREAD // segments, searches // (2 * torch.get_num_threads())))
+    return max(1, min(WORTH_A_THREAD // segments, searches // (2 * available())))

@@ -5,6 +5,7 @@ from types import ModuleType
 import torch
 
 from torchswarm.problem.status import Status
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.startup import collector_paused
 from torchswarm.solvers.exact import interior
 from torchswarm.solvers.exact.program import Answer, Program
@@ -15,7 +16,10 @@ def solve_program(program: Program, *, compiled: bool) -> Answer:
 
     Quadratic limits that bind are met on the CPU in either case.
     """
-    answer = _on_cpu().solve(program) if compiled else interior.solve(program)
+    if compiled:
+        answer = _on_cpu().solve(program.to(CPU)).to(program.q.device)
+    else:
+        answer = interior.solve(program)
     if program.quadratics is None:
         return answer
     levels = program.quadratics.tangents(answer.point)[1]

@@ -14,6 +14,7 @@ from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import SWARM, Job, Proposal, Relaxation, Solver
 from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
@@ -82,7 +83,9 @@ def _within_limits(batch: Batch, weights: Tensor, job: Job) -> tuple[Tensor, Ten
     start = weights
     if batch.cardinality is not None:  # the search starts from the largest weights
         start = largest_weights(batch.cardinality, weights[:, None])[:, 0]
-    seed = torch.zeros(1, 1, dtype=torch.int64)  # one for all, since a rule has no seeds
+    seed = torch.zeros(
+        1, 1, dtype=torch.int64, device=CPU
+    )  # one for all, since a rule has no seeds
     return nearest(batch, weights, start, seed, job, restarts=RESTARTS)
 
 

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from torchswarm.errors import keyword, warn
 from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
+from torchswarm.runtime.transfers import sent, sent_like
 from torchswarm.solvers.swarm import randomness
 from torchswarm.solvers.swarm.projection import TINY, nearest_in_bounds
 from torchswarm.solvers.swarm.space import SearchSpace
@@ -48,10 +50,12 @@ def ascend(space: SearchSpace, weights: Tensor, seeds: Tensor) -> Tensor:
     starts = weights.flatten(0, 1)[:, None]
     own_seeds = seeds.expand(problems, -1).reshape(-1, 1)
     numbers = (stages[0].starts + width) * space.fitness.numbers_per_portfolio
+    at_once = max(1, SCENARIO_NUMBERS // numbers)
+    owners = torch.arange(len(starts), device=weights.device) // count
     try:
         improved = [
-            _ascend(space.take(some // count), starts[some], own_seeds[some], stages)
-            for some in torch.arange(len(starts)).split(max(1, SCENARIO_NUMBERS // numbers))
+            _ascend(space.take(owners[some]), starts[some], own_seeds[some], stages)
+            for some in (slice(at, at + at_once) for at in range(0, len(starts), at_once))
         ]
     except _NoGradient as cause:
         warn(
@@ -67,16 +71,17 @@ def _ascend(
     space: SearchSpace, weights: Tensor, seeds: Tensor, stages: tuple[Stage, ...]
 ) -> Tensor:
     best = weights.mT[..., None]
-    keys = randomness.seed_keys(seeds).to(weights.device)
+    keys = sent(randomness.seed_keys(seeds), weights.device)
     lower = space.lower[..., None, None]
     upper = space.upper[..., None, None]
     if space.batch.cardinality is not None:
         lower, upper = space.batch.cardinality.bounds(best.sign())
     for number, stage in enumerate(stages, 1):
-        step_keys = randomness.step_keys(keys, keys.new_tensor(-number))  # no swarm uses these
+        step_keys = randomness.step_keys(keys, keys.new_full((), -number))  # no swarm uses these
         r1, r2 = randomness.draws(step_keys, best.shape[1], stage.starts)
         # The first start is the best point itself, and the last up to two equal weights away.
-        reach = torch.linspace(0, 2, stage.starts).to(best) / space.batch.size.view(-1, 1, 1, 1)
+        spread = sent_like(torch.linspace(0, 2, stage.starts, device=CPU), best)
+        reach = spread / space.batch.size.view(-1, 1, 1, 1)
         best = _climb(space, best, (r1 - r2) * randomness.UNIT * reach, lower, upper, stage)
     return best[..., 0].mT
 

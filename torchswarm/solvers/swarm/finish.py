@@ -1,11 +1,14 @@
 """From a swarm's float32 best to float64 weights that meet every limit, polished if asked."""
 
+import torch
 from torch import Tensor
 
+from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.problem.objectives.tails import VaR
 from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.verify import final_scores, meets_limits
+from torchswarm.runtime.devices import float64_device
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
@@ -20,6 +23,14 @@ DESCENTS_AFTER_ASCENT = 30
 FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
 FLOAT64_DUST = 1e-15
 _PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
+
+
+def device_for(fitness: Fitness, job: Job, *, polish: bool) -> torch.device:
+    """Repairs and gradient ascent stay with the swarms. The other finishes are compiled."""
+    ascends = isinstance(fitness, ScenarioFitness) and not methods.has_finish(fitness)
+    if not polish or (ascends and fitness.batch.cardinality is None):
+        return float64_device(job.device)
+    return job.exact_device
 
 
 def polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, job: Job) -> Tensor:

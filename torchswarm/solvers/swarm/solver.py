@@ -6,12 +6,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batched import positions_of
+from torchswarm.problem.batched import index_for, positions_of
 from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver, seeds_of
 from torchswarm.solvers.exact.holdings.incumbent import BRIEF
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
@@ -90,6 +91,9 @@ class Swarm(SwarmSettings, Solver):
     def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
         return _insists(job) or not (is_convex(problems, objective) and self.polish)
 
+    def evaluations(self, problems: Problems, objective: Objective, job: Job) -> int:
+        return self.particles * self.iterations * self.always_traces(problems, objective, job)
+
     def propose(
         self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
     ) -> Proposal:
@@ -134,9 +138,11 @@ class Swarm(SwarmSettings, Solver):
         seeds = seeds_of(seeds, searched)
         space = search_space(fitness.take(searched), equal_start=self.safeguards)
         engine = engines.pick_engine(job.engine, space, self, job.device)
-        weights = known.weights.expand(-1, seeds.shape[1], -1).clone()
+        device = finish.device_for(fitness, job, polish=self.polish)
+        weights = sent(known.weights, device).expand(-1, seeds.shape[1], -1).clone()
         steps = torch.zeros_like(weights[..., 0], dtype=torch.int64)
-        best = weights[searched]
+        rows = index_for(weights, searched)
+        best = weights[rows]
         history = None
         # A swarm would only give the search over holdings another start, which is not worth a
         # swarm that no fused engine runs.
@@ -145,18 +151,20 @@ class Swarm(SwarmSettings, Solver):
             engine = known.engine
         else:
             result = engines.run(engine, space, self, seeds, job.device, job.trace)
-            best = result.weights.to(weights.device).double()
-            steps[searched] = result.steps.to(steps)
+            best, taken = all_sent((result.weights, result.steps), device)
+            best = best.double()
+            steps[rows] = taken.long()
             history = result.history
 
         if not settled.all():
             left = positions_of(~settled[searched])
-            own = space.take(left), best[left]
+            own = space.take(left).to(device), best[index_for(best, left)]
+            rows = index_for(weights, positions_of(~settled))
             if self.polish:
                 relaxed = relaxation.weights[~settled]
-                weights[~settled] = finish.polished(*own, relaxed, seeds_of(seeds, left), job)
+                weights[rows] = finish.polished(*own, relaxed, seeds_of(seeds, left), job)
             else:
-                weights[~settled] = finish.repaired(*own, seeds_of(seeds, left), job)
+                weights[rows] = finish.repaired(*own, seeds_of(seeds, left), job)
         weights = fitness.at_full_size(weights)
         return Proposal(weights, engine, used_seeds=True, steps=steps, history=history)
 

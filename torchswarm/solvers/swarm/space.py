@@ -137,6 +137,6 @@ def _calmest(region: Polytope) -> Tensor | None:
     points = []
     for A, b in zip(limits.A.unbind(1), limits.b.unbind(1), strict=True):
         scale = A.diagonal(0, 1, 2).amax(1, keepdim=True).clamp(min=projection.TINY)
-        program = over_region(region, A / scale[..., None], b / scale).to("cpu")
+        program = over_region(region, A / scale[..., None], b / scale)
         points.append(solve_program(program, compiled=True).point)
-    return region.segments.total(torch.stack(points).mean(0).to(limits.b.device))
+    return region.segments.total(torch.stack(points).mean(0))

@@ -60,8 +60,19 @@ def best_holdings(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> I
 
 
 def any_portfolio(batch: Batch, budget: Budget = THOROUGH) -> Incumbent:
-    """One of low variance, on the CPU. Only where none turns up quickly is the search long."""
-    fitness = Variance().fitness(batch.to(CPU))
+    """One within the limits, on the CPU. Only where swaps find none is a tree searched."""
+    batch = batch.to(CPU)
+    fitness = Variance().fitness(batch)
+    relaxation = relax(fitness, Job(CPU))
+    starts = _starts(batch, relaxation.weights.nan_to_num(0))
+    best = Incumbent.none(fitness, relaxation.dual_bound).offered(fitness, starts)
+    best = best.offered(fitness, swapped(fitness, starts, restarts=1))
+    return best.changed(~best.is_found, lambda index: _calm_portfolio(batch.take(index), budget))
+
+
+def _calm_portfolio(batch: Batch, budget: Budget) -> Incumbent:
+    """One of low variance. Only where none turns up quickly is the search long."""
+    fitness = Variance().fitness(batch)
     relaxation = relax(fitness, Job(CPU))
     best = _optimum(fitness, relaxation, replace(_GLANCE, nodes=budget.nodes))
     longer = budget if budget.nodes < np.inf else THOROUGH
@@ -129,7 +140,7 @@ def _on_scenarios(
     fitness: ScenarioFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
 ) -> Incumbent:
     """Moves start from the best of several choices, among them Markowitz's, and a tree follows."""
-    safest = any_portfolio(fitness.batch, budget)
+    safest = _calm_portfolio(fitness.batch, budget)
     starts = torch.cat([starts, safest.weights[:, None]], 1)
     if fitness.objective.fallback is not None:
         sharpe = Sharpe().fitness(fitness.batch)
@@ -139,7 +150,7 @@ def _on_scenarios(
 
     def after_moves(index: Index, found: Incumbent, origins: Tensor, restarts: int) -> Incumbent:
         own = fitness.take(index)
-        seed = torch.zeros(1, 1, dtype=torch.int64)
+        seed = torch.zeros(1, 1, dtype=torch.int64, device=CPU)
         return found.offered(own, moved(own, origins[index, None], relaxed[index], seed, restarts))
 
     def searched(index: Index) -> Incumbent:

@@ -11,6 +11,7 @@ from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matvec
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.exact.fused import active_set, swaps, tableau
@@ -31,7 +32,7 @@ def swapped(
 ) -> Tensor:  # fmt: skip
     """`search_holdings` for an objective. Without `seeds`, the searches are numbered from 0."""
     if seeds is None:
-        seeds = torch.arange(weights.shape[1])[None]
+        seeds = torch.arange(weights.shape[1], device=CPU)[None]
     problem = build_program(fitness), fitness.P, fitness.batch
     return search_holdings(*problem, weights, seeds, restarts, tries)
 

@@ -60,10 +60,13 @@ def method_of(objective: Objective, seed: int = 0, descents: int = 1) -> Method:
     return lambda scenarios, start: LOCAL[kind](scenarios, start, seed, descents)
 
 
+def has_tensor_path(objective: Objective) -> bool:
+    """Of the objectives on scenarios, only CVaR has an exact method in tensor operations."""
+    return not objective.needs_returns or isinstance(objective, CVaR)
+
+
 def exact_engine(objective: Objective, job: Job) -> str:
-    """What solves it. Of the objectives on scenarios, only CVaR has a path in tensor operations."""
-    has_tensor_path = not objective.needs_returns or isinstance(objective, CVaR)
-    return job.exact_engine if has_tensor_path else "numba"
+    return job.exact_engine if has_tensor_path(objective) else "numba"
 
 
 def optimum(fitness: ScenarioFitness, start: Tensor, job: Job) -> Relaxation:

@@ -13,6 +13,7 @@ from torchswarm.checks import refusal
 from torchswarm.errors import InputError, keyword
 from torchswarm.runtime.devices import Device, available_device
 from torchswarm.runtime.precision import full_precision
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.swarm.engines import trial, triton_engine
 from torchswarm.solvers.swarm.engines.chunks import run_in_chunks
 from torchswarm.solvers.swarm.engines.shared import FUSED_MEASURES, SwarmResult
@@ -37,6 +38,12 @@ def pick_device(device: Device, engine: str = "auto") -> torch.device:
     if engine == "triton":
         _check_triton(chosen)
     return chosen
+
+
+def job_for(device: Device, engine: str, *, trace: bool = False) -> Job:
+    """What the caller asked for. An engine that needs a GPU names one."""
+    is_named = device not in (None, "auto") or engine == "triton"
+    return Job(pick_device(device, engine), engine, trace, is_named)
 
 
 def pick_engine(engine: str, space: SearchSpace, swarm: SwarmSettings, device: torch.device) -> str:

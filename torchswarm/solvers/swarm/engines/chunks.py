@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.runtime import threads
 from torchswarm.runtime.memory import check_fits, is_out_of_memory
 from torchswarm.solvers.swarm.engines.shared import SwarmResult
 from torchswarm.solvers.swarm.settings import SwarmSettings
@@ -15,6 +16,7 @@ from torchswarm.solvers.swarm.space import SearchSpace
 BUDGET = {"cpu": 2**25, "mps": 2**29, "cuda": 2**32}
 MOST_CACHES = 8  # CPU threads whose budgets add up
 SHARE = 0.4  # of free memory; a CUDA graph keeps its own copy of a step's temporaries
+_ARRAYS = 8  # about how many times over a swarm holds its largest array
 _FEWER = "use fewer " + parameter("particles")
 
 Engine = Callable[[SearchSpace, SwarmSettings, Tensor, bool], SwarmResult]
@@ -37,7 +39,9 @@ def run_in_chunks(
     seeds = seeds.expand(problems, -1)
 
     def run_piece(rows: slice, columns: slice) -> None:
-        result = run(space.take(rows), swarm, seeds[rows, columns], trace)
+        own_seeds = seeds[rows, columns]
+        with threads.sized_for(own_seeds.numel() * numbers / _ARRAYS):
+            result = run(space.take(rows), swarm, own_seeds, trace)
         weights[rows, columns] = result.weights
         steps[rows, columns] = result.steps
         if history is not None and result.history is not None:
@@ -70,7 +74,7 @@ def run_in_chunks(
 def budget(device: torch.device) -> int:
     """The bytes that one chunk may use."""
     if device.type == "cpu":
-        return BUDGET["cpu"] * min(MOST_CACHES, torch.get_num_threads())
+        return BUDGET["cpu"] * min(MOST_CACHES, threads.available())
     if device.type == "mps":
         return BUDGET["mps"]
     idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.swarm.engines.fused import measures
 from torchswarm.solvers.swarm.engines.fused import swarm as fused
@@ -29,8 +30,8 @@ ASCENT_LENGTHS = (0.2, 1e-2)
 def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> SwarmResult:
     problems, width = space.lower.shape
     count = seeds.shape[1]
-    weights = torch.zeros(problems, count, width, dtype=torch.float32)
-    steps = torch.zeros(problems, count, dtype=torch.int32)
+    weights = torch.zeros(problems, count, width, dtype=torch.float32, device=CPU)
+    steps = torch.zeros(problems, count, dtype=torch.int32, device=CPU)
     history = weights.new_full((problems, count, swarm.iterations * trace), -torch.inf)
     given = _inputs(space, swarm, seeds)
     scenarios = _scenarios(space.fitness)
@@ -142,4 +143,4 @@ def _scratch(width: int, particles: int) -> fused.Scratch:
 
 def _aligned(*shape: int) -> Any:
     """PyTorch, unlike NumPy, starts each array on a cache line."""
-    return torch.empty(shape, dtype=torch.float32).numpy()
+    return torch.empty(shape, dtype=torch.float32, device=CPU).numpy()

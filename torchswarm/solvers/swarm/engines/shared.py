@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.objectives import drawdowns, ratios, tails
+from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.swarm.randomness import UNIT
 from torchswarm.solvers.swarm.settings import SwarmSettings
 
@@ -40,7 +41,9 @@ class SwarmResult:
 
 def schedule(swarm: SwarmSettings) -> Tensor:
     """Inertia, c1 and c2 [iterations, 3]. The last two are scaled to multiply whole draws."""
-    progress = torch.arange(1, swarm.iterations + 1, dtype=torch.float64) / swarm.iterations
+    progress = (
+        torch.arange(1, swarm.iterations + 1, dtype=torch.float64, device=CPU) / swarm.iterations
+    )
     first, last = swarm.inertia
     inertia = first + (last - first) * progress
     c1 = 2 - 1.5 * progress

@@ -17,6 +17,8 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import mse_loss
 
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.swarm import randomness, stretching
 from torchswarm.solvers.swarm.engines import graphs
 from torchswarm.solvers.swarm.engines.shared import REBOUND, START_SPEED, SwarmResult, schedule
@@ -25,7 +27,7 @@ from torchswarm.solvers.swarm.randomness import UNIT
 from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
 from torchswarm.solvers.swarm.space import SearchSpace
 
-GRAPH_STEPS = 10  # steps in a CUDA graph, and between looks at whether every swarm has stopped
+GRAPH_STEPS = 10  # steps in a CUDA graph
 CACHED = 2**16  # coordinates that a CPU thread moves at a time, to stay in its cache
 
 
@@ -70,17 +72,22 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
     count = shape[0] * shape[1]
     # One particle alone would take BLAS's matrix-vector path, which rounds differently. It is
     # run twice over instead.
-    index = torch.arange(max(count, 3 - swarm.particles)) % count
-    space = space.take((index // shape[1]).to(device))
+    index = torch.arange(max(count, 3 - swarm.particles), device=CPU) % count
+    space = space.take(sent(index // shape[1], device))
     seeds = seeds.expand(shape).flatten()[index, None]
     state = initialise(space, swarm, seeds[:1] if (seeds == seeds[0]).all() else seeds, trace)
 
     repeats, rest = divmod(swarm.iterations, GRAPH_STEPS)
     some_steps = partial(advance, state, space, swarm, GRAPH_STEPS)
     recordable = not space.fitness.objective.is_users
-    for _ in graphs.repeat(some_steps, repeats, device, recordable=recordable):
-        if swarm.patience and not _running(state, swarm).any():
-            break
+    next_look = patience = swarm.patience or swarm.iterations
+    for repeat, _ in enumerate(graphs.repeat(some_steps, repeats, device, recordable=recordable)):
+        done = (repeat + 1) * GRAPH_STEPS
+        if next_look <= done < swarm.iterations:
+            # The last swarm to have gained can't stop before its patience has run out.
+            next_look = done + patience - int(state.idle.min())
+            if next_look <= done:
+                break
     else:
         advance(state, space, swarm, rest)
 
@@ -115,7 +122,7 @@ def initialise(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: b
     """The state before the first step, for one seed [B or 1, 1] in each problem."""
     lower = space.lower[..., None, None]
     upper = space.upper[..., None, None]
-    keys = randomness.seed_keys(seeds).to(lower.device)
+    keys = sent(randomness.seed_keys(seeds), lower.device)
     done = torch.zeros(1, dtype=torch.int32, device=lower.device)
     r1, r2 = randomness.draws(randomness.step_keys(keys, done), lower.shape[1], swarm.particles)
     position = lower + (upper - lower) * (r1 * UNIT)
@@ -129,7 +136,7 @@ def initialise(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: b
     given = swarm.stretching or Stretching()
     return State(
         keys=keys,
-        schedule=schedule(swarm).to(lower.device),
+        schedule=sent(schedule(swarm), lower.device),
         done=done,
         position=position,
         velocity=velocity,

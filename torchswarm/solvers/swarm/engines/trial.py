@@ -1,4 +1,4 @@
-"""Tries the Triton kernel against the torch engine before a GPU is trusted with it."""
+"""Tries the Triton kernel against the torch engine on the CPU before a GPU is trusted with it."""
 
 from functools import cache
 
@@ -10,8 +10,10 @@ from torchswarm.problem.constraints import Constraints, bind
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.precision import full_precision
+from torchswarm.runtime.transfers import all_sent
 from torchswarm.solvers.swarm.engines import torch_engine, triton_engine
 from torchswarm.solvers.swarm.engines.shared import SwarmResult
 from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
@@ -32,13 +34,14 @@ def fault(device: torch.device, particles: int, width: int) -> str | None:
         patience=5,
         tolerance=0.1,
     )
-    seeds = torch.arange(SEEDS)[None]
+    seeds = torch.arange(SEEDS, device=CPU)[None]
     for constraints in (None, Constraints(max_weight=2 / width)):
-        space = _nearly_flat(width - 1, constraints).to(device, torch.float32)
-        with full_precision(device):
+        space = _nearly_flat(width - 1, constraints).to(CPU, torch.float32)
+        with full_precision(CPU):
             wanted = torch_engine.run(space, swarm, seeds, True)
         try:
-            agreed = _count_agreeing(triton_engine.run(space, swarm, seeds, True), wanted)
+            found = triton_engine.run(space.to(device), swarm, seeds, True)
+            agreed = _count_agreeing(SwarmResult(*all_sent(vars(found).values(), CPU)), wanted)
         except Exception as error:  # Triton, its C compiler and the driver each have their own
             if is_out_of_memory(error):  # which says nothing about the kernel
                 raise
@@ -57,13 +60,13 @@ def _count_agreeing(found: SwarmResult, wanted: SwarmResult) -> int:
 
 def _nearly_flat(assets: int, constraints: Constraints | None) -> SearchSpace:
     """Scores differ so little that a swarm has gathered from the start."""
-    index = torch.arange(assets, dtype=torch.float64)
+    index = torch.arange(assets, dtype=torch.float64, device=CPU)
     loadings = (2 * index).cos()
-    cov = 1 + 0.005 * (loadings.outer(loadings) + torch.eye(assets))
+    cov = 1 + 0.005 * (loadings.outer(loadings) + torch.eye(assets, device=CPU))
     problem = Problems(
         mean=1 + 0.005 * index.sin()[None],
         cov=cov[None],
-        mask=torch.ones(1, assets, dtype=torch.bool),
+        mask=torch.ones(1, assets, dtype=torch.bool, device=CPU),
         limits=bind(constraints, Universe(range(assets), Decisions.numbered(1))),
     )
     ((_, batch),) = batches(problem, 1)

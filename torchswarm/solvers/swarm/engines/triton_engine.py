@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.swarm.engines.shared import SwarmResult, schedule
 from torchswarm.solvers.swarm.randomness import seed_keys
 from torchswarm.solvers.swarm.settings import Stretching, SwarmSettings
@@ -79,7 +80,7 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
     }
     with torch.cuda.device_of(weights):  # Triton launches on the current device
         triton_kernel.run[(problems * count,)](
-            *(tensor.to(device).contiguous() for tensor in tensors),
+            *(sent(tensor, device).contiguous() for tensor in tensors),
             *(weights, steps, history),
             **{name: int(value) for name, value in whole.items()},
             **{name: getattr(given, name) for name in ("drift", "gamma1", "gamma2", "mu")},

@@ -11,16 +11,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchswarm.bench import trials
 from torchswarm.checks import count
 from torchswarm.errors import InputError, parameter
 from torchswarm.pipeline.solve import solve
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.sizes import MAX_ASSETS, MAX_SEEDS
-from torchswarm.runtime.devices import Device
+from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.exact.solver import Exact
 from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.engines import pick_device
 from torchswarm.solvers.swarm.engines.triton_engine import too_large
 from torchswarm.solvers.swarm.solver import Swarm
 
@@ -30,7 +30,6 @@ SEEDS = 2
 EARLY = 5  # steps over which engines must agree; later, rounding sends swarms different ways
 ROUNDING = 1e-4
 SHORTFALL = 5e-3  # allowed beyond twice the reference's own, which grows with the assets
-SECONDS = 1.0
 MOST_SWARMS = 2**18
 COLUMNS = (
     *("assets", "limits", "engine", "device", "swarms", "cold_seconds", "seconds"),
@@ -71,7 +70,7 @@ def bench(
         swarms = count("swarms", swarms, 1, MAX_SEEDS)
         subject = f"{swarms:,} " + parameter("swarms")
         check_fits(8 * swarms * (max(sizes) + 4), subject, "ask for fewer", by_machine=True)
-    devices = _devices(device)
+    devices = trials.devices(device)
     rows = []
     for size, limits in product(sizes, ("search box", "bounds")):
         constraints = Constraints(max_weight=min(1.0, 4 / size)) if limits == "bounds" else None
@@ -88,16 +87,9 @@ def bench(
                     row |= _check(partial(some, **on), reference, optimum)
                     row |= _time(partial(one, **on), swarms)
                 except Exception as error:  # finding a broken engine is the purpose
-                    row |= {"passed": False, "note": f"{type(error).__name__}: {error}"}
+                    row |= trials.failure(error)
                 rows.append(row)
     return pd.DataFrame(rows, columns=COLUMNS)
-
-
-def _devices(device: Device) -> list[torch.device]:
-    if device not in (None, "auto"):
-        return [pick_device(device)]
-    present = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.device_count()}
-    return [torch.device(name) for name, found in present.items() if found]
 
 
 def _engines(device: torch.device, assets: int) -> list[str]:
@@ -109,7 +101,9 @@ def _engines(device: torch.device, assets: int) -> list[str]:
 def _moments(assets: int) -> tuple[Tensor, Tensor]:
     """Annual means [M, N] and covariances [M, N, N] of markets with one common factor."""
     generator = torch.Generator().manual_seed(assets)
-    mean, beta, own = torch.rand(3, PROBLEMS, assets, generator=generator, dtype=torch.float64)
+    mean, beta, own = torch.rand(
+        3, PROBLEMS, assets, generator=generator, dtype=torch.float64, device=CPU
+    )
     beta = 0.08 + 0.16 * beta
     own = 0.15 + 0.2 * own
     return 0.2 * mean - 0.02, beta[:, None] * beta[..., None] + own.square().diag_embed()
@@ -133,14 +127,10 @@ def _check(run: Solve, reference: Solution, optimum: Tensor) -> dict[str, Any]:
 
 def _time(run: Solve, swarms: int | None) -> dict[str, float]:
     """Whole calls of `solve`, grown until one is long enough unless `swarms` is given."""
-    size = swarms or 64
-    while True:
-        start = time.perf_counter()
-        run(seeds=size).value.cpu()  # the copy waits for the device
-        seconds = time.perf_counter() - start
-        if swarms or seconds > SECONDS / 2 or size == MOST_SWARMS:
-            break
-        size = min(MOST_SWARMS, size * min(16, round(SECONDS / seconds)))
+    # Copying a result waits for the device.
+    size, seconds = trials.grown(
+        lambda size: run(seeds=size).value.cpu(), swarms or 64, swarms or MOST_SWARMS
+    )
     return {
         "swarms": size,
         "seconds": seconds,
