@@ -52,9 +52,8 @@ def moments_of(panel: Panel, covariance: Any, *, as_printed: bool) -> Moments:
     `as_printed` takes the sample covariance of a short window, as the paper does. Riskless assets
     get no variance, whatever the model.
     """
-    numbers = (panel.stops - panel.starts).max(initial=0) * panel.returns.shape[1]
     # What a user's own model does with a window may be large, whatever the window's size.
-    with threads.sized_for(np.inf if callable(covariance) else numbers):
+    with threads.sized_for(np.inf if callable(covariance) else panel.width**2):
         moments, singular = fit_all(panel, risk_model_of(covariance, as_printed=as_printed))
     broken = ~(moments.mean.sum(1) + moments.cov.diagonal(0, 1, 2).sum(1)).isfinite()
     broken_windows = np.flatnonzero(broken.numpy())

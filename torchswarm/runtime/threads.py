@@ -4,20 +4,29 @@ import ctypes
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-WORTH_SHARING = 2**20  # numbers in one tensor operation
+WORTH_SHARING = 2**19  # numbers in one tensor operation
+
+
+class _Counts(NamedTuple):
+    """A thread's own settings. For MKL, 0 is the process's."""
+
+    openmp: int
+    mkl: int
+
 
 _own = threading.local()
 
 
 def available() -> int:
     """The threads that the caller has given PyTorch."""
-    return getattr(_own, "available", None) or torch.get_num_threads()
+    callers = getattr(_own, "callers", None)
+    return callers.openmp if callers else torch.get_num_threads()
 
 
 @contextmanager
@@ -27,18 +36,28 @@ def sized_for(numbers: float) -> Iterator[None]:
     An operation that is shared ends with its slowest thread. If another program has that thread's
     core, each of thousands of short operations would wait its turn there.
     """
-    outer = getattr(_own, "available", None)
-    _own.available = available()
-    count = _own.available if numbers >= WORTH_SHARING else 1
-    # `torch.set_num_threads` would also set the count of any thread that starts meanwhile.
-    with ExitStack() as restore:
-        restore.callback(setattr, _own, "available", outer)
-        if set_openmp := _in_pytorch("omp_set_num_threads"):
-            restore.callback(set_openmp, torch.get_num_threads())
-            set_openmp(count)
-        if set_mkl := _in_pytorch("MKL_Set_Num_Threads_Local"):
-            restore.callback(set_mkl, set_mkl(count))
+    outer = getattr(_own, "callers", None)
+    before = _exchange(_Counts(1, 1))
+    _own.callers = outer or before
+    try:
+        if numbers >= WORTH_SHARING:
+            _exchange(_own.callers)
         yield
+    finally:
+        _exchange(before)
+        _own.callers = outer
+
+
+def _exchange(counts: _Counts) -> _Counts:
+    """Set this thread's counts, and return what they were.
+
+    `torch.set_num_threads` would also set those of any thread that starts meanwhile.
+    """
+    openmp = torch.get_num_threads()
+    if set_openmp := _in_pytorch("omp_set_num_threads"):
+        set_openmp(counts.openmp)
+    set_mkl = _in_pytorch("MKL_Set_Num_Threads_Local")
+    return _Counts(openmp, set_mkl(counts.mkl) if set_mkl else 0)
 
 
 @cache
