@@ -22,6 +22,7 @@ _MODULES = {
     ],
     "errors": ["InputError", "InputWarning"],
     "estimation": ["BlackLitterman", "EWMA", "Factors"],
+    "integrations.layer": ["PortfolioLayer"],
     "integrations.sklearn": ["SwarmEstimator"],
     "pipeline.frontier": ["frontier"],
     "pipeline.optimize": ["optimize"],
@@ -73,6 +74,7 @@ __all__ = [
     "Market",
     "MarketData",
     "Portfolio",
+    "PortfolioLayer",
     "RiskParity",
     "Solution",
     "Status",
@@ -111,6 +113,7 @@ if TYPE_CHECKING:
     )
     from torchswarm.errors import InputError, InputWarning
     from torchswarm.estimation import EWMA, BlackLitterman, Factors
+    from torchswarm.integrations.layer import PortfolioLayer
     from torchswarm.integrations.sklearn import SwarmEstimator
     from torchswarm.pipeline.frontier import frontier
     from torchswarm.pipeline.optimize import optimize

@@ -57,7 +57,8 @@ def warn_of_lost_gradient(name: str, value: Any) -> None:
     if torch.is_grad_enabled():
         warn(
             _subject(name) + " requires gradients, but none flows back to it from the result; "
-            "pass its .detach(), or call under torch.no_grad()"
+            "pass its .detach(), or call under torch.no_grad(). For gradients in the moments, "
+            "use solve(differentiable=True)"
         )
 
 

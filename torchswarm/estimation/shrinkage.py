@@ -1,7 +1,8 @@
 """Covariance estimators for one window. Each gives the covariance [N, N] and its intensity.
 
 The papers sum fourth moments over pairs of assets. Each such sum factors into row sums, so the
-sample covariance is the only matrix product here.
+sample covariance is the only matrix product here. Autograd and `vmap` go through each formula, so
+none overwrites what its gradient needs, or branches on a value.
 """
 
 import torch
@@ -28,13 +29,13 @@ def single_index(window: Window) -> tuple[Tensor, Tensor]:
     # Assets that cancel exactly leave no market, and the target is then diagonal.
     beta = exposure / market_variance.where(market_variance > _NO_MARKET * cov.max(), torch.inf)
     # Target and sample share their diagonal, so every sum below is over pairs i != j.
-    to_target = torch.outer(beta, beta).mul_(market_variance).sub_(cov).fill_diagonal_(0.0)
+    to_target = _with_diagonal(torch.outer(beta, beta).mul_(market_variance).sub_(cov), 0)
 
     # The optimal intensity is (pi - rho) / (T gamma), in their notation. The fourth moments in
     # pi - rho reduce to u_i u_j summed over rows and pairs, where u is return times residual.
     u = torch.outer(-beta, centred.mean(1)).T.add_(centred).mul_(centred)
     row_sums = u.sum(1)
-    fourth_moments = (row_sums * row_sums - u.mul_(u).sum(1)).sum()
+    fourth_moments = (row_sums * row_sums - (u * u).sum(1)).sum()
     pi_less_rho = fourth_moments / freedom + (to_target * cov).sum(1).sum()
 
     intensity = _intensity(pi_less_rho, freedom * sum_of_squares(to_target))
@@ -66,14 +67,14 @@ def james_stein(window: Window) -> tuple[Tensor, Tensor]:
     freedom = rows - 1
     cov = window.cov
     variance = cov.diagonal()
-    scale = torch.where(variance > 0, variance.rsqrt(), 0.0)
-    correlation = (cov * torch.outer(scale, scale)).fill_diagonal_(0.0)
-    squares = (window.returns - window.mean).square_()
+    scale = variance.where(variance > 0, torch.inf).rsqrt()
+    correlation = _with_diagonal(cov * torch.outer(scale, scale), 0)
+    squares = (window.returns - window.mean).square()
     fourth_moments = (squares * squares).sum(0)
     bias = (freedom / rows) ** 2  # from squared unbiased moments to squared plain means
 
     precision = scale.square()
-    standard_norms = squares.mul_(precision).sum(1)
+    standard_norms = (squares * precision).sum(1)
     size = bias * sum_of_squares(correlation)
     noise = (
         standard_norms.square().sum() - (fourth_moments * precision.square()).sum()
@@ -87,10 +88,15 @@ def james_stein(window: Window) -> tuple[Tensor, Tensor]:
     variance_intensity = _intensity(noise, freedom * bias * to_median.square().sum())
     deviation = (variance + to_median * variance_intensity).sqrt()
 
-    correlation = ((1 - intensity) * correlation).fill_diagonal_(1.0)
+    correlation = _with_diagonal((1 - intensity) * correlation, 1)
     return correlation * torch.outer(deviation, deviation), intensity
 
 
 def _intensity(noise: Tensor, distance: Tensor) -> Tensor:
     """Noise over distance to the target, in [0, 1]. Zero where both vanish."""
-    return (noise / distance).nan_to_num_(0.0).clamp_(0.0, 1.0)
+    return (noise / distance.clamp(min=torch.finfo(distance.dtype).tiny)).clamp(0.0, 1.0)
+
+
+def _with_diagonal(matrix: Tensor, value: float) -> Tensor:
+    matrix.diagonal().fill_(value)  # unlike `fill_diagonal_`, this can be batched
+    return matrix

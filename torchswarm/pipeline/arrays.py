@@ -19,6 +19,7 @@ _UNMOVED = 1e-15  # returns that differ by less than this are the same
 _PRICE_LEVEL = 0.5
 _PRICE_LEVEL_OF_FEW = 2.0
 _FEW_ROWS = 5
+_NUDGE = 1e-3  # of the largest variance
 
 
 def as_tensor(name: str, value: Any, axes: str, sizes: dict[str, int]) -> Tensor:
@@ -97,14 +98,22 @@ def weights(name: str, values: Tensor, mask: Tensor, largest_net: float) -> Tens
     return values
 
 
-def covariance(cov: Tensor, mask: Tensor) -> Tensor:
-    """Refuse a matrix that is not symmetric or has a negative variance; warn of a singular one."""
+def covariance(cov: Tensor, mask: Tensor, *, nudged: bool = False) -> Tensor:
+    """Refuse a matrix that is not symmetric or has a negative variance; warn of a singular one.
+
+    A finite difference may have `nudged` a single entry. The symmetric part is then taken.
+    """
     cov = finite("cov", cov, mask.all() if mask.all() else mask[:, None] & mask[..., None])
     distinct = cov[:1] if cov.stride(0) == 0 else cov
     at_once = 1 + CHECKED_AT_ONCE // cov.shape[1] ** 2
     singular = []
     for index in covariances.suspects(distinct, mask[: len(distinct)]).split(at_once):
         matrices = cov[index]
+        if nudged and not matrices.equal(matrices.mT):
+            apart = (distinct - distinct.mT).amax((1, 2), keepdim=True)
+            is_near = apart <= _NUDGE * distinct.amax((1, 2), keepdim=True)
+            symmetric = ((distinct + distinct.mT) / 2).where(is_near, distinct)
+            return covariance(symmetric.expand_as(cov), mask)
         if asymmetric := index[covariances.is_asymmetric(matrices)].tolist():
             fault = f"[{asymmetric[0]}] is not symmetric; pass (cov + cov.mT) / 2"
             raise InputError(parameter("cov") + fault)

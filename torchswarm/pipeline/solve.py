@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import Decisions, values_in
-from torchswarm.checks import number
+from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_risk_model, estimate
 from torchswarm.estimation.base import Context
@@ -19,6 +19,7 @@ from torchswarm.estimation.windows import Moments
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Input, Labels, aligned
 from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER
+from torchswarm.pipeline.gradients import Tracked
 from torchswarm.problem.constraints import (
     Constraints,
     bind,
@@ -37,6 +38,7 @@ from torchswarm.runtime.devices import CPU, Device, float64_device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.gradients.tracked import check_differentiable
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.solvers.solution import Solution, moved_to
 from torchswarm.solvers.swarm.engines import job_for
@@ -67,13 +69,14 @@ def solve(
     guesses: Any = None,
     periods_per_year: float = 1.0,
     trace: bool = False,
+    differentiable: bool = False,
     device: Device = None,
     engine: str = "auto",
 ) -> Solution:
     """Solve M problems of N assets for S seeds each. A single problem may leave out the M.
 
     Inputs are tensors, arrays or pandas objects. Labelled ones are matched by label, in the order
-    of the first. No gradient flows back to any of them, and a warning says so.
+    of the first. Gradients flow back to them only under `differentiable`.
 
     Args:
         mean: [M, N], in excess of the risk-free rate, used as given.
@@ -94,6 +97,8 @@ def solve(
             one.
         periods_per_year: annualises Sortino and Calmar, and is the clock of `covariance`.
         trace: run every swarm, and keep its best value at each step.
+        differentiable: give weights and values that carry gradients to `mean`, `cov`, `returns`,
+            `holdings` and `cost`, in their dtype. It covers Sharpe, variance and `Utility`.
         device: "cpu", "cuda", "cuda:1" or "mps", where the solver runs and the result is. By
             default large batches go to any GPU, and the result is where the inputs are.
         engine: "auto", or "torch", "numba" or "triton" to run every swarm on that engine.
@@ -113,6 +118,7 @@ def solve(
     check_choices(objective, constraints, solver, clustered=clusters is not None)
     chosen = as_objective(objective)
     _refuse_what_needs_a_market(chosen, constraints, solver, covariance)
+    l2 = number("l2", l2, 0)
     job = job_for(device, engine, trace=trace)
     seed_list = as_seeds(seeds)
     inputs = {
@@ -127,6 +133,13 @@ def solve(
     if isinstance(cost, Mapping | list | tuple) or np.ndim(cost):
         inputs["cost"] = Input(cost, "MN")
     values, labels = aligned(inputs)
+    tracked = None
+    if flag("differentiable", differentiable):
+        check_differentiable(chosen, constraints, solver, l2)
+        tracked = Tracked({"cost": cost} | values, covariance)
+        detached = tracked.detached()
+        cost = detached.get("cost", cost)
+        values = {name: detached.get(name, value) for name, value in values.items()}
     job, destination = _following_inputs(job, values.values())
     sizes: dict[str, int] = {}
     given = {
@@ -137,9 +150,11 @@ def solve(
     _check_size(sizes, len(seed_list), solver.trace_length if trace else 0)
 
     periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
-    problems = _from_data(given, _Estimator(covariance, labels, periods), chosen)
+    problems = _from_data(
+        given, _Estimator(covariance, labels, periods), chosen, nudged=differentiable
+    )
     problems = _with_positions(problems, given, cost, largest_net(solver.limits_for(constraints)))
-    if l2 := number("l2", l2, 0):
+    if l2:
         problems = replace(problems, l2=torch.full_like(problems.mean[:, 0], l2))
     if chosen.needs_holdings and problems.holdings is None:
         raise InputError(
@@ -158,7 +173,10 @@ def solve(
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
-    return replace(moved_to(solution, destination), assets=labels)
+    solution = replace(solution, assets=labels)
+    if tracked is None:
+        return moved_to(solution, destination)
+    return tracked.attach(solution, problems, chosen, destination if job.is_named else None)
 
 
 def _following_inputs(job: Job, inputs: Iterable[Any]) -> tuple[Job, torch.device]:
@@ -190,7 +208,9 @@ def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
     check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
 
 
-def _from_data(given: dict[str, Tensor], estimator: "_Estimator", objective: Objective) -> Problems:
+def _from_data(
+    given: dict[str, Tensor], estimator: "_Estimator", objective: Objective, *, nudged: bool
+) -> Problems:
     mean = given.get("mean")
     cov = given.get("cov")
     mask = arrays.booleans("mask", given["mask"]) if "mask" in given else None
@@ -213,7 +233,7 @@ def _from_data(given: dict[str, Tensor], estimator: "_Estimator", objective: Obj
     if "cov" in given:
         if not mask.all():
             _check_copy("cov", cov)
-        cov = arrays.covariance(cov, mask)
+        cov = arrays.covariance(cov, mask, nudged=nudged)
     return Problems(mean, cov, mask, returns=histories if objective.needs_returns else None)
 
 

@@ -138,6 +138,11 @@ class Solver(ABC):
         return True
 
     @property
+    def ends_at_optimum(self) -> bool:
+        """Whether it solves convex problems exactly, so that its weights have a gradient."""
+        return False
+
+    @property
     def takes_fallback(self) -> bool:
         """Whether a ratio that no portfolio makes positive gives way to its fallback."""
         return self.optimises

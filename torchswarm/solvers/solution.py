@@ -15,7 +15,7 @@ class Solution:
     """The results of `solve`, for M problems and S seeds.
 
     Attributes:
-        weights: [M, S, N], in float64.
+        weights: [M, S, N], in float64, or under `differentiable` in the inputs' dtype.
         value: [M, S], the objective of `weights` in its natural sign.
         gap: [M, S], a proven bound on the relative distance from the optimum, or NaN.
         status: [M, S], values of `Status`.

@@ -66,6 +66,13 @@ class Row(NamedTuple):
     cap: Tensor | float
 
 
+class DistanceCap(NamedTuple):
+    """The sum of the weights' distances, from the holdings or else from 0, is at most `cap` [M]."""
+
+    cap: Tensor
+    from_holdings: bool
+
+
 class UsableAssets(NamedTuple):
     """The U assets that one problem can hold: their `positions` among all N, and their bounds.
 
@@ -129,6 +136,10 @@ class Limit(Batched, ABC):
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterable[Row]:
         """Piecewise linear limits, with coefficients [M, J] on the segments between kinks."""
         return ()
+
+    def distance_cap(self, layout: Layout) -> DistanceCap | None:
+        """What its `segment_rows` say of the weights themselves, for their gradient."""
+        return None
 
     def clashes(self, usable: UsableAssets) -> Iterable[str]:
         """Each reason, visible without solving, why the first problem has no portfolio."""

@@ -11,7 +11,7 @@ from torch import Tensor, inf
 from torchswarm.checks import number
 from torchswarm.errors import keyword
 from torchswarm.problem.layout import BUDGET, Kinks, Layout, Segments
-from torchswarm.problem.limits.base import SLACK, Limit, Row, Universe, UsableAssets
+from torchswarm.problem.limits.base import SLACK, DistanceCap, Limit, Row, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT, allows_shorts
 
 if TYPE_CHECKING:
@@ -38,6 +38,9 @@ class GrossCap(Limit):
 
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterator[Row]:
         yield Row(torch.where(segments.left >= 0, 1.0, -1.0).to(layout.mean), -inf, self.cap)
+
+    def distance_cap(self, layout: Layout) -> DistanceCap:
+        return DistanceCap(self.cap, from_holdings=False)
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
         forced_shorts = -float(usable.upper.clamp(max=0).sum())

@@ -10,7 +10,7 @@ from torch import Tensor, inf
 
 from torchswarm.checks import number
 from torchswarm.problem.layout import Kinks, Layout, Segments
-from torchswarm.problem.limits.base import Limit, Row, Universe
+from torchswarm.problem.limits.base import DistanceCap, Limit, Row, Universe
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
@@ -35,3 +35,7 @@ class TurnoverCap(Limit):
         slope, selling_all = layout.turnover(segments)
         from_cash = selling_all == 0  # the first purchase is exempt
         yield Row(slope, -inf, torch.where(from_cash, inf, self.cap - selling_all))
+
+    def distance_cap(self, layout: Layout) -> DistanceCap:
+        assert layout.holdings is not None
+        return DistanceCap(self.cap.where(layout.holdings.any(1), inf), from_holdings=True)

@@ -56,6 +56,10 @@ class Exact(Solver):
 
     __repr__ = short_repr
 
+    @property
+    def ends_at_optimum(self) -> bool:
+        return True
+
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
         if not objective.is_convex:
             raise InputError(

@@ -76,6 +76,10 @@ class Swarm(SwarmSettings, Solver):
         )
 
     @property
+    def ends_at_optimum(self) -> bool:
+        return self.polish and self.safeguards  # without them a ratio may be left negative
+
+    @property
     def takes_fallback(self) -> bool:
         return self.safeguards
 

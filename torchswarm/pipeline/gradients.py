@@ -1,0 +1,109 @@
+"""The inputs of `solve` that gradients flow back to, kept beside their checked copies."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchswarm.by_asset import Decisions
+from torchswarm.estimation import differentiable
+from torchswarm.estimation.base import Context
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.precision import full_precision
+from torchswarm.runtime.transfers import sent
+from torchswarm.solvers.gradients.adjoint import Inputs
+from torchswarm.solvers.gradients.tracked import tracked
+from torchswarm.solvers.solution import Solution, moved_to
+
+_TRACKED = ("mean", "cov", "returns", "holdings", "cost")
+
+
+class Tracked:
+    """The tensors among the `_TRACKED` arguments."""
+
+    def __init__(self, arguments: Mapping[str, Any], covariance: Any) -> None:
+        found = {
+            name: _as_one_tensor(value) for name, value in arguments.items() if name in _TRACKED
+        }
+        self._tensors = {name: each for name, each in found.items() if isinstance(each, Tensor)}
+        self._estimated = [name for name in ("mean", "cov") if arguments[name] is None]
+        returns = self._tensors.get("returns")
+        if returns is None or not returns.requires_grad:
+            self._estimated = []
+        if "cov" in self._estimated:
+            self._model = differentiable.differentiable_model(covariance)
+        # As in PyTorch's own operations, a scalar sets neither the device nor the precision.
+        arrays = [each for each in self._tensors.values() if each.ndim and each.is_floating_point()]
+        self._device = next((each.device for each in arrays if not each.is_cpu), CPU)
+        dtypes = [each.dtype for each in arrays] or [torch.float64]
+        self._dtype = reduce(torch.promote_types, dtypes, torch.float32)
+
+    def detached(self) -> dict[str, Tensor]:
+        """What the solver is given in their place."""
+        return {name: each.detach() for name, each in self._tensors.items()}
+
+    def attach(
+        self,
+        solution: Solution,
+        problems: Problems,
+        objective: Objective,
+        device: torch.device | None,
+    ) -> Solution:
+        """`solution` with gradients, on `device` or else on that of the inputs."""
+        with full_precision(self._device):
+            inputs = self._inputs(problems)
+        found = tracked(moved_to(solution, CPU), problems, objective, inputs)
+        names = ("weights", "value", "gap", "status", "steps")
+        moved = {name: getattr(found, name).to(device or self._device) for name in names}
+        return replace(found, **moved)
+
+    def _inputs(self, problems: Problems) -> Inputs:
+        mask = sent(problems.mask, self._device)
+        given = {name: each.to(self._device, self._dtype) for name, each in self._tensors.items()}
+        if self._estimated:
+            returns = given["returns"].expand(len(mask), -1, -1)
+            if "mean" in self._estimated:
+                given["mean"] = differentiable.mean_of(returns, mask)
+            if "cov" in self._estimated:
+                given["cov"] = differentiable.covariance_of(
+                    returns, mask, self._model, _clock(problems)
+                )
+
+        def of(name: str, usable: Tensor | None = None) -> Tensor:
+            checked = getattr(problems, name)
+            if name not in given and checked is None:
+                return torch.zeros_like(mask, dtype=self._dtype)
+            if name not in given:
+                return sent(checked, self._device, self._dtype)
+            values = given[name].expand(mask.shape if checked is None else checked.shape)
+            # What can't be held may still have to be sold, so only its NaN counts as padding.
+            usable = ~values.isnan() if usable is None else usable
+            return values if usable.all() else values.where(usable, 0)
+
+        pairs = mask.all() if problems.mask.all() else mask[:, None] & mask[..., None]
+        return Inputs(of("mean", mask), of("cov", pairs), of("holdings"), of("cost"))
+
+
+def _as_one_tensor(value: Any) -> Any:
+    """A list in which some tensors want gradients is stacked."""
+    if not isinstance(value, list | tuple):
+        return value
+    items = [_as_one_tensor(each) for each in value]
+    like = next((each for each in items if isinstance(each, Tensor) and each.requires_grad), None)
+    if like is None:
+        return value
+    try:
+        return torch.stack([x if isinstance(x, Tensor) else like.new_tensor(x) for x in items])
+    except (RuntimeError, TypeError, ValueError):  # the checks will say what is wrong with it
+        return value
+
+
+def _clock(problems: Problems) -> Context:
+    """The estimators that pass gradients read no dates and no labels."""
+    assert problems.periods_per_year is not None
+    return Context((), (), Decisions.numbered(1), float(problems.periods_per_year[0]))

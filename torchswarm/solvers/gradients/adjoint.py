@@ -1,0 +1,156 @@
+"""The backward pass: one solve of the KKT system on the active set (Amos and Kolter, 2017).
+
+With directions B, binding rows A and their multipliers y, an optimum w satisfies
+
+    B'(P w - t q + A'y) = 0    and    A w = levels.
+
+P is the covariance with any ridge, and q the mean less the marginal cost of trading. The trade-off
+t is variance / mean in a ratio, and otherwise 1. Call these equations r = 0, and their Jacobian in
+the weights and the multipliers K. By the implicit function theorem, a loss with the gradient g in
+the weights has the gradient -u' dr/dx in an input x, where K'u = (B'g, 0).
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
+
+from torchswarm.problem.batched import Batched
+from torchswarm.runtime import threads
+from torchswarm.runtime.precision import full_precision
+from torchswarm.solvers.gradients.binding import ActiveSet
+
+_SINGULAR = 200  # roundings; a smaller pivot, beside entries near 1, is taken for 0
+
+
+class Inputs(NamedTuple):
+    """What gradients flow back to, each [M, N] or [M, N, N], with 0 for padding."""
+
+    mean: Tensor
+    cov: Tensor
+    holdings: Tensor
+    cost: Tensor
+
+
+@dataclass(frozen=True)
+class Score(Batched):
+    """What is maximised: gain / sqrt(risk) where `is_ratio`, else gain - risk / 2. Each is [M]."""
+
+    on_mean: Tensor
+    on_cov: Tensor
+    ridge: Tensor
+    is_ratio: Tensor
+
+    def gain(self, inputs: Inputs, weights: Tensor) -> Tensor:
+        paid = inputs.cost * (weights - inputs.holdings).abs()
+        return self.on_mean * (inputs.mean * weights - paid).sum(1)
+
+    def times_risk(self, cov: Tensor, vectors: Tensor) -> Tensor:
+        """`vectors` [M, X, N] times P, which is symmetric."""
+        return self.on_cov[:, None, None] * (vectors @ cov) + self.ridge[:, None, None] * vectors
+
+
+class Optimum(torch.autograd.Function):
+    """Passes known optimal `weights` [M, N] on, as a function of the inputs."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, weights: Tensor, score: Score, active: ActiveSet, *inputs: Tensor
+    ) -> Tensor:
+        ctx.problem = score, active
+        ctx.save_for_backward(weights, *inputs)
+        return weights.clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
+        weights, *given = (each.detach() for each in ctx.saved_tensors)
+        inputs = Inputs(*given)
+        wanted = Inputs(*ctx.needs_input_grad[3:])
+        score, active = ctx.problem
+        with full_precision(weights.device), threads.sized_for(inputs.cov.numel()):
+            in_mean, in_holdings, in_cost, in_Pw = _adjoint(inputs, weights, slope, score, active)
+            in_cov = None
+            if wanted.cov:  # symmetric, as the covariance must stay
+                pair = torch.stack([score.on_cov[:, None] / 2 * in_Pw, weights], 1)
+                in_cov = pair.mT @ pair.flip(1)
+            if wanted.holdings:
+                in_weights = score.times_risk(inputs.cov, in_Pw[:, None])[:, 0]
+                in_holdings = in_holdings + active.untraded * in_weights
+        return None, None, None, in_mean, in_cov, in_holdings, in_cost
+
+
+@torch.enable_grad()
+def _adjoint(
+    inputs: Inputs, weights: Tensor, slope: Tensor, score: Score, active: ActiveSet
+) -> tuple[Tensor, ...]:
+    """The gradients [M, N] in the mean, the holdings, the cost and P w, given that in the weights.
+
+    P w is taken for an input of its own, so that autograd handles no matrix.
+    """
+    directions = active.directions
+    products = score.times_risk(inputs.cov, torch.cat([weights[:, None], directions.mT], 1))
+    Pw = products[:, 0].clone()
+    vectors = [each.requires_grad_() for each in (inputs.mean, inputs.holdings, inputs.cost, Pw)]
+    slope = slope.where(active.untraded | active.movable, 0)  # even a NaN moves nothing else
+    weights = inputs.holdings.where(active.untraded, weights)
+
+    # The residual r, as a function of the inputs.
+    q = score.on_mean[:, None] * (inputs.mean - inputs.cost * active.trades)
+    gain = score.gain(inputs, weights).where(score.is_ratio, 1)[:, None]
+    is_ratio = score.is_ratio[:, None]
+    trade_off = ((Pw * weights).sum(1, keepdim=True) / gain).where(is_ratio, 1)
+    stationarity = Pw - trade_off * q
+    rows = inputs.mean[:, None].where(active.of_mean[..., None], active.rows)
+    centres = inputs.holdings[:, None] * active.of_trades[..., None]
+    levels = (rows * (weights[:, None] - centres)).sum(2)
+
+    # K, and one solve for both u and the multipliers, since K'(0, y) = (B'A'y, 0).
+    with torch.no_grad():
+        of_trade_off = is_ratio * (2 * Pw - trade_off * q) / gain
+        terms = torch.stack([slope, -stationarity, q, of_trade_off], 1)
+        reduced = torch.cat([terms, rows, products[:, 1:]], 1) @ directions
+        targets, q_along, trade_off_along, rows_along, curvature = reduced.split(
+            [2, 1, 1, rows.shape[1], directions.shape[2]], 1
+        )
+        curvature = curvature - q_along.mT * trade_off_along
+        along, on_rows = _solve_kkt(curvature, rows_along, targets.mT)
+        u = (directions * along[:, None, :, 0]).sum(2)
+        u_on_rows, multipliers = on_rows.unbind(2)
+
+    stationarity = stationarity + (multipliers[..., None] * rows).sum(1)
+    change = (slope * weights - u * stationarity).sum() - (u_on_rows * levels).sum()
+    return torch.autograd.grad(change, vectors)
+
+
+def _solve_kkt(curvature: Tensor, rows: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """Solve K'z = (`targets` [M, F, X], 0) for K = [[curvature, rows'], [rows, 0]].
+
+    A degenerate optimum makes K singular: its rows are dependent, or it is not unique. It gets the
+    least-squares answer of least length, which has no part in the directions that nothing decides.
+    """
+    # Entries are scaled to about 1. An empty equation, as in padding, sets its unknown to 0.
+    unit = curvature.abs().amax((1, 2), keepdim=True)
+    unit = unit.where(unit > 0, 1)
+    row_units = rows.abs().amax(2, keepdim=True)
+    row_units = row_units.where(row_units > 0, 1)
+    rows = rows / row_units
+    count = rows.shape[1]
+    matrix = torch.cat([torch.cat([curvature.mT / unit, rows.mT], 2), pad(rows, (0, count))], 1)
+    is_empty = matrix.abs().amax(2) == 0
+    matrix.diagonal(0, 1, 2).add_(is_empty)
+    right = pad(targets, (0, 0, 0, count)).masked_fill(is_empty[..., None], 0)
+
+    # After `torch.set_num_threads`, MKL corrupts a batch of large factors that threads share.
+    with threads.sized_for(0):
+        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+    solved = torch.linalg.lu_solve(factors, pivots, right)
+    rounding = _SINGULAR * torch.finfo(matrix.dtype).eps
+    singular = ~(factors.diagonal(0, 1, 2).abs().amin(1) > rounding)
+    if singular.any():
+        solved[singular] = torch.linalg.pinv(matrix[singular], rtol=rounding) @ right[singular]
+    along, on_rows = solved.tensor_split([-count], 1)
+    return along / unit, on_rows / row_units
