@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 
 import torchswarm as ts
 
@@ -66,6 +67,19 @@ def test_the_examples_of_tracking():
     assert (errors.diff().dropna() < 0).all(axis=None)
     assert (errors.loc[10] > names["portfolio"].value).all()
     assert (turnover[0.3] < 0.3).all() and (turnover[2] > 0.5).all()
+
+
+def test_a_model_learns_the_planted_signal_through_the_optimiser():
+    names = {}
+    with torch.random.fork_rng():
+        exec("\n".join(blocks("docs/learning.md", "python")), names)
+    first, second, *noise = names["model"].weight[0].tolist()
+    assert first > -second > max(map(abs, noise))
+    result = names["result"]
+    sharpe = result.summary.set_index("strategy")["sharpe"]
+    assert sharpe["trained"] > sharpe["sample mean"] + 0.3
+    earning = result.returns(*result.markets, "trained").index
+    assert earning[0] > names["returns"].index[120]
 
 
 def test_the_example_of_a_grid():
