@@ -45,6 +45,7 @@ print(len(answers), len(set(answers)))
     assert run(SOLVE + script).stdout.split() == ["5", "1"]
 
 
+@pytest.mark.long
 def test_a_kernel_compiles_and_says_so_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "__pycache__").touch()  # a file where each cache folder would go stops root too
     (tmp_path / "mine.py").write_text(
@@ -71,6 +72,7 @@ print(mine.twice(21), mine.twice.cache_folder)
     ],
     ids=["a name is gone", "a meaning has changed"],
 )
+@pytest.mark.long
 def test_unknown_internals_fall_back_to_plain_numba_and_say_so(tmp_path, change):
     (tmp_path / "mine.py").write_text(
         "from torchswarm.runtime.jit import inlined, inner, kernel\n"

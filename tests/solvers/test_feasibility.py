@@ -26,6 +26,7 @@ def wide():
 @pytest.mark.parametrize(
     ("name", "turnover"), [*((name, 0.2) for name in CHOICES), ("default", 0), ("bare", 0)]
 )
+@pytest.mark.long
 def test_not_trading_is_never_refused(wide, name, turnover):
     held = pd.Series(1 / 30, wide.columns[::16][:30])
     limits = ts.Constraints(max_assets=30, min_held=0.01, max_weight=0.2, max_turnover=turnover)

@@ -89,6 +89,7 @@ def test_the_proof_holds_for_a_poor_point_and_poor_multipliers(seed, monkeypatch
 
 
 @pytest.mark.parametrize("seed", range(21))
+@pytest.mark.long
 def test_a_bare_swarm_honours_the_limits_and_its_gap_is_true(seed):
     mandate = random_mandate(seed, TABLE, assets=10)
     best = mandate.optimize()
@@ -132,6 +133,7 @@ def test_holding_limits_match_enumeration(seed):
     ],
     ids=str,
 )
+@pytest.mark.long
 def test_cvar_under_the_new_limits_is_near_clarabels(limits):
     import cvxpy as cp
 

@@ -17,6 +17,7 @@ def weights(solver, table=TABLE, **choices):
 
 @pytest.mark.parametrize("linkage", ["single", "complete", "average", "ward"])
 @pytest.mark.parametrize("assets", [2, 23, 500])
+@pytest.mark.long
 def test_hrp_matches_pyportfolioopt(linkage, assets):
     pypfopt = pytest.importorskip("pypfopt")
     if assets == 500 and linkage != "single":

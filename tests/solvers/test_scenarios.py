@@ -147,6 +147,7 @@ def test_a_finish_under_holding_limits_keeps_them_and_only_gains(objective):
     assert finished.weights[finished.weights > 0].min() > 0.05 - 1e-9
 
 
+@pytest.mark.long
 def test_value_at_risk_mostly_reaches_the_mixed_integer_optimum():
     histories = [TABLE.to_numpy()[first : first + 81, :8] for first in (0, 100, 200)]
     best = np.array([best_quantile(each, 4) for each in histories])

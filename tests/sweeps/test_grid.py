@@ -83,6 +83,7 @@ GRIDS = {
 
 
 @pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.long
 def test_each_setting_is_its_own_sweep_to_the_last_bit(name):
     base, axes = GRIDS[name]
     result = sweep(ts.grid(base, **axes), two_markets(), seeds=2, cost_bps=3)

@@ -234,6 +234,7 @@ def test_the_fields_of_estimators_and_rules_are_axes():
         ts.grid(base, factors=[1, 2])
 
 
+@pytest.mark.long
 def test_a_stored_run_knows_its_tables_by_their_digests(tmp_path):
     folder = tmp_path / "run"
     sweep(strategies(), **costs(), out=folder)
@@ -328,6 +329,7 @@ def test_an_objective_gets_what_it_names(clustering):
         ts.optimize(TABLE, strategy, holdings=held)
 
 
+@pytest.mark.long
 def test_an_objective_that_names_the_holdings_sees_them_drift():
     def stay(weights, holdings):
         return -torch.linalg.vector_norm(weights - holdings, dim=-1)

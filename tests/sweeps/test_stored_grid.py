@@ -63,6 +63,7 @@ def test_a_stored_grid_reads_as_it_ran(tmp_path, wide, backtests):
     assert not backtests
 
 
+@pytest.mark.long
 def test_widening_runs_only_what_is_new_and_moves_all_to_the_common_dates(
     tmp_path, wide, backtests
 ):

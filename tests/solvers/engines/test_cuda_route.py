@@ -50,6 +50,7 @@ def test_the_pretend_gpu_refuses_what_cuda_does(monkeypatch):
 
 
 @pytest.mark.parametrize(("space", "objective", "form"), cases.ROUTES, ids=cases.label)
+@pytest.mark.long
 def test_every_route_gives_the_cpus_answer(monkeypatch, space, objective, form):
     swarm = {"polish": form != "printed"}
     wanted = cases.solve(space, objective, form, swarm=swarm, trace=True)
