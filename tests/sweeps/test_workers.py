@@ -49,14 +49,14 @@ def test_local_workers_share_the_work_on_the_loopback_and_then_leave(tmp_path):
 
 
 @pytest.mark.long
-def test_each_worker_is_shown_its_own_gpu():
+def test_each_worker_is_shown_its_own_gpu_and_its_share_of_the_cores(monkeypatch):
+    def settings():
+        return os.environ["CUDA_VISIBLE_DEVICES"], os.environ["OMP_NUM_THREADS"]
+
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 6)
     with workers.local_client(["3", "GPU-7f"]) as client:
-        seen = client.run(
-            lambda: (os.environ["CUDA_VISIBLE_DEVICES"], os.environ["OMP_NUM_THREADS"])
-        )
+        assert sorted(client.run(settings).values()) == [("3", "3"), ("GPU-7f", "3")]
         runner = remote.DaskRunner(client)
-    threads = str(max(1, torch.get_num_threads() // 2))
-    assert sorted(seen.values()) == [("3", threads), ("GPU-7f", threads)]
     assert (runner.has_gpus, runner.slots) == (True, 2)
 
 

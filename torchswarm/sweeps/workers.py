@@ -86,9 +86,8 @@ def _start(scheduler: str, gpu: str | None, threads: int) -> "subprocess.Popen[b
         "CUDA_VISIBLE_DEVICES": gpu or "",
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
         "DASK_LOGGING__DISTRIBUTED": "critical",  # a step's error reaches the caller anyway
+        **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
     }
-    for name in _THREAD_VARIABLES:
-        environment[f"DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__{name}"] = str(threads)
     # In a session of its own, it leaves Ctrl-C to the caller.
     return subprocess.Popen(
         command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True
