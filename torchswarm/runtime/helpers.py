@@ -3,7 +3,6 @@
 `torchswarm/compiling.py` is their program, and names the groups of kernels.
 """
 
-import os
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -11,6 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 from torchswarm.runtime import threads
+from torchswarm.runtime.processes import start_module
 
 
 @dataclass(eq=False)
@@ -23,11 +23,8 @@ _expectations: list[_Expectation] = []
 
 
 def start(group: str, stderr: int = subprocess.DEVNULL) -> "subprocess.Popen[bytes]":
-    path = os.pathsep.join(map(os.path.abspath, sys.path))
-    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
-    command = [sys.executable, "-P", "-m", "torchswarm.compiling", group]
-    quiet = subprocess.DEVNULL
-    return subprocess.Popen(command, env=environment, stdin=quiet, stdout=quiet, stderr=stderr)
+    arguments = ["torchswarm.compiling", group]
+    return start_module(arguments, 1, {}, stdout=subprocess.DEVNULL, stderr=stderr)
 
 
 @contextmanager

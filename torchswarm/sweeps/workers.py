@@ -3,7 +3,6 @@
 import logging
 import os
 import subprocess
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,6 +13,7 @@ import torch
 from torchswarm.checks import count, refusal
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.runtime.devices import Device
+from torchswarm.runtime.processes import start_module
 from torchswarm.solvers.swarm.engines import job_for
 
 MOST_WORKERS = 256
@@ -21,7 +21,6 @@ _LOOPBACK = "127.0.0.1"
 _ANY_PORT = f"{_LOOPBACK}:0"  # Dask serves HTTP even without a dashboard, by default to everyone
 _SECONDS_TO_START = 300
 _SECONDS_TO_STOP = 10
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 def worker_gpus(workers: Any, device: Device, engine: str) -> list[str | None]:
@@ -76,22 +75,17 @@ def local_client(gpus: list[str | None]) -> Iterator[Any]:
 
 
 def _start(scheduler: str, gpu: str | None, threads: int) -> "subprocess.Popen[bytes]":
-    command = [sys.executable, "-P", "-m", "distributed.cli.dask_worker", scheduler]
-    command += ["--host", _LOOPBACK]
+    command = ["distributed.cli.dask_worker", scheduler, "--host", _LOOPBACK]
     command += ["--no-dashboard", "--dashboard-address", _ANY_PORT, "--death-timeout", "60"]
     # A sweep bounds its own memory. Beside a GPU, a second thread prepares and packs chunks.
     command += ["--memory-limit", "0", "--nthreads", "1" if gpu is None else "2"]
     command += [] if gpu is None else ["--resources", "GPU=1"]
-    environment = os.environ | {
+    variables = {
         "CUDA_VISIBLE_DEVICES": gpu or "",
-        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
         "DASK_LOGGING__DISTRIBUTED": "critical",  # a step's error reaches the caller anyway
-        **dict.fromkeys(_THREAD_VARIABLES, str(threads)),
     }
     # In a session of its own, it leaves Ctrl-C to the caller.
-    return subprocess.Popen(
-        command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True
-    )
+    return start_module(command, threads, variables, start_new_session=True)
 
 
 def _await_workers(client: Any, processes: "list[subprocess.Popen[bytes]]") -> None:
