@@ -12,8 +12,10 @@ from torchswarm.checks.prices import looks_like_prices
 from torchswarm.clustering import EXCLUDED
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.problem.sizes import MAX_ASSETS
+from torchswarm.runtime.memory import check_fits
 
 CHECKED_AT_ONCE = 2**21  # numbers
+SPLIT = "split the work over several calls"
 _UNMOVED = 1e-15  # returns that differ by less than this are the same
 # A typical return above this is a price. A few rows can all be good, so they get more room.
 _PRICE_LEVEL = 0.5
@@ -62,6 +64,13 @@ def _detached(name: str, value: Any) -> Tensor:
         return torch.from_numpy(np.require(value, float, ["C", "W"]))
     except RuntimeError:  # a list of tensors that require gradients
         return torch.from_numpy(np.array([_detached(name, item).cpu().numpy() for item in value]))
+
+
+def check_copy(name: str, values: Tensor) -> None:
+    """One problem's values that serve all take no memory, until each needs its own."""
+    if values.stride(0) == 0:
+        subject = parameter(name) + f" for each of {len(values):,} problems"
+        check_fits(8 * values.numel(), subject, SPLIT, by_machine=True)
 
 
 def finite(name: str, values: Tensor, mask: Tensor) -> Tensor:

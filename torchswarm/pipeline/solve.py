@@ -1,25 +1,24 @@
 """`solve`: arrays in, tensors out."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchswarm.by_asset import Decisions, values_in
 from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
-from torchswarm.estimation import as_risk_model, estimate
+from torchswarm.estimation import as_risk_model
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
-from torchswarm.estimation.windows import Moments
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Input, Labels, aligned
 from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER
 from torchswarm.pipeline.gradients import Tracked
+from torchswarm.pipeline.moments import Estimator, problems_from
 from torchswarm.problem.constraints import (
     Constraints,
     bind,
@@ -47,8 +46,6 @@ from torchswarm.strategy import check_choices
 from torchswarm.text import some
 
 _FEWEST_PERIODS = 1e-9  # a year; any positive number
-_ESTIMATED_AT_ONCE = 2**18  # returns, which then stay in cache
-_SPLIT = "split the work over several calls"
 
 
 def solve(
@@ -150,8 +147,8 @@ def solve(
     _check_size(sizes, len(seed_list), solver.trace_length if trace else 0)
 
     periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
-    problems = _from_data(
-        given, _Estimator(covariance, labels, periods), chosen, nudged=differentiable
+    problems = problems_from(
+        given, Estimator(covariance, labels, periods), chosen, nudged=differentiable
     )
     problems = _with_positions(problems, given, cost, largest_net(solver.limits_for(constraints)))
     if l2:
@@ -204,76 +201,8 @@ def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
     problems = sizes.get("M", 0)
     numbers = sizes.get("N", 0) + 4 + traced_steps  # the weights, value, gap, status and steps
     subject = f"the results of {problems:,} problems x {seeds:,} " + parameter("seeds")
-    remedy = _SPLIT + (", or drop " + parameter("trace") if traced_steps else "")
+    remedy = arrays.SPLIT + (", or drop " + parameter("trace") if traced_steps else "")
     check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
-
-
-def _from_data(
-    given: dict[str, Tensor], estimator: "_Estimator", objective: Objective, *, nudged: bool
-) -> Problems:
-    mean = given.get("mean")
-    cov = given.get("cov")
-    mask = arrays.booleans("mask", given["mask"]) if "mask" in given else None
-    histories = None
-    if "returns" in given:
-        _check_copy("returns", given["returns"])
-        histories, mask = arrays.scenarios(given["returns"], mask)
-        if mean is None or cov is None:
-            estimated_mean, estimated_cov = estimator.moments(histories, mask)
-            mean = given.get("mean", estimated_mean)
-            cov = given.get("cov", estimated_cov)
-    elif objective.needs_returns and not objective.is_users:  # which may read the weights alone
-        cause = keyword("objective", objective) + " is measured on scenarios; pass returns="
-        raise InputError(cause, parameter="returns")
-    if mean is None or cov is None:
-        missing = "mean" if mean is None else "cov"
-        raise InputError("solve needs mean and cov, or returns=", parameter=missing)
-    mask = torch.ones_like(mean, dtype=torch.bool) if mask is None else mask
-    mean = arrays.finite("mean", mean, mask)
-    if "cov" in given:
-        if not mask.all():
-            _check_copy("cov", cov)
-        cov = arrays.covariance(cov, mask, nudged=nudged)
-    return Problems(mean, cov, mask, returns=histories if objective.needs_returns else None)
-
-
-def _check_copy(name: str, values: Tensor) -> None:
-    """One problem's values that serve all take no memory, until each needs its own."""
-    if values.stride(0) == 0:
-        subject = parameter(name) + f" for each of {len(values):,} problems"
-        check_fits(8 * values.numel(), subject, _SPLIT, by_machine=True)
-
-
-@dataclass(frozen=True)
-class _Estimator:
-    covariance: Any
-    labels: Labels
-    periods_per_year: float
-
-    def moments(self, histories: list[Tensor], mask: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each problem on its own columns, so that padding changes no bit of them."""
-        subject = f"the covariances of {len(mask):,} problems' " + parameter("returns")
-        check_fits(8 * mask.numel() * mask.shape[1], subject, _SPLIT, by_machine=True)
-        mean = histories[0].new_zeros(mask.shape)
-        cov = mean.new_zeros(*mask.shape, mask.shape[1])
-        at_once = 1 + _ESTIMATED_AT_ONCE // (1 + max(each.numel() for each in histories))
-        for first in range(0, len(mask), at_once):
-            part = slice(first, first + at_once)
-            moments = self._end_to_end(histories[part], mask[part])
-            mean[part] = moments.mean
-            cov[part] = moments.cov
-        return mean, cov
-
-    def _end_to_end(self, histories: list[Tensor], mask: Tensor) -> Moments:
-        """As the windows of one table, in which each numbers its rows from 0."""
-        lengths = np.array([len(each) for each in histories])
-        stops = lengths.cumsum()
-        rows = pd.Index(np.concatenate([np.arange(length) for length in lengths]))
-        labels = range(mask.shape[1]) if self.labels is None else self.labels
-        decisions = Decisions(pd.RangeIndex(len(rows)), stops - 1)
-        context = Context(rows, labels, decisions, self.periods_per_year)
-        table = torch.cat([each.T for each in histories], 1).T
-        return estimate(table, stops - lengths, stops, mask, self.covariance, context=context)
 
 
 def _with_positions(
@@ -288,7 +217,7 @@ def _with_positions(
             problems, holdings=arrays.weights("holdings", given["holdings"], mask, net)
         )
     if "guesses" in given:
-        _check_copy("guesses", given["guesses"])
+        arrays.check_copy("guesses", given["guesses"])
         guesses = arrays.weights("guesses", given["guesses"], mask[:, None], net)
         problems = replace(problems, guesses=guesses)
     if "cost" in given:
