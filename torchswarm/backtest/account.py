@@ -194,9 +194,8 @@ def constant_mix(weights: Tensor, history: History) -> Tensor:
 
 def _priced(amounts: Tensor, rates: Tensor) -> Tensor:
     """Amounts [G x S, W, N] times their `rates` [G, W or 1, N or 1]."""
-    return (amounts.unflatten(0, (len(rates), -1)) * sent_like(rates, amounts)[:, None]).flatten(
-        0, 1
-    )
+    by_setting = amounts.unflatten(0, (len(rates), -1))
+    return (by_setting * sent_like(rates, amounts)[:, None]).flatten(0, 1)
 
 
 def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:

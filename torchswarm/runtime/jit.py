@@ -59,7 +59,8 @@ class Kernel:
         return self._compiled.stats.cache_path
 
     def __call__(self, *arguments: Any) -> Any:
-        with suppress(_NotCached):
+        """Compiled if the cache has it, else as Python if that is quick, else after compiling."""
+        with suppress(_NotCached):  # which `_BeforeCompiling` raises
             return self._compiled(*arguments)
         if self._interpretable and self._module not in _wanted:
             with suppress(TooSlow):

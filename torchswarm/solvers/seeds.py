@@ -35,8 +35,7 @@ def as_seeds(seeds: Any) -> Tensor:
     if isinstance(listed, range):
         first = count(subject, listed[0], 0, LARGEST_SEED)
         count(subject, listed[-1], 0, LARGEST_SEED)
-        return first + torch.arange(len(listed), device=CPU) * (
-            listed.step if len(listed) > 1 else 0
-        )
+        step = listed.step if len(listed) > 1 else 0
+        return first + step * torch.arange(len(listed), device=CPU)
     checked = [count(subject, seed, 0, LARGEST_SEED) for seed in listed]
     return torch.tensor(checked, dtype=torch.int64, device=CPU)

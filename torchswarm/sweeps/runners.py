@@ -7,6 +7,7 @@ from typing import Any
 
 from torchswarm.clustering.own import Clusterer
 from torchswarm.results.case import Case
+from torchswarm.strategy import Strategy
 from torchswarm.sweeps.plan import (
     Bundle,
     Stack,
@@ -93,10 +94,7 @@ class Runner:
         trained = step(keys.trained, task.train, cases[family.market], family)
         forecast = step(keys.forecast, task.forecast, trained, strategy)
         given = trained, forecast, strategy
-        is_ours = isinstance(strategy.covariance, str) and not isinstance(
-            strategy.clustering, Clusterer
-        )
-        needs = Needs.ANY_THREAD if is_ours else Needs.CPU
+        needs = _needs_of_estimates(strategy)
         clustered = inputs = None
         if strategy.clustering is not None:
             clustered = step(keys.clustered, task.cluster, *given, family, needs=needs)
@@ -112,6 +110,13 @@ def unwrapped(value: Any, wrappers: Any) -> Any:
     if isinstance(value, list):
         return [unwrapped(each, wrappers) for each in value]
     return value.result() if isinstance(value, wrappers) else value
+
+
+def _needs_of_estimates(strategy: Strategy) -> Needs:
+    """A named covariance and our own clusterings are known to run none of a user's code."""
+    if isinstance(strategy.covariance, str) and not isinstance(strategy.clustering, Clusterer):
+        return Needs.ANY_THREAD
+    return Needs.CPU
 
 
 def _keys(bundle: Bundle) -> Steps:

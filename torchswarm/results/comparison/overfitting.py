@@ -36,9 +36,8 @@ def probability_of_overfitting(excess: np.ndarray, ruined_from: np.ndarray) -> f
 
     # The halves that hold the first block. Each serves to choose on, and then to test on.
     others = torch.tensor(list(combinations(range(1, BLOCKS), BLOCKS // 2 - 1)), device=CPU)
-    halves = torch.zeros(len(others), BLOCKS, dtype=torch.float64, device=CPU).scatter_(
-        1, others, 1
-    )
+    halves = torch.zeros(len(others), BLOCKS, dtype=torch.float64, device=CPU)
+    halves.scatter_(1, others, 1)
     halves[:, 0] = 1
     overfit = 0.0
     for some in halves.split(max(1, _AT_ONCE // (4 * settings))):

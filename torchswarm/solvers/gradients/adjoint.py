@@ -110,17 +110,18 @@ def _adjoint(
 
     # K, and one solve for both u and the multipliers, since K'(0, y) = (B'A'y, 0).
     with torch.no_grad():
-        of_trade_off = is_ratio * (2 * Pw - trade_off * q) / gain
-        terms = torch.stack([slope, -stationarity, q, of_trade_off], 1)
-        reduced = torch.cat([terms, rows, products[:, 1:]], 1) @ directions
-        targets, q_along, trade_off_along, rows_along, curvature = reduced.split(
-            [2, 1, 1, rows.shape[1], directions.shape[2]], 1
-        )
-        curvature = curvature - q_along.mT * trade_off_along
-        along, on_rows = _solve_kkt(curvature, rows_along, targets.mT)
+        # Each of these is a row over the assets. One product restates them all along B.
+        trade_off_slope = is_ratio * (2 * Pw - trade_off * q) / gain  # dt/dw
+        right_sides = torch.stack([slope, -stationarity], 1)
+        by_asset = right_sides, q[:, None], trade_off_slope[:, None], rows, products[:, 1:]
+        along_B = torch.cat(by_asset, 1) @ directions
+        targets, qB, dtB, AB, BPB = along_B.split([each.shape[1] for each in by_asset], 1)
+        # In a ratio t moves with the weights, which takes q (dt/dw)' off the curvature P.
+        along, on_rows = _solve_kkt(BPB - qB.mT * dtB, AB, targets.mT)
         u = (directions * along[:, None, :, 0]).sum(2)
         u_on_rows, multipliers = on_rows.unbind(2)
 
+    # Autograd now finds -u' dr/dx, and adds g for the weights that follow their holdings.
     stationarity = stationarity + (multipliers[..., None] * rows).sum(1)
     change = (slope * weights - u * stationarity).sum() - (u_on_rows * levels).sum()
     return torch.autograd.grad(change, vectors)

@@ -46,6 +46,7 @@ def active_set(problems: Problems, weights: Tensor, answered: Tensor) -> ActiveS
     layout = _by_asset(problems)
     holdings = torch.zeros_like(weights) if problems.holdings is None else problems.holdings
     trades = _signs(weights - holdings)
+    # A weight is fixed on a bound, untraded where a kink keeps it at its holding, or else movable.
     fixed = ~problems.mask | ~answered[:, None] | _on_bounds(problems, weights)
     untraded = torch.zeros_like(fixed) if problems.cost is None else problems.cost > 0
 
@@ -70,7 +71,7 @@ def active_set(problems: Problems, weights: Tensor, answered: Tensor) -> ActiveS
     # In the search box the smallest and the largest weights move together, if they can move.
     tied = _tied(problems, weights) & ~fixed
     if problems.limits is None:
-        anchors = tied & untraded
+        anchors = tied & untraded  # one that rests on its holding pins them all, as one more row
         equalities.append(_Equality(anchors.to(weights), anchors.any(1), of_trades=True))
         untraded &= ~tied
     alone = _columns(~(fixed | untraded | tied)).to(weights)

@@ -83,9 +83,7 @@ def _within_limits(batch: Batch, weights: Tensor, job: Job) -> tuple[Tensor, Ten
     start = weights
     if batch.cardinality is not None:  # the search starts from the largest weights
         start = largest_weights(batch.cardinality, weights[:, None])[:, 0]
-    seed = torch.zeros(
-        1, 1, dtype=torch.int64, device=CPU
-    )  # one for all, since a rule has no seeds
+    seed = torch.zeros(1, 1, dtype=torch.int64, device=CPU)  # a rule has none, so all share one
     return nearest(batch, weights, start, seed, job, restarts=RESTARTS)
 
 
