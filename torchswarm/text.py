@@ -22,6 +22,11 @@ def some(items: Iterable[Any], limit: int = 5) -> str:
     return ", ".join(texts[:limit]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
 def default_of(field: Field[Any]) -> Any:
     """A dataclass field's default, or `dataclasses.MISSING`."""
     return field.default if field.default_factory is MISSING else field.default_factory()

@@ -57,11 +57,8 @@ BASELINES = {
 # Pairs of (this, less that) in Sharpe ratio.
 AGAINST_BASELINES = list(product(METHODS, BASELINES))
 INGREDIENTS = [
-    *(
-        (f"{each} {solver}", f"none {solver}")
-        for solver in ("printed", "exact")
-        for each in [*CLUSTERINGS][1:]
-    ),
+    *((f"{each} printed", "none printed") for each in CLUSTERINGS if each != "none"),
+    *((f"{each} exact", "none exact") for each in CLUSTERINGS if each != "none"),
     *((f"{each} stretched", f"{each} repaired") for each in CLUSTERINGS),
     *((f"{each} exact", f"{each} printed") for each in CLUSTERINGS),
 ]

@@ -1,4 +1,4 @@
-"""Programs written against release 0.1.0, through its public names alone.
+"""Programs written against the releases, through their public names alone.
 
 Each returns what a user would look at. Swarms are kept short, because on another processor a
 near tie in float32 can send a long one another way. Add programs, but change none.
@@ -292,6 +292,52 @@ def reading():
         rate = ts.read_rate("rate.csv")
         made = ts.Market(ts.to_returns(prices), rate, periods_per_year=252)
     return [prices, rate, made.returns, made.rate]
+
+
+def forecasts():
+    return 0.1 + market().returns.rolling(60).sum().dropna()
+
+
+@program(EXACT)
+def grid_verdict():
+    settings = ts.grid(max_weight=[0.2, 0.4], covariance=["sample", "ledoit-wolf"], offset=[0, 5])
+    comparison = ts.sweep(market(), settings, schedule=SCHEDULE, cost_bps=3).compare(draws=100)
+    return {
+        "verdict": comparison.verdict,
+        "by": comparison.by("max_weight"),
+        "timing": comparison.timing_luck(),
+        "ranking": comparison.ranking()[["max_weight", "sharpe", "equal", "ruined"]],
+    }
+
+
+@program(EXACT)
+def own_inputs():
+    tilt = dict(zip(market().returns, range(9), strict=True))
+    neutral = ts.Constraints(net=0, min_weight=-0.3, max_gross=2, exposures={"tilt": (tilt, -1, 1)})
+    calm = ts.Constraints(max_volatility=0.15, net=(0, 1))
+    strategies = {
+        "neutral": ts.Strategy(mean=forecasts(), constraints=neutral, objective=ts.Utility(5)),
+        "calm": ts.Strategy(mean=forecasts(), constraints=calm, objective="return"),
+        "shrunk": ts.Strategy(mean="bayes-stein", covariance=ts.Factors(2)),
+        "recent": ts.Strategy(mean=ts.EWMA(3), covariance=ts.EWMA(3), l2=0.01),
+        "tail": ts.Strategy(objective=ts.CVaR(0.9), constraints=ts.Constraints()),
+        "tracker": ts.Strategy(objective="tracking", constraints=ts.Constraints(max_assets=4)),
+        "hrp": ts.Strategy(solver=ts.HRP()),
+        "parity": ts.Strategy(solver=ts.RiskParity()),
+        "given": ts.Strategy(solver=ts.Weights({"TECH1": 0.6})),
+    }
+    result = ts.sweep(market(), strategies, schedule=SCHEDULE, cost_bps=3, borrow_bps=50)
+    weights = {name: result.weights("market", name, 0) for name in strategies}
+    return weights | {"sharpe": result.summary["sharpe"]}
+
+
+@program(EXACT)
+def gradients():
+    mean, cov = moments()
+    mean = torch.tensor(mean, requires_grad=True)
+    weights = ts.PortfolioLayer(ts.Utility(20))(mean, torch.tensor(cov))
+    weights.square().sum().backward()
+    return {"weights": weights.detach(), "gradient": mean.grad}
 
 
 def stored_call():

@@ -41,6 +41,8 @@ def instances():
     made = [ts.Constraints(), ts.Exact(), ts.Group([0], 0), ts.Holdout("2020"), ts.Utility(1)]
     made += [ts.DBSCAN(), ts.Hierarchical(), ts.KMeans(), ts.Stretching(), ts.Swarm()]
     made += [ts.Strategy(), ts.WalkForward(), ts.SwarmEstimator().fit(market().returns), market()]
+    made += [ts.HRP(), ts.RiskParity(), ts.Weights({"a": 1}), ts.EWMA(3), ts.Factors(2), ts.CVaR()]
+    made += [ts.VaR(), ts.CDaR(), ts.BlackLitterman({"a": 0.1}, {"a": 1}), ts.grid(l2=[0, 1])]
     made += [ts.optimize(market()), ts.frontier(market(), points=2), ts.solve([1.0], [[1.0]])]
     return [*made, swept, swept.compare(draws=100), swept.markets["market"]]
 

@@ -1,4 +1,4 @@
-"""What release 0.1.0 offered still stands. Its record in `v0.1.0` is never written again."""
+"""What each release offered still stands. A release's folder here is never written again."""
 
 import json
 import math
@@ -14,12 +14,14 @@ import torchswarm as ts
 from tests.panels import ragged_run
 from tests.release import programs
 
-FROZEN = Path(__file__).parent / "v0.1.0"
+HERE = Path(__file__).parent
+RELEASES = sorted(folder.name for folder in HERE.glob("v*"))
+FIRST = HERE / "v0.1.0"
 SLOW = ("torch_swarms", "default_solver", "interior_point", "scenario_finishes")
 
 
-def frozen(name):
-    return json.loads((FROZEN / f"{name}.json").read_text())
+def frozen(release, name):
+    return json.loads((HERE / release / f"{name}.json").read_text())
 
 
 def departures(then, now, tolerance=0.0, place=""):
@@ -48,11 +50,12 @@ def test_a_departure_is_noticed():
     assert places == ["/lost", "/moved", "/cut", "/named"]
 
 
-def test_every_name_argument_member_and_flag_remains():
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_argument_member_and_flag_remains(release):
     pytest.importorskip("skfolio")
     from tests.release.surface import surface
 
-    then, now = frozen("surface"), surface()
+    then, now = frozen(release, "surface"), surface()
     assert list(departures(then, now)) == []
     calls = [(then["calls"], now["calls"])]
     calls += [(members, now["members"][kind]) for kind, members in then["members"].items()]
@@ -63,7 +66,7 @@ def test_every_name_argument_member_and_flag_remains():
 
 
 def is_corrected(departure):
-    """The release had no proofs on scenarios, and only loose ones under holding limits.
+    """Release 0.1.0 had no proofs on scenarios, and only loose ones under holding limits.
 
     It also deflated too little among like strategies.
     """
@@ -79,21 +82,24 @@ def is_corrected(departure):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in frozen("outputs")],
+    [pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in programs.PROGRAMS],
 )
 def test_a_program_gives_what_it_gave(name):
-    tolerance = programs.PROGRAMS[name][1]
-    found = departures(frozen("outputs")[name], programs.run(name), tolerance)
-    assert [each for each in found if not is_corrected(each)] == []
+    now, tolerance = programs.run(name), programs.PROGRAMS[name][1]
+    records = {release: frozen(release, "outputs") for release in RELEASES}
+    assert name in records[RELEASES[-1]]
+    for release, outputs in records.items():
+        found = departures(outputs[name], now, tolerance) if name in outputs else []
+        assert [each for each in found if release != FIRST.name or not is_corrected(each)] == []
 
 
-@pytest.fixture
-def run(tmp_path):
-    return shutil.copytree(FROZEN / "run", tmp_path / "run")
+@pytest.fixture(params=RELEASES)
+def run(request, tmp_path):
+    return shutil.copytree(HERE / request.param / "run", tmp_path / "run")
 
 
 def resume(folder, **changes):
-    market = ts.load(FROZEN / "run").markets["market"]
+    market = ts.load(folder or FIRST / "run").markets["market"]
     return ts.sweep(market, **programs.stored_call() | {"seeds": 4, "out": folder} | changes)
 
 
@@ -115,7 +121,7 @@ def test_a_stored_run_resumes_with_more_seeds(run):
 
 
 def test_a_stored_run_without_trees_has_them_rebuilt():
-    loaded = ts.load(FROZEN / "run")
+    loaded = ts.load(FIRST / "run")
     fresh = resume(None)
     trees = [
         [each.linkage("market", name) for each in (loaded, fresh)] for name in fresh.strategies
@@ -127,7 +133,7 @@ def test_a_stored_run_without_trees_has_them_rebuilt():
 
 @pytest.mark.filterwarnings("ignore:.*has results from torchswarm", "ignore:.*are left out")
 def test_a_ragged_run_keeps_its_rules_and_is_never_mixed(tmp_path):
-    folder = shutil.copytree(FROZEN / "ragged", tmp_path / "run")
+    folder = shutil.copytree(FIRST / "ragged", tmp_path / "run")
     table, call = ragged_run()
     stored = ts.load(folder)
     assert stored.excluded("market")["NEW"].tolist() == ["missing returns"] * 3

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import torchswarm as ts
@@ -30,6 +31,18 @@ def test_the_timing_figure_follows_the_best_setting(result):
     own = ranking[(ranking[axes] == best[axes]).all(axis=1)].sort_values("offset")
     (line,) = (each for each in result.plot("timing").axes[0].lines if each.get_marker() == "o")
     np.testing.assert_allclose(line.get_xydata(), own[["offset", "sharpe"]].to_numpy(float))
+
+
+def test_the_timing_figure_names_the_leaders_and_spans_their_seeds():
+    settings = ts.grid({"exact": EXACT, "swarm": QUICK}, offset=[0, 4, 8])
+    result = ts.sweep(returns(), settings, seeds=3, schedule=SCHEDULE)
+    figure = result.plot("timing")
+    named = [text.get_text() for text in figure.legends[0].texts]
+    assert {"exact", "swarm", "worst to best seed", "equal weights"} < set(named)
+    (band,) = figure.axes[0].collections
+    corners = pd.DataFrame(band.get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
+    swarms = result.summary.query("base == 'swarm'").groupby("offset")["sharpe"]
+    np.testing.assert_allclose(corners, swarms.agg(["min", "max"]))
 
 
 @pytest.mark.parametrize(

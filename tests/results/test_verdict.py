@@ -106,6 +106,15 @@ def test_seeds_are_no_trials():
     assert verdict["sharpe"] == result.summary.groupby("strategy")["sharpe"].median().max()
 
 
+def test_the_verdict_gives_the_seed_luck_where_there_is_any(comparison):
+    result = ts.sweep(returns(), ts.grid(QUICK, max_weight=[0.3, 0.6]), seeds=5, schedule=SCHEDULE)
+    swarms = result.compare(draws=100)
+    best = result.summary.set_index("strategy").loc[swarms.verdict["best"].item(), "sharpe"]
+    assert f"from {best.min():.2f} to {best.max():.2f}, which is seed luck" in swarms.in_words()[-1]
+    assert "1 market x 2 strategies x 5 seeds" in repr(swarms)
+    assert "seed luck" not in " ".join(comparison.in_words())
+
+
 def test_a_planted_edge_is_found():
     table = pd.DataFrame(
         np.random.default_rng(0).normal(0, 0.01, (1000, 10)), pd.bdate_range("2020", periods=1000)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.colors import CenteredNorm
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from torchswarm.checks import refusal
@@ -23,11 +24,11 @@ from torchswarm.report.canvas import (
     literal,
     name_rows,
 )
-from torchswarm.report.grid_tables import axis_spreads, shown
+from torchswarm.report.grid_tables import MOST_OF_GRID, axis_spreads, shown
 from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.comparison.standings import SIGNS
-from torchswarm.results.comparison.words import others_of
+from torchswarm.results.comparison.words import others_of, scores_by_seed
 
 _MOST_TICKS = 21
 _MOST_LETTERS = 110  # of labels that fit side by side
@@ -76,34 +77,48 @@ def heat_map(comparison: Comparison, market: Hashable, axes: Sequence[str] | Non
 
 
 def timing(comparison: Comparison, market: Hashable) -> Figure:
-    """The Sharpe ratio at each offset, for the best setting and for the runners-up."""
+    """The Sharpe ratio at each offset: a line for each combination of the other axes."""
     luck = comparison.timing_luck(market)
     ranking = _ranking(comparison, market)
     ranking = ranking.assign(sharpe=ranking["sharpe"].mask(ranking["ruined"]))
     others = ranking[[axis for axis in comparison.result.settings if axis != "offset"]].map(shown)
-    combinations = pd.factorize(pd.Series(map(tuple, others.to_numpy().tolist())))[0]
-    sheet = canvas(_title("Timing luck", comparison, market), _notes(comparison, market), 3.2)
+    places, combinations = pd.factorize(pd.Series(map(tuple, others.to_numpy().tolist())))
+    curves = [ranking[places == at].sort_values("offset") for at in np.unique(places)[:_MOST_LINES]]
+    title = f"Timing luck by {', '.join(others)}" if others.shape[1] else "Timing luck"
+    sheet = canvas(_title(title, comparison, market), _notes(comparison, market), 3.2)
     plot = sheet.subplots()
-    best = ranking[combinations == 0].sort_values("offset")
-    lines = {}
-    for at in range(1, min(combinations.max() + 1, _MOST_LINES)):
-        own = ranking[combinations == at].sort_values("offset")
-        (lines["runners-up"],) = plot.plot(
-            own["offset"], own["sharpe"], color=GREY, alpha=0.25, lw=0.8
-        )
-    (lines["the best setting"],) = plot.plot(
-        best["offset"], best["sharpe"], "o-", color=colour(0), ms=4
-    )
+    lines: list[tuple[str, Any]] = []
+    for at, curve in enumerate(curves[:MOST_OF_GRID]):
+        offsets = curve["offset"]
+        (line,) = plot.plot(offsets, curve["sharpe"], "-" if at else "o-", color=colour(at), ms=4)
+        lines.append((", ".join(combinations[at]) or "the strategy", line))
+        if (span := _over_seeds(comparison, market, curve)) is not None:
+            plot.fill_between(offsets, *span, color=colour(at), alpha=0.15, lw=0)
+    rest = [
+        plot.plot(curve["offset"], curve["sharpe"], color=GREY, alpha=0.25, lw=0.8, zorder=1)[0]
+        for curve in curves[MOST_OF_GRID:]
+    ]
+    lines += [("runners-up", line) for line in rest[:1]]
+    lines += [("worst to best seed", Patch(color=GREY, alpha=0.25, lw=0))] * bool(plot.collections)
     averaged = luck.loc[others_of(comparison, ranking.index[0]), "averaged"]
-    lines["its offsets averaged"] = plot.axhline(averaged, color=colour(1), linewidth=1.4)
-    (lines["equal weights"],) = plot.plot(
-        best["offset"], best["equal_sharpe"], "--", color=INK, lw=1
-    )
+    lines.append(("best, offsets averaged", plot.axhline(averaged, color=colour(0), ls=":")))
+    (equal,) = plot.plot(curves[0]["offset"], curves[0]["equal_sharpe"], "--", color=INK, lw=1)
+    lines.append(("equal weights", equal))
     plot.set(xlabel="offset: rows by which each decision is earlier", ylabel="Sharpe ratio")
     plot.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, min_n_ticks=1))
     plot.grid(axis="y")
-    legend(sheet, list(lines.values()), list(lines))
+    legend(sheet, [line for _, line in lines], [name for name, _ in lines])
     return sheet
+
+
+def _over_seeds(comparison: Comparison, market: Hashable, curve: pd.DataFrame) -> np.ndarray | None:
+    """[2, offsets]: the lowest and the highest Sharpe ratio, if the seeds differ in it."""
+    if comparison.metric != "sharpe":  # a comparison keeps only its own metric by seed
+        return None
+    scores = scores_by_seed(comparison, market, list(curve.index))
+    span = np.array([(scores[name].min(), scores[name].max()) for name in curve.index]).T
+    span[:, curve["ruined"].to_numpy()] = np.nan
+    return None if np.allclose(span[0], span[1], equal_nan=True) else span
 
 
 def _chosen_axes(comparison: Comparison, market: Hashable, given: Any) -> list[str]:

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.report.tables import Table, exclusion_note, percent
-from torchswarm.report.text import METRICS, counted, figure
+from torchswarm.report.text import METRICS, figure
 from torchswarm.results.comparison.compare import TOP, Comparison
 from torchswarm.results.comparison.standings import SIGNS
 from torchswarm.results.study import value_text
 from torchswarm.results.sweep import SweepResult
-from torchswarm.text import plain
+from torchswarm.text import counted, plain
 
 MOST_OF_GRID = 5  # settings whose curves are drawn
 _NARROW_COLUMNS = 8

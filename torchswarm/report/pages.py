@@ -11,13 +11,13 @@ from torchswarm.report import grid_tables, tables
 from torchswarm.report.files import report_path, write_report
 from torchswarm.report.grid_tables import MOST_OF_GRID
 from torchswarm.report.html import Lead, Section, picture, render, settings_table
-from torchswarm.report.text import METRICS, counted, figure, tags
+from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
 from torchswarm.results.frontier import Frontier
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.results.sweep import SweepResult
-from torchswarm.text import plain, some
+from torchswarm.text import counted, plain, some
 
 _MOST_PICTURED_MARKETS = 12
 _MOST_PAIRED = 12

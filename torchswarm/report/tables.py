@@ -9,13 +9,13 @@ import pandas as pd
 from torchswarm.backtest import Holdout, WalkForward, as_span
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
-from torchswarm.report.text import METRICS, counted, figure, span
+from torchswarm.report.text import METRICS, figure, span
 from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import is_boxed
 from torchswarm.results.portfolio import DUST, SEARCH_BOX, Portfolio
 from torchswarm.results.sweep import SweepResult
-from torchswarm.text import plain, some
+from torchswarm.text import counted, plain, some
 
 HEADLINE = ("annual_return", "volatility", "sharpe", "sortino", "max_drawdown")
 _TELLING = ("annual_return", "volatility", "annual_turnover")

@@ -54,11 +54,6 @@ def span(low: float, high: float, style: str) -> str:
     return MISSING if math.isnan(low) else f"{figure(low, style)} to {figure(high, style)}"
 
 
-def counted(count: int, noun: str) -> str:
-    plural = noun[:-1] + "ies" if noun.endswith("y") else noun + "s"
-    return f"{count:,} {noun if count == 1 else plural}"
-
-
 def tags(*, in_sample: bool, synthetic: bool) -> list[str]:
     """The labels that go wherever a result is shown."""
     return ["synthetic data"] * synthetic + ["in-sample" if in_sample else "out-of-sample"]

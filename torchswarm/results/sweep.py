@@ -19,6 +19,7 @@ from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import Study
 from torchswarm.results.summary import impossible_table, summary_table
 from torchswarm.runtime.devices import CPU
+from torchswarm.text import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,7 +59,8 @@ class SweepResult:
         label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule!r}"
         if axes := ", ".join(self._study.axes):
             label = f"{'in' if self.in_sample else 'out-of'}-sample, over {axes}"
-        return "SweepResult({} markets x {} strategies x {} seeds, {})".format(*sizes, label)
+        shape = " x ".join(map(counted, sizes, ("market", "strategy", "seed")))
+        return f"SweepResult({shape}, {label})"
 
     @property
     def cost_bps(self) -> Any:

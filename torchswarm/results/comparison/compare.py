@@ -233,11 +233,13 @@ class Comparison:
     def __repr__(self) -> str:
         lines = [f"Comparison by {self.metric} of {self.result!r}"]
         for market in self.markets if len(self.result.settings) > 1 else ():
-            lines += ["", f"{plain(market)}:", fill(" ".join(self.in_words(market)), 100)]
+            lines += ["", f"{plain(market)}:"]
+            for sentence in self.in_words(market):
+                lines.append(fill(sentence, 100, initial_indent="- ", subsequent_indent="  "))
             if names := list(self.result.settings):
                 shown = self.ranking(market).head(TOP)[[*names, self.metric, "equal"]]
                 shown = shown.round({self.metric: 3, "equal": 3})
-                lines.append(shown.to_string(index=False, na_rep="-"))
+                lines += ["", shown.to_string(index=False, na_rep="-")]
         if not self.result.settings.shape[1]:
             lines += [""] * (len(lines) > 1) + [self._printed_table()]
         return "\n".join(lines)
@@ -257,7 +259,11 @@ class Comparison:
         else:
             shown = shown.drop(columns="wins")
             note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
-        return shown.to_string(na_rep="-", max_rows=_MOST_PRINTED) + note
+        key = (
+            f"\nmedian: {self.metric} over seeds. difference: Sharpe ratio less that of equal "
+            f"weights.\nlow, high: its {100 * self.level:g}% interval."
+        )
+        return shown.to_string(na_rep="-", max_rows=_MOST_PRINTED) + key + note
 
     def _of(self, market: Hashable) -> Standings:
         if market is None and len(self._standings) == 1:

@@ -33,6 +33,7 @@ def sentences(comparison: "Comparison", market: Hashable) -> Iterator[str]:
     yield from _tests(verdict, 1 - comparison.level)
     if "offset" in axes:
         yield from _timing(comparison, market, verdict["best"])
+    yield from _seeds(comparison, market, verdict["best"])
     if "cost_bps" in axes or "borrow_bps" in axes:
         yield "Costs are an axis too, so the best setting tends to be one that pays the least."
 
@@ -70,6 +71,25 @@ def _timing(comparison: "Comparison", market: Hashable, best: str) -> Iterator[s
             f"{luck['low']:z.2f} to {luck['high']:z.2f}, which is timing luck. Splitting the money "
             f"among its {luck['offsets']:.0f} offsets gives {luck['averaged']:z.2f}."
         )
+
+
+def _seeds(comparison: "Comparison", market: Hashable, best: Hashable) -> Iterator[str]:
+    scores = scores_by_seed(comparison, market, [best])[best]
+    low, high = (f"{end:z.2f}" for end in (scores.min(), scores.max()))
+    if low != high:
+        measure = "ratio" if comparison.metric == "sharpe" else comparison.metric
+        yield (
+            f"The seed alone moves the best one's {measure} from {low} to {high}, which is seed "
+            f"luck. It is ranked by the median of its {len(scores):,} seeds."
+        )
+
+
+def scores_by_seed(
+    comparison: "Comparison", market: Hashable, strategies: list[Hashable]
+) -> dict[Hashable, pd.Series]:
+    """The compared metric of each of `strategies`."""
+    entries = comparison.top(strategies).entries[market]
+    return {entry.name: entry.scores for entry in entries if entry.kind == "strategy"}
 
 
 def others_of(comparison: "Comparison", strategy: Hashable) -> str:
