@@ -1,4 +1,4 @@
-"""Parts and markets as Parquet tables. docs/sweeps.md describes the format."""
+"""Parts and markets as Parquet tables. docs/large-sweeps.md describes the format."""
 
 import json
 from collections.abc import Callable, Hashable, Iterable, Sequence
