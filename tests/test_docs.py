@@ -1,5 +1,6 @@
 """Every example in the README and the manual runs, and prints what the page says that it prints."""
 
+import inspect
 import os
 import re
 import runpy
@@ -51,7 +52,7 @@ def missing_from(printed, page):
         return " ".join(re.sub(r"gap=[\de.-]+", "", text).split())
 
     shown = "".join(blocks(page, "text")).splitlines()
-    return [line for line in shown if line.strip() != "..." and words(line) not in words(printed)]
+    return [line for line in shown if words(line.removesuffix("...")) not in words(printed)]
 
 
 @pytest.fixture(autouse=True)
@@ -247,6 +248,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+
+
+@pytest.mark.parametrize("page", PAGES.values(), ids=list(PAGES))
+def test_calls_in_running_text_name_real_arguments(page):
+    for name, arguments in re.findall(r"`(?:ts\.)?(\w+)\(([^`]*)\)`", page.read_text()):
+        if name in ts.__all__ and name != "grid":  # whose keywords are the user's axes
+            own = re.sub(r"\(.*\)", "", arguments)  # without the calls inside it
+            known = inspect.signature(getattr(ts, name)).parameters
+            assert set(re.findall(r"(\w+)=", own)) <= set(known), f"{name}({arguments})"
 
 
 def test_the_readme_lists_every_page():

@@ -46,6 +46,19 @@ def test_the_timing_figure_names_the_leaders_and_spans_their_seeds():
 
 
 @pytest.mark.parametrize(
+    ("axes", "label"),
+    [
+        ({"offset": [0, 3]}, "the strategy"),
+        ({"offset": [2], "resample": [True, False]}, "worst to best seed"),
+        ({"offset": [0, 3], "l2": np.linspace(0, 0.1, 7)}, "runners-up"),
+    ],
+)
+def test_the_timing_figure_of_any_shape_of_grid(axes, label):
+    result = ts.sweep(returns(), ts.grid(EXACT, **axes), seeds=2, schedule=SCHEDULE)
+    assert label in [text.get_text() for text in result.plot("timing").legends[0].texts]
+
+
+@pytest.mark.parametrize(
     "kind", ["equity", "drawdown", "seeds", "differences", "convergence", "weights"]
 )
 def test_the_usual_figures_show_the_leaders(result, kind):

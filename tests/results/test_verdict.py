@@ -111,6 +111,9 @@ def test_the_verdict_gives_the_seed_luck_where_there_is_any(comparison):
     swarms = result.compare(draws=100)
     best = result.summary.set_index("strategy").loc[swarms.verdict["best"].item(), "sharpe"]
     assert f"from {best.min():.2f} to {best.max():.2f}, which is seed luck" in swarms.in_words()[-1]
+    by_tail = result.compare("value_at_risk", draws=100)
+    tails = result.summary.set_index("strategy")["value_at_risk"][by_tail.verdict["best"].item()]
+    assert f"value_at_risk from {tails.min():.3g} to {tails.max():.3g}" in by_tail.in_words()[-1]
     assert "1 market x 2 strategies x 5 seeds" in repr(swarms)
     assert "seed luck" not in " ".join(comparison.in_words())
 

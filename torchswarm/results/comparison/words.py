@@ -75,9 +75,11 @@ def _timing(comparison: "Comparison", market: Hashable, best: str) -> Iterator[s
 
 def _seeds(comparison: "Comparison", market: Hashable, best: Hashable) -> Iterator[str]:
     scores = scores_by_seed(comparison, market, [best])[best]
-    low, high = (f"{end:z.2f}" for end in (scores.min(), scores.max()))
+    # Other metrics, such as a daily value at risk, can be too small for two decimals.
+    is_sharpe = comparison.metric == "sharpe"
+    measure, style = ("ratio", "z.2f") if is_sharpe else (comparison.metric, "z.3g")
+    low, high = (format(end, style) for end in (scores.min(), scores.max()))
     if low != high:
-        measure = "ratio" if comparison.metric == "sharpe" else comparison.metric
         yield (
             f"The seed alone moves the best one's {measure} from {low} to {high}, which is seed "
             f"luck. It is ranked by the median of its {len(scores):,} seeds."
