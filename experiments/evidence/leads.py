@@ -6,10 +6,10 @@ import pandas as pd
 import torchswarm as ts
 
 
-def leads(excess: pd.DataFrame, pairs: list[tuple[str, str]], draws: int) -> pd.DataFrame:
-    """For each pair of columns, the first's annual Sharpe ratio less the second's.
+def differences(excess: pd.DataFrame, draws: int) -> pd.DataFrame:
+    """For every ordered pair of columns, the first's annual Sharpe ratio less the second's.
 
-    It comes with its 95% interval, its p-value, and in `holm` that p-value allowing for all pairs.
+    It comes with its 95% interval and its p-value.
     """
     # Each series becomes an asset that one strategy buys and holds, so that `compare` can test it.
     holders = {name: ts.Strategy(solver=ts.Weights({name: 1})) for name in excess}
@@ -17,7 +17,12 @@ def leads(excess: pd.DataFrame, pairs: list[tuple[str, str]], draws: int) -> pd.
     reversed_pairs = found.assign(
         difference=-found["difference"], low=-found["high"], high=-found["low"]
     ).swaplevel()
-    table = pd.concat([found, reversed_pairs]).loc[pairs, ["difference", "low", "high", "p_value"]]
+    return pd.concat([found, reversed_pairs])[["difference", "low", "high", "p_value"]]
+
+
+def leads(tested: pd.DataFrame, pairs: list[tuple[str, str]]) -> pd.DataFrame:
+    """Those `pairs` of the `differences`, and in `holm` their p-values as one family of tests."""
+    table = tested.loc[pairs]
     return table.assign(holm=holm(table["p_value"].to_numpy()))
 
 

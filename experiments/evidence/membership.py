@@ -9,7 +9,7 @@ import pandas as pd
 import torchswarm as ts
 from experiments.common import shared
 from experiments.evidence import plan
-from experiments.evidence.leads import leads
+from experiments.evidence.leads import differences, leads
 
 STRATEGIES = plan.BASELINES | {
     "maximum Sharpe": ts.Strategy(constraints=ts.Constraints(max_weight=0.05)),
@@ -51,7 +51,7 @@ def effect(returns: pd.DataFrame, rate: pd.Series | float, members: pd.DataFrame
             share = (weights * outsiders.loc[weights.index]).sum(axis=1).mean()
             table.loc[name, ("weight in non-members", key)] = share
     pairs = [(f"{name}, masked", f"{name}, unmasked") for name in STRATEGIES]
-    change = leads(pd.DataFrame(excess), pairs, plan.DRAWS).set_axis(list(STRATEGIES))
+    change = leads(differences(pd.DataFrame(excess), plan.DRAWS), pairs).set_axis(list(STRATEGIES))
     return table.loc[change.index].join(pd.concat({"change in sharpe": change}, axis=1))
 
 

@@ -15,7 +15,7 @@ import torchswarm as ts
 from experiments.common import shared
 from experiments.evidence import plan
 from experiments.evidence.figure import draw
-from experiments.evidence.leads import leads
+from experiments.evidence.leads import differences, leads
 from experiments.paper import inputs
 from experiments.paper.printed import CASES
 
@@ -68,11 +68,12 @@ def study(
     excess = pooled(by_market)
     sharpe = excess.mean() / excess.std() * ts.Market(excess).periods_per_year ** 0.5
     luck = pd.concat([luck_of(methods.result), luck_of(baselines.result)])
+    tested = differences(excess, plan.DRAWS)
     return Findings(
         span=f"{dates.min():%Y-%m} to {dates.max():%Y-%m}",
         methods=sharpe.to_frame("sharpe").join(luck),
-        against_baselines=leads(excess, plan.AGAINST_BASELINES, plan.DRAWS),
-        ingredients=leads(excess, plan.INGREDIENTS, plan.DRAWS),
+        against_baselines=leads(tested, plan.AGAINST_BASELINES),
+        ingredients=leads(tested, plan.INGREDIENTS),
         verdict=methods.verdict,
     )
 

@@ -7,7 +7,7 @@ import pytest
 import torchswarm as ts
 from experiments.evidence import membership, plan, question
 from experiments.evidence.figure import draw
-from experiments.evidence.leads import holm, leads
+from experiments.evidence.leads import differences, holm, leads
 
 
 def test_holm_by_hand():
@@ -17,7 +17,7 @@ def test_holm_by_hand():
 def test_a_lead_is_a_difference_of_sharpe_ratios_in_the_order_asked():
     excess = ts.synthetic_market(assets=3, years=2).returns.set_axis(list("abc"), axis=1)
     excess["c"] = excess["a"] + 0.002 + 0.1 * excess["b"]
-    found = leads(excess, [("c", "a"), ("a", "b"), ("a", "c")], draws=200)
+    found = leads(differences(excess, draws=200), [("c", "a"), ("a", "b"), ("a", "c")])
     sharpe = excess.mean() / excess.std() * 252**0.5
     wanted = [sharpe[ours] - sharpe[theirs] for ours, theirs in found.index]
     np.testing.assert_allclose(found["difference"], wanted)
