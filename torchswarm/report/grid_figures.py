@@ -79,36 +79,51 @@ def heat_map(comparison: Comparison, market: Hashable, axes: Sequence[str] | Non
 def timing(comparison: Comparison, market: Hashable) -> Figure:
     """The Sharpe ratio at each offset: a line for each combination of the other axes."""
     luck = comparison.timing_luck(market)
+    other_axes = [axis for axis in comparison.result.settings if axis != "offset"]
     ranking = _ranking(comparison, market)
-    ranking = ranking.assign(sharpe=ranking["sharpe"].mask(ranking["ruined"]))
-    others = ranking[[axis for axis in comparison.result.settings if axis != "offset"]].map(shown)
-    places, combinations = pd.factorize(pd.Series(map(tuple, others.to_numpy().tolist())))
-    curves = [ranking[places == at].sort_values("offset") for at in np.unique(places)[:_MOST_LINES]]
-    title = f"Timing luck by {', '.join(others)}" if others.shape[1] else "Timing luck"
+    curves = _curves(ranking, other_axes)
+    title = f"Timing luck by {', '.join(other_axes)}" if other_axes else "Timing luck"
     sheet = canvas(_title(title, comparison, market), _notes(comparison, market), 3.2)
     plot = sheet.subplots()
-    lines: list[tuple[str, Any]] = []
-    for at, curve in enumerate(curves[:MOST_OF_GRID]):
+
+    # The leaders get a colour, a name and the band of their seeds. The rest share a grey.
+    key: list[tuple[str, Any]] = []
+    for at, (name, curve) in enumerate(curves[:MOST_OF_GRID]):
         offsets = curve["offset"]
         (line,) = plot.plot(offsets, curve["sharpe"], "-" if at else "o-", color=colour(at), ms=4)
-        lines.append((", ".join(combinations[at]) or "the strategy", line))
-        if (span := _over_seeds(comparison, market, curve)) is not None:
-            plot.fill_between(offsets, *span, color=colour(at), alpha=0.15, lw=0)
-    rest = [
-        plot.plot(curve["offset"], curve["sharpe"], color=GREY, alpha=0.25, lw=0.8, zorder=1)[0]
-        for curve in curves[MOST_OF_GRID:]
-    ]
-    lines += [("runners-up", line) for line in rest[:1]]
-    lines += [("worst to best seed", Patch(color=GREY, alpha=0.25, lw=0))] * bool(plot.collections)
+        key.append((name, line))
+        if (band := _over_seeds(comparison, market, curve)) is not None:
+            plot.fill_between(offsets, *band, color=colour(at), alpha=0.15, lw=0)
+    if runners_up := curves[MOST_OF_GRID:]:
+        for _, curve in runners_up:
+            (line,) = plot.plot(
+                curve["offset"], curve["sharpe"], color=GREY, alpha=0.25, lw=0.8, zorder=1
+            )
+        key.append(("runners-up", line))
+    if plot.collections:  # which are the bands
+        key.append(("worst to best seed", Patch(color=GREY, alpha=0.25, lw=0)))
+
+    _, best = curves[0]
     averaged = luck.loc[others_of(comparison, ranking.index[0]), "averaged"]
-    lines.append(("best, offsets averaged", plot.axhline(averaged, color=colour(0), ls=":")))
-    (equal,) = plot.plot(curves[0]["offset"], curves[0]["equal_sharpe"], "--", color=INK, lw=1)
-    lines.append(("equal weights", equal))
+    key.append(("best, offsets averaged", plot.axhline(averaged, color=colour(0), ls=":")))
+    (equal,) = plot.plot(best["offset"], best["equal_sharpe"], "--", color=INK, lw=1)
+    key.append(("equal weights", equal))
     plot.set(xlabel="offset: rows by which each decision is earlier", ylabel="Sharpe ratio")
     plot.xaxis.set_major_locator(MaxNLocator(_MOST_TICKS, integer=True, min_n_ticks=1))
     plot.grid(axis="y")
-    legend(sheet, [line for _, line in lines], [name for name, _ in lines])
+    legend(sheet, [line for _, line in key], [name for name, _ in key])
     return sheet
+
+
+def _curves(ranking: pd.DataFrame, other_axes: list[str]) -> list[tuple[str, pd.DataFrame]]:
+    """The name of each combination of the other axes, best first, with its settings by offset."""
+    ranking = ranking.assign(sharpe=ranking["sharpe"].mask(ranking["ruined"]))
+    values = ranking[other_axes].map(shown).to_numpy().tolist()
+    places, combinations = pd.factorize(pd.Series(map(tuple, values)))
+    return [
+        (", ".join(combination) or "the strategy", ranking[places == at].sort_values("offset"))
+        for at, combination in enumerate(combinations[:_MOST_LINES])
+    ]
 
 
 def _over_seeds(comparison: Comparison, market: Hashable, curve: pd.DataFrame) -> np.ndarray | None:

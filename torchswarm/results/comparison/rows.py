@@ -72,8 +72,7 @@ def entries(result: "SweepResult", standings: Standings, rows: list[int]) -> lis
         setting = standings.settings[row]
         name = setting.name
         label = f"#{ranks[row]}" if setting.point else name
-        finished = standings.finished[row]
-        scores = pd.Series(standings.scores[row, finished], standings.seeds[finished])
+        scores = standings.scores_of(row)
         returns = pd.Series(standings.returns[row], standings.rate.index)
         seed = int(standings.seeds[standings.typical[row]])
         equal = equals[baselines.of(setting)]

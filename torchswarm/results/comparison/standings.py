@@ -107,6 +107,11 @@ class Standings:
             returns[rows] = group.returns_of(self.seeds[self.typical[rows]])
         return returns
 
+    def scores_of(self, row: int) -> pd.Series:
+        """One setting's ranked metric, by the seeds that it has finished."""
+        finished = self.finished[row]
+        return pd.Series(self.scores[row, finished], self.seeds[finished])
+
     def equal_returns(self, rows: np.ndarray) -> np.ndarray:
         """[rows, T]: equal weights on the terms of each of those settings."""
         own = [self.baselines.of(self.settings[row]) for row in rows.tolist()]

@@ -90,8 +90,9 @@ def scores_by_seed(
     comparison: "Comparison", market: Hashable, strategies: list[Hashable]
 ) -> dict[Hashable, pd.Series]:
     """The compared metric of each of `strategies`."""
-    entries = comparison.top(strategies).entries[market]
-    return {entry.name: entry.scores for entry in entries if entry.kind == "strategy"}
+    standings = comparison._of(market)
+    rows = {setting.name: row for row, setting in enumerate(standings.settings)}
+    return {name: standings.scores_of(rows[name]) for name in strategies}
 
 
 def others_of(comparison: "Comparison", strategy: Hashable) -> str:
