@@ -42,7 +42,8 @@ from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.results import exclusions
 from torchswarm.results.case import Case, market_data
-from torchswarm.results.portfolio import Portfolio, Trace, by_asset
+from torchswarm.results.orders import by_asset
+from torchswarm.results.portfolio import Portfolio, Trace
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.driver import solve_problems

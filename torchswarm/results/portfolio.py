@@ -1,6 +1,6 @@
 """One optimised portfolio, and what can be said about it from its own window."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import Track, constant_mix, metric_table
-from torchswarm.checks import flag, number, plain_number
-from torchswarm.data.frames import as_pandas
+from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
+from torchswarm.results.orders import latest_prices, whole_shares
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 from torchswarm.text import plain, some
@@ -254,10 +254,10 @@ class Portfolio:
         """
         amount = number("amount", amount, 0, LARGEST_AMOUNT)
         weights = self.weights[self.weights != 0]
-        price = _latest_prices(prices, weights.index)
+        price = latest_prices(prices, weights.index)
         exact = weights.to_numpy() * amount / price
         funds = amount * (weights.sum() if weights.sum() > 1 + DUST else 1)
-        shares = exact if flag("fractional", fractional) else _whole_shares(exact, price, funds)
+        shares = exact if flag("fractional", fractional) else whole_shares(exact, price, funds)
         if len(unbought := weights[(shares == 0) & (weights.abs() > DUST)]) and amount:
             warn(
                 f"{len(unbought)} holdings, {unbought.abs().sum():.1%} of the portfolio, round to "
@@ -329,42 +329,3 @@ class Portfolio:
 
     def _track(self, weights: Tensor) -> Track:
         return Track(constant_mix(weights[0], self._case.history), weights, weights.abs().sum(-1))
-
-
-def by_asset(name: str, given: Any) -> pd.Series:
-    """A mapping or Series of numbers by label, as floats with NaN for anything else."""
-    if not isinstance(given, Mapping | pd.Series):
-        kind = type(given).__name__
-        raise InputError(parameter(name) + f" is a {kind}; give a dict or a Series by asset")
-    series = pd.Series(given)
-    if series.dtype == object:
-        series = series.map(lambda value: plain_number(name, value))
-    if series.index.has_duplicates:
-        repeated = some(series.index[series.index.duplicated()])
-        raise InputError(
-            parameter(name) + f" lists {repeated} more than once; give each asset one value"
-        )
-    return pd.to_numeric(series, errors="coerce").astype(float)
-
-
-def _whole_shares(exact: np.ndarray, price: np.ndarray, amount: float) -> np.ndarray:
-    shares = np.floor(exact)
-    # Rounding down always fits. Round up where it gains most, while the cash lasts.
-    for at in np.argsort((0.5 - exact % 1) * price, kind="stable"):
-        if exact[at] % 1 >= 0.5:
-            shares[at] += 1
-            shares[at] -= (shares * price).sum() > amount
-    while (shares * price).sum() > amount:  # weights can sum to a hair over 1
-        shares[np.where(shares > 0, price, np.inf).argmin()] -= 1
-    return shares.astype(np.int64)
-
-
-def _latest_prices(prices: Any, assets: pd.Index) -> np.ndarray:
-    prices = as_pandas(prices)
-    if isinstance(prices, pd.DataFrame) and len(prices):
-        prices = prices.sort_index().iloc[-1]
-    price = by_asset("prices", prices).reindex(assets).to_numpy()
-    if (unusable := ~(np.isfinite(price) & (price > 0))).any():
-        lacking = some(assets[unusable])
-        raise InputError(parameter("prices") + f" has no positive price for {lacking}; add one")
-    return price
