@@ -18,7 +18,7 @@ from torchswarm.runtime.precision import full_precision
 from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.gradients.adjoint import Inputs
 from torchswarm.solvers.gradients.tracked import tracked
-from torchswarm.solvers.solution import Solution, moved_to
+from torchswarm.solvers.solution import ON_DEVICE, Solution, moved_to
 
 _TRACKED = ("mean", "cov", "returns", "holdings", "cost")
 
@@ -58,8 +58,7 @@ class Tracked:
         with full_precision(self._device):
             inputs = self._inputs(problems)
         found = tracked(moved_to(solution, CPU), problems, objective, inputs)
-        names = ("weights", "value", "gap", "status", "steps")
-        moved = {name: getattr(found, name).to(device or self._device) for name in names}
+        moved = {name: getattr(found, name).to(device or self._device) for name in ON_DEVICE}
         return replace(found, **moved)
 
     def _inputs(self, problems: Problems) -> Inputs:

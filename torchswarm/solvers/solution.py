@@ -45,8 +45,9 @@ class Solution:
         return f"Solution({problems:,} problems x {seeds:,} seeds x {assets:,} assets: {ended})"
 
 
+ON_DEVICE = ("weights", "value", "gap", "status", "steps")  # the history stays on the CPU
+
+
 def moved_to(solution: Solution, device: torch.device) -> Solution:
-    """With all its tensors on `device`, but for the history, which stays on the CPU."""
-    names = ("weights", "value", "gap", "status", "steps")
-    tensors = all_sent((getattr(solution, name) for name in names), device)
-    return replace(solution, **dict(zip(names, tensors, strict=True)))  # type: ignore[arg-type]
+    tensors = all_sent((getattr(solution, name) for name in ON_DEVICE), device)
+    return replace(solution, **dict(zip(ON_DEVICE, tensors, strict=True)))  # type: ignore[arg-type]
