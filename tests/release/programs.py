@@ -340,6 +340,47 @@ def gradients():
     return {"weights": weights.detach(), "gradient": mean.grad}
 
 
+@program(EXACT)
+def files_of_values():
+    (100 * (1 + market().returns).cumprod()).to_csv("prices.csv")
+    table = forecasts()[::20].round(4)
+    last = table.iloc[-1]
+    table.to_csv("wide.csv")
+    table.stack().rename_axis(["date", "asset"]).rename("value").to_csv("long.csv")
+    table.set_axis(table.index + pd.Timedelta(hours=18)).to_parquet("evenings.parquet")
+    last.map("{:.2%}".format).to_csv("percent.csv", sep=";", header=False)
+    (252 * market().returns.cov()).to_csv("cov.csv")
+    Path("sectors.csv").write_text("".join(f"{asset},{asset[:2]}\n" for asset in table))
+    Path("held.csv").write_text("name,shares,weight\nTECH1,10,60%\nBANK1,7,0.4\n")
+    Path("weights.csv").write_text("date,asset,weight\n2015-03-31,TECH1,1\n2015-06-30,TECH1,0.5\n")
+    spells = (
+        f"{asset},2015-0{at + 1}-01,{'2015-12-01' * (at % 2)}" for at, asset in enumerate(table)
+    )
+    Path("members.csv").write_text("\n".join(["ticker,start,end", *spells]))
+    lines = [f"--forecasts {file}" for file in ("wide.csv", "long.csv", "evenings.parquet")]
+    lines += ["--forecasts percent.csv", "--covariance-file cov.csv", "--sectors sectors.csv"]
+    lines += ["--holdings held.csv --max-turnover 0.5", "--weights weights.csv"]
+    lines += ["--universe members.csv", "--exposure tilt=wide.csv::0.1"]
+    ran = {line: command(f"optimize prices.csv --long-only {line} --format csv") for line in lines}
+    return {line: pd.read_csv(io.StringIO(out))["weight"] for line, out in ran.items()}
+
+
+def stored_grid(caps=(0.2, 0.4)):
+    """The frozen grid, with a table of forecasts and one of costs that is labelled by month."""
+    assets = market(7).returns.columns
+    months = pd.period_range("2014-12", "2015-12", freq="M")
+    steps = np.arange(len(months))[:, None] + np.arange(len(assets))
+    expected = pd.DataFrame(0.1 + steps % 5 / 50, months.to_timestamp(), assets)
+    settings = ts.grid(
+        ts.Strategy(mean=expected),
+        max_weight=list(caps),
+        covariance=["sample", ts.EWMA(3)],
+        lag=[0, 1],
+    )
+    costs = pd.DataFrame(5.0 * (1 + steps % 3), months, assets)
+    return {"strategies": settings, "schedule": SCHEDULE, "cost_bps": costs}
+
+
 def stored_call():
     """The strategies and terms of the frozen run. Its markets are in the run itself."""
     from sklearn.covariance import OAS

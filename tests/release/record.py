@@ -15,7 +15,9 @@ def record(folder):
     outputs = (f'"{name}": {json.dumps(programs.run(name))}' for name in programs.PROGRAMS)
     (folder / "outputs.json").write_text("{\n" + ",\n".join(outputs) + "\n}\n")
     ts.sweep(programs.market(7), **programs.stored_call(), seeds=2, out=folder / "run")
-    (folder / "run" / ".lock").unlink(missing_ok=True)
+    ts.sweep(programs.market(7), **programs.stored_grid(), out=folder / "grid")
+    for lock in folder.glob("*/.lock"):
+        lock.unlink()
 
 
 if __name__ == "__main__":

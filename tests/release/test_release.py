@@ -120,6 +120,28 @@ def test_a_stored_run_resumes_with_more_seeds(run):
     assert resumed.report(run / "report.html").stat().st_size > 10_000
 
 
+@pytest.mark.filterwarnings("ignore:.*has results from torchswarm")
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_stored_grid_opens_whole_and_is_widened(release, tmp_path):
+    folder = shutil.copytree(HERE / release / "grid", tmp_path / "grid")
+    before = {path: path.read_bytes() for path in folder.glob("*/*.parquet")}
+    stored = ts.load(folder)
+    market = stored.markets["market"]
+    fresh = ts.sweep(market, **programs.stored_grid())
+    assert stored.complete and len(stored.summary) == 8
+    for table in ("summary", "baselines"):
+        pd.testing.assert_frame_equal(getattr(stored, table), getattr(fresh, table), rtol=1e-7)
+
+    wider = programs.stored_grid(caps=(0.2, 0.4, 0.3))
+    ts.sweep(market, **wider, out=folder)
+    assert all(path.read_bytes() == content for path, content in before.items())
+    ours, theirs = (
+        each.summary.set_index("strategy")["sharpe"].sort_index()
+        for each in (ts.load(folder), ts.sweep(market, **wider))
+    )
+    pd.testing.assert_series_equal(ours, theirs, rtol=1e-7)
+
+
 def test_a_stored_run_without_trees_has_them_rebuilt():
     loaded = ts.load(FIRST / "run")
     fresh = resume(None)
