@@ -171,3 +171,41 @@ def test_nothing_about_given_weights_is_lost_in_silence():
     ]:
         with pytest.raises(ts.InputError, match=message):
             swept(source)
+
+
+class Unsolved(Exception):
+    """Like CVXPY's SolverError, it is no ValueError."""
+
+
+def fails_in_august(window):
+    if window.index[-1].month == 8:
+        raise Unsolved("no solution")
+    return {"TECH1": 0.7, "BANK1": -0.2}
+
+
+class FailsInAugust:
+    def fit(self, window):
+        self.weights_ = fails_in_august(window)
+
+
+@pytest.mark.parametrize("source", [fails_in_august, FailsInAugust()], ids=["def", "fit"])
+def test_a_window_on_which_the_source_raises_takes_the_fallback(source):
+    table = returns()
+    results = {}
+    for fallback in ("hold", "cash"):
+        with pytest.warns(ts.InputWarning) as said:
+            results[fallback] = swept(source, fallback=fallback).weights("market", "strategy", 0)
+        assert "first on 2015-08-31 (Unsolved: no solution)" in str(said[0].message)
+    first, second, _ = results["hold"].index
+    grown = (1 + table[first:second].iloc[1:]).prod() * results["hold"].loc[first]
+    np.testing.assert_allclose(results["hold"].loc[second], grown / (0.5 + grown.sum()))
+    assert results["cash"]["BANK1"].tolist() == [-0.2, 0, -0.2]
+    with pytest.warns(ts.InputWarning), pytest.raises(ts.InputError, match="on 2015-08-31"):
+        swept(source, fallback="raise")
+
+
+def test_a_source_that_never_works_raises_its_own_error():
+    with pytest.raises(KeyError, match="TYPO"):
+        swept(lambda window: window["TYPO"])
+    with pytest.raises(Unsolved):
+        weights(ts.Weights(fails_in_august), returns()[:"2015-08-31"])

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -36,6 +36,12 @@ _UNLIMITED = Constraints(min_weight=-LEVERAGE, max_weight=LEVERAGE, net=(None, N
 _LIKE_PERCENT = 20  # a sum of weights
 
 
+class _Failure(NamedTuple):
+    window: int
+    date: str
+    error: Exception
+
+
 @dataclass(frozen=True)
 class Weights(Rule):
     """Weights that come from elsewhere. What they leave uninvested is cash.
@@ -46,6 +52,7 @@ class Weights(Rule):
         source: weights by asset, or a table of dates x assets; a function from the window's
             DataFrame to weights; or an estimator with `fit` and `weights_`, such as skfolio's, of
             which a fresh copy is fitted to each window. An asset that is not named is not held.
+            A window on which it raises takes the sweep's fallback, unless it raises on all.
 
     Raises:
         InputError: if the source is none of those, or a weight looks like a percentage.
@@ -85,7 +92,7 @@ class Weights(Rule):
         assets = panel.context.assets
         decisions = panel.context.decisions
         if self.reads_windows:
-            given = panel.by_asset(self._fitted)
+            given = self._fit_all(panel)
         else:
             given = self.source.at(assets, decisions)
             _warn_of_blanks(self.source)
@@ -109,14 +116,40 @@ class Weights(Rule):
         assert batch.inputs is not None
         return batch.inputs
 
-    def _fitted(self, window: Window) -> Tensor:
+    def _fit_all(self, panel: Panel) -> np.ndarray:
+        """[W, N], with NaN throughout for a window on which the source raised."""
+        run = sources.fitted if is_estimator(self.source) else sources.called
+        given = np.full(panel.mask.shape, np.nan)
+        tried = failed = 0
+        first: _Failure | None = None
+        for at, window in panel:
+            tried += 1
+            try:
+                result = run(self.source, window, "Weights")
+            except MemoryError:  # the machine's fault, so a rerun could give other results
+                raise
+            except Exception as error:  # each library has its own, such as CVXPY's SolverError
+                failed += 1
+                if first is None or at < first.window:
+                    first = _Failure(at, sources.decided(window), error)
+            else:
+                given[at, panel.mask[at]] = self._read(result, window).cpu().numpy()
+        if first is not None:
+            if failed == tried:
+                raise first.error
+            warn(
+                _SOURCE + f" failed on {failed:,} of {tried:,} windows, which are left without "
+                f"weights, first on {first.date} ({type(first.error).__name__}: {first.error}); "
+                "handle that case in the source, or accept the " + parameter("fallback")
+            )
+        return given
+
+    def _read(self, result: Any, window: Window) -> Tensor:
+        """[k], from a fitted estimator or from what a function returned."""
         if is_estimator(self.source):
-            model = sources.fitted(self.source, window, "Weights")
-            if not hasattr(model, "weights_"):
+            if not hasattr(result, "weights_"):
                 raise InputError(_SOURCE + " set no weights_; wrap it in a function of the window")
-            result = model.weights_
-        else:
-            result = sources.called(self.source, window, "Weights")
+            result = result.weights_
         if result is None:  # as skfolio's optimisers have it, after a failure that they let pass
             return window.mean * np.nan
         weights = sources.by_column(result, window, _RETURNED)
