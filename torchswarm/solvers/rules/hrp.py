@@ -22,6 +22,10 @@ class HRP(Rule):
     A tree on the distances sqrt((1 - correlation) / 2) puts the assets in order. The list is then
     halved again and again, and each half gets a weight in inverse proportion to its variance.
 
+    The tree clusters on those distances themselves, as PyPortfolioOpt's does. López de Prado's
+    paper clusters on the distances between the columns of their matrix, which can give another
+    order.
+
     Args:
         linkage: of the tree: "single" as in the original, "complete", "average" or "ward".
 
