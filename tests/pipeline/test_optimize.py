@@ -192,7 +192,9 @@ def test_orders_are_whole_shares_within_the_amount():
         amount = 10 ** random.uniform(1, 6)
         orders = replace(portfolio, weights=weights).orders(amount, prices)
         assert (orders["shares"] * prices).sum() <= amount
-        assert (abs(orders["shares"] - weights * amount / prices) < 1).all()
+        exact = weights * amount / prices
+        if exact.round().where(exact < 0, np.floor(exact)) @ prices <= amount:
+            assert (abs(orders["shares"] - exact) < 1).all()
 
 
 def test_orders_by_hand():

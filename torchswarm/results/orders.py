@@ -11,6 +11,8 @@ from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
 from torchswarm.text import some
 
+_BISECTIONS = 64
+
 
 def by_asset(name: str, given: Any) -> pd.Series:
     """A mapping or Series of numbers by label, as floats with NaN for anything else."""
@@ -29,15 +31,38 @@ def by_asset(name: str, given: Any) -> pd.Series:
 
 
 def whole_shares(exact: np.ndarray, price: np.ndarray, amount: float) -> np.ndarray:
-    shares = np.floor(exact)
-    # Rounding down always fits. Round up where it gains most, while the cash lasts.
-    for at in np.argsort((0.5 - exact % 1) * price, kind="stable"):
-        if exact[at] % 1 >= 0.5:
-            shares[at] += 1
-            shares[at] -= (shares * price).sum() > amount
-    while (shares * price).sum() > amount:  # weights can sum to a hair over 1
-        shares[np.where(shares > 0, price, np.inf).argmin()] -= 1
+    """The nearest whole numbers that `amount` pays for. Only longs give way to make them fit.
+
+    A short that was rounded away from zero to raise cash could be many times its weight.
+    """
+    nearest = np.floor(exact) + (exact % 1 >= 0.5)
+    shares = np.where(exact < 0, nearest, np.floor(exact))
+    if (shares * price).sum() > amount:  # shorts raise less than planned, or weights sum over 1
+        shares = _trimmed(shares, exact, price, amount)
+    # Round up where it gains most, while the cash lasts.
+    for at in np.argsort((0.5 - (exact - shares)) * price, kind="stable"):
+        least = shares[at]
+        spare = amount - (shares * price).sum()
+        shares[at] = min(nearest[at], least + spare // price[at] + 1)
+        while shares[at] > least and (shares * price).sum() > amount:
+            shares[at] = np.floor(np.nextafter(shares[at], 0))  # a share less, however many
     return shares.astype(np.int64)
+
+
+def _trimmed(shares: np.ndarray, exact: np.ndarray, price: np.ndarray, amount: float) -> np.ndarray:
+    """`shares` within `amount`. Each long gives up the same value, to the nearest share."""
+
+    def less(value: float) -> np.ndarray:
+        return np.minimum(shares, np.round(exact - value / price).clip(min=0))
+
+    too_little, enough = 0.0, (exact * price).max()
+    for _ in range(_BISECTIONS):
+        middle = (too_little + enough) / 2
+        if (less(middle) * price).sum() > amount:
+            too_little = middle
+        else:
+            enough = middle
+    return less(enough)
 
 
 def latest_prices(prices: Any, assets: pd.Index) -> np.ndarray:

@@ -238,7 +238,10 @@ class Portfolio:
         return bands(self.draws.to_numpy(), self.weights.index, level)
 
     def orders(self, amount: float, prices: Any, *, fractional: bool = False) -> pd.DataFrame:
-        """The shares to buy. A whole number is within one share of its weight, limit or not.
+        """The shares to buy, or to sell short. Rounding to whole numbers heeds no limit.
+
+        A short takes the nearest number. A long is within one share of its weight, unless the
+        rounded shorts raise too little cash, which the longs then make up in equal amounts.
 
         Args:
             amount: the cash to invest, which is never overspent, unless the weights are geared.
