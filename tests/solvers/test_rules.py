@@ -94,6 +94,65 @@ def test_limits_move_a_rule_to_the_nearest_weights():
         weights(ts.HRP(), constraints=ts.Constraints(max_volatility=0.001))
 
 
+LONG_SHORT = ts.Weights({"TECH1": 0.9, "BANK1": 0.5, "TECH2": -0.6})
+
+
+def volatility(held):
+    return np.sqrt(252 * held @ TABLE.cov() @ held)
+
+
+@pytest.mark.parametrize("rule", [ts.HRP(), ts.RiskParity(), ts.InverseVolatility(), LONG_SHORT])
+def test_a_rule_with_cash_scales_down_to_a_volatility_cap(rule):
+    free = weights(rule)
+    cap = volatility(free) / 4
+    limits = {"min_weight": -1, "net": (0, 1)}
+    # The cap on weights binds only before the scaling.
+    capped = ts.Constraints(**limits, max_volatility=cap, max_weight=free.max() / 2)
+    np.testing.assert_allclose(weights(rule, constraints=capped), free / 4, atol=1e-12)
+    loose = ts.Constraints(**limits, max_volatility=5 * cap)
+    np.testing.assert_allclose(weights(rule, constraints=loose), free, atol=1e-15)
+
+
+def test_clusters_keep_their_shares_of_risk_under_a_volatility_cap():
+    limits = ts.Constraints(net=(0, 1), max_volatility=0.03)
+    strategy = ts.Strategy(solver=ts.RiskParity(), clustering="kmeans", constraints=limits)
+    found = ts.optimize(TABLE, strategy)
+    by_cluster = found.risk_contributions.groupby(found.clusters)
+    np.testing.assert_allclose(by_cluster.sum(), 1 / by_cluster.ngroups)
+    totals = found.weights.groupby(found.clusters).sum()
+    assert totals @ found.cov @ totals == pytest.approx(0.03**2)
+
+
+@pytest.mark.parametrize(
+    ("given", "net", "expected"),
+    [
+        ((1.5, -0.5), (0, 1), (0.9, -0.3)),
+        ((1, -1), 0, (0.6, -0.6)),
+        ((0.5, -1.5), (-1, -0.2), (0.3, -0.9)),
+        ((1.5, -0.5), (0.8, 1), (1.0, -0.2)),  # to (1.2, -0.4) at the floor, and then the nearest
+        ((1.5, -0.5), 1, (1.1, -0.1)),
+    ],
+)
+def test_given_weights_scale_down_to_a_gross_cap_as_far_as_the_net_allows(given, net, expected):
+    pair = TABLE.iloc[:, :2]
+    limits = ts.Constraints(min_weight=-2, max_weight=2, max_gross=1.2, net=net)
+    found = weights(ts.Weights(dict(zip(pair, given, strict=True))), pair, constraints=limits)
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_what_scaling_leaves_over_a_cap_is_moved_to_the_nearest_weights():
+    cp = pytest.importorskip("cvxpy")
+    free = weights(ts.InverseVolatility())
+    cap = 0.55 * volatility(free)
+    w = cp.Variable(23)
+    root = np.linalg.cholesky(252 * TABLE.cov()).T
+    limits = [w >= 0, w.sum() >= 0.6, cp.norm(root @ w) <= cap]
+    cp.Problem(cp.Minimize(cp.norm(w - 0.6 * free.to_numpy())), limits).solve(cp.CLARABEL)
+    floored = ts.Constraints(net=(0.6, 1), max_volatility=cap)
+    found = weights(ts.InverseVolatility(), constraints=floored)
+    np.testing.assert_allclose(found, w.value, atol=2e-5)
+
+
 @pytest.mark.parametrize("rule", [ts.HRP(), ts.RiskParity(), ts.InverseVolatility()], ids=str)
 def test_a_rule_in_a_batch_is_the_rule_alone(rule):
     strategy = ts.Strategy(solver=rule)

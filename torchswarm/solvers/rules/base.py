@@ -18,12 +18,16 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import SWARM, Job, Proposal, Relaxation, Solver
 from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
+from torchswarm.solvers.rules.scaling import scaled_to_caps
 
 _LONG_ONLY = Constraints()
 
 
 class Rule(Solver):
     """Weights that miss a limit are replaced by the nearest that meet them all.
+
+    Before that they are scaled down to any cap on volatility or gross exposure, as far as the net
+    exposure may fall, since that keeps the rule's proportions.
 
     Attributes:
         without_weights: the status of a problem for which the rule has none.
@@ -64,7 +68,7 @@ class Rule(Solver):
         weights = self.weights(batch)
         is_weighed = weights.isfinite().all(1)
         status = torch.where(is_weighed, Status.OK, self.without_weights)
-        weights = weights.where(is_weighed[:, None], 0)
+        weights = scaled_to_caps(batch.region, weights.where(is_weighed[:, None], 0))
         outside = (is_weighed & ~meets_limits(batch, weights[:, None])[:, 0]).nonzero()[:, 0]
         if len(outside):
             weights[outside], status[outside] = _within_limits(
