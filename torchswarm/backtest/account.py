@@ -62,13 +62,17 @@ class Legs:
     """What a unit grows to between trades. Decision `d` earns on `edges[d]:edges[d + 1]`.
 
     What is not invested earns the rate. At an asset's first missing return the position turns
-    into cash at its last price, free of cost, and stays cash until the next trade.
+    into cash at its last price, free of cost, and stays cash until the next trade. A trade
+    that comes `lag` rows after its decision leaves in cash what it meant for an asset that has
+    delisted meanwhile.
     """
 
     over_cash: Sequence[Tensor]  # W of [L, N]: each asset's growth less that of cash
     cash: Sequence[Tensor]  # W of [L]
     kept: Tensor  # [W, N]: the growth of what is still held at the end of a leg
     kept_when_deciding: Tensor  # the same `lag` rows earlier
+    delisted: Tensor  # [W, N]: between a decision and its trade
+    delisted_when_deciding: Tensor  # the same, as far as the next decision knows
     starts: Tensor  # [W], counted from the first
     lag: int
     # For fees on shorts, W of [L, N]: what is held as each period opens, times its share of a year.
@@ -101,6 +105,11 @@ class Legs:
         kept = (np.where(gone[at], 0, growth[at]) for at in (ends, (ends - lag).clip(min=0)))
         arrays = growth - cash[:, None], cash, *kept, rows[:-1]
         over_cash, in_cash, at_end, when_deciding, starts = (sent(each, device) for each in arrays)
+        decided = edges[:-1] - lag
+        delisted, known_delisted = (
+            sent(_delisted(history.returns, decided, until), device)
+            for until in (edges[:-1], np.minimum(edges[:-1], edges[1:] - lag))
+        )
         lengths = np.diff(edges).tolist()
         borrowed = None
         if fees:
@@ -109,7 +118,16 @@ class Legs:
             opening = np.where(gone, 0, opening) / history.periods_per_year
             borrowed = sent(opening, device).split(lengths)
         by_leg = over_cash.split(lengths), in_cash.split(lengths)
-        return cls(*by_leg, at_end, when_deciding, starts, lag, borrowed)
+        return cls(*by_leg, at_end, when_deciding, delisted, known_delisted, starts, lag, borrowed)
+
+
+def _delisted(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """[W, N]: the assets that end rows `starts[w]:stops[w]` without a return, or lose all there."""
+    delisted = np.zeros((len(starts), returns.shape[1]), bool)
+    for at in np.flatnonzero(starts < stops):
+        rows = returns[starts[at] : stops[at]]
+        delisted[at] = np.isnan(rows[-1]) | (rows <= -1).any(0)
+    return delisted
 
 
 class Account:
@@ -125,11 +143,12 @@ class Account:
         self._record: list[tuple[Tensor, Tensor, Tensor]] = []
         self.holdings = self.known = legs.kept.new_zeros(portfolios, legs.kept.shape[1])
 
-    def invest(self, target: Tensor, hold: Tensor | None = None) -> None:
+    def _invest(self, target: Tensor, hold: Tensor) -> None:
         """Trade to `target` [S, N], except where `hold` [S, 1], and drift until the next trade."""
-        weights = target if hold is None else torch.where(hold, self.holdings, target)
         legs = self._legs
         leg = len(self._record)
+        weights = target.masked_fill(legs.delisted[leg], 0) if legs.lag else target
+        weights = torch.where(hold, self.holdings, weights)
         value = row_products(weights, legs.over_cash[leg]) + legs.cash[leg]
         self._record.append((value, weights[:, None], self.holdings[:, None]))
         self.holdings = _drifted(weights, legs.kept[leg], value[:, -1:])
@@ -139,11 +158,23 @@ class Account:
         elif seen > 0:
             self.known = _drifted(weights, legs.kept_when_deciding[leg], value[:, seen - 1 : seen])
         else:  # this trade is still to come
-            self.known = target if hold is None else torch.where(hold, self.known, target)
+            ordered = torch.where(hold, self.known, target)
+            self.known = ordered.masked_fill(legs.delisted_when_deciding[leg], 0)
+
+    def trade(self, targets: Tensor, hold: Tensor) -> None:
+        """Make the next D trades [S, D, N], except where `hold` [S, D], which is on the CPU."""
+        if targets.shape[1] == len(self._legs.starts) and not hold.any():
+            self.invest_all(targets)
+            return
+        holds = sent(hold, targets.device)[..., None]
+        for target, held in zip(targets.unbind(1), holds.unbind(1), strict=True):
+            self._invest(target, held)
 
     def invest_all(self, weights: Tensor) -> None:
         """Make all the trades [S, W, N] at once, where none depends on what is held."""
         legs = self._legs
+        if legs.lag:
+            weights = weights.masked_fill(legs.delisted, 0)
         by_leg = map(row_products, weights.transpose(0, 1).contiguous(), legs.over_cash)
         value = torch.cat(list(by_leg), 1) + torch.cat(list(legs.cash))
         drifted = _drifted(weights[:, :-1], legs.kept[:-1], value[:, legs.starts[1:] - 1, None])

@@ -1,24 +1,30 @@
-"""Equal weights on the terms of each setting: its schedule and its costs."""
+"""Equal weights on the terms of each setting: its schedule, its costs and the fallback."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
-from torchswarm.backtest import Costs, Track, metric_table
+from torchswarm.backtest import Account, Costs, Legs, Rates, Track, metric_table
 from torchswarm.results.case import EQUAL_WEIGHT, Case
 from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import TERMS, Setting, Study, point_name
+from torchswarm.runtime.devices import CPU
 
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """Equal weights on `case` at `costs`, which the `point` on a grid's axes sets."""
+    """Equal weights on `case` at `costs`, which the `point` on a grid's axes sets.
+
+    A decision without an eligible asset takes the sweep's `fallback`, as a strategy's does.
+    """
 
     case: Case
     costs: Costs
     point: dict[str, Any]
+    fallback: str
 
     @property
     def name(self) -> str:
@@ -40,8 +46,17 @@ class Baseline:
         """A row for equal weights, and one for each benchmark."""
         return self.case.baselines(metric_table(self._track(self.case), self.case.scored))
 
+    @cached_property
+    def _held(self) -> Tensor:
+        """[1, W, N] after each trade, as a sweep records them for a strategy."""
+        windows = self.case.windows
+        targets = self.case.equal_weights()
+        account = Account(Legs.of(self.case.history, windows.edges, CPU, windows.lag), 1)
+        account.trade(targets, hold=~targets.any(-1) & (self.fallback == "hold"))
+        return account.track(Rates.flat(0)).weights
+
     def _track(self, phase: Case) -> Track:
-        return scored_track(self.case.equal_weights(), phase, [self.costs])
+        return scored_track(self._held, phase, [self.costs])
 
 
 class Baselines:
@@ -54,7 +69,7 @@ class Baselines:
             if terms not in self._by_terms and setting.schedule in study.windows[market]:
                 point = {axis: value for axis, value in setting.point.items() if axis in TERMS}
                 case = study.case(market, setting.schedule)
-                self._by_terms[terms] = Baseline(case, setting.costs, point)
+                self._by_terms[terms] = Baseline(case, setting.costs, point, study.fallback)
         self.all = list(self._by_terms.values())
 
     def of(self, setting: Setting) -> Baseline:

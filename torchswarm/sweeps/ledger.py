@@ -61,12 +61,7 @@ class Ledger:
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
         keep = failed & (self._fallback == "hold")
         weights = sent(decided.weights[..., : len(self._case.assets)], self._device)
-        if weights.shape[1] == len(self.lane.windows) and not keep.any():
-            self.account.invest_all(weights)
-        else:
-            holds = sent(keep, self._device)[..., None].unbind(1)
-            for target, hold in zip(weights.unbind(1), holds, strict=True):
-                self.account.invest(target, hold)
+        self.account.trade(weights, keep)
         self._decided.append(decided._replace(weights=decided.value[..., :0]))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
