@@ -12,13 +12,17 @@ from functools import lru_cache
 
 import numpy as np
 
+from torchswarm.errors import parameter
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
+from torchswarm.runtime.memory import check_fits
 
 _Array = np.ndarray
 
 _LEAST_GAIN = 1e-11  # of the total scatter; a move that gains less could cycle on rounding
 _SURPLUS = 6  # starts begin with up to this many clusters more than are wanted
 _MERGE_CANDIDATES = 3  # always taking the cheapest merge would lead all starts to one optimum
+_MOST_CACHED = 2**20  # starts x points
 
 
 def partitions(
@@ -36,7 +40,7 @@ def partitions(
     squared = np.square(distances, order="C")
     # Unsigned labels spare every lookup a test for negative indices.
     state = np.zeros(points, np.uint64), np.zeros(top), np.zeros(top), np.zeros((top, points))
-    orders = _orders(starts, points)
+    orders = (_cached_orders if starts * points <= _MOST_CACHED else _orders)(starts, points)
     tolerance = _LEAST_GAIN * squared.sum() / points
     _search(
         squared, orders, counts[0], min_size, tolerance, *state, np.zeros((2, top)), best, inertia
@@ -44,10 +48,14 @@ def partitions(
     return best, inertia
 
 
-@lru_cache(maxsize=16)
 def _orders(starts: int, points: int) -> _Array:
     """Shuffles [starts, points], the same for every window so that labels depend on data alone."""
+    subject = f"{starts:,} " + parameter("starts") + f" of K-means on {points:,} assets"
+    check_fits(2 * 8 * starts * points, subject, "ask for fewer", by_machine=True)
     return np.random.default_rng(0).random((starts, points)).argsort()
+
+
+_cached_orders = lru_cache(maxsize=16)(_orders)
 
 
 @lazy_kernel
@@ -57,10 +65,12 @@ def _search(
     scratch: _Array, best: _Array, least: _Array,
 ) -> None:  # fmt: skip
     top = len(sizes)
+    checked = 0
     for start in range(len(orders)):
         count = top - start % (top - fewest + 1)
         _fill(squared, orders[start], count, labels, sizes, pairs, sums)
         while True:
+            checked = check_interrupt(checked)
             _settle(squared, count, tolerance, labels, sizes, pairs, sums, scratch)
             slot = count - fewest
             if slot < least.shape[1]:

@@ -19,7 +19,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from torchswarm.runtime import helpers
+from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.interpreting import Interpreter, TooSlow
 from torchswarm.runtime.startup import collector_paused
 
@@ -60,6 +60,7 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         """Compiled if the cache has it, else as Python if that is quick, else after compiling."""
+        threads.stop_if_cancelled()
         with suppress(_NotCached):  # which `_BeforeCompiling` raises
             return self._compiled(*arguments)
         if self._interpretable and self._module not in _wanted:

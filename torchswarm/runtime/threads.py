@@ -3,14 +3,17 @@
 import ctypes
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 WORTH_SHARING = 2**19  # numbers in one tensor operation
+_WAKE_EVERY = 0.25  # seconds; on Windows, Ctrl-C does not end a wait
+
+Result = TypeVar("Result")
 
 
 class _Counts(NamedTuple):
@@ -76,7 +79,7 @@ def run_split(work: Callable[[int, int], None], count: int, *, grain: int = 1) -
     survive a fork. `grain` is the least number of items worth handing to a thread.
     """
     threads = available()
-    # Short pieces even out unequal problems and let Ctrl-C through.
+    # Short pieces even out unequal problems.
     piece = max(grain, min(count // (16 * threads), 256 * grain))
     if piece < count < threads * piece:  # so few pieces must be of one size
         piece = -(-count // -(-count // piece))
@@ -85,5 +88,35 @@ def run_split(work: Callable[[int, int], None], count: int, *, grain: int = 1) -
         for start in starts:
             work(start, min(start + piece, count))
         return
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(lambda start: work(start, min(start + piece, count)), starts))
+    with cancelling_pool(threads) as pool:
+        for future in [pool.submit(work, start, min(start + piece, count)) for start in starts]:
+            result_of(future)
+
+
+@contextmanager
+def cancelling_pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """Threads whose unfinished work is cancelled when the block is left, as it is on Ctrl-C."""
+    cancelled = threading.Event()
+    own_and_outer = (cancelled, *getattr(_own, "cancelled", ()))
+    pool = ThreadPoolExecutor(
+        threads, initializer=setattr, initargs=(_own, "cancelled", own_and_outer)
+    )
+    try:
+        yield pool
+    finally:
+        cancelled.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def result_of(future: Future[Result]) -> Result:
+    """Wait for it, and stay open to Ctrl-C."""
+    while not future.done():
+        wait([future], _WAKE_EVERY)
+    return future.result()
+
+
+def stop_if_cancelled() -> None:
+    """Raise on a thread of a `cancelling_pool` whose work is no longer wanted."""
+    for cancelled in getattr(_own, "cancelled", ()):
+        if cancelled.is_set():
+            raise CancelledError

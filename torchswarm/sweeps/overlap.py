@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
 from torchswarm.results.case import Case
+from torchswarm.runtime.threads import cancelling_pool
 from torchswarm.sweeps.plan import Stack
 from torchswarm.sweeps.runners import Finished, Needs, Runner, unwrapped
 from torchswarm.sweeps.task import Task
@@ -19,25 +20,21 @@ class OverlappingRunner(Runner):
     holds_warnings = True
 
     def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
-        self._preparing = ThreadPoolExecutor(1)
-        packer = ThreadPoolExecutor(1)
         packing: deque[Future[Any]] = deque()
 
         def collect(leave: int) -> Finished:
             while len(packing) > leave:
                 yield from packing.popleft().result()
 
-        try:
-            for finish in _one_ahead(self._steps(plan, cases, task)):
-                packing.append(packer.submit(task.keep, finish.result()))
-                yield from collect(leave=1)
-            yield from collect(leave=0)
-        except (Exception, KeyboardInterrupt):
-            yield from collect(leave=0)  # what was finished is still stored
-            raise
-        finally:
-            self._preparing.shutdown(cancel_futures=True)
-            packer.shutdown(cancel_futures=True)
+        with cancelling_pool(1) as self._preparing, cancelling_pool(1) as packer:
+            try:
+                for finish in _one_ahead(self._steps(plan, cases, task)):
+                    packing.append(packer.submit(task.keep, finish.result()))
+                    yield from collect(leave=1)
+                yield from collect(leave=0)
+            except (Exception, KeyboardInterrupt):
+                yield from collect(leave=0)  # what was finished is still stored
+                raise
 
     def _call(self, function: Callable[..., Any], *arguments: Any, needs: Needs = Needs.CPU) -> Any:
         def call() -> Any:

@@ -71,7 +71,12 @@ def local_client(gpus: list[str | None]) -> Iterator[Any]:
         for gpu in gpus:
             processes.append(_start(cluster.scheduler_address, gpu, threads))
         _await_workers(client, processes)
-        yield client
+        try:
+            yield client
+        except KeyboardInterrupt:
+            for process in processes:  # a busy worker would first finish its chunk
+                process.kill()
+            raise
 
 
 def _start(scheduler: str, gpu: str | None, threads: int) -> "subprocess.Popen[bytes]":
@@ -83,6 +88,8 @@ def _start(scheduler: str, gpu: str | None, threads: int) -> "subprocess.Popen[b
     variables = {
         "CUDA_VISIBLE_DEVICES": gpu or "",
         "DASK_LOGGING__DISTRIBUTED": "critical",  # a step's error reaches the caller anyway
+        # Python tidies up after a worker that Ctrl-C has ended, and need not say so.
+        "PYTHONWARNINGS": os.environ.get("PYTHONWARNINGS", "ignore:resource_tracker"),
     }
     # In a session of its own, it leaves Ctrl-C to the caller.
     return start_module(command, threads, variables, start_new_session=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchswarm.problem.status import Status
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.tableau import (
     BASIC,
@@ -188,7 +189,9 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
     if curved:
         free = factored = free_warm_variables(P, size, work)
     stationary = False  # whether the free variables are at their own optimum
+    checked = 0
     for _ in range(200 + 50 * variables):
+        checked = check_interrupt(checked)
         mean = dot(work.q, work.x, size)
         variance = dot(work.Px, work.x, size)
         if goal == POSITIVE_MEAN and mean > STARTING_MEAN:
@@ -210,6 +213,7 @@ def _descend(P: Any, size: int, goal: int, work: Work) -> bool:
 
         # Newton's step for the free variables, cut short by the ratio test.
         for place in range(factored, free):
+            checked = check_interrupt(checked)
             extend_factor(work, P, size, place, curved)
         factored = free
         stationary = _direction(work, free, goal, trade_off, mean, variance)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import NO_EXCESS_RETURN, OK, RISKLESS, Arrays, one_of
 from torchswarm.solvers.exact.fused.choices import OUT, SIDES, Choices, choices_of, copy_into, part
@@ -85,7 +86,9 @@ def _search(
     closed = -np.inf  # the best bound of any closed node
     room = len(pool.order) - longest_dive(len(node.weights))
     is_diving = True
+    checked = 0
     while count and totals[NODES] < search.allowance[0] and totals[EFFORT] < search.allowance[1]:
+        checked = check_interrupt(checked)
         bound = _pop(node, pool, count, is_diving or count > room)
         count -= 1
         i = -1

@@ -7,6 +7,7 @@ Sherman-Morrison formula.
 
 from typing import Any
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, kernel
 
 SWEEPS = 10
@@ -38,7 +39,9 @@ def _invert(P: Any, importance: Any, diagonal: Any, inverse: Any) -> bool:
         for k in range(size):
             inverse[i, k] = -P[i, k] if min(importance[i], importance[k]) > 0 else 0.0
         inverse[i, i] += diagonal[i]
+    checked = 0
     for i in range(size):
+        checked = check_interrupt(checked)
         if importance[i] == 0:
             continue
         pivot = -inverse[i, i]
@@ -53,8 +56,10 @@ def _invert(P: Any, importance: Any, diagonal: Any, inverse: Any) -> bool:
 
 @inner
 def _ascend(importance: Any, inverse: Any, diagonal: Any) -> None:
+    checked = 0
     for sweep in range(SWEEPS):
         for i in range(len(diagonal)):
+            checked = check_interrupt(checked)
             if importance[i] > 0:
                 weight = importance[i] * FIRST_WEIGHT * GROWTH**sweep
                 step = (weight / inverse[i, i] - diagonal[i]) / (weight + 1)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import (
     FAILED,
@@ -82,7 +83,9 @@ def _search(
         scratch.P, scratch.q, given.lower, given.upper, given.rows, given.floors, given.caps
     )
 
+    checked = 0
     for _ in range(MOST_SOLVES):
+        checked = check_interrupt(checked)
         scale = _state_lagrangian(given, limits, scratch)
         status = solve(lagrangian, len(x), False, x, scratch.work)[0]
         if status != OK:

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner
 from torchswarm.solvers.exact.fused.active_set import UNBOUNDED, Arrays
 from torchswarm.solvers.exact.fused.choices import (
@@ -44,7 +45,9 @@ def rank_moves(given: Arrays, ratio: bool, choices: Choices, scratch: Scratch) -
     holdings = _invert_holdings(choices, scratch)
     assets = assets_held(choices, sides)
     found = 0
+    checked = 0
     for added in range(-1, SIDES * len(sides)):  # -1 adds nothing
+        checked = check_interrupt(checked)
         j = added // SIDES
         side = added % SIDES
         low = high = price = residual = gained = 0.0
@@ -160,13 +163,16 @@ def _invert_holdings(choices: Choices, scratch: Scratch) -> int:
         if scratch.sides[CURRENT, i] != OUT:
             held[count] = i
             count += 1
+    checked = 0
     for a in range(count):
+        checked = check_interrupt(checked)
         for b in range(a + 1):
             entry = choices.P[held[a], held[b]]
             for k in range(b):
                 entry -= factor[a, k] * factor[b, k]
             factor[a, b] = entry / factor[b, b] if b < a else np.sqrt(max(entry, LEAST_PIVOT))
     for a in range(count):
+        checked = check_interrupt(checked)
         for b in range(count):
             inverse[a, b] = a == b
         solve_factor(factor, inverse[a], count)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.fused.active_set import (
     INFEASIBLE,
@@ -62,7 +63,9 @@ def _search(
 ) -> None:  # fmt: skip
     best = -np.inf
     descents_since_gain = 0
+    checked = 0
     while descents_since_gain <= restarts:
+        checked = check_interrupt(checked)
         # Start from the best choice, shaken by two to four random moves after the first time.
         copy_into(scratch.sides[TRIED], best_sides)
         copy_into(scratch.points[CURRENT], best_point)
@@ -74,6 +77,7 @@ def _search(
 
         # Descend to a local optimum, unless the way leads back to the best choice.
         while merit != best and (restarts or merit <= UNFIT):
+            checked = check_interrupt(checked)
             better = _improve(given, ratio, choices, scratch, merit)
             if better == merit:
                 break
@@ -92,7 +96,9 @@ def _improve(given: Arrays, ratio: bool, choices: Choices, scratch: Scratch, mer
     """Take the first move that beats `merit`, and return the new merit."""
     tried = scratch.sides[TRIED]
     ranked = rank_moves(given, ratio, choices, scratch) if merit > UNFIT else -1
+    checked = 0
     for attempt in range(ranked if ranked >= 0 else 4 * TRIES):
+        checked = check_interrupt(checked)
         copy_into(tried, scratch.sides[CURRENT])
         if ranked < 0:
             _random_move(choices, scratch)

@@ -5,6 +5,7 @@ Variables that lie strictly within their bounds were free there, and most likely
 
 from typing import Any
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner
 from torchswarm.solvers.exact.fused.tableau import FREE, RESTING, Work, extend_factor, pivot
 
@@ -47,7 +48,9 @@ def _is_warm(work: Work, j: int) -> bool:
 def free_warm_variables(P: Any, size: int, work: Work) -> int:
     """All at once, and returns how many. One that adds no curvature would spoil the factor."""
     free = 0
+    checked = 0
     for j in range(size):
+        checked = check_interrupt(checked)
         if _is_warm(work, j):
             work.free[free] = j
             extend_factor(work, P, size, free, True)

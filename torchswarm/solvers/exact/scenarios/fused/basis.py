@@ -6,6 +6,7 @@ block is kept whole. Its entry [p, r] is for the free variable at place p and th
 
 from typing import Any, NamedTuple
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner
 
 SINGULAR = 1e-13
@@ -78,7 +79,9 @@ def invert(basis: Basis) -> bool:
         for p in range(size):
             block[r, p] = basis.rows[r, basis.free[p]]
             inverse[r, p] = r == p
+    checked = 0
     for p in range(size):
+        checked = check_interrupt(checked)
         best = p
         for r in range(p, size):
             best = r if abs(block[r, p]) > abs(block[best, p]) else best

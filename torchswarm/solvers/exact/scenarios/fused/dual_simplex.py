@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from torchswarm.problem.status import Status
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, lazy_kernel
 from torchswarm.solvers.exact.scenarios.fused.basis import (
     Basis,
@@ -62,9 +63,11 @@ def optimise(lp: Programme, basis: Basis, confirms: bool) -> int:
     size_of_shift = FIRST_SHIFT
     is_shifted = False
     stalled = 0
+    checked = 0
     for _ in range(50 + (len(lp.b) + len(lp.cost)) // 10):
         _refresh(lp, basis)
         for steps in range(STEPS_BETWEEN_INVERSIONS):
+            checked = check_interrupt(checked)
             row, place, violation = _most_violated(lp, basis)
             if violation == 0 and is_shifted:  # go on with the true costs
                 _clear(shift)

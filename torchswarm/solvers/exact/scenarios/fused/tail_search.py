@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.exact.scenarios.fused.basis import Basis, Programme
 from torchswarm.solvers.exact.scenarios.fused.dual_simplex import LEVEL, OK, optimise
@@ -35,7 +36,9 @@ def search(lp: Programme, basis: Basis, state: Search, descents: int) -> None:
     _copy(state.keys, state.losses)
     least = current = _quantile(state)
     depth = state.keys[state.worst[-1]] - _mean(state.keys)
+    checked = 0
     for descent in range(descents):
+        checked = check_interrupt(checked)
         noise = NOISE * _uniform(state) * depth * (descent > 0)
         for t in range(len(state.keys)):
             state.keys[t] = state.losses[t] + noise * (_uniform(state) + _uniform(state) - 1)

@@ -10,6 +10,7 @@ from numba import float32
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.objectives.tails import BANDWIDTH
 from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.swarm.ascent import LEAST_ALLOWED, MOMENTUM
 from torchswarm.solvers.swarm.engines.fused import block, measures
@@ -98,7 +99,9 @@ def _climb(
     heading = scratch.lanes[HEADING]
     gradient = scratch.lanes[GRADIENT]
     trial = scratch.lanes[TRIAL]
+    checked = 0
     for length in climb.lengths:
+        checked = check_interrupt(checked)
         _project(position, bounds[0], bounds[1], climb.in_box)
         total = block.total(position, size)
         to_weights = 1.0 / total if climb.in_box else splat(1.0)

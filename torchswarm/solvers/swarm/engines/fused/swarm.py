@@ -7,6 +7,7 @@ from numba import float32, uint32
 
 from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.objectives.quadratic import VARIANCE_FLOOR
+from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inlined, inner, kernel
 from torchswarm.solvers.swarm.engines.fused import block, measures
 from torchswarm.solvers.swarm.engines.fused.lanes import (
@@ -29,6 +30,7 @@ from torchswarm.solvers.swarm.stretching import GATHERED
 
 BOX, BOUNDS, HOLDINGS = range(3)
 LOWEST = float32(-np.inf)
+_BLOCKS_A_CHECK = 8  # for Ctrl-C; one step of a large swarm can take seconds
 
 
 class Rules(NamedTuple):
@@ -175,6 +177,7 @@ def _run_swarm(
     idle = stalled = 0
     parameters = rules.parameters
 
+    checked = 0
     for step in range(len(schedule)):
         key = step_key(keys, step + 1, words)
         improved = False
@@ -182,6 +185,8 @@ def _run_swarm(
         leading = 0
         # Score each block, and update the true best and the personal bests' ranks.
         for b in range(len(x)):
+            if b % _BLOCKS_A_CHECK == 0:
+                checked = check_interrupt(checked)
             score = _score(m, x[b], given, scenarios, rules, scratch)
             w = scratch.lanes[0] if rules.limits == HOLDINGS else x[b]
             real = lane_numbers() < rules.particles - b * LANES
