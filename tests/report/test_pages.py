@@ -105,3 +105,13 @@ def test_showing_a_huge_run_reads_none_of_it(stored, monkeypatch):
     monkeypatch.setattr("torchswarm.report.pages._MOST_CARD_RUNS", 9)
     monkeypatch.delattr("torchswarm.sweeps.storage.tables.StoredPart.read")
     assert "Call .compare()" in stored._repr_html_()
+
+
+@pytest.mark.parametrize("proven", [True, False])
+def test_convergence_is_left_out_when_every_decision_is_proven(proven, tmp_path, monkeypatch):
+    monkeypatch.setattr("torchswarm.report.pages.picture", lambda draw, caption: caption)
+    sortino = ts.Strategy(objective="sortino", constraints=ts.Constraints(max_weight=0.4))
+    result = ts.sweep(returns(), sortino if proven else QUICK, schedule=SCHEDULE)
+    assert result.decisions("market", "strategy")["gap"].max() > 1e-8  # the proof's own margin
+    page = result.report(tmp_path / "report.html").read_text()
+    assert ("are proven optimal" in page, "Convergence at each" in page) == (proven, not proven)

@@ -37,7 +37,7 @@ from torchswarm.results.sweep import SweepResult
 
 # A relative distance below this is rounding.
 _FLOOR = 1e-12
-EXACT_GAP = 1e-8  # the exact solver's own stopping rule leaves less than this
+EXACT_GAP = 1e-6  # proofs stop at a margin of 1e-8, and rounding can make that several times more
 
 
 def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable, axes: Any) -> Figure:

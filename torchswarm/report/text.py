@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 MISSING = "-"
+_ROUNDING = 1e-12
 _PERCENT = ".1%"
 _FINE_PERCENT = ".2%"
 _RATIO = ".2f"
@@ -42,12 +43,18 @@ METRICS = {
 
 
 def figure(value: Any, style: str) -> str:
-    """A number in a format such as ".1%". What rounds to zero has no minus sign."""
+    """A number in a format such as ".1%". What rounds to zero has no minus sign.
+
+    A format that starts with "+" is for numbers whose sign matters, such as an interval's ends,
+    so there it keeps it.
+    """
     if not isinstance(value, int | float) or math.isnan(value):
         return MISSING
     if math.isinf(value):
         return str(value)
-    return format(value, f"+z{style[1:]}" if style.startswith("+") else f"z{style}")
+    if style.startswith("+") and not -_ROUNDING < value < 0:
+        return format(value + 0.0, style)
+    return format(value, "z" + style.removeprefix("+"))
 
 
 def span(low: float, high: float, style: str) -> str:
