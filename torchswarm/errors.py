@@ -13,7 +13,7 @@ from contextvars import ContextVar
 from datetime import date
 from typing import Any, NamedTuple, Self
 
-from torchswarm.text import abridged
+from torchswarm.text import abridged, plain
 
 _held_back: ContextVar[list[str] | None] = ContextVar("held_back", default=None)
 
@@ -77,9 +77,24 @@ def python_only(text: str) -> Message:
     return Message(Mention(None, None, text))
 
 
+def _printable(text: str) -> str:
+    """`plain`, but a message keeps its marks."""
+    if not isinstance(text, Message):
+        return plain(text)
+    return Message(
+        *(
+            Mention(each.name, each.value and plain(each.value), plain(each.text))
+            if isinstance(each, Mention)
+            else plain(each)
+            for each in text.pieces
+        )
+    )
+
+
 class _AboutInput(Exception):
     def __init__(self, *args: object, parameter: str | None = None) -> None:
-        super().__init__(*args)
+        # Messages quote labels and file names, which come from anywhere.
+        super().__init__(*(_printable(each) if isinstance(each, str) else each for each in args))
         mentions = (each.name for each in self.message.pieces if isinstance(each, Mention))
         self.parameter = parameter or next(filter(None, mentions), None)
 

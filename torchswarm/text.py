@@ -5,14 +5,14 @@ from collections.abc import Iterable
 from dataclasses import MISSING, Field, fields
 from typing import Any
 
-# Control characters, lone surrogates and marks that reverse the text after them.
-_UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+# Control characters, line separators, lone surrogates and marks that reverse the text after them.
+UNSHOWABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 _MOST_ITEMS = 6
 
 
 def plain(label: Any) -> str:
     """A user's label on one line, with nothing that a terminal or an XML parser acts on."""
-    return _UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], str(label))
+    return UNSHOWABLE.sub(lambda found: ascii(found[0])[1:-1], str(label))
 
 
 def some(items: Iterable[Any], limit: int = 5) -> str:

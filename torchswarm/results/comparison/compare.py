@@ -239,6 +239,7 @@ class Comparison:
             if names := list(self.result.settings):
                 shown = self.ranking(market).head(TOP)[[*names, self.metric, "equal"]]
                 shown = shown.round({self.metric: 3, "equal": 3})
+                shown[names] = shown[names].apply(_printable)
                 lines += ["", shown.to_string(index=False, na_rep="-")]
         if not self.result.settings.shape[1]:
             lines += [""] * (len(lines) > 1) + [self._printed_table()]
@@ -262,6 +263,9 @@ class Comparison:
         key = (
             f"\nmedian: {self.metric} over seeds. difference: Sharpe ratio less that of equal "
             f"weights.\nlow, high: its {100 * self.level:g}% interval."
+        )
+        shown.index = _index(
+            [tuple(map(plain, key)) for key in shown.index], ["market", "strategy"]
         )
         return shown.to_string(na_rep="-", max_rows=_MOST_PRINTED) + key + note
 
@@ -314,6 +318,12 @@ def check_contest(metric: Any, trials: Any, strategies: int) -> int:
     if trials is None:
         return strategies
     return count(parameter("trials") + " (this sweep's strategies included)", trials, strategies)
+
+
+def _printable(values: pd.Series) -> pd.Series:
+    """An axis's values, with any text made safe for a terminal."""
+    safe = [plain(each) if isinstance(each, str) else each for each in values]
+    return pd.Series(safe, values.index, values.dtype)
 
 
 def _index(keys: list[Any], names: list[str]) -> pd.MultiIndex:
