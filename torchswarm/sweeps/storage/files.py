@@ -1,6 +1,11 @@
-"""Parquet files that carry their own checksum."""
+"""The files of a stored run: reaching them, and Parquet that carries its own checksum."""
 
+import errno
 import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import pyarrow as pa
@@ -8,6 +13,56 @@ import pyarrow.parquet as pq
 
 from torchswarm.errors import InputError
 from torchswarm.runtime.files import write_whole
+
+_DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn a refusal to read `path`, or something in it, into an `InputError`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _DENIED:
+            raise
+        raise InputError(
+            f"can't read {error.filename or path} ({error.strerror}); give this user read access "
+            "to it and to its folders"
+        ) from error
+
+
+@contextmanager
+def changing(folder: Path) -> Iterator[None]:
+    """Likewise for a refusal to add or remove files in `folder`."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _DENIED:
+            raise
+        raise unwritable(folder, error.strerror) from error
+
+
+def unwritable(path: Path | str, cause: str | None) -> InputError:
+    return InputError(
+        f"can't write to {path} ({cause}); make it writable, or choose another folder. Any "
+        "finished work is kept",
+        parameter="out",
+    )
+
+
+def files_in(folder: Path, pattern: str) -> list[Path]:
+    """Sorted. `Path.glob` takes an unreadable folder for an empty one, whose parts look lost."""
+    with reading(folder):
+        try:
+            names = os.listdir(folder)
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+    return [folder / name for name in sorted(names) if fnmatchcase(name, pattern)]
+
+
+def remove(path: Path) -> None:
+    with changing(path.parent):
+        path.unlink()
 
 
 def as_parquet(table: pa.Table) -> bytes:
@@ -19,9 +74,11 @@ def as_parquet(table: pa.Table) -> bytes:
 
 def write_parquet(folder: Path, stem: str, content: bytes) -> Path:
     """Write `folder/stem.<checksum>.parquet`."""
-    folder.mkdir(exist_ok=True)
+    with changing(folder.parent):
+        folder.mkdir(exist_ok=True)
     path = folder / f"{stem}.{_checksum(content)}.parquet"
-    write_whole(path, content)
+    with changing(folder):
+        write_whole(path, content)
     return path
 
 
@@ -38,7 +95,8 @@ def is_intact(path: Path) -> bool:
 
 def _intact_content(path: Path) -> bytes | None:
     try:
-        content = path.read_bytes()
+        with reading(path):
+            content = path.read_bytes()
     except FileNotFoundError:
         return None
     return content if path.name.endswith(f".{_checksum(content)}.parquet") else None

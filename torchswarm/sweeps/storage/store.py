@@ -2,6 +2,7 @@
 
 import errno
 import json
+import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -27,8 +28,13 @@ from torchswarm.sweeps.storage import manifest as manifests
 from torchswarm.sweeps.storage.earlier_runs import rebuilt_linkage
 from torchswarm.sweeps.storage.files import (
     as_parquet,
+    changing,
+    files_in,
     is_intact,
     read_table,
+    reading,
+    remove,
+    unwritable,
     write_parquet,
 )
 from torchswarm.sweeps.storage.tables import (
@@ -38,7 +44,7 @@ from torchswarm.sweeps.storage.tables import (
     market_table,
     settings_table,
 )
-from torchswarm.text import some
+from torchswarm.text import plain, some
 
 _LOCK = ".lock"
 _PART = re.compile(r"m(\d+)-s(\d+)(?:x(\d+))?-seed\d+x(\d+)(?=\.[0-9a-f]{16}\.parquet$)")
@@ -57,7 +63,8 @@ class _Name(NamedTuple):
 
 def read_run(folder: Path) -> tuple[Study, Parts, int]:
     """The study, its parts and how many backtests they hold, from the manifest and names alone."""
-    study = _study_of(manifests.read_manifest(folder), folder)
+    with reading(folder):
+        study = _study_of(manifests.read_manifest(folder), folder)
     return study, *_stored_parts(folder, study)
 
 
@@ -106,7 +113,8 @@ class Store:
             return
         self._save_manifest()
         whole = self._whole
-        write_whole(self._folder / _SETTINGS, as_parquet(settings_table(whole)))
+        with changing(self._folder):
+            write_whole(self._folder / _SETTINGS, as_parquet(settings_table(whole)))
         for market, parts in _stored_parts(self._folder, whole)[0].items():
             for part in parts:
                 metrics, start = part.summary
@@ -118,12 +126,21 @@ class Store:
 
     def _save_manifest(self) -> None:
         if self._manifest is not self._saved and self._manifest != self._saved:
+            self._require_writable()
             # Indenting takes Python's slow encoder, and a grid's manifest can be large.
             indent = None if self._study.axes else 1
             text = json.dumps(self._manifest, indent=indent, allow_nan=False)
-            write_whole(self._folder / manifests.NAME, text.encode())
+            with changing(self._folder):
+                write_whole(self._folder / manifests.NAME, text.encode())
             self._save_markets()
         self._saved = self._manifest
+
+    def _require_writable(self) -> None:
+        """A manifest that promised results which can't be added would leave the run unfinished."""
+        for table in TABLES:
+            path = self._folder / table
+            if path.exists() and not os.access(path, os.W_OK | os.X_OK):
+                raise unwritable(path, "it is read-only")
 
     def _require_same(self, saved: dict[str, Any], bases: Mapping[str, Any]) -> None:
         was, now = (each["settings"].get("axes") for each in (saved, self._manifest))
@@ -163,30 +180,31 @@ class Store:
 
     def _discard_unfinished(self) -> None:
         for table in ("", "markets", costs.FOLDER, *TABLES):
-            for path in (self._folder / table).glob(f".*{PARTIAL}"):
-                path.unlink()
+            for path in files_in(self._folder / table, f".*{PARTIAL}"):
+                remove(path)
         for files in _listing(self._folder).values():
             while [path.parent.name for path in files[-2:]] == ["summary"] * 2:
-                files.pop().unlink()  # it was being scored again, and either version will do
+                remove(files.pop())  # it was being scored again, and either version will do
             if not (_one_of_each(files) and all(map(is_intact, files))):
                 for path in reversed(files):
-                    path.unlink()
+                    remove(path)
 
     def _save_markets(self) -> None:
         """And the tables of costs: what is needed to score the results again."""
         study = self._study
-        costs.save_tables(self._folder, [study.costs, *(each.costs for each in study.settings)])
+        with changing(self._folder / costs.FOLDER):
+            costs.save_tables(self._folder, [study.costs, *(each.costs for each in study.settings)])
         for at, case in enumerate(self._study.cases):
             for path in _market_files(self._folder, at):
                 if not is_intact(path):
-                    path.unlink()
+                    remove(path)
             if not _market_files(self._folder, at):
                 write_parquet(self._folder / "markets", f"m{at}", as_parquet(market_table(case)))
 
 
 @contextmanager
 def writing(folder: Path, study: Study, engine: str, bases: Mapping[str, Any]) -> Iterator[Store]:
-    with concerning("out"):
+    with concerning("out"), reading(folder):
         _require_own(folder)
     lock = FileLock(folder / _LOCK, timeout=0)
     try:
@@ -198,10 +216,9 @@ def writing(folder: Path, study: Study, engine: str, bases: Mapping[str, Any]) -
             parameter="out",
         ) from None
     except OSError as error:
-        raise InputError(
-            f"can't write to {folder} ({error.strerror}); choose another", parameter="out"
-        ) from error
-    kept = f"Finished work is kept in {folder}, and the same call resumes it"
+        at_fault = folder / _LOCK if os.path.exists(folder / _LOCK) else folder
+        raise unwritable(at_fault, error.strerror) from error
+    kept = f"Finished work is kept in {plain(folder)}, and the same call resumes it"
     try:
         with concerning("out"):
             store = Store(folder, study, engine, bases)
@@ -254,7 +271,7 @@ def _listing(folder: Path) -> dict[_Name, list[Path]]:
     """Each part's files, in the order of `TABLES`."""
     found = defaultdict(list)
     for table in TABLES:
-        for path in sorted((folder / table).glob("*.parquet")):
+        for path in files_in(folder / table, "*.parquet"):
             if match := _PART.match(path.name):
                 market, first, settings, seeds = (int(text or 1) for text in match.groups())
                 found[_Name(market, first, settings, seeds, match[0])].append(path)
@@ -266,7 +283,7 @@ def _one_of_each(files: list[Path]) -> bool:
 
 
 def _market_files(folder: Path, market: int) -> list[Path]:
-    return list((folder / "markets").glob(f"m{market}.{'[0-9a-f]' * 16}.parquet"))
+    return files_in(folder / "markets", f"m{market}.{'[0-9a-f]' * 16}.parquet")
 
 
 def _read_market(folder: Path, market: int) -> pd.DataFrame:

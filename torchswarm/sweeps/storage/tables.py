@@ -14,7 +14,14 @@ import pyarrow as pa
 from torchswarm.results.case import Case
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.study import Study
-from torchswarm.sweeps.storage.files import as_parquet, read_table, write_parquet
+from torchswarm.sweeps.storage.files import (
+    as_parquet,
+    files_in,
+    read_table,
+    reading,
+    remove,
+    write_parquet,
+)
 
 # In the order of writing: a part exists once its summary does.
 TABLES = {
@@ -80,12 +87,13 @@ class StoredPart:
         about = old.schema.metadata | {_START: str(summary.start)}
         path = self.files["summary"]
         write_parquet(path.parent, _stem_of(path), as_parquet(pa.table(columns, metadata=about)))
-        path.unlink()
+        remove(path)
 
     def _summary_table(self, columns: list[str] | None = None) -> pa.Table:
         path = self.files["summary"]
-        if not path.exists():  # widening a grid can score it again, under another checksum
-            path = next(path.parent.glob(f"{_stem_of(path)}.*.parquet"), path)
+        with reading(path):
+            if not path.exists():  # widening a grid can score it again, under another checksum
+                path = next(iter(files_in(path.parent, f"{_stem_of(path)}.*.parquet")), path)
         return read_table(path, columns)
 
 
