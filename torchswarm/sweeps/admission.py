@@ -3,8 +3,9 @@
 A plain sweep refuses a strategy that can't. A grid notes the reason and goes on.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,7 +34,11 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import check_solvable
 from torchswarm.strategy import Strategy
+from torchswarm.sweeps import sizes
 from torchswarm.sweeps.grid import Grid
+
+# A setting's name, point, strategy and other terms.
+_Chosen = tuple[Hashable, dict[str, Any], Any, dict[str, Any]]
 
 
 class Kind(NamedTuple):
@@ -64,26 +69,31 @@ def key_of(choice: Any) -> Hashable:
 
 
 def new_study(
-    markets: Any, strategies: Any, seeds: np.ndarray, schedule: Any, costs: Costs, fallback: str
+    markets: Any,
+    strategies: Any,
+    seeds: np.ndarray,
+    schedule: Any,
+    costs: Costs,
+    fallback: str,
+    *,
+    engine: str = "auto",
+    stored: bool = True,
 ) -> tuple[Study, list[Strategy | InputError]]:
-    """The study, and the strategy of each of its settings."""
+    """The study, and the strategy of each of its settings.
+
+    Results that are not `stored` must fit in memory. How large they are depends on the `engine`.
+    """
     with concerning("strategies"):
         chosen = _chosen(strategies)
     check_schedule(schedule)
-    axes = tuple(strategies.axes) if isinstance(strategies, Grid) else ()
-    described: dict[int, Any] = {}
-    schedules: dict[Hashable, Schedule] = {}
-    settings = []
-    for name, point, strategy, terms in chosen:
-        if isinstance(strategy, Strategy) and id(strategy) not in described:
-            described[id(strategy)] = describe(strategy)
-        changes = tuple(item for item in terms.items() if item[0] not in COSTS)
-        if changes not in schedules:
-            schedules[changes] = _changed(schedule, dict(changes))
-        own = replace(costs, **{COSTS[axis]: terms[axis] for axis in COSTS if axis in terms})
-        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], own, point))
     with concerning("markets"):
         named = _named(markets, "market")
+    sizes.check_counts(list(named.values()), len(chosen), len(seeds))
+    if not stored:
+        size_of = _sizer(list(named.values()), chosen, schedule, costs, len(seeds), engine)
+        sizes.check_sample_fits(len(named), len(chosen), size_of)
+    settings = _settings(chosen, schedule, costs)
+    with concerning("markets"):
         data = []
         windows = []
         for at, (name, given) in enumerate(named.items()):
@@ -92,6 +102,7 @@ def new_study(
                 windows.append(_windows(data[-1], at, settings))
             except InputError as error:
                 raise _placed(error, name, len(named)) from error.__cause__
+    axes = tuple(strategies.axes) if isinstance(strategies, Grid) else ()
     study = Study(list(named), data.copy, windows, settings, axes, seeds, schedule, costs, fallback)
     return study, [strategy for _, _, strategy, _ in chosen]
 
@@ -194,8 +205,52 @@ class _Kinds:
         return self._samples[key]
 
 
-def _chosen(strategies: Any) -> list[tuple[Hashable, dict[str, Any], Any, dict[str, Any]]]:
-    """Each setting's name, point, strategy and other terms."""
+def _sizer(
+    markets: list[Any],
+    chosen: list[_Chosen],
+    schedule: Schedule,
+    costs: Costs,
+    seeds: int,
+    engine: str,
+) -> Callable[[int, int], int]:
+    """A function of the positions of a market and a setting: their results' bytes, if they run."""
+    data_of = cache(lambda market: market_data(markets[market]))
+
+    def size_of(market: int, setting: int) -> int:
+        _, _, strategy, terms = chosen[setting]
+        if isinstance(strategy, InputError):
+            return 0
+        try:
+            data = data_of(market)
+            case = Case(
+                "", data, lay_out(data, _schedule_under(terms, schedule)), benchmarked=False
+            )
+            kinds = _Kinds(Job(CPU, engine), foresee=True)
+            kind = kinds.of(strategy, _costs_under(terms, costs), case)
+        except InputError:
+            return 0
+        return sizes.result_bytes(case, seeds, seeded=kind.seeded)
+
+    return size_of
+
+
+def _settings(chosen: list[_Chosen], schedule: Schedule, costs: Costs) -> list[Setting]:
+    """Those with the same strategy or schedule share its description or its object."""
+    described: dict[int, Any] = {}
+    schedules: dict[Hashable, Schedule] = {}
+    settings = []
+    for name, point, strategy, terms in chosen:
+        if isinstance(strategy, Strategy) and id(strategy) not in described:
+            described[id(strategy)] = describe(strategy)
+        changes = tuple(item for item in terms.items() if item[0] not in COSTS)
+        if changes not in schedules:
+            schedules[changes] = _schedule_under(terms, schedule)
+        own = _costs_under(terms, costs)
+        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], own, point))
+    return settings
+
+
+def _chosen(strategies: Any) -> list[_Chosen]:
     if isinstance(strategies, Grid):
         return [(cell.name, *cell) for cell in strategies._cells]
     named = _named(strategies, "strategy")
@@ -216,7 +271,12 @@ def _named(given: Any, kind: str) -> dict[Hashable, Any]:
     return items
 
 
-def _changed(schedule: Schedule, changes: dict[str, Any]) -> Schedule:
+def _costs_under(terms: dict[str, Any], costs: Costs) -> Costs:
+    return replace(costs, **{COSTS[axis]: terms[axis] for axis in COSTS if axis in terms})
+
+
+def _schedule_under(terms: dict[str, Any], schedule: Schedule) -> Schedule:
+    changes = {axis: value for axis, value in terms.items() if axis not in COSTS}
     known = [field.name for field in fields(schedule)] if schedule else []
     for axis in changes:
         if axis not in known:
