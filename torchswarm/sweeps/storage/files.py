@@ -3,8 +3,8 @@
 import errno
 import hashlib
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -17,29 +17,29 @@ from torchswarm.runtime.files import write_whole
 _DENIED = (errno.EACCES, errno.EPERM, errno.EROFS)
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
+def reading(path: Path) -> AbstractContextManager[None]:
     """Turn a refusal to read `path`, or something in it, into an `InputError`."""
-    try:
-        yield
-    except OSError as error:
-        if error.errno not in _DENIED:
-            raise
-        raise InputError(
+    return _if_denied(
+        lambda error: InputError(
             f"can't read {error.filename or path} ({error.strerror}); give this user read access "
             "to it and to its folders"
-        ) from error
+        )
+    )
+
+
+def changing(folder: Path) -> AbstractContextManager[None]:
+    """Likewise for a refusal to add or remove files in `folder`."""
+    return _if_denied(lambda error: unwritable(folder, error.strerror))
 
 
 @contextmanager
-def changing(folder: Path) -> Iterator[None]:
-    """Likewise for a refusal to add or remove files in `folder`."""
+def _if_denied(explained: Callable[[OSError], InputError]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         if error.errno not in _DENIED:
             raise
-        raise unwritable(folder, error.strerror) from error
+        raise explained(error) from error
 
 
 def unwritable(path: Path | str, cause: str | None) -> InputError:
