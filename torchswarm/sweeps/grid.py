@@ -2,6 +2,7 @@
 
 import difflib
 import math
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, fields, is_dataclass, replace
 from itertools import islice, product
@@ -19,7 +20,7 @@ from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.objectives.tails import CVaR
-from torchswarm.results.description import describe, digest
+from torchswarm.results.description import describe, has_digest, is_checked, short_digest
 from torchswarm.results.study import COSTS, TERMS, point_name
 from torchswarm.solvers.exact.solver import Exact
 from torchswarm.solvers.rules.hrp import HRP
@@ -152,7 +153,7 @@ def check_size(settings: int) -> None:
 
 def labelled(axis: str, values: Sequence[Any]) -> list[Any]:
     """Each value as the summary shows it: itself if it is plain, and otherwise as short text."""
-    labels = [_label(value) for value in values]
+    labels = _told_apart([_label(value) for value in values], values)
     seen = set()
     for label in labels:
         if (text := point_name({axis: label})) in seen:
@@ -170,7 +171,24 @@ def _label(value: Any) -> Hashable:
     ):
         return text
     kind = getattr(value, "__name__", type(value).__name__).strip("<>")
-    return f"{kind} {digest(describe(value))[:6]}"
+    return f"{kind} {short_digest(describe(value))}"
+
+
+def _told_apart(labels: list[Hashable], values: Sequence[Any]) -> list[Hashable]:
+    """Functions of one name also get their digests, and a number if those can't tell."""
+    counts = Counter(labels)
+    objects = defaultdict(list)
+    told = []
+    for label, value in zip(labels, values, strict=True):
+        if counts[label] > 1 and has_digest(described := describe(value)):
+            mark = short_digest(described)
+            label = label if mark in str(label) else f"{label} {mark}"
+            if not is_checked(described):
+                objects[label].append(id(value))
+                number = objects[label].index(id(value)) + 1
+                label = f"{label} #{number}" if number > 1 else label
+        told.append(label)
+    return told
 
 
 def _listed(axis: str, given: Any) -> list[Any]:

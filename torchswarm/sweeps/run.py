@@ -13,6 +13,7 @@ from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, option, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
+from torchswarm.results.description import digested_once
 from torchswarm.results.parts import Parts
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Setting
@@ -95,14 +96,16 @@ def sweep(
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
     costs = Costs.read(cost_bps, borrow_bps)
-    study, chosen = new_study(
-        markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
-    )
+    with digested_once():
+        study, chosen = new_study(
+            markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
+        )
     folder = None if out is None else _as_folder("out", out)
     if folder is not None:
         from torchswarm.sweeps.storage.earlier_runs import continued  # PyArrow is slow to import
+        from torchswarm.sweeps.storage.own_code import with_stored_labels
 
-        study = continued(folder, study)
+        study = with_stored_labels(folder, continued(folder, study))
     backtests = admitted(study, chosen, engine)
     decisions = len(study.seeds) * sum(len(each.case.windows) for each in backtests)
     if folder is None:
@@ -115,10 +118,14 @@ def sweep(
     store = None
     with ExitStack() as opened:
         if folder is not None:
+            from torchswarm.sweeps.storage.own_code import unchecked
             from torchswarm.sweeps.storage.store import writing
 
             bases = strategies._bases if isinstance(strategies, Grid) else {}
+            doubts = unchecked(folder, study)  # before this call's own settings are in the folder
             store = opened.enter_context(writing(folder, study, engine, bases))
+            for doubt in doubts:
+                warn(doubt)
         parts: Parts = store.parts if store else defaultdict(list)
         missing = _missing(backtests, Reader(study, parts))
         left = sum(len(own) * len(each.case.windows) for each, own in missing.items())

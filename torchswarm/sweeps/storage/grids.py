@@ -71,6 +71,11 @@ def widened(grid: dict[str, Any], study: Study, bases: Mapping[str, Any]) -> dic
     }
 
 
+def points(grid: dict[str, Any], axes: tuple[str, ...]) -> list[tuple[dict[str, Any], Any]]:
+    """Each setting's point, with the description of its strategy if it has one."""
+    return [(_point(entry, axes), _strategy(entry, grid)) for entry in grid["settings"]]
+
+
 def stored_settings(
     grid: dict[str, Any], axes: tuple[str, ...], markets: int, folder: Path
 ) -> tuple[list[Setting], list[dict[Schedule, Windows]]]:
@@ -84,7 +89,7 @@ def stored_settings(
     settings = [
         Setting(
             name=_name(entry, axes),
-            strategy=None if entry["strategy"] is None else grid["strategies"][entry["strategy"]],
+            strategy=_strategy(entry, grid),
             schedule=schedules[entry["schedule"]],
             costs=decode_costs(entry, folder),
             point=_point(entry, axes),
@@ -93,6 +98,10 @@ def stored_settings(
         for entry in grid["settings"]
     ]
     return settings, windows
+
+
+def _strategy(entry: dict[str, Any], grid: dict[str, Any]) -> Any:
+    return None if entry["strategy"] is None else grid["strategies"][entry["strategy"]]
 
 
 def _point(entry: dict[str, Any], axes: tuple[str, ...]) -> dict[str, Any]:

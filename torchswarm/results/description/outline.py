@@ -1,0 +1,103 @@
+"""Plain values, containers and records as JSON. Stored runs hold these forms, so they stay."""
+
+import hashlib
+import inspect
+import json
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields, is_dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchswarm.by_asset import ByAsset
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.results.labels import encode_label
+from torchswarm.solvers.base import Solver
+from torchswarm.text import changed_fields, is_same
+
+CYCLE = "..."
+
+
+class Described(dict[str, Any]):
+    """Settings by name, which also knows those that are `at_default`.
+
+    A run that was stored before a setting existed does not name it, and ran as its default does.
+    """
+
+    at_default: Collection[str] = ()
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], at_default: Collection[str]) -> Self:
+        described = cls(settings)
+        described.at_default = at_default
+        return described
+
+
+def is_scalar(value: Any) -> bool:
+    return value is None or isinstance(value, str | int | float | np.generic)
+
+
+def outline(value: Any, inner: Callable[[Any], Any]) -> Any:
+    """`value` as JSON, with each of its parts as `inner` gives it."""
+    if is_scalar(value):
+        return encode_label(value)
+    if isinstance(value, ByAsset):
+        return {"type": "ByAsset", "sha256": value.digest}
+    if isinstance(value, Mapping | pd.Series | pd.DataFrame):
+        return {_key(key): inner(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [inner(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(inner, value), key=json.dumps)
+    if isinstance(value, np.ndarray | torch.Tensor | pd.Index):
+        return {"array": list(value.shape), "sha256": digest(inner(value.tolist()))}
+    if inspect.ismodule(value) or inspect.isclass(value) or inspect.isbuiltin(value):
+        return value.__name__
+    state = _state(value) | traits(value)
+    if callable(value):
+        state["code"] = getattr(type(value), "forward", type(value).__call__)
+    return Described.of({"type": type(value).__name__} | inner(state), at_default(value))
+
+
+def parameters(value: Any) -> dict[str, Any] | None:
+    """The fields of a dataclass, or the parameters of an estimator."""
+    if is_dataclass(value):
+        return {field.name: getattr(value, field.name, None) for field in fields(value)}
+    return value.get_params(deep=False) if hasattr(value, "get_params") else None
+
+
+def traits(value: Any) -> dict[str, bool]:
+    """What a report must know of an objective or a solver, when it has only the description."""
+    if isinstance(value, Objective) and not value.maximises:
+        return {"maximises": False}
+    return {"is_rule": True} if isinstance(value, Solver) and not value.optimises else {}
+
+
+def at_default(value: Any) -> set[str]:
+    """Those of the `parameters` that are at their defaults."""
+    if is_dataclass(value):
+        return {field.name for field in fields(value)} - set(changed_fields(value))
+    if not hasattr(value, "get_params"):
+        return set()
+    given = value.get_params(deep=False)
+    declared = inspect.signature(type(value)).parameters.items()
+    return {name for name, each in declared if is_same(given.get(name), each.default)}
+
+
+def digest(description: Any) -> str:
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+
+
+def _state(value: Any) -> dict[str, Any]:
+    if (state := parameters(value)) is not None:
+        return state
+    if hasattr(value, "__dict__") and (callable(value) or type(value).__repr__ is object.__repr__):
+        return dict(vars(value))
+    return {"text": re.sub(r" at 0x\w+", "", repr(value))}
+
+
+def _key(key: Any) -> str:
+    return key if isinstance(key, str) else json.dumps(encode_label(key))
