@@ -155,7 +155,7 @@ def held_back(wanted: bool) -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Issue an `InputWarning` that points at the caller's line and not at ours."""
     if (said := _held_back.get()) is not None:
-        said.append(str(message))
+        said.append(message)
         return
     frame = sys._getframe()
     level = 1

@@ -12,7 +12,8 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import SCHEDULE, returns
-from torchswarm.cli.output import from_cell, print_csv
+from torchswarm.cli.output import print_csv
+from torchswarm.data.escapes import from_cell
 from torchswarm.errors import keyword
 
 EVIL = "\x1b[2J\r=\x07\x9b\u2028"

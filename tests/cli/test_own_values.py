@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import torchswarm as ts
-from torchswarm.cli.tables import read_table
 
 SHORT = "--train 6 --every 2 --no-progress --format json"
 SCHEDULE = ts.WalkForward(6, 2)
@@ -157,4 +156,4 @@ def test_mistakes_are_named_in_the_command_lines_words(cli, table, flags, messag
 )
 def test_a_separator_at_the_end_of_each_line_is_no_asset(lines):
     Path("ended.csv").write_text("".join(f"{line},\n" for line in lines))
-    assert read_table("ended.csv", "forecasts").squeeze().to_dict() == {"A": 0.05, "B": 0.1}
+    assert ts.read_values("ended.csv").squeeze().to_dict() == {"A": 0.05, "B": 0.1}

@@ -147,7 +147,7 @@ def test_the_manuals_file_runs(cli, files):
         ("[constraints]\nmax_weight = 0.1", "top of the file"),
         ("[strategy]\nclustering = 'kmeans'", "[strategy.NAME]"),
         ("[strategy.a]\nseeds = 3", "[strategy.a] has no key 'seeds'"),
-        ("[strategy.a]\nclusters = 3", "--clusters in [strategy.a] would do nothing"),
+        ("[strategy.a]\nclusters = 3", "bad.toml: clusters in [strategy.a] would do nothing"),
         ("[market.east]\nrisk_free = 0.1", "[market.east] has no files"),
         ("[group.a]\nassets = ['TECH1']\ncap = 0.1", "'cap'"),
         ("particles = 'many'", "give a whole number"),

@@ -9,11 +9,16 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions, Quantity
+from torchswarm.checks.units import BORROWING_BPS, TRADING_BPS
 from torchswarm.runtime.devices import CPU
 
 BASIS_POINTS = 10_000  # in 1
-TRADING = Quantity("cost_bps", " (3 is 0.03% of each trade)", 0, 1000)
-BORROWING = Quantity("borrow_bps", " (50 is 0.5% a year)", 0, 100_000)
+TRADING = Quantity(
+    "cost_bps", low=0, high=1000, hint=" (3 is 0.03% of each trade)", unit=TRADING_BPS
+)
+BORROWING = Quantity(
+    "borrow_bps", low=0, high=100_000, hint=" (50 is 0.5% a year)", unit=BORROWING_BPS
+)
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,12 @@ class Costs:
     @classmethod
     def read(cls, cost_bps: Any = 0, borrow_bps: Any = 0) -> Self:
         return cls(_read(TRADING, cost_bps), _read(BORROWING, borrow_bps))
+
+    def warn_of_units(self) -> None:
+        """Of plain numbers. Those by asset are checked with all other such values."""
+        for quantity, bps in ((TRADING, self.trading), (BORROWING, self.borrowing)):
+            if bps and not isinstance(bps, ByAsset):
+                ByAsset(quantity, bps).warn_of_units()
 
 
 FREE = Costs()

@@ -12,7 +12,8 @@ import pandas as pd
 
 from torchswarm.backtest.spans import as_span, period_numbers, starts_before
 from torchswarm.checks import count, store
-from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.data.clock.spans import row_span
+from torchswarm.errors import InputError, keyword, parameter, warn
 
 _FEWEST_ROWS = 2  # to learn from
 _MOST_ROWS = 10**9
@@ -220,6 +221,13 @@ def _rows_through(split: Any, index: pd.Index) -> int:
             keyword("split", split)
             + f" leaves {rows} rows to learn from and {len(index) - rows} to test "
             f"on: choose a day well inside {days[0].date()} to {days[-1].date()}"
+        )
+    span = row_span(days)
+    if span and span.dated_by == "start" and span.last_days(days)[rows - 1] > pd.Timestamp(split):
+        warn(
+            keyword("split", split) + f" learns from the row of {days[rows - 1].date()}. If that "
+            f"row covers the {span.name} that starts then, it runs past the split; choose the last "
+            f"day of a {span.name}"
         )
     return rows
 

@@ -11,9 +11,11 @@ import pandas as pd
 
 from torchswarm.by_asset.values import ByAsset
 from torchswarm.checks import number, plain_number, warn_of_lost_gradient
+from torchswarm.checks.units import Unit
+from torchswarm.data.clock.labels import as_labels, period_named
 from torchswarm.data.frames import as_pandas, is_dated, tidy
 from torchswarm.data.messages import quoted, when
-from torchswarm.errors import InputError, Message, concerning, parameter
+from torchswarm.errors import InputError, Message, concerning, parameter, python_only
 from torchswarm.text import some
 
 
@@ -29,7 +31,7 @@ class Quantity:
 
     Attributes:
         name: the parameter that takes it.
-        place: what follows that name in a message, such as a key or a unit.
+        place: what follows that name in a message, such as a key.
         low: the least value.
         high: the greatest.
         unnamed: the value of an asset that is not named. NaN is none.
@@ -38,6 +40,9 @@ class Quantity:
         may_be_in_order: whether a plain list is taken to follow the assets' order.
         of_assets: False if the labels name something else, and are checked by their owner.
         also_names: labels that are allowed besides those of assets.
+        unit: what the numbers are in, if their size can show a mistake.
+        hint: an example of that unit, for messages about a number.
+        goes_stale: whether an old value is in doubt, as a forecast is and a bound is not.
     """
 
     name: str
@@ -50,6 +55,9 @@ class Quantity:
     may_be_in_order: bool = False
     of_assets: bool = True
     also_names: tuple[Hashable, ...] = ()
+    unit: Unit | None = None
+    hint: str = ""
+    goes_stale: bool = False
 
     @property
     def subject(self) -> Message:
@@ -57,14 +65,19 @@ class Quantity:
 
     def read(self, given: Any) -> ByAsset:
         """From a number, a mapping or Series by label, or a table of dates x assets."""
+        period = None
         if isinstance(given, ByAsset):
             if given.quantity == self:
                 return given
-            given = given.given
+            given, period = given.given, given.period
         with concerning(self.name):
-            values = self._copied(as_pandas(given))
+            given = as_pandas(given)
+            if isinstance(given, pd.DataFrame):
+                given = given.set_axis(as_labels(given.index, self.subject))
+                period = period or period_named(given.index)
+            values = self._copied(given)
         self._check_range(values)
-        return ByAsset(self, values)
+        return ByAsset(self, values, period)
 
     def _copied(self, given: Any) -> Any:
         if isinstance(given, pd.DataFrame):
@@ -72,7 +85,7 @@ class Quantity:
         if isinstance(given, Mapping | pd.Series):
             return self._series(given)
         if isinstance(given, Real) or getattr(given, "ndim", None) == 0:
-            return number(self.subject, given, self.low, self.high)
+            return number(self.subject + self.hint, given, self.low, self.high)
         warn_of_lost_gradient(self.name, given)
         listed = given.tolist() if hasattr(given, "tolist") else given
         if self.may_be_in_order and isinstance(listed, list | tuple):
@@ -80,7 +93,7 @@ class Quantity:
         shown = repr(given) if np.isscalar(given) or given is None else f"a {type(given).__name__}"
         raise InputError(
             self.subject + f" is {shown}; give a number, a mapping or Series by asset, or a "
-            "DataFrame of dates x assets"
+            "DataFrame of dates x assets" + python_only(", as read_values makes of a file")
         )
 
     def _table(self, given: pd.DataFrame) -> pd.DataFrame:
@@ -127,4 +140,9 @@ class Quantity:
             row, column = outside[0]
             label = given.axes[-1].tolist()[column] if hasattr(given, "axes") else int(column)
             date = f" on {when(given.index[row])}" if isinstance(given, pd.DataFrame) else ""
-            number(self.subject + f" for {label!r}{date}", values[row, column], self.low, self.high)
+            number(
+                self.subject + self.hint + f" for {label!r}{date}",
+                values[row, column],
+                self.low,
+                self.high,
+            )

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchswarm.by_asset.age import warn_of_age
+from torchswarm.checks.units import warn_of_units
+from torchswarm.data.clock.known import Timeline
 from torchswarm.data.messages import when
-from torchswarm.data.other_series import comparable
 from torchswarm.errors import InputError, warn
 from torchswarm.text import some
 
@@ -41,11 +43,13 @@ class ByAsset:
         quantity: what the values are, and the rules on them.
         given: a number, an array in the assets' order, a Series by label, or a DataFrame of dates
             x assets. NaN is no value.
+        period: what the rows were labelled by, such as "month". They are dated by its last day.
     """
 
-    def __init__(self, quantity: "Quantity", given: Any) -> None:
+    def __init__(self, quantity: "Quantity", given: Any, period: str | None = None) -> None:
         self.quantity = quantity
         self.given = given
+        self.period = period
 
     @property
     def is_dated(self) -> bool:
@@ -87,7 +91,7 @@ class ByAsset:
         ).hexdigest()
 
     def at(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray:
-        """[W, N]: each asset's last value dated at the decision or earlier, or NaN."""
+        """[W, N]: each asset's last value that the decision knows, or NaN."""
         shape = len(decisions.positions), len(assets)
         given = self.given
         if not hasattr(given, "axes"):
@@ -97,9 +101,9 @@ class ByAsset:
                     "give one number, one per asset, or a mapping by label"
                 )
             return np.broadcast_to(given, shape).copy()
-        known = (
-            self._carried_forward[self._latest(decisions)] if self.is_dated else given.to_numpy()
-        )
+        known = given.to_numpy()
+        if self.is_dated:
+            known = self._carried_forward[self._beside(decisions.rows).latest[decisions.positions]]
         place = {label: at for at, label in enumerate(self.labels)}
         columns = np.array([place.get(label, -1) for label in assets], int)
         values = np.where(columns >= 0, known[..., columns], self.quantity.unnamed)
@@ -131,8 +135,31 @@ class ByAsset:
             "be held a value, even if it is 0"
         )
 
+    def warn_of_units(self) -> None:
+        if self.quantity.unit is not None:
+            warn_of_units(self.quantity.subject, self.numbers, self.quantity.unit)
+
+    def warn_of_dates(
+        self, assets: Sequence[Hashable], decisions: Decisions, usable: np.ndarray
+    ) -> None:
+        """Of values that reach decisions too late, too early, or long after they have stopped."""
+        if not self.is_dated:
+            return
+        timeline = self._beside(decisions.rows)
+        timeline.warn_if_late(self._carried_forward[:-1], decisions.positions)
+        timeline.warn_if_early(decisions.positions)
+        if self.quantity.goes_stale:
+            last_used = np.where(usable, decisions.positions[:, None], -1).max(0)
+            used = {label: row for label, row in zip(assets, last_used, strict=True) if row >= 0}
+            used |= dict.fromkeys(self.quantity.also_names, decisions.positions.max())
+            until = {label: row for label, row in used.items() if label in self.given.columns}
+            warn_of_age(
+                self.quantity.subject, self.given[[*until]], decisions.rows[[*until.values()]]
+            )
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByAsset) and self.digest == other.digest
+        is_same = isinstance(other, ByAsset) and self.digest == other.digest
+        return is_same and self.period == getattr(other, "period", None)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -148,34 +175,13 @@ class ByAsset:
         """The table with its blanks filled from above, and a last row of NaN for "none yet"."""
         return np.vstack([self.given.ffill().to_numpy(), np.full(self.given.shape[1], np.nan)])
 
-    def _latest(self, decisions: Decisions) -> np.ndarray:
-        """For each decision, the table's last row that is not later, or -1."""
-        ours = decisions.rows
-        theirs = self.given.index
-        if isinstance(ours, pd.DatetimeIndex) and isinstance(theirs, pd.DatetimeIndex):
-            return _latest_date(ours, theirs, decisions.positions, self.quantity.name)
-        if ours.dtype.kind in "iuf" and theirs.dtype.kind in "iuf" and ours.is_monotonic_increasing:
-            return theirs.searchsorted(decisions.dates, "right") - 1
-        raise InputError(
-            self.quantity.subject + " cannot be lined up with the decisions: index both it and the "
-            "returns by date, or both by row number, or give one value for each asset"
-        )
-
-
-def _latest_date(
-    ours: pd.DatetimeIndex, theirs: pd.DatetimeIndex, positions: np.ndarray, name: str
-) -> np.ndarray:
-    if not (ours.tz or theirs.tz) and ours.is_normalized:  # plain days compare as they are
-        decided = ours.to_numpy()[positions].astype("datetime64[us]")
-        return theirs.to_numpy().astype("datetime64[us]").searchsorted(decided, "right") - 1
-    our_days, their_days = comparable(ours, theirs, name)
-    latest = their_days.searchsorted(our_days[positions], "right") - 1
-    if theirs.is_normalized:
-        return latest
-    # A value that is stamped with a time of day is not known before that time.
-    zone = "tz_convert" if ours.tz and theirs.tz else "tz_localize"
-    decided, stamped = (getattr(each, zone)(None).as_unit("us") for each in (ours, theirs))
-    return np.minimum(latest, stamped.searchsorted(decided[positions], "right") - 1)
+    def _beside(self, rows: pd.Index) -> Timeline:
+        """The last timeline is kept, since every setting of a grid asks about the same rows."""
+        timeline = vars(self).get("_timeline")
+        if timeline is None or timeline.rows is not rows:
+            timeline = Timeline(rows, self.given.index, self.quantity.subject, self.period)
+            vars(self)["_timeline"] = timeline
+        return timeline
 
 
 def values_in(settings: Any) -> Iterator[ByAsset]:

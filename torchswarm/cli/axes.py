@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 
 from torchswarm.cli import models, options
 from torchswarm.cli.config import Axis, Settings, Values, as_number, pick
+from torchswarm.cli.files import Files
 from torchswarm.cli.messages import as_flags
 from torchswarm.cli.strategies import Usage, listed, one_strategy, usual_clusterings
 from torchswarm.errors import InputError
@@ -37,7 +38,7 @@ def has_axes(settings: Settings) -> bool:
     return any(isinstance(value, Axis) for table in tables for value in table.values())
 
 
-def build_grid(settings: Settings, assets: Sequence[Hashable], methods: list[str]) -> Grid:
+def build_grid(settings: Settings, files: Files, methods: list[str]) -> Grid:
     """Every table under every combination of its lists, and of those of the schedule and costs."""
     shared = settings.shared
     terms = {name: shared[key] for key, name in _TERMS.items() if isinstance(shared.get(key), Axis)}
@@ -62,7 +63,7 @@ def build_grid(settings: Settings, assets: Sequence[Hashable], methods: list[str
     cells = []
     for title, values in tables.items():
         base = {BASE: title} if title else {}
-        for point, strategy in _strategies(title, values, names, assets, usage):
+        for point, strategy in _strategies(title, values, names, files, usage):
             for chosen in product(*labels.values()):
                 own = dict(zip(labels, chosen, strict=True))
                 cells.append(Cell(base | point | own, strategy, own))
@@ -78,7 +79,7 @@ def build_grid(settings: Settings, assets: Sequence[Hashable], methods: list[str
 
 
 def _strategies(
-    title: str, values: Values, names: list[str], assets: Sequence[Hashable], usage: Usage
+    title: str, values: Values, names: list[str], files: Files, usage: Usage
 ) -> Iterator[tuple[Values, Strategy | InputError]]:
     """One table's points on the axes `names`, each with its strategy or why there is none."""
     axes = _axes_in(values)
@@ -91,25 +92,25 @@ def _strategies(
             key: shown[key][at[key]] if key in at else _label(key, chosen.get(key)) for key in names
         }
         try:
-            yield point, usage.built(title, chosen, assets)
+            yield point, usage.built(title, chosen, files)
         except InputError as error:
             for key, value in chosen.items():  # a value that is wrong by itself is no mere corner
-                _alone(key, value, chosen, assets)
+                _alone(key, value, chosen, files)
             errors.append(InputError(as_flags(error)))
             yield point, errors[-1]
     if len(errors) == math.prod(map(len, axes.values())):
         raise errors[0]
 
 
-def _alone(key: str, value: Any, chosen: Values, assets: Sequence[Hashable]) -> None:
-    context = pick(chosen, "clustering", "risk_aversion", *models.NEEDS)
+def _alone(key: str, value: Any, chosen: Values, files: Files) -> None:
+    context = pick(chosen, "clustering", "risk_aversion", *models.NEEDS, *options.STRATEGY_READERS)
     if key == "level":
         context["objective"] = "cvar"
     if key == "max_gross":
         context["net"] = 0
     if key in ("max_cluster_weight", "max_noise_weight"):
         context["clustering"] = "dbscan"
-    one_strategy(context | {key: value}, assets)
+    one_strategy(context | {key: value}, files)
 
 
 def _with_word_axes(title: str, values: Values, methods: list[str]) -> Values:
@@ -124,11 +125,13 @@ def _axes_in(values: Values) -> dict[str, Axis]:
 
 
 def _label(key: str, value: Any) -> Any:
-    """The number of a bound that also names some assets, and any other value as plain data."""
+    """The number of a bound that also names some files, and any other value as plain data."""
     if key == "forecasts" and value is not None:
-        return Path(value[0]).stem
+        return Path(value[0]).stem if isinstance(value[0], str | Path) else str(value[0])
     if key in _BY_LABEL and value is not None:
         return next((number for item in value if (number := as_number(item)) is not None), None)
+    if isinstance(value, dict):
+        return ",".join(f"{name}={each}" for name, each in value.items())
     return ",".join(map(str, value)) if isinstance(value, list) else value
 
 

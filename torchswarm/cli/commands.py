@@ -1,7 +1,7 @@
 """The commands. Each checks what it cheaply can before the work starts."""
 
 import re
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -13,7 +13,8 @@ from torchswarm.checks import number
 from torchswarm.cli import models, options
 from torchswarm.cli.axes import build_grid, has_axes, with_axes
 from torchswarm.cli.config import Axis, Values, pick, read_settings
-from torchswarm.cli.markets import Priced, read_holdings, read_markets
+from torchswarm.cli.files import Files
+from torchswarm.cli.markets import Priced, read_markets
 from torchswarm.cli.messages import FAILED, say
 from torchswarm.cli.output import FORMATS
 from torchswarm.cli.show import show_portfolio, show_sweep
@@ -26,7 +27,16 @@ from torchswarm.results.comparison.compare import check_contest
 from torchswarm.results.portfolio import LARGEST_AMOUNT
 
 _DEMO = {"seeds": 20, "cost_bps": 3}
-_FOR_SWEEP = ("fallback", "out", "memory_mb", "chunk_size", "device", "engine")
+_FOR_SWEEP = (
+    "cost_bps",
+    "borrow_bps",
+    "fallback",
+    "out",
+    "memory_mb",
+    "chunk_size",
+    "device",
+    "engine",
+)
 
 
 def demo(flags: Values) -> None:
@@ -49,11 +59,13 @@ def sweep(flags: Values) -> None:
     _check_output(settings.shared)
     priced = read_markets(settings, join=settings.shared.get("join", False))
     build = build_grid if has_axes(settings) else build_strategies
-    strategies = build(settings, _assets(priced.values()), METHODS)
+    files = _files_for(priced.values(), settings.shared)
+    strategies = build(settings, files, METHODS)
     # The grid sets what it varies, so any of its values can stand for the rest.
     values = {
         key: each[0] if isinstance(each, Axis) else each for key, each in settings.shared.items()
     }
+    values |= models.costs(values, files)
     _sweep({name: each.market for name, each in priced.items()}, strategies, values)
 
 
@@ -68,13 +80,14 @@ def optimize(flags: Values) -> None:
         raise InputError("--amount needs prices to count shares, and --returns has none; drop one")
     if values.get("fractional") and amount is None:
         raise InputError("--fractional would do nothing; it needs --amount")
-    strategy = _only(build_strategies(settings, _assets([priced]), ["none"]), "strategy")
+    files = _files_for([priced], values)
+    strategy = _only(build_strategies(settings, files, ["none"]), "strategy")
     portfolio = ts.optimize(
         priced.market,
         strategy,
-        holdings=read_holdings(values["holdings"]) if "holdings" in values else None,
+        holdings=files.holdings(values["holdings"], values) if "holdings" in values else None,
         **pick(values, "seed", "resamples", "device", "engine"),
-        **models.costs(values),
+        **models.costs(values, files),
     )
     if amount is not None and priced.prices is not None:
         # An asset that can be held has at most a holiday's gap, of which to_returns has warned.
@@ -133,7 +146,6 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
             workers=_workers(values.get("workers")),
             progress=values.get("progress", True),
             **pick(values, *_FOR_SWEEP),
-            **models.costs(values),
         )
     _conclude(result, values)
 
@@ -167,8 +179,13 @@ def _check_output(values: Values) -> None:
         report_path(values["report"])
 
 
-def _assets(markets: Iterable[Priced]) -> list[Hashable]:
-    return list(dict.fromkeys(asset for each in markets for asset in each.market.returns.columns))
+def _files_for(markets: Iterable[Priced], values: Values) -> Files:
+    for role in ("cost_file", "borrow_file", "holdings"):
+        if role not in values and (idle := [key for key in values if key.startswith(f"{role}_")]):
+            needed = options.flag(role)
+            raise InputError(f"{options.flag(idle[0])} would do nothing; it needs {needed}")
+    assets = (asset for each in markets for asset in each.market.returns.columns)
+    return Files(list(dict.fromkeys(assets)), values)
 
 
 def _only(named: Values, kind: str) -> Any:

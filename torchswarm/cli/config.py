@@ -4,11 +4,13 @@ import difflib
 import os
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torchswarm.cli import options
+from torchswarm.cli.messages import Written, speak_of
 from torchswarm.cli.options import Option
 from torchswarm.errors import InputError
 
@@ -16,6 +18,20 @@ Values = dict[str, Any]
 _FILES = {"files": Option(Path, "", many=True)}
 _TABLES = {"market": options.MARKET | _FILES, "strategy": options.FOR_STRATEGY}
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text in quotes"}
+# Python's arguments that have another name here, always or if their value is of some type.
+_RENAMED: dict[str, tuple[str, Any]] = {
+    "groups": ("group", object),
+    "exposures": ("exposure", object),
+    "benchmarks": ("benchmark", object),
+    "split": ("holdout", object),
+    "mean": ("forecasts", dict | float | int),
+    "clustering": ("sectors", dict),
+    "covariance": ("covariance_file", dict),
+    "cost_bps": ("cost_file", dict),
+    "borrow_bps": ("borrow_file", dict),
+    "min_held": ("min_held_file", dict),
+    "resample": ("resample_block", int),
+}
 
 
 class Axis(list[Any]):
@@ -37,8 +53,14 @@ class Settings:
 
 
 def read_settings(command: str, flags: Values) -> Settings:
-    if "config" not in flags:
-        return Settings(flags)
+    """From here on, messages name each option as the user wrote it."""
+    written: dict[str, Written] = {}
+    settings = _from_file(command, flags, written) if "config" in flags else Settings(flags)
+    speak_of(written | {key: Written(options.flag(key), given) for key, given in flags.items()})
+    return settings
+
+
+def _from_file(command: str, flags: Values, written: dict[str, Written]) -> Settings:
     path = Path(os.path.expanduser(flags["config"]))
     try:
         content = tomllib.loads(path.read_text("utf-8-sig"))
@@ -52,12 +74,14 @@ def read_settings(command: str, flags: Values) -> Settings:
         if not isinstance(named, dict) or not all(isinstance(t, dict) for t in named.values()):
             raise InputError(f"{path}: give each {kind} a table of its own, as [{kind}.NAME]")
         tables[kind] = {
-            name: _checked(table, known, path, f"[{kind}.{name}]", command == "sweep")
+            name: _checked(table, known, path, f"[{kind}.{name}]", command == "sweep", written)
             for name, table in named.items()
         }
     known = options.known(command) | _FILES
     del known["config"]
-    return Settings(flags, _checked(content, known, path, command, command == "sweep"), **tables)
+    return Settings(
+        flags, _checked(content, known, path, command, command == "sweep", written), **tables
+    )
 
 
 def pick(values: Values, *keys: str) -> Values:
@@ -79,7 +103,7 @@ def by_label(key: str, items: list[Any]) -> dict[str | None, float]:
     pairs: list[tuple[str, Any]] = []
     for item in items:
         if isinstance(item, Mapping):
-            pairs += _flattened(item)
+            pairs += flattened(item)
         else:
             label, _, value = item.rpartition("=") if isinstance(item, str) else ("", "", item)
             pairs.append((label, value))
@@ -93,21 +117,29 @@ def by_label(key: str, items: list[Any]) -> dict[str | None, float]:
     return found
 
 
-def _flattened(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
+def flattened(table: Mapping[str, Any], prefix: str = "") -> list[tuple[str, Any]]:
     """TOML reads an unquoted ticker such as ABI.BR as a table within a table."""
     pairs = []
     for key, value in table.items():
         nested = isinstance(value, Mapping)
-        pairs += _flattened(value, f"{prefix}{key}.") if nested else [(prefix + key, value)]
+        pairs += flattened(value, f"{prefix}{key}.") if nested else [(prefix + key, value)]
     return pairs
 
 
 def _checked(
-    table: Values, known: dict[str, Option], path: Path, place: str, with_axes: bool
+    table: Values,
+    known: dict[str, Option],
+    path: Path,
+    place: str,
+    with_axes: bool,
+    spellings: dict[str, Written],
 ) -> Values:
+    """The table's values by option. How each was written is added to `spellings`."""
     values = {}
     for written, value in table.items():
         key = written.replace("-", "_")
+        if key in _RENAMED and isinstance(value, _RENAMED[key][1]) and not isinstance(value, bool):
+            key = _RENAMED[key][0]
         if key not in known:
             raise InputError(f"{path}: {place} has no key {written!r}; {_hint(key, value, known)}")
         if key in values:
@@ -122,6 +154,8 @@ def _checked(
             raise InputError(f"{path}: {written} is an empty list; fill it or remove it")
         checked = [_typed(key, item, option, path) for item in items]
         values[key] = Axis(checked) if is_axis else checked if option.many else checked[0]
+        # Tables may name different files under one key.
+        spellings[key] = Written(written, None if key in spellings else values[key], path)
     return values
 
 
@@ -129,9 +163,20 @@ def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
     if key == "exposure" and isinstance(value, str) and "=" in value:  # its file is beside this one
         name, _, rest = value.partition("=")
         return f"{name}={path.parent / os.path.expanduser(rest)}"
+    if key == "exposure" and isinstance(value, dict):
+        return {name: _with_path(each, path.parent) for name, each in value.items()}
+    if key in ("level", "confidence") and isinstance(value, str):  # as "99%"
+        value = value if as_number(value) is None else as_number(value)
+    if key == "confidence" and isinstance(value, dict):
+        return value
     if option.kind is Path:
-        rate = key == "risk_free" and as_number(value) is not None
-        if rate or (key == "holdings" and isinstance(value, dict)):
+        is_number = as_number(value) is not None and (
+            key == "risk_free" or not isinstance(value, str)
+        )
+        is_inline = (
+            isinstance(value, list) if key == "universe" else is_number or isinstance(value, dict)
+        )
+        if (key in options.FILES and is_inline) or (key == "risk_free" and is_number):
             return value
         if isinstance(value, str):
             return path.parent / os.path.expanduser(value)
@@ -140,6 +185,15 @@ def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
     raise InputError(
         f"{path}: {key} is {value!r}; give {_KINDS.get(option.kind, 'a path in quotes')}"
     )
+
+
+def _with_path(exposure: Any, folder: Path) -> Any:
+    """Its loadings, which come first in a list, may be a file beside this one."""
+    place: Any = 0 if isinstance(exposure, list) else "loadings"
+    with suppress(LookupError, TypeError):
+        if isinstance(exposure[place], str):
+            exposure[place] = folder / os.path.expanduser(exposure[place])
+    return exposure
 
 
 def _hint(key: str, value: Any, known: dict[str, Option]) -> str:

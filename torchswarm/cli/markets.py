@@ -1,19 +1,18 @@
-"""Markets and holdings from the files that options name."""
+"""Markets from the files that options name."""
 
-import csv
 import os
 import re
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from torchswarm.cli import options
-from torchswarm.cli.config import Settings, Values, as_number, by_label, pick
+from torchswarm.cli.config import Settings, Values, as_number, pick
+from torchswarm.cli.files import reader_options, settled, universe
 from torchswarm.cli.messages import about
-from torchswarm.cli.output import from_cell
-from torchswarm.cli.universe import read_universe
 from torchswarm.data import Market, calendar, read_prices, read_rate, read_returns, to_returns
 from torchswarm.data.eligibility import MIN_HISTORY
 from torchswarm.data.reading.options import as_period
@@ -54,34 +53,6 @@ def read_markets(settings: Settings, *, join: bool) -> dict[str, Priced]:
     return markets
 
 
-def read_holdings(items: list[Any]) -> dict[str | None, float]:
-    """From ASSET=WEIGHT items, tables, and CSV files such as `optimize` itself writes."""
-    entries: list[Any] = []
-    for item in items:
-        is_file = isinstance(item, Path) or (
-            isinstance(item, str) and ("=" not in item or os.path.isfile(item))
-        )
-        entries += _holdings_file(Path(os.path.expanduser(item))) if is_file else [item]
-    return by_label("holdings", entries)
-
-
-def _holdings_file(path: Path) -> list[dict[str, str]]:
-    remedy = "give a UTF-8 CSV with a row of asset,weight for each holding"
-    try:
-        rows = [row for row in csv.reader(path.read_text("utf-8-sig").splitlines()) if any(row)]
-    except (OSError, ValueError, csv.Error) as error:
-        cause = getattr(error, "strerror", "it is not such text")
-        raise InputError(f"{path} cannot be read ({cause}); {remedy}") from None
-    if not rows or any(len(row) != len(rows[0]) or len(row) < 2 for row in rows):
-        raise InputError(f"{path} is not a table of two columns or more; {remedy}")
-    header = [cell.strip().lower() for cell in rows[0]]
-    if "weight" not in header[1:] and len(header) > 2:
-        raise InputError(f"{path} has several columns and none named weight; {remedy}")
-    column = header.index("weight", 1) if "weight" in header[1:] else 1
-    body = rows if as_number(header[column]) is not None else rows[1:]
-    return [{from_cell(row[0].strip()): row[column].strip()} for row in body]
-
-
 def _named(files: list[Path]) -> dict[str, list[Path]]:
     """By the file's own name, or by its whole path where names repeat."""
     if repeated := [path for path, times in Counter(files).items() if times > 1]:
@@ -117,26 +88,27 @@ def _own_flags(flags: Values, market: str, markets: list[str]) -> Values:
 def _read(paths: list[Path], values: Values) -> Priced:
     span = pick(values, "start", "end")
     frequency = values.get("frequency")
+    reader = reader_options(values)
     prices = None
     if values.get("returns"):
-        returns = read_returns(paths, unit=values.get("unit"), **span, **_reader(values, ""))
+        returns = read_returns(paths, **span, **reader)
         calendar.check_frequency(frequency)
         if frequency is not None:
             returns = calendar.on_frequency(returns, frequency, calendar.compounded, "returns")
     else:
-        if "unit" in values:
+        if reader.pop("unit", None):
             warn("--unit does nothing without --returns")
-        prices = read_prices(paths, **span, **_reader(values, ""))
+        prices = read_prices(paths, **span, **reader)
         returns = to_returns(prices, frequency)
-    with about("", "rate"):
-        rate = _rate(values)
+    if "universe" not in values:
+        _warn_of_idle_options(values, "universe", "--universe")
     market = Market(
         returns,
-        rate,
+        _rate(values),
         _benchmarks(values),
         periods_per_year=values.get("periods_per_year"),
         min_history=_min_history(values.get("min_history", MIN_HISTORY)),
-        universe=read_universe(values["universe"]) if "universe" in values else None,
+        universe=universe(values, list(returns.columns)) if "universe" in values else None,
         keep=[
             label.strip()
             for item in values.get("keep", [])
@@ -147,18 +119,21 @@ def _read(paths: list[Path], values: Values) -> Priced:
 
 
 def _benchmarks(values: Values) -> dict[Any, pd.Series]:
-    reader = _reader(values, "benchmark_")
+    reader = reader_options(values, "benchmark")
+    are_returns = values.get("benchmark_returns")
+    if not are_returns and reader.pop("unit", None):
+        warn("--benchmark-unit does nothing without --benchmark-returns")
     if "start" in values:
         reader["start"] = as_period("start", values["start"]).start_time - _MARGIN
     if "end" in values:
         reader["end"] = as_period("end", values["end"]).end_time + _MARGIN
     benchmarks: dict[Any, pd.Series] = {}
     for path in values.get("benchmark", []):
-        with about("", "benchmark"):
-            if values.get("benchmark_returns"):
-                table = read_returns(path, unit=values.get("benchmark_unit"), **reader)
-            else:
-                table = to_returns(read_prices(path, **reader))
+        read = partial(read_returns if are_returns else read_prices, path)
+        table = settled(read, "benchmark", reader, values)
+        if not are_returns:
+            with about("", "benchmark"):
+                table = to_returns(table)
         for name, series in table.items():
             benchmarks[f"{name} ({path})" if name in benchmarks else name] = series
     if not benchmarks:
@@ -179,12 +154,8 @@ def _rate(values: Values) -> float | pd.Series:
     if (number := as_number(given)) is None:
         if not os.path.exists(os.path.expanduser(given)):
             raise InputError(f"--risk-free {given} is no file and no number such as 0.03 or 3%")
-        return read_rate(
-            given,
-            unit=values.get("rate_unit"),
-            per=values.get("rate_per"),
-            **_reader(values, "rate_"),
-        )
+        read = partial(read_rate, given, per=values.get("rate_per"))
+        return settled(read, "rate", reader_options(values, "rate"), values)
     _warn_of_idle_options(values, "rate", "a file as --risk-free")
     return number
 
@@ -193,13 +164,3 @@ def _warn_of_idle_options(values: Values, role: str, needed: str) -> None:
     for key in values:
         if key.startswith(f"{role}_"):
             warn(f"{options.flag(key)} does nothing without {needed}")
-
-
-def _reader(values: Values, prefix: str) -> Values:
-    given = {key: values[prefix + key] for key in options.READER if prefix + key in values}
-    if len(given.get("column", ())) == 1:
-        given["column"] = given["column"][0]
-    # A sheet named 2024 is likelier than a workbook with that many.
-    if re.fullmatch(r"[0-9]{1,2}", str(given.get("sheet"))):
-        given["sheet"] = int(given["sheet"])
-    return given

@@ -1,12 +1,15 @@
 """Warnings and errors as single lines on standard error, in the command line's own words."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import partial
-from typing import NoReturn
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
 
 import typer
 
@@ -24,17 +27,45 @@ _OPTIONS = {key: key for command in options.COMMANDS for key in options.known(co
 _OPTIONS |= {"per": "rate_per", "split": "holdout", "client": "scheduler", "groups": "group"}
 _OPTIONS |= {"exposures": "exposure", "benchmarks": "benchmark", "source": "weights"}
 _OPTIONS |= {key.removeprefix("stretch_"): key for key in options.SOLVER if "stretch_" in key}
+_OPTIONS |= {"inclusive": "universe_inclusive"}
+# The option that gives a parameter its values by asset.
+_FILE_OPTIONS = {
+    "mean": "forecasts",
+    "clustering": "sectors",
+    "factors": "factor_returns",
+    "cost_bps": "cost_file",
+    "borrow_bps": "borrow_file",
+    **{key: f"{key}_file" for key in ("covariance", "min_weight", "max_weight", "min_held")},
+}
+_FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9-]*")
+
+
+class Written(NamedTuple):
+    """How the user spelled an option, its value, and the TOML file if it stands in one."""
+
+    spelling: str
+    value: Any
+    config: Path | None = None
+
+
+_written: ContextVar[dict[str, Written]] = ContextVar("written")
+
+
+def speak_of(written: dict[str, Written]) -> None:
+    """Have this command's messages use these spellings, by option."""
+    _written.set(written)
 
 
 @contextmanager
 def tidy_endings() -> Iterator[None]:
     """Only a fault of ours ends in a traceback."""
     seen = set()
+    speak_of({})
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
-            say(f"warning: {as_flags(message)}")
+            say(f"warning: {_in_users_words(message)}")
 
     try:
         with warnings.catch_warnings():
@@ -43,7 +74,7 @@ def tidy_endings() -> Iterator[None]:
             yield
             sys.stdout.flush()
     except InputError as error:
-        _end(BAD_INPUT, f"error: {as_flags(error)}")
+        _end(BAD_INPUT, f"error: {_in_users_words(error)}")
     except KeyboardInterrupt as stop:
         _end(INTERRUPTED, ". ".join(["interrupted", *getattr(stop, "__notes__", [])]))
     except MemoryError:
@@ -84,14 +115,39 @@ def as_flags(problem: object, role: str = "") -> str:
 
 
 def _as_flag(mention: Mention, role: str) -> str:
-    """`role` is "rate" or "benchmark" while such a file is read, as each has its own options."""
+    """`role` is the option whose file is being read, as each has its own reader's options."""
     name, value, text = mention
     if name not in _OPTIONS:
         return text if name else ""  # advice for Python alone has no name
-    flag = options.flag(_OPTIONS.get(f"{role}_{name}", _OPTIONS[name]))
+    is_shared = role in options.FILES and name in options.SETTLING
+    key = _OPTIONS[name] if is_shared else _OPTIONS.get(f"{role}_{name}", _OPTIONS[name])
+    if value is None and _FILE_OPTIONS.get(key) in _written.get({}):
+        key = _FILE_OPTIONS[key]
+    flag = options.flag(key)
     if value in (None, "True"):
         return flag
     return f"--no-{flag[2:]}" if value == "False" else f"{flag} {value}"
+
+
+def _in_users_words(problem: object) -> str:
+    """As `as_flags`, with keys for the options in the TOML file, and the files that are meant."""
+    written = _written.get({})
+    text = as_flags(problem)
+    keys = [flag[2:].replace("-", "_") for flag in _FLAG.findall(text)]
+    blamed = str(getattr(problem, "parameter", None)).replace("source", "")  # any reader's file
+    blamed_keys = options.LIMITS if blamed == "constraints" else [_OPTIONS.get(blamed, "")]
+    subject = next((key for key in (*keys[:1], *blamed_keys) if key in written), None)
+    keys_by_flag = {options.flag(key): each.spelling for key, each in written.items()}
+    text = _FLAG.sub(lambda found: keys_by_flag.get(found[0], found[0]), text)
+    if subject is None:
+        return text
+    spelling, value, config = written[subject]
+    file = value[0] if isinstance(value, list) and len(value) == 1 else value
+    is_file = subject in options.FILES and isinstance(file, str | Path) and os.path.isfile(file)
+    places = [config, file if is_file else None]
+    if config and subject not in keys and blamed != "constraints":
+        places.insert(1, spelling)
+    return "".join(f"{place}: " for place in places if place and f"{place}" not in text) + text
 
 
 def say(line: str) -> None:

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import pandas as pd
-
 from torchswarm.cli import options
 from torchswarm.cli.config import Values, by_label
-from torchswarm.cli.tables import read_table
+from torchswarm.cli.files import Files
 from torchswarm.errors import InputError
 from torchswarm.estimation import EWMA, BlackLitterman, Factors
 from torchswarm.solvers.base import Solver
@@ -33,7 +31,7 @@ NEEDS = {
 }
 
 
-def estimators(left: Values) -> Values:
+def estimators(left: Values, files: Files) -> Values:
     """The `mean` and the `covariance`, where an option sets or implies them."""
     implied = {
         "mean": _implied(left, forecasts="forecasts", views="black-litterman"),
@@ -44,42 +42,44 @@ def estimators(left: Values) -> Values:
     names = {key: name for key, usual in implied.items() if (name := left.pop(key, usual))}
     halflife = _taken(left, "halflife") if "ewma" in names.values() else {}
     makers = {
-        ("mean", "forecasts"): lambda: _file(left, "forecasts"),
-        ("mean", "black-litterman"): lambda: _black_litterman(left),
+        ("mean", "forecasts"): lambda: _file(left, files, "forecasts"),
+        ("mean", "black-litterman"): lambda: _black_litterman(left, files),
         ("mean", "ewma"): lambda: EWMA(**halflife),
         ("covariance", "ewma"): lambda: EWMA(**halflife),
-        ("covariance", "factors"): lambda: _factors(left),
-        ("covariance", "given"): lambda: _file(left, "covariance_file"),
+        ("covariance", "factors"): lambda: _factors(left, files),
+        ("covariance", "given"): lambda: _file(left, files, "covariance_file"),
     }
     return {
         key: makers[key, name]() if (key, name) in makers else name for key, name in names.items()
     }
 
 
-def sectors(left: Values) -> pd.Series | pd.DataFrame:
-    return _file(left, "sectors", words=True)
+def sectors(left: Values, files: Files) -> Any:
+    return _file(left, files, "sectors")
 
 
 def solver_name(values: Values) -> str:
     return values.get("solver", "weights" if "weights" in values else "swarm")
 
 
-def rule(name: str, left: Values) -> Solver:
+def rule(name: str, left: Values, files: Files) -> Solver:
     if name == "hrp":
         return HRP(*_taken(left, "hrp_linkage").values())
     if name == "risk-parity":
-        return RiskParity(_file(left, "budgets") if "budgets" in left else None)
-    return Weights(_file(left, "weights")) if name == "weights" else InverseVolatility()
+        return RiskParity(_file(left, files, "budgets") if "budgets" in left else None)
+    return Weights(_file(left, files, "weights")) if name == "weights" else InverseVolatility()
 
 
-def costs(values: Values) -> Values:
+def costs(values: Values, files: Files) -> Values:
     """`cost_bps` and `borrow_bps`, from numbers or from files."""
     found = {}
     for key, file in (("cost_bps", "cost_file"), ("borrow_bps", "borrow_file")):
         if key in values and file in values:
             raise InputError(f"{options.flag(key)} and {options.flag(file)} both set it; keep one")
         if key in values or file in values:
-            found[key] = values[key] if key in values else read_table(values[file], file)
+            found[key] = (
+                values[key] if key in values else files.values(file, values[file], dict(values))
+            )
     return found
 
 
@@ -91,26 +91,28 @@ def _taken(left: Values, *keys: str) -> Values:
     return {key: left.pop(key) for key in keys if key in left}
 
 
-def _file(left: Values, key: str, *, words: bool = False) -> Any:
+def _file(left: Values, files: Files, key: str) -> Any:
     if key not in left:
         raise InputError(f"{NEEDS[key]} needs {options.flag(key)} FILE")
     given = left.pop(key)
     if isinstance(given, list) and len(given) > 1:
         raise InputError(f"optimize takes one {options.flag(key)}; use sweep to compare")
-    return read_table(given[0] if isinstance(given, list) else given, key, words=words)
+    return files.values(key, given[0] if isinstance(given, list) else given, left)
 
 
-def _factors(left: Values) -> Factors:
+def _factors(left: Values, files: Files) -> Factors:
     if "factor_returns" not in left:
         return Factors(**_taken(left, "factors"))
     if "factors" in left:
         raise InputError("--factors counts statistical factors; drop it or --factor-returns")
-    return Factors(_file(left, "factor_returns"))
+    return Factors(_file(left, files, "factor_returns"))
 
 
-def _black_litterman(left: Values) -> BlackLitterman:
+def _black_litterman(left: Values, files: Files) -> BlackLitterman:
     settings = _taken(left, "market_risk_aversion", "confidence")
-    settings |= {key: _file(left, key) for key in ("views", "market_weights") if key in left}
+    settings |= {key: _file(left, files, key) for key in ("views", "market_weights") if key in left}
+    if isinstance(settings.get("confidence"), dict):
+        settings["confidence"] = by_label("confidence", [settings["confidence"]])
     if "picks" in left:
         picks = left.pop("picks")
         if not (isinstance(picks, dict) and all(isinstance(each, dict) for each in picks.values())):

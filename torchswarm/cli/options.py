@@ -52,6 +52,22 @@ READER = {
     "encoding": _word("Of text that is not Unicode, such as cp1251."),
     "sheet": Option(object, "A workbook's sheet or a file's table, by name or from 0.", "NAME"),
 }
+SETTLING = ("dayfirst", "decimal", "encoding")  # these also settle any other file that is in doubt
+_STRATEGY_FILES = (
+    *("forecasts", "views", "market_weights", "factor_returns", "covariance_file", "sectors"),
+    *("budgets", "weights", "exposure", "min_weight_file", "max_weight_file", "min_held_file"),
+)
+FILES = (*_STRATEGY_FILES, "cost_file", "borrow_file", "holdings", "universe")  # by asset
+
+
+def _readers(*roles: str, unit: bool = True) -> dict[str, Option]:
+    """Hidden copies of the reader's options for other files than prices, as --forecasts-sheet."""
+    own = READER | ({"unit": _word("")} if unit else {})
+    of_words = {"sectors_decimal", "sectors_unit", "universe_decimal"}
+    found = {f"{role}_{key}": replace(each, help="") for role in roles for key, each in own.items()}
+    return {key: each for key, each in found.items() if key not in of_words}
+
+
 MARKET = {
     "risk_free": Option(
         Path, "Annual rate: 0.03, 3%, or a file. MARKET=RATE sets one market's.", "RATE", many=True
@@ -67,18 +83,15 @@ MARKET = {
     "universe": Option(
         Path, "Membership: ticker,start,end rows, or 0 and 1 by date and asset.", "FILE"
     ),
+    "universe_inclusive": _switch("Whether a spell's end is its last day inside."),
     "keep": _word("Cash or a bill fund, whose price may stand still. Repeatable.", many=True),
     "frequency": _word("Make daily, weekly, monthly or quarterly returns."),
     "periods_per_year": _number("Inferred from the dates unless given."),
     **READER,
-    **{
-        f"{role}_{key}": replace(option, help="")
-        for role in ("rate", "benchmark")
-        for key, option in READER.items()
-    },
+    **_readers("rate", "benchmark", "universe", unit=False),
     "rate_unit": _word(
         "A rate file holds percent or fraction. The five options above also exist as "
-        "--rate-column, --benchmark-column and so on."
+        "--rate-column, --benchmark-column, --forecasts-column and so on."
     ),
     "rate_per": _word("That rate is per year, or per period of its rows."),
     "benchmark_returns": _switch("The benchmarks' files hold returns, in --benchmark-unit."),
@@ -128,7 +141,9 @@ LIMITS = {
     "min_return": _share("A floor on the annual expected return."),
     "target_return": _share("The annual expected return, exactly."),
     "group": Option(object, "NAME=A,B:FLOOR:CAP, such as banks=BNP,GLE::0.2", "SPEC", many=True),
-    "max_cluster_weight": Option(object, "A cap on each cluster, or NUMBER=X.", "X", many=True),
+    "max_cluster_weight": Option(
+        object, "A cap on each cluster, or NUMBER=X or SECTOR=X.", "X", many=True
+    ),
     "max_noise_weight": _share("A cap on DBSCAN's noise."),
     "max_turnover": _share("A cap on buys plus sells at each decision."),
     "max_gross": _share("A cap on longs plus shorts."),
@@ -195,6 +210,8 @@ _COSTS = {
     "borrow_bps": _number("Basis points a year on short positions; 0."),
     **dict.fromkeys(("cost_file", "borrow_file"), _file()),
 }
+_COST_READERS = _readers("cost_file", "borrow_file")
+STRATEGY_READERS = _readers(*_STRATEGY_FILES)
 _DEVICE = {"device": _word("cpu, cuda, cuda:1 or mps; by default any GPU takes large jobs.")}
 _ENGINE = _DEVICE | {"engine": _word("auto (default), numba, triton or torch.")}
 _FORMAT = {"format": _word("table (default), csv or json, on standard output.")}
@@ -217,11 +234,16 @@ _SCALE = {
 _ONE = {
     "amount": _number("Cash to turn into whole shares at the last prices."),
     "fractional": Option(bool, "With --amount: give exact numbers of shares."),
-    "holdings": Option(Path, "A CSV of asset,weight, or ASSET=X. Repeatable.", "FILE", many=True),
+    "holdings": Option(Path, "A file of asset,weight, or ASSET=X. Repeatable.", "FILE", many=True),
+    **_readers("holdings"),
     "seed": _count("The swarm's seed; 233."),
     "resamples": _count("How many fits --resample averages; 200."),
 }
-_PROBLEM = {"Strategy": STRATEGY, "Limits": LIMITS, "Data": MARKET}
+_PROBLEM = {
+    "Strategy": STRATEGY,
+    "Limits": LIMITS,
+    "Data": MARKET | STRATEGY_READERS | _COST_READERS,
+}
 _TUNING = {"Clusters": CLUSTERS, "Solver": SOLVER}
 
 # By command, and then by panel of its help.
@@ -250,12 +272,12 @@ COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
     },
     "compile": {},
 }
-FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER
+FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER | STRATEGY_READERS
 # In a sweep, a list for one of these makes an axis of a grid.
 AXES = {
     key: option
     for key, option in (FOR_STRATEGY | SCHEDULE | _COSTS).items()
-    if key not in ("group", "exposure", "picks", "in_sample")
+    if key not in ("group", "exposure", "picks", "in_sample", *STRATEGY_READERS)
     and (option.kind is not Path or option.many)
 }
 

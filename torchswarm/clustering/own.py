@@ -1,5 +1,6 @@
 """A user's own clusters: from a scikit-learn clusterer, or fixed labels such as sectors."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar, Self
@@ -11,8 +12,9 @@ from torchswarm.by_asset import ByAsset, Quantity
 from torchswarm.clustering.distances import between_standardised
 from torchswarm.clustering.labels import NOISE, renumber
 from torchswarm.data.frames import as_pandas
-from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.runtime.estimators import seeded_clone
+from torchswarm.text import some
 
 _NUMBERS = Quantity("clustering")
 
@@ -54,9 +56,10 @@ class Clusterer:
 
 @dataclass(frozen=True, repr=False)
 class FixedLabels:
-    """Each asset's cluster number, by date if it changes."""
+    """Each asset's cluster number, by date if it changes, and the `names` that were numbered."""
 
     numbers: ByAsset
+    names: tuple[str, ...] = ()
 
     needs_covariance: ClassVar[bool] = False
 
@@ -73,12 +76,40 @@ class FixedLabels:
                 "{'BNP': 'banks', 'TTE': 'oil'}"
             ) from None
         numbers = {name: float(name) for name in names if name in range(NOISE, table.shape[-1])}
+        ordered = []
         if len(numbers) < len(names):
             are_numbers = all(isinstance(name, Real) for name in names)
             ordered = sorted(names, key=float if are_numbers else str)
             numbers = {name: float(at) for at, name in enumerate(ordered)}
         numbered = table.astype(object).map(lambda name: numbers.get(name, np.nan))
-        return cls(_NUMBERS.read(numbered.astype(float)))
+        return cls(_NUMBERS.read(numbered.astype(float)), tuple(map(_as_text, ordered)))
+
+    def by_number(self, caps: Mapping[Any, float]) -> dict[Any, float]:
+        """`caps` with each cluster's number in place of its name."""
+        numbers = {name: at for at, name in enumerate(self.names)}
+        if not numbers:
+            return dict(caps)
+        subject = parameter("max_cluster_weight")
+        if all(key in range(len(numbers)) for key in caps):
+            if either := [key for key in caps if numbers.get(str(key), key) != key]:
+                warn(
+                    subject + f" takes {some(either)} for the numbers of clusters, counted from 0, "
+                    "though some have such labels; write a label as text to mean that"
+                )
+            return dict(caps)
+        if unknown := [key for key in caps if str(key) not in numbers]:
+            if not any(isinstance(key, str) or str(key) in numbers for key in caps):
+                return dict(caps)  # numbers past the last, which the limit itself warns of
+            raise InputError(
+                subject + f" names {some(map(repr, unknown))}, which no asset is labelled; "
+                f"use {some(map(repr, self.names), 12)}"
+            )
+        return {numbers[str(key)]: cap for key, cap in caps.items()}
 
     def __repr__(self) -> str:
         return repr(self.numbers)
+
+
+def _as_text(name: Any) -> str:
+    """A column with blanks holds the code 45 as 45.0."""
+    return str(int(name)) if isinstance(name, float) and name.is_integer() else str(name)

@@ -13,7 +13,7 @@ from torchswarm.text import some
 FREQUENCIES = {"daily": "D", "weekly": "W", "monthly": "M", "quarterly": "Q"}
 SATURDAY = 5
 SUNDAY = 6
-_FRIDAY = 4
+FRIDAY = 4
 _DAY = pd.Timedelta(days=1)
 _FEWEST_PERIODS = 3
 
@@ -115,7 +115,7 @@ def _are_midnights_further_east(dates: pd.DatetimeIndex) -> bool:
     if dates.tz is not None and (local - dates.tz_convert(None)).min() >= pd.Timedelta(hours=2):
         return False  # exchanges there do trade on Sundays
     by_weekday = np.bincount(local.day_of_week, minlength=7)
-    from_sunday = by_weekday[SUNDAY] > 2 * (by_weekday[_FRIDAY] + by_weekday[SATURDAY])
+    from_sunday = by_weekday[SUNDAY] > 2 * (by_weekday[FRIDAY] + by_weekday[SATURDAY])
     on_month_ends = local.is_month_end.all() and by_weekday[SATURDAY:].any()
     return bool(from_sunday or on_month_ends)
 

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.checks import warn_of_lost_gradient
+from torchswarm.data.clock.labels import as_dates
 from torchswarm.data.messages import quoted, when
-from torchswarm.data.reading.dates import are_year_months, is_date, parse_dates
+from torchswarm.data.reading.dates import is_date
 from torchswarm.data.words import meaning
 from torchswarm.errors import InputError
 from torchswarm.text import some
@@ -18,7 +19,8 @@ _ARGUMENTS = ("prices", "returns", "risk_free", "benchmarks", "universe")
 
 def tidy(table: Any, what: str) -> pd.DataFrame:
     """A checked copy of a frame, series or array. Undated rows keep their order and labels."""
-    frame = _with_dates(_as_frame(table, what), what)
+    frame = _as_frame(table, what)
+    frame = frame.set_axis(as_dates(frame.index, what))
     if frame.empty:
         raise InputError(f"{what} is empty, with shape {frame.shape}: give dates by assets")
     if isinstance(frame.columns, pd.MultiIndex):
@@ -37,6 +39,14 @@ def tidy(table: Any, what: str) -> pd.DataFrame:
 
 def is_dated(table: pd.DataFrame | pd.Series) -> bool:
     return isinstance(table.index, pd.DatetimeIndex)
+
+
+def require_same_rows(returns: pd.DataFrame, other: pd.Series, what: str) -> None:
+    if not other.index.equals(returns.index):
+        raise InputError(
+            f"{what} cannot be lined up with returns: index both by date, "
+            "or give it a value for each row under the same index"
+        )
 
 
 def refuse_cells(frame: pd.DataFrame, bad: np.ndarray, what: str, remedy: str) -> None:
@@ -117,30 +127,6 @@ def _without_tensors(table: Any, what: str) -> Any:
     if isinstance(table, list | tuple) and any(hasattr(row, "detach") for row in table):
         return [_without_tensors(row, what) for row in table]
     return table
-
-
-def _with_dates(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    index = frame.index
-    if isinstance(index, pd.MultiIndex):
-        raise InputError(f"{what} has several index levels: unstack it to dates by assets")
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp(how="end").normalize()
-    elif index.inferred_type in ("date", "datetime", "string", "integer") and len(index):
-        index = _written_dates(index, what)
-    if isinstance(index, pd.DatetimeIndex) and index.hasnans:
-        raise InputError(f"{what}: row {index.isna().argmax()} has no date; date it or drop it")
-    return frame.set_axis(index)
-
-
-def _written_dates(index: pd.Index, what: str) -> pd.Index:
-    """Dates left as text would keep their rows' order, and the newest may be first."""
-    if not (is_date(str(index[0])) or are_year_months([str(label) for label in index[:3]])):
-        return index
-    codes, texts = pd.factorize(np.array([str(label) for label in index], dtype=object))
-    try:
-        return parse_dates(list(texts))[codes].rename(index.name)
-    except InputError as error:
-        raise InputError(f"{what}: convert the index with pandas.to_datetime ({error})") from None
 
 
 def _floats(frame: pd.DataFrame, what: str) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,20 +9,15 @@ import pandas as pd
 
 from torchswarm.checks import count
 from torchswarm.checks.prices import looks_like_prices
-from torchswarm.data import calendar, clock, gaps
+from torchswarm.data import calendar, frequency, gaps
+from torchswarm.data.clock.compounding import compounded_on
 from torchswarm.data.eligibility import MIN_HISTORY
-from torchswarm.data.frames import as_pandas, is_dated, refuse_cells, tidy
-from torchswarm.data.messages import quoted
-from torchswarm.data.other_series import benchmark_on, rate_on
+from torchswarm.data.frames import as_pandas, is_dated, refuse_cells, require_same_rows, tidy
+from torchswarm.data.rate import annual_rate
 from torchswarm.data.screening import report_jumps
 from torchswarm.data.universe import kept_assets, membership
 from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.text import some
-
-# Annual rates beyond these are taken for percentages.
-_LOWEST_RATE = -0.05
-_HIGHEST_RATE = 1.0
-_HIGH_RATE = 0.25
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -38,8 +32,8 @@ class Market:
         synthetic: marks made-up data, so that results can say so.
         min_history: an asset is admitted once it has every return of this many months, or of a
             window that is shorter. None demands every row of the window, and keeps empty rows.
-        universe: booleans by date and asset, or by asset alone. A decision may hold the assets
-            whose last value, dated then or earlier, is True.
+        universe: the assets that a decision may hold: booleans by date and asset, a list of
+            labels, such lists by date, or rows of ticker, start and end. See `read_universe`.
         keep: the labels of cash or bill funds, which the rules on constant and stale prices spare.
 
     Attributes:
@@ -85,13 +79,13 @@ class Market:
             report_jumps(1 + given.to_numpy(), given.index, given.columns)
             rows = np.ones(len(given), bool) if min_history is None else _rows_with_returns(given)
             frame = _on_one_calendar(given[rows], fold_weekends=periods_per_year is None)
-        periods = clock.periods_per_year(frame.index, periods_per_year)
+        periods = frequency.periods_per_year(frame.index, periods_per_year)
         if min_history is not None:
             gaps.report_edge_holidays(frame, periods)
         # Without dates, the other series are matched with the rows as they were given.
         base = frame if is_dated(frame) else given
         rows = np.ones(len(frame), bool) if is_dated(frame) else rows
-        annual = _annual_rate(base, as_pandas(risk_free), periods)[rows]
+        annual = annual_rate(base, as_pandas(risk_free), periods)[rows]
         vars(self).update(
             returns=frame,
             risk_free=risk_free,
@@ -155,62 +149,11 @@ def _on_one_calendar(returns: pd.DataFrame, *, fold_weekends: bool) -> pd.DataFr
         return returns
     warn(
         "only some of the dates include weekends, so no one count of periods a year would fit; "
-        "each weekend's returns are compounded into Monday's. " + clock.PERIODS + " keeps the rows"
+        "each weekend's returns are compounded into Monday's. "
+        + frequency.PERIODS
+        + " keeps the rows"
     )
     return calendar.without_weekends(returns)
-
-
-@concerning("risk_free")
-def _annual_rate(returns: pd.DataFrame, risk_free: Any, periods: float) -> np.ndarray:
-    if _is_number(risk_free) and np.isfinite(float(risk_free)):
-        annual = np.full(len(returns), float(risk_free))
-    elif isinstance(risk_free, pd.Series | pd.DataFrame):
-        table = tidy(risk_free, "risk_free")
-        annual = _dated_rate(returns, table)
-        _query_rate_per_period(table, periods)
-    else:
-        raise InputError(
-            f"risk_free is {quoted(risk_free)}: give an annual fraction such as 0.03, "
-            "or a dated Series of them, as read_rate returns"
-        )
-    wrong = annual[(annual < _LOWEST_RATE) | (annual >= _HIGHEST_RATE)]
-    if len(wrong):
-        raise InputError(
-            f"risk_free holds {wrong[0]:g}, which would be {wrong[0]:.0%} a year: it takes annual "
-            "fractions, so divide a rate in percent by 100"
-        )
-    if annual.max() > _HIGH_RATE:
-        warn(f"risk_free reaches {annual.max():.0%} a year: if it is in percent, divide it by 100")
-    return annual
-
-
-def _query_rate_per_period(table: pd.DataFrame, periods: float) -> None:
-    """Kenneth French's RF column is the return of a day or a month."""
-    if is_dated(table):
-        periods = clock.usual_periods(pd.DatetimeIndex(table.index)) or periods
-    largest = float(table.max().iloc[0])
-    if (
-        str(table.columns[0]).strip().upper() == "RF"
-        and periods > 1
-        and 0 < largest * periods < _HIGH_RATE
-    ):
-        warn(
-            f"risk_free is named RF and is at most {largest:.3%}, like a return per period, but it "
-            f"is read as a rate a year: if it is per period, multiply it by {periods:g}, or read "
-            "it with read_rate"
-        )
-
-
-def _dated_rate(returns: pd.DataFrame, table: pd.DataFrame) -> np.ndarray:
-    if table.shape[1] != 1:
-        raise InputError(f"risk_free has the columns {some(table.columns)}: pass one of them")
-    rate = table.iloc[:, 0].dropna()
-    if rate.empty:
-        raise InputError("risk_free holds only NaN: give at least one rate")
-    if is_dated(returns) and is_dated(rate):
-        return rate_on(pd.DatetimeIndex(returns.index), rate)
-    _require_same_rows(returns, rate, "risk_free")
-    return rate.to_numpy()
 
 
 @concerning("benchmarks")
@@ -226,26 +169,20 @@ def _benchmarks(returns: pd.DataFrame, given: Any) -> pd.DataFrame:
             f"benchmarks is a {type(given).__name__}: give a Series, DataFrame or dict"
         )
     aligned = {}
+    dated = {}
     for name, table in given.items():
         frame = checked_returns(table, f"benchmark {name}")
         if frame.shape[1] != 1:
             raise InputError(f"benchmark {name} has {frame.shape[1]} columns: give each a name")
-        series = frame.iloc[:, 0].rename(name)
+        aligned[name] = series = frame.iloc[:, 0].rename(name)
         if is_dated(returns) and is_dated(series):
-            aligned[name] = benchmark_on(returns, series)
+            dated[name] = series
         else:
-            _require_same_rows(returns, series, f"benchmark {name}")
-            aligned[name] = series.to_numpy()
-    return pd.DataFrame(aligned, returns.index, dtype=float)
-
-
-def _require_same_rows(returns: pd.DataFrame, other: pd.Series, what: str) -> None:
-    if not other.index.equals(returns.index):
-        raise InputError(
-            f"{what} cannot be lined up with returns: index both by date, "
-            "or give it a value for each row under the same index"
-        )
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
+            require_same_rows(returns, series, f"benchmark {name}")
+    if dated:
+        rows = pd.DatetimeIndex(returns.index)
+        on_rows = compounded_on(rows, returns.to_numpy(), list(dated.values()), "benchmark")
+        aligned |= zip(dated, on_rows, strict=True)
+    return pd.DataFrame(
+        {name: np.asarray(values) for name, values in aligned.items()}, returns.index, dtype=float
+    )

@@ -1,30 +1,23 @@
 """Prices, returns and rates from the files that people have."""
 
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from torchswarm.data import calendar
-from torchswarm.data.frames import one_row_a_date, refuse_cells
 from torchswarm.data.gaps import warn_of_empty_rows
 from torchswarm.data.market import checked_returns
-from torchswarm.data.messages import quoted, when
-from torchswarm.data.reading.options import Options
-from torchswarm.data.screening import IMPOSSIBLE, refuse_impossible, screened
-from torchswarm.errors import InputError, concerning, parameter, prefixed, warn
+from torchswarm.data.messages import when
+from torchswarm.data.reading.joining import joined, on_one_clock, overlaid
+from torchswarm.data.reading.options import Options, Source
+from torchswarm.data.screening import refuse_impossible, screened
+from torchswarm.errors import InputError, concerning, parameter, prefixed
 from torchswarm.text import some
 
 if TYPE_CHECKING:
     from torchswarm.data.reading.values import Reader
-
-Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
-_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
 
 
 @concerning("source")
@@ -69,12 +62,12 @@ def read_prices(
 
     options = Options(column, dayfirst, decimal, encoding, sheet, start, end)
     frames = _read(source, options, prices_in)
-    for path, frame in frames.items():
-        with _about(path):
-            refuse_cells(frame, frame.to_numpy() < 0, "prices", IMPOSSIBLE)
-    prices = _between(_joined(frames), options)
-    with _about(some(frames, 3)):  # whether a zero is the last price shows only in all the files
+    prices = _between(joined(frames), options)
+    try:  # whether a zero is the last price shows only in all the files
         refuse_impossible(prices, "prices")
+    except InputError as error:
+        at_fault = [path for path, frame in frames.items() if (frame <= 0).any(axis=None)]
+        raise prefixed(f"{some(at_fault, 3)}: ", error) from None
     return screened(prices)
 
 
@@ -121,7 +114,7 @@ def read_returns(
 
     options = Options(column, dayfirst, decimal, encoding, sheet, start, end, unit)
     returns = checked_returns(
-        _between(_joined(_read(source, options, returns_in)), options), "returns"
+        _between(joined(_read(source, options, returns_in)), options), "returns"
     )
     empty = returns.isna().all(axis=1).to_numpy()
     if empty[1:].any():
@@ -164,21 +157,19 @@ def read_rate(
     from torchswarm.data.reading.values import rate_in
 
     options = Options(column, dayfirst, decimal, encoding, sheet, unit=unit, per=per)
-    frames = _on_one_clock(_read(source, options, rate_in))
+    frames = on_one_clock(_read(source, options, rate_in))
     name = next(iter(frames.values())).columns[0]
-    with _about(some(frames)):
-        stacked = _stacked([frame.set_axis([name], axis=1) for frame in frames.values()])
-    return stacked[name].dropna()
+    rates = overlaid({path: frame.set_axis([name], axis=1) for path, frame in frames.items()})
+    return rates[name].dropna()
 
 
 def _read(source: Source, options: Options, reader: "Reader") -> dict[Path, pd.DataFrame]:
-    from torchswarm.data.reading.values import read_file
+    from torchswarm.data.reading.sources import read_source
+    from torchswarm.data.reading.values import read_tables
 
-    frames = {}
-    for path in _files(source):
-        with _about(path):
-            frames[path] = read_file(path, options, reader)
-    return frames
+    return read_source(
+        source, options, "dates", lambda tables, name: read_tables(tables, name, options, reader)
+    )
 
 
 def _between(table: pd.DataFrame, options: Options) -> pd.DataFrame:
@@ -192,94 +183,3 @@ def _between(table: pd.DataFrame, options: Options) -> pd.DataFrame:
             f"{when(table.index[-1])}"
         )
     return table[inside]
-
-
-@contextmanager
-def _about(place: object) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise prefixed(f"{place}: ", error) from None
-
-
-def _files(source: Source) -> list[Path]:
-    if isinstance(source, str | os.PathLike):
-        if "://" in str(source):
-            raise InputError(
-                f"{quoted(source)} is an address: download the file, and give its path"
-            )
-        path = Path(os.path.expanduser(source))
-        return _folder(path) if os.path.isdir(path) else [path]
-    if not isinstance(source, list | tuple | set | Iterator) or hasattr(source, "read"):
-        raise InputError(
-            f"the source is a {type(source).__name__}: give the path of a file or a folder, or a "
-            "list of paths. A DataFrame of prices goes straight to to_returns"
-        )
-    parts = sorted(source, key=str) if isinstance(source, set) else source
-    files = [file for part in parts for file in _files(part)]
-    if not files:
-        raise InputError("the list of files is empty: name at least one")
-    return files
-
-
-def _folder(path: Path) -> list[Path]:
-    try:  # hidden files and Excel's locks are no one's data
-        entries = sorted(e for e in path.iterdir() if not e.name.startswith((".", "~$")))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be listed ({error.strerror}): check its rights") from None
-    files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES]
-    if not files:
-        raise InputError(
-            f"{path} holds no table: expected are files ending in {some(_SUFFIXES, 9)}"
-        )
-    if len(files) < len(entries):
-        warn(f"{path}: not tables, and left out: {some(e.name for e in entries if e not in files)}")
-    return files
-
-
-def _joined(frames: dict[Path, pd.DataFrame]) -> pd.DataFrame:
-    """Files may bring different assets, or different dates of the same assets."""
-    paths = list(frames)
-    tables = list(_on_one_clock(frames).values())
-    if len(tables) == 1:
-        return tables[0]
-    one_label = len({tuple(table.columns) for table in tables}) == 1 and tables[0].shape[1] == 1
-    if one_label and (tables[0] - tables[1]).abs().gt(0).sum().item() > len(tables[0]) / 2:
-        # The shared label is a word for "price" that we do not know.
-        tables = [t.set_axis([p.stem], axis=1) for p, t in zip(paths, tables, strict=True)]
-    labels = pd.Index(np.concatenate([table.columns for table in tables]))
-    if labels.is_unique:
-        return pd.concat(tables, axis=1, sort=True)
-    pieces: dict[str, dict[Path, pd.DataFrame]] = {}
-    for path, table in zip(paths, tables, strict=True):
-        for label in table.columns:
-            pieces.setdefault(label, {})[path] = table[[label]]
-    merged = []
-    for parts in pieces.values():
-        with _about(some(parts)):
-            merged.append(_stacked(list(parts.values())))
-    return pd.concat(merged, axis=1, sort=True)
-
-
-def _stacked(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    return one_row_a_date(pd.concat(frames), "the files overlap")
-
-
-def _on_one_clock(frames: dict[Path, pd.DataFrame]) -> dict[Path, pd.DataFrame]:
-    """Daily rows of different zones, or of none, meet by trading day, and intraday rows in UTC."""
-    zones = {path: getattr(frame.index, "tz", None) for path, frame in frames.items()}
-    if len(set(zones.values())) == 1:
-        return frames
-    intraday = [path for path, frame in frames.items() if not calendar.is_daily(frame.index)]
-    if None in zones.values() and intraday:
-        raise InputError(
-            f"{intraday[0]} is intraday, and only some of the files have a time zone: write all "
-            "with UTC offsets or all without"
-        )
-    zone = None if None in zones.values() else "UTC"
-    return {
-        path: frame.tz_convert("UTC")
-        if path in intraday
-        else frame.set_axis(calendar.trading_days(frame.index).tz_localize(zone))
-        for path, frame in frames.items()
-    }

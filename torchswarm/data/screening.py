@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.data.eligibility import EXCLUSIONS, eligibility
-from torchswarm.data.frames import refuse_cells
+from torchswarm.data.frames import is_dated, refuse_cells
 from torchswarm.data.gaps import warn_of_empty_rows
 from torchswarm.data.messages import when
 from torchswarm.errors import keyword, python_only, warn
@@ -15,7 +15,8 @@ _FEWEST_FLAT_ROWS = 10
 # Real crashes of a third to a half are too common to tell from 3-for-2 splits.
 _NEAR_TWO = (1.92, 2.08)
 _JUMP = 2.4
-IMPOSSIBLE = (
+_FEWEST_LATER_ROWS = 10  # returns that pass for prices are not positive for so long
+_IMPOSSIBLE = (
     "a price must be positive, or a last price of 0 for a total loss. "
     "Correct it or leave it blank; "
     + keyword("returns", True, written="returns go straight to Market, and read_returns")
@@ -32,7 +33,25 @@ def refuse_impossible(prices: pd.DataFrame, what: str) -> None:
         return
     positive = values > 0
     after_the_last = ~np.logical_or.accumulate(positive[::-1])[::-1] & positive.any(0)
-    refuse_cells(prices, impossible & ~((values == 0) & after_the_last), what, IMPOSSIBLE)
+    refuse_prices(prices, impossible & ~((values == 0) & after_the_last), what)
+
+
+def refuse_prices(prices: pd.DataFrame, bad: np.ndarray, what: str) -> None:
+    """Subtracting old dividends can take a long first stretch of adjusted prices below zero."""
+    if not bad.any():
+        return
+    remedy: str = _IMPOSSIBLE
+    last = np.flatnonzero(bad.any(1))[-1]
+    spoilt = np.flatnonzero(bad.any(0))
+    from_the_start = bad[prices.notna().to_numpy().argmax(0)[spoilt], spoilt].all()
+    is_positive_later = (prices.to_numpy()[last + 1 :, spoilt] > 0).sum(0) >= _FEWEST_LATER_ROWS
+    if is_dated(prices) and from_the_start and is_positive_later.all():
+        day = str(prices.index[last + 1].date())
+        later = keyword("start", day, written=f"start='{day}' or .loc['{day}':]")
+        remedy = (
+            "only the first prices are like that, and " + later + " skips them. Otherwise " + remedy
+        )
+    refuse_cells(prices, bad, what, remedy)
 
 
 def screened(prices: pd.DataFrame) -> pd.DataFrame:

@@ -6,19 +6,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.frames import as_pandas, is_dated, refuse_cells, tidy
-from torchswarm.data.other_series import comparable
-from torchswarm.errors import InputError, concerning, parameter, warn
+from torchswarm.data.clock.known import Timeline
+from torchswarm.data.clock.labels import as_labels, period_named
+from torchswarm.data.frames import as_pandas, refuse_cells, tidy
+from torchswarm.data.messages import when
+from torchswarm.data.reading.options import Options, Request
+from torchswarm.errors import InputError, concerning, parameter, prefixed, python_only, warn
 from torchswarm.text import some
 
 _UNIVERSE = parameter("universe")
+_LISTS = (list, tuple, set, frozenset, pd.Index, np.ndarray)
 
 
 @concerning("universe")
 def membership(given: Any, returns: pd.DataFrame) -> pd.DataFrame:
-    """Booleans shaped like `returns`. A row takes each asset's last value dated then or earlier."""
-    table = _as_table(as_pandas(given))
+    """Booleans shaped like `returns`. A row takes each asset's last value that it knows."""
     assets = returns.columns
+    marks = _as_marks(as_pandas(given), assets)
+    marks = marks.set_axis(as_labels(marks.index, "universe"))
+    table = tidy(marks, "universe")
+    is_mark = table.isin((0, 1)) | table.isna()
+    refuse_cells(table, ~is_mark.to_numpy(), "universe", "give True or False")
     unknown = [label for label in table.columns if label not in assets]
     if len(unknown) == table.shape[1]:
         raise InputError(
@@ -28,7 +36,7 @@ def membership(given: Any, returns: pd.DataFrame) -> pd.DataFrame:
     if len(table) == 1 and table.index[0] is None:
         values = table.iloc[np.zeros(len(returns), int)]
     else:
-        values = _as_of(table, returns)
+        values = _as_of(_without_blanks(table), returns.index, period_named(marks.index))
     members = values.set_axis(returns.index) == 1
     if lost := [label for label in unknown if members[label].any()]:
         warn(
@@ -49,43 +57,66 @@ def kept_assets(given: Any, assets: pd.Index) -> tuple[Hashable, ...]:
     return tuple(asset for asset in assets if asset in labels)
 
 
-def _as_table(given: Any) -> pd.DataFrame:
+def _as_marks(given: Any, assets: pd.Index) -> pd.DataFrame:
     """Ones and zeros by date and asset. What holds on all dates is one row, labelled None."""
-    if isinstance(given, list | tuple | set | pd.Index):
+    if isinstance(given, _LISTS):
         given = dict.fromkeys(given, True)
     if isinstance(given, Mapping | pd.Series):
+        items = dict(given.items())
+        if items and all(isinstance(each, _LISTS) for each in items.values()):  # lists by date
+            listed = pd.DataFrame(
+                [dict.fromkeys(each, 1.0) for each in items.values()], list(items)
+            )
+            return listed.fillna(0)
         by_asset = pd.Series(given)
         given = pd.DataFrame([by_asset.to_list()], pd.Index([None], dtype=object), by_asset.index)
     if not isinstance(given, pd.DataFrame):
         raise InputError(
             _UNIVERSE + f" is a {type(given).__name__}; give a DataFrame of booleans, with a "
             "row for each date and a column for each asset"
+            + python_only(", as read_universe makes of a file")
         )
     try:
-        numbers = given.astype("Float64")
+        return given.astype("Float64")
     except (TypeError, ValueError):
-        raise InputError(
-            _UNIVERSE + " holds text or dates; give True and False, by date and asset"
+        return _as_marks(_from_spells_or_lists(given, assets), assets)
+
+
+def _from_spells_or_lists(given: pd.DataFrame, assets: pd.Index) -> pd.Series | pd.DataFrame:
+    from torchswarm.data.reading.columns import Columns  # Arrow is slow to import
+    from torchswarm.data.reading.files import table_of
+    from torchswarm.data.reading.membership import members_in
+
+    request = Request((), tuple(assets), words=True)
+    try:
+        return members_in(Columns(table_of(given, "either"), Options(), request), None)
+    except InputError as error:
+        raise prefixed(
+            _UNIVERSE + " holds text or dates, and not True and False: ", error
         ) from None
-    table = tidy(numbers, "universe")
-    values = table.to_numpy()
-    refuse_cells(
-        table, ~np.isin(values, (0, 1)) & ~np.isnan(values), "universe", "give True or False"
-    )
-    return table
 
 
-def _as_of(table: pd.DataFrame, returns: pd.DataFrame) -> pd.DataFrame:
-    if is_dated(returns) != is_dated(table):
-        raise InputError(
-            _UNIVERSE + " cannot be lined up with returns: index both by date, or both by row"
-        )
-    ours: Any = returns.index
-    theirs: Any = table.index
-    if is_dated(returns):
-        ours, theirs = comparable(ours, theirs, "universe")
-    elif not (ours.is_monotonic_increasing and theirs.is_monotonic_increasing):
-        raise InputError(_UNIVERSE + " and returns have no dates, so number their rows in order")
-    latest = theirs.searchsorted(ours, side="right") - 1
-    # Before its first date nothing is a member.
-    return table.ffill().iloc[latest.clip(min=0)].mul(latest >= 0, axis=0)
+def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
+    """A blank keeps the mark above it, unless the table was pivoted from each date's members.
+
+    Such a table has no False, and names the same assets again and again.
+    """
+    filled = table.dropna(how="all")
+    is_left_out = filled.isna() & (filled.ffill() == 1)
+    if (table == 0).any(axis=None) or not is_left_out.any(axis=None):
+        return table.ffill()
+    firsts = is_left_out.idxmax()[is_left_out.any()]
+    listed = some(f"{label} (from {when(date)})" for label, date in firsts.items())
+    fault = _UNIVERSE + f" has only True and blanks, and is blank for {listed}; "
+    if filled.count().max() == 1:
+        warn(fault + "they are taken to stay members. Write False where an asset has left")
+        return table.ffill()
+    warn(fault + "they are taken to have left. Write False for that, or True where they stay")
+    return filled.fillna(0)
+
+
+def _as_of(table: pd.DataFrame, rows: pd.Index, period: str | None) -> pd.DataFrame:
+    """Before its first date nothing is a member."""
+    timeline = Timeline(rows, table.index, _UNIVERSE, period)
+    timeline.warn_if_late(table.to_numpy(), slice(None))
+    return table.iloc[timeline.latest.clip(min=0)].mul(timeline.latest >= 0, axis=0)

@@ -13,8 +13,8 @@ _HEADERS = {
         fecha, data, dato, päivämäärä, pvm, tarih, tanggal, tarikh, ngày, дата, ημερομηνία, תאריך,
         تاريخ, التاريخ, วันที่, วันเดือนปี, तारीख, 日期, 交易日期, 日付, 日付け, 날짜, 일자""",
     "ticker": """ticker, tickers, symbol, symbols, tic, ric, isin, code, ts code, permno, asset,
-        security, instrument, stock, id, name, company, symbole, símbolo, código, тикер, 代码,
-        股票代码, コード, 종목코드""",
+        lpermno, security, instrument, stock, id, name, company, symbole, símbolo, código, тикер,
+        代码, 股票代码, コード, 종목코드""",
     "adjusted": "adjusted, tot return index gross dvds, tot return index net dvds",
     "close": """close, closing, close price, closing price, close/last, px close, closing value,
         schluss, schlusskurs, clôture, cours de clôture, fermeture, cierre, fechamento, fecho,
@@ -42,6 +42,24 @@ _HEADERS = {
 # An adjusted close has too many spellings to list, but each holds one stem of either kind.
 _ADJUSTED = re.compile("adj|ajust|aggiust|bereinig|berichtig|aangepast|justera|調整|调整|复权|수정")
 _CLOSE = re.compile("clos|pri[cs]|clot|cours|cierr|fech|chius|schlu|kurs|slot|終値|收[盘盤市]|종가")
+# What the headings of other files than those of prices say, by the words that they hold.
+_HEADINGS = {
+    "value": "values?|wert|valeur|valor|score|signal|alpha|mean",
+    "forecast": r"forecasts?|expected|exp|predict\w*|pred|mu|views?|prognose|prevision",
+    "weight": "weights?|allocation|gewicht|gewichtung|poids|peso",
+    "cap": "cap|mcap|mktcap|marketcap|capitali[sz]ation",
+    "floor": "min|minimum|floor|lower",
+    "ceiling": "max|maximum|cap|ceiling|upper",
+    "cost": "costs?|spread|commission",
+    "borrow": r"borrow\w*|fee",
+    "budget": "budgets?",
+    "loading": "loadings?|exposures?|beta",
+    "sector": "(gics )?sectors?|sektor|secteur|settore|branche|cluster",
+    "group": "industry|group|class|category|label",
+    "member": r"member\w*|in index|action|change|event",
+    "start": r"start\w*|from|begin\w*|added|since|joined|entry|mbrstartdt|von|debut",
+    "end": r"end(ing|s|date)?|to|thru|through|until|removed|left|exit|mbrenddt|bis|fin",
+}
 CLOSES = ("adjusted", "close", "last", "value")  # the most wanted first
 FIELDS = (*CLOSES, "open", "high", "low", "other")
 
@@ -77,6 +95,16 @@ def fold(text: str) -> str:
 def meaning(label: object) -> str | None:
     """What a header means: "date", "ticker", one of `FIELDS`, or None if it is just a name."""
     return _meaning(str(label)[:100])
+
+
+def names(label: str, *kinds: str, whole: bool = False) -> bool:
+    """Whether a heading has a word for one of `kinds`, or with `whole` is nothing else.
+
+    A kind that is not in `_HEADINGS` stands for its own spelling.
+    """
+    words = " ".join(re.findall(r"[^\W_]+", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label[:100]))))
+    pattern = "|".join(_HEADINGS.get(kind, re.escape(fold(kind))) for kind in kinds)
+    return bool((re.fullmatch if whole else re.search)(rf"\b({pattern})\b", words))
 
 
 def month_number(word: str) -> int | None:

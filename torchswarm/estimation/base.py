@@ -36,6 +36,8 @@ class Context:
         risk_free: [W], each window's average rate per period.
         riskless: [W, N], which marks cash.
         risk_model: the strategy's, for a mean model that needs a covariance.
+        market: the returns on all the rows of `decisions`. They serve to tell how other series
+            are dated, and never to estimate.
     """
 
     dates: Sequence[Any]
@@ -45,6 +47,7 @@ class Context:
     risk_free: np.ndarray | None = None
     riskless: np.ndarray | None = None
     risk_model: "RiskModel | None" = None
+    market: np.ndarray | None = None
     _shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def once(self, key: Hashable, make: Callable[[], Shared]) -> Shared:

@@ -1,7 +1,8 @@
 """Black and Litterman's (1992) expected returns: the market's own, moved towards some views."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,26 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Quantity
 from torchswarm.checks import number, refusal, store
+from torchswarm.checks.units import ANNUAL_RETURN
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.estimation.base import MeanModel, Window
 from torchswarm.estimation.sources import decided
 from torchswarm.text import short_repr, some
 
-_ANNUAL = " (annual: 5% is 0.05)"
-_MARKET_WEIGHTS = Quantity("market_weights", low=0)
+_VIEWS = Quantity(
+    "views",
+    low=-5,
+    high=5,
+    hint=" (annual: 5% is 0.05)",
+    may_lack=True,
+    may_name_others=False,
+    unit=ANNUAL_RETURN,
+    goes_stale=True,
+)
+_MARKET_WEIGHTS = Quantity("market_weights", low=0, goes_stale=True)
 _CONFIDENCE = Quantity("confidence", low=0, high=1, of_assets=False)
 _DEPENDENT_VIEWS = 1e-12
+_MISSED_VIEW = 1e-6  # a year
 
 
 @dataclass(frozen=True)
@@ -72,8 +84,7 @@ class BlackLitterman(MeanModel):
         if self.market_weights is not None:
             store(self, market_weights=_MARKET_WEIGHTS.read(self.market_weights))
         if self.views is not None:
-            rules = {"may_lack": True, "may_name_others": False, "also_names": tuple(picks)}
-            store(self, views=Quantity("views", _ANNUAL, -5, 5, **rules).read(self.views))  # type: ignore[arg-type]
+            store(self, views=replace(_VIEWS, also_names=tuple(picks)).read(self.views))
             if not self.views.labels:
                 raise refusal("views", self.views, "give annual returns by asset")
         names = self.views.labels if self.views else []
@@ -106,21 +117,30 @@ class BlackLitterman(MeanModel):
         if self.views is None:
             return prior
 
-        picks, views, confidence = self._views_in(window)
+        names, picks, views, confidence = self._views_in(window)
         exposure = cov @ picks.T
         uncertainty = picks @ exposure
         uncertainty.diagonal().div_(confidence)
         surprise = views / window.periods_per_year - picks @ prior
         # Views that are held with certainty may repeat each other.
-        return prior + exposure @ (_inverse(uncertainty) @ surprise)
+        shift = exposure @ (_inverse(uncertainty) @ surprise)
+        misses = (picks @ shift - surprise).abs() * window.periods_per_year
+        if missed := list(compress(names, (confidence == 1) & (misses > _MISSED_VIEW))):
+            text = (
+                parameter("views") + f" on {some(map(repr, missed))} are held with certainty, but "
+                f"can't all be true on {decided(window)}, so a compromise is used; correct them, "
+                "or lower " + parameter("confidence")
+            )
+            window.context.once("contradiction", lambda: warn(text))
+        return prior + shift
 
     @property
     def _names(self) -> list[Hashable]:
         """Those of the views, in an order that does not depend on how they were given."""
         return sorted(self.views.labels, key=repr)
 
-    def _views_in(self, window: Window) -> tuple[Tensor, Tensor, Tensor]:
-        """The portfolios [V, k], returns [V] and confidences [V] of the views that stand."""
+    def _views_in(self, window: Window) -> tuple[list[Hashable], Tensor, Tensor, Tensor]:
+        """The names, portfolios [V, k], returns [V] and confidences [V] of the views that stand."""
         context = window.context
         names = self._names
         picks, views, confidence = context.once(self, lambda: self._on_all_dates(window))
@@ -142,7 +162,12 @@ class BlackLitterman(MeanModel):
             context.once(("view", at), lambda: warn(text))  # noqa: B023
         kept = stands & ~cut
         new = window.returns.new_tensor
-        return new(usable[kept]), new(views[kept]), new(confidence[kept])
+        return (
+            list(compress(names, kept)),
+            new(usable[kept]),
+            new(views[kept]),
+            new(confidence[kept]),
+        )
 
     def _on_all_dates(self, window: Window) -> tuple[list[np.ndarray], np.ndarray, np.ndarray]:
         """Each view's portfolio [W, N], and all the views' returns and confidences [W, V]."""

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Quantity
 from torchswarm.checks import count, refusal, store
+from torchswarm.data.clock.compounding import compounded_on
 from torchswarm.data.frames import as_pandas, is_dated
 from torchswarm.data.market import checked_returns
-from torchswarm.data.other_series import compound_on
 from torchswarm.errors import InputError, concerning, parameter, warn
-from torchswarm.estimation.base import AssetRiskModel, Window
+from torchswarm.estimation.base import AssetRiskModel, Context, Window
 from torchswarm.estimation.sources import decided
 from torchswarm.runtime.products import matmul
 
@@ -68,7 +68,7 @@ class Factors(AssetRiskModel):
     def _regressed(self, window: Window) -> Tensor | None:
         context = window.context
         rows = context.decisions.rows
-        on_rows = context.once(self, lambda: _on_rows(self.factors.given, rows))
+        on_rows = context.once(self, lambda: _on_rows(self.factors.given, context))
         own = on_rows[rows.get_indexer(pd.Index(window.dates))]
         present = ~np.isnan(own).any(1)
         enough = present.sum() > own.shape[1] + 1
@@ -99,8 +99,9 @@ def _with_variances(loadings: Tensor, variances: Tensor) -> Tensor:
     return cov
 
 
-def _on_rows(factors: pd.DataFrame, rows: pd.Index) -> np.ndarray:
+def _on_rows(factors: pd.DataFrame, context: Context) -> np.ndarray:
     """[T, f]: the factors' returns over the market's own periods, with NaN where they have none."""
+    rows = context.decisions.rows
     if is_dated(factors) != isinstance(rows, pd.DatetimeIndex):
         raise InputError(
             parameter("factors") + " cannot be lined up with returns: index both by date, or both "
@@ -108,5 +109,7 @@ def _on_rows(factors: pd.DataFrame, rows: pd.Index) -> np.ndarray:
         )
     if not isinstance(rows, pd.DatetimeIndex):
         return factors.reindex(rows).to_numpy()
+    assert context.market is not None
+    series = [each for _, each in factors.items()]
     with concerning("factors"):
-        return np.column_stack([compound_on(rows, each, "factor") for _, each in factors.items()])
+        return np.column_stack(compounded_on(rows, context.market, series, "factor"))

@@ -20,6 +20,7 @@ from torchswarm.text import some
 
 _COVARIANCE = parameter("covariance")
 _VARIANCES = Quantity("covariance")
+_LIKE_PERCENT = 1000  # times the variance of the window
 
 
 @dataclass(frozen=True, repr=False)
@@ -107,4 +108,9 @@ def _warn_of_scale(cov: Tensor, window: Window) -> None:
         warn(
             _COVARIANCE + f" is read as annual, but its variances are {1 / max(ratio, 1e-9):.3g} "
             f"times smaller than the window's; if it is per period, multiply it by {periods:g}"
+        )
+    elif _LIKE_PERCENT < ratio < np.inf:
+        warn(
+            _COVARIANCE + f" is read as one of fractions, but its variances are {ratio:,.0f} times "
+            "the window's; if it is of percentages, divide it by 10,000"
         )

@@ -12,8 +12,8 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions, Quantity, is_by_asset
 from torchswarm.checks import refusal
-from torchswarm.data.messages import when
-from torchswarm.errors import InputError, keyword, python_only, warn
+from torchswarm.checks.units import ANNUAL_RETURN, warn_of_units
+from torchswarm.errors import InputError, keyword, python_only
 from torchswarm.estimation import sources
 from torchswarm.estimation.base import MeanModel, Window
 from torchswarm.estimation.bayes_stein import BayesStein
@@ -21,11 +21,7 @@ from torchswarm.estimation.exponential import EWMA, ExponentialMean
 from torchswarm.estimation.panel import Panel
 from torchswarm.runtime.estimators import is_estimator, refuse_class
 
-FORECAST = Quantity("mean", may_lack=True)
-# Annual returns are typically below the first, and some are above the second.
-_LIKE_PERCENT = 2.0
-_LIKE_DAILY = 0.005
-_GRACE = pd.Timedelta(days=35)
+FORECAST = Quantity("mean", may_lack=True, unit=ANNUAL_RETURN, goes_stale=True)
 
 
 class SampleMean(MeanModel):
@@ -47,32 +43,14 @@ class Forecasts(MeanModel):
     def fit_all(self, panel: Panel) -> np.ndarray:
         context = panel.context
         assert context is not None
-        annual = self.annual.at(context.assets, context.decisions)
-        warn_of_units(annual)
-        self._warn_of_age(context.decisions)
-        return annual / context.periods_per_year
+        return self.annual.at(context.assets, context.decisions) / context.periods_per_year
 
     def coverage(self) -> Hashable:
         """Each asset's first date with a forecast, after which it always has one."""
-        return self.annual.beginnings
+        return self.annual.beginnings, self.annual.period
 
     def covers(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray:
         return ~np.isnan(self.annual.at(assets, decisions))
-
-    def _warn_of_age(self, decisions: Decisions) -> None:
-        """Regular forecasts that stop are more likely cut short than meant to stand for ever."""
-        dates = getattr(self.annual.given, "index", None)
-        last = decisions.dates.max()
-        if not (isinstance(dates, pd.DatetimeIndex) and isinstance(last, pd.Timestamp)):
-            return
-        dates = dates.tz_localize(None)
-        gap = (dates[1:] - dates[:-1]).max()
-        if len(dates) > 2 and last.tz_localize(None) > dates[-1] + 2 * gap + _GRACE:
-            warn(
-                FORECAST.subject
-                + f" ends on {when(dates[-1])}, and its last values are used up to "
-                f"{when(last)}; add later forecasts, or cut the returns there"
-            )
 
 
 @dataclass(frozen=True)
@@ -83,7 +61,7 @@ class MeanFunction(MeanModel):
 
     def fit(self, window: Window) -> Tensor:
         annual = sources.by_column(sources.called(self.function, window, "mean"), window, FORECAST)
-        window.context.once("units", lambda: warn_of_units(annual.numpy()))
+        window.context.once("units", lambda: warn_of_units(FORECAST.subject, annual, ANNUAL_RETURN))
         return annual / window.periods_per_year
 
 
@@ -134,17 +112,3 @@ def as_mean_model(choice: Any) -> MeanModel:
     )
     others = ", or give EWMA(), BlackLitterman(...), annual returns by label, or a function"
     raise refusal("mean", shown, f"choose one of {tuple(_NAMED)}" + python_only(others))
-
-
-def warn_of_units(annual: np.ndarray) -> None:
-    sizes = np.abs(annual[np.isfinite(annual) & (annual != 0)])
-    if not len(sizes):
-        return
-    subject = FORECAST.subject + f" is typically {np.median(sizes):.3g} in size, like "
-    if np.median(sizes) > _LIKE_PERCENT:
-        warn(subject + "a percentage, but it is read as a fraction a year; divide it by 100")
-    elif np.quantile(sizes, 0.9) < _LIKE_DAILY:
-        warn(
-            subject + "a return per period, but it is read as annual; if it is per period, "
-            "multiply it by the periods in a year"
-        )

@@ -14,7 +14,7 @@ from torchswarm.data.messages import when
 from torchswarm.errors import InputError
 from torchswarm.estimation.base import Window
 from torchswarm.runtime.estimators import seeded_clone
-from torchswarm.text import some
+from torchswarm.text import plain, some
 
 
 def called(function: Callable[[pd.DataFrame], Any], window: Window, name: str) -> Any:
@@ -78,5 +78,5 @@ def _placed(window: Window, name: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        error.add_note(f"This arose in {name}, on the window that ends on {decided(window)}")
+        error.add_note(plain(f"This arose in {name}, on the window that ends on {decided(window)}"))
         raise

@@ -17,6 +17,7 @@ from torchswarm.problem.constraints import bind, in_force, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.net import net_ends
+from torchswarm.problem.limits.units import warn_of_limits_units
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.sizes import MAX_ASSETS
@@ -47,11 +48,16 @@ def lay_out(market: MarketData, schedule: Schedule) -> Windows:
 def check_labels(
     strategies: Iterable[Strategy], costs: Iterable[Costs], all_assets: Sequence[pd.Index]
 ) -> None:
-    """Refuse limits that name no asset of any market, and question other values that do."""
-    strategies = list(strategies)
+    """Refuse limits that name no asset of any market, and question other labels and units."""
+    strategies, costs = list(strategies), list(costs)
     found = values_in([*strategies, *costs])
     for values, _ in dict.fromkeys((values, values.quantity) for values in found):
         values.check_labels(all_assets)
+        values.warn_of_units()
+    for each in costs:
+        each.warn_of_units()
+    for limits in dict.fromkeys(strategy.constraints for strategy in strategies):
+        warn_of_limits_units(limits)
     for strategy in strategies:
         labels = strategy.constraints.labels if strategy.constraints else None
         if unknown := labels and labels.difference(*all_assets):
@@ -88,7 +94,9 @@ def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:
         covered = as_mean_model(strategy.mean).covers(case.assets, case.decisions)
         for values in found:  # equal weights pay costs on the assets that have no forecast, too
             is_cost = values in (costs.trading, costs.borrowing)
-            values.check_complete(case.assets, case.decisions, usable & (covered | is_cost))
+            needed = usable & (covered | is_cost)
+            values.check_complete(case.assets, case.decisions, needed)
+            values.warn_of_dates(case.assets, case.decisions, needed)
     needy = [parameter(name) for name in needing_benchmark(strategy.constraints)]
     if as_objective(strategy.objective).needs_benchmark:
         needy.append(keyword("objective", strategy.objective))

@@ -64,7 +64,12 @@ def prepare(case: Case, strategy: Strategy) -> Prepared:
 
 def limits_of(strategy: Strategy) -> Constraints | None:
     """Those that apply. None is the paper's search box, which no rule is kept in."""
-    return strategy.solver.limits_for(strategy.constraints)
+    limits = strategy.solver.limits_for(strategy.constraints)
+    method = strategy.clustering
+    caps = limits and limits.max_cluster_weight
+    if limits and isinstance(caps, dict) and isinstance(method, clustering.FixedLabels):
+        return replace(limits, max_cluster_weight=method.by_number(caps))
+    return limits
 
 
 def tracks_benchmark(strategy: Strategy) -> bool:

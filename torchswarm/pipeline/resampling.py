@@ -42,6 +42,7 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
             stops=np.array([len(rows)]),
             eligible=eligible & (kept | (np.ptp(sample.returns, axis=0) > 0)),
             riskless=riskless,
+            market=observed.history.returns,
         )
         forecasts = training.forecasts(strategy)
         training = training.covered_by(forecasts)

@@ -36,6 +36,7 @@ class Training:
 
     `riskless` [W, N] marks cash. `backfills` complete the windows whose histories are unequal.
     `unforecast` [W, N] marks the assets that are not eligible only for want of a forecast.
+    `market` has the returns on all the rows of `decisions`, if `history` is a resample of some.
     """
 
     history: History
@@ -48,6 +49,7 @@ class Training:
     riskless: np.ndarray | None = None
     backfills: Mapping[int, Backfill] = field(default_factory=dict)
     unforecast: np.ndarray | None = None
+    market: np.ndarray | None = None
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -109,6 +111,7 @@ class Training:
             risk_free=self.rates,
             riskless=self.riskless,
             risk_model=risk_model_of(strategy.covariance, as_printed=strategy.sample_if_short),
+            market=self.history.returns if self.market is None else self.market,
         )
         returns = torch.tensor(as_fitted(self.history.returns, logs), device=CPU)
         windows = self.starts, self.stops, self.eligible, members

@@ -42,7 +42,8 @@ class Constraints:
         min_return: a floor on the expected return; annual in a `Strategy`, as `mean` in `solve`.
         target_return: the expected return, exactly.
         groups: a mapping from a name to a `Group`, or to `(assets, floor, cap)`.
-        max_cluster_weight: one cap for each cluster, or a mapping by cluster number.
+        max_cluster_weight: one cap for each cluster, or a mapping by cluster number or, under
+            fixed labels such as sectors, by label.
         max_noise_weight: a cap on the assets that DBSCAN leaves in no cluster.
         max_turnover: a cap on buys plus sells from the current holdings.
         max_gross: a cap on longs plus shorts, such as 1.6 for a 130/30 portfolio.
@@ -68,7 +69,7 @@ class Constraints:
     min_return: float | None = None
     target_return: float | None = None
     groups: Any = None
-    max_cluster_weight: float | Mapping[int, float] | None = None
+    max_cluster_weight: float | Mapping[Any, float] | None = None
     max_noise_weight: float | None = None
     max_turnover: float | None = None
     max_gross: float | None = None

@@ -30,7 +30,7 @@ def is_quote_history(table: Table, decimal: str | None) -> bool:
     if 2 * pc.match_substring(changes, "%").true_count <= len(changes):
         return False
     with suppress(InputError):
-        close, _, high, low = numbers_of(table, [1, 2, 3, 4], decimal, rate=False).T
+        close, _, high, low = numbers_of(table, [1, 2, 3, 4], decimal, kind="price").T
         return bool(((close < low) | (close > high)).mean() < 0.2)
     return False
 
@@ -45,7 +45,7 @@ def close_by_shape(
     for column in columns:
         with suppress(InputError):  # volumes such as 1.2M
             if has_values(table.columns[column]):
-                readable[column] = numbers_of(table, [column], decimal, rate=False)[:, 0]
+                readable[column] = numbers_of(table, [column], decimal, kind="price")[:, 0]
     if len(readable) < 4:
         return None
     found = _close_among(np.column_stack([*readable.values()])[dates.argsort()])

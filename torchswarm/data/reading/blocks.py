@@ -85,7 +85,7 @@ def tables_of(
         own = [[*row[span], *[""] * width][:width] for row in rows]
         own = [[""] * width if all(cell.strip() in MISSING for cell in row) else row for row in own]
         if found := find_start(own):
-            table = from_rows(own, *found, lines, separator)
+            table = from_rows(own, found, lines, separator)
             tables.append(replace(table, name=_security(table.above)))
         else:
             warn(

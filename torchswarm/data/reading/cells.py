@@ -1,6 +1,8 @@
 """A table's cells as dates and numbers, with the whole file as evidence of how they are meant."""
 
 import re
+from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -8,33 +10,45 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from torchswarm.data.messages import quoted
-from torchswarm.data.reading.dates import parse_dates
-from torchswarm.data.reading.numerals import decimal_mark, parse_numbers, present
+from torchswarm.data.reading.dates import parse_dates, parse_labels
+from torchswarm.data.reading.numerals import PERCENT_SIGN, decimal_mark, parse_numbers, present
 from torchswarm.data.reading.table import Table
 from torchswarm.data.words import fold
-from torchswarm.errors import InputError, keyword
+from torchswarm.errors import InputError, keyword, warn
 
+Kind = Literal["price", "rate", "value"]
 _CONTINENTAL_DATES = ("datum", "fecha", "data", "dato", "tarih", "tanggal", "ngay", "дата")
 
 
 def dates_of(table: Table, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """The date of each row."""
+    """The day of each row of prices or returns, or its time if the rows are intraday."""
+    return pd.DatetimeIndex(_parsed(table, lambda texts: parse_dates(texts, dayfirst)))
+
+
+def labels_of(table: Table, dayfirst: bool | None) -> pd.Index:
+    """The period or the instant of each row of values, from which it is known."""
+    labels = _parsed(table, lambda texts: parse_labels(texts, dayfirst))
+    return pd.DatetimeIndex(labels).to_period(table.period) if table.period else labels
+
+
+def _parsed(table: Table, parse: Callable[[list[str]], pd.Index]) -> pd.Index:
     cells = table.columns[table.date]
     if pa.types.is_date(cells.type):
         cells = pc.cast(cells, pa.timestamp("us"))
     if pa.types.is_timestamp(cells.type):
         return pd.DatetimeIndex(cells.to_pandas(), name="Date").as_unit("us")
     coded = pc.dictionary_encode(as_text(cells))
-    dates = parse_dates(coded.dictionary.to_pylist(), dayfirst)
-    return dates[coded.indices.to_numpy()].rename("Date")
+    return parse(coded.dictionary.to_pylist())[coded.indices.to_numpy()].rename("Date")
 
 
-def numbers_of(table: Table, columns: list[int], decimal: str | None, *, rate: bool) -> np.ndarray:
-    """[rows, columns] float64. A `rate` may carry percent signs, and never reaches a thousand."""
+def numbers_of(table: Table, columns: list[int], decimal: str | None, *, kind: Kind) -> np.ndarray:
+    """[rows, columns] float64. A rate may carry percent signs, and never reaches a thousand."""
     rows = len(table.lines)
     values = np.empty((len(columns), rows))
     written = [n for n, c in enumerate(columns) if pa.types.is_string(table.columns[c].type)]
     for n in set(range(len(columns))) - set(written):
+        if pa.types.is_temporal(table.columns[columns[n]].type):
+            raise InputError(f"column {table.labels[columns[n]]} holds dates: name one of numbers")
         values[n] = table.columns[columns[n]].to_numpy(zero_copy_only=False)
     if not written:
         return values.T
@@ -45,9 +59,9 @@ def numbers_of(table: Table, columns: list[int], decimal: str | None, *, rate: b
         return f"line {table.lines[cell % rows]} ({day}), column {label}"
 
     cells = pa.concat_arrays([table.columns[columns[n]] for n in written])
-    if rate:
-        cells = pc.replace_substring_regex(cells, r"^%|[\s\x{a0}\x{202f}]*%\s*$", "")
-    decimal = decimal or decimal_mark(cells) or _settle_mark(table, cells, rate)
+    if kind == "rate":
+        cells = pc.replace_substring_regex(cells, PERCENT_SIGN, r"\1")
+    decimal = decimal or decimal_mark(cells) or _settle_mark(table, cells, kind)
     values[written] = parse_numbers(cells, decimal, place).reshape(len(written), rows)
     return values.T
 
@@ -56,7 +70,7 @@ def as_text(cells: pa.Array) -> pa.Array:
     return pc.utf8_trim_whitespace(pc.cast(cells, pa.string()).fill_null(""))
 
 
-def _settle_mark(table: Table, cells: pa.Array, rate: bool) -> str:
+def _settle_mark(table: Table, cells: pa.Array, kind: Kind) -> str:
     """The decimal mark for cells that all read both ways."""
     marked = cells.filter(pc.match_substring_regex(cells, r"\d[.,]\d"))
     if not len(marked):
@@ -64,15 +78,19 @@ def _settle_mark(table: Table, cells: pa.Array, rate: bool) -> str:
     example = marked[0].as_py()
     mark = "," if "," in example else "."
     other = "." if mark == "," else ","
-    if rate:
+    if kind == "rate":
         return mark
     rest = [c for n, c in enumerate(table.columns) if n != table.date and c.type == pa.string()]
-    if shown := decimal_mark(pa.concat_arrays(rest)):
+    if rest and (shown := decimal_mark(pa.concat_arrays(rest))):
         return shown
     # A price that goes from 998 to 1.002 has not lost 99.9%.
     plain = present(cells).slice(0, len(table.lines))
     hundreds = pc.match_substring_regex(plain, r"^\D*[5-9]\d\d\D*$").true_count
-    if hundreds and pc.match_substring_regex(plain, rf"^\D*1[{mark}]\d{{3}}\D*$").true_count:
+    if (
+        kind == "price"
+        and hundreds
+        and pc.match_substring_regex(plain, rf"^\D*1[{mark}]\d{{3}}\D*$").true_count
+    ):
         return other
     continental = (
         table.separator == ";"
@@ -81,7 +99,7 @@ def _settle_mark(table: Table, cells: pa.Array, rate: bool) -> str:
     )
     if mark == "." and not continental:
         return mark
-    raise InputError(
+    doubt = (
         f"numbers such as {quoted(example)} are ambiguous, since {mark!r} may mark decimals or "
         "thousands: pass "
         + keyword("decimal", mark)
@@ -89,3 +107,7 @@ def _settle_mark(table: Table, cells: pa.Array, rate: bool) -> str:
         + keyword("decimal", other)
         + " for thousands"
     )
+    if mark == "," or kind == "price":
+        raise InputError(doubt)
+    warn(doubt + ". They are read with decimals")  # as a beta of 1.234 far more often is
+    return mark

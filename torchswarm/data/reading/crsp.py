@@ -8,10 +8,13 @@ import pyarrow.compute as pc
 
 from torchswarm.data.reading.cells import numbers_of
 from torchswarm.data.reading.table import Table
-from torchswarm.errors import warn
+from torchswarm.errors import keyword, warn
 
+PERMANENT = ("PERMNO", "LPERMNO")
 _PRICES = ("PRC", "ALTPRC", "MTHPRC", "DLYPRC")
 _RETURNS = ("RET", "RETX", "MTHRET", "DLYRET")
+_TOTAL_RETURNS = ("RET", "MTHRET", "DLYRET")
+_SPLIT_FACTORS = ("CFACPR", "DLYCUMFACPR", "MTHCUMFACPR")
 _DELISTING = {"RET": "DLRET", "RETX": "DLRETX"}
 _NO_RETURN = (-44, -55, -66, -77, -88, -99)  # each gives a reason, as the letters do
 
@@ -24,9 +27,31 @@ def is_return(label: str) -> bool:
     return label.upper() in _RETURNS
 
 
-def unsigned(prices: np.ndarray) -> np.ndarray:
-    """A minus marks the midpoint of bid and ask on a day without trades, and 0 is no price."""
-    return np.where(prices == 0, np.nan, np.abs(prices))
+def prices_of(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    """[rows, 1], adjusted for splits if the table has the factor for that.
+
+    A minus marks the midpoint of bid and ask on a day without trades, and 0 is no price.
+    """
+    prices = np.abs(numbers_of(table, [column], decimal, kind="price"))
+    labels = [label.upper() for label in table.labels]
+    factor = next((label for label in _SPLIT_FACTORS if label in labels), None)
+    returns = next((label for label in _TOTAL_RETURNS if label in labels), None)
+    if factor:
+        factors = numbers_of(table, [labels.index(factor)], decimal, kind="rate")
+        prices = prices / np.where(factors > 0, factors, np.nan)
+    if factor or returns or "PERMNO" in labels:
+        fault = (
+            f"is divided by {factor} for splits, but lacks"
+            if factor
+            else "is not adjusted for splits or"
+        )
+        reader = keyword("returns", True, written="read_returns")
+        warn(
+            f"CRSP's {labels[column]} {fault} dividends; for total returns, "
+            + reader
+            + (f" reads the file's {returns}" if returns else " reads a file that has RET")
+        )
+    return np.where(prices == 0, np.nan, prices)
 
 
 def returns_of(table: Table, column: int, decimal: str | None) -> np.ndarray:
@@ -50,5 +75,5 @@ def _coded(table: Table, column: int, decimal: str | None) -> np.ndarray:
     columns = list(table.columns)
     if pa.types.is_string(columns[column].type):
         columns[column] = pc.replace_substring_regex(columns[column], r"^\s*\.?[A-Z]\s*$", "")
-    values = numbers_of(replace(table, columns=columns), [column], decimal, rate=True)
+    values = numbers_of(replace(table, columns=columns), [column], decimal, kind="rate")
     return np.where(np.isin(values, _NO_RETURN), np.nan, values)

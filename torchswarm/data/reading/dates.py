@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import date, datetime, timedelta, timezone
 from functools import lru_cache
 from typing import NamedTuple
@@ -23,6 +24,10 @@ _FILLERS = re.compile(
     r"|\b(de|of|\u0433|r)\b|[年月日년월일]|(?<=^\d{4})m(?=\d)"
 )
 _BARE = re.compile(r"\d+(\.\d+)?(e\+\d+)?")
+_QUARTER = re.compile(r"(?P<year>\d{4})[ /-]?q([1-4])|q([1-4])[ /-]?(?P<last>\d{4})")
+_ISO_WEEK = re.compile(r"(\d{4})-?w(\d\d)")
+_WEEK = re.compile(r"(\d{4})-(\d\d)-(\d\d)/(\d{4})-(\d\d)-(\d\d)")  # as pandas writes one
+_WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 _SERIAL_ZERO = datetime(1899, 12, 30)
 _UNIX_ZERO = datetime(1970, 1, 1)
 _YEARS = range(1800, 2200)
@@ -34,6 +39,7 @@ _DAY_MS = 86_400_000
 class _Written(NamedTuple):
     days: dict[str, datetime]  # by order: "dmy", "mdy", "ymd", "my", or "" if it needs none
     offset: int | None = None  # minutes east of UTC
+    period: str | None = None  # what it names if that is not a day, as a pandas frequency
 
 
 def is_date(text: str, *, bare: bool = False) -> bool:
@@ -75,7 +81,7 @@ def unix_times(texts: Sequence[str]) -> pd.DatetimeIndex | None:
 
 
 def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIndex:
-    """Distinct texts, in file order, as dates.
+    """Distinct texts, in file order, as the dates of prices or returns.
 
     Rows that come once a day lose their time and UTC offset and keep the day as written, unless
     it is a Sunday: a Monday's midnight in Asia is still Sunday in UTC.
@@ -83,10 +89,7 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIn
     if (times := unix_times(texts)) is not None:
         days = trading_days(times.tz_localize("UTC"))
         return days if days.nunique() == times.nunique() else times
-    written = [_read(text.strip()) for text in texts]
-    for text, each in zip(texts, written, strict=True):
-        if not each.days:
-            raise InputError(f"{quoted(text)} is not a date: correct it, best as 2024-01-31")
+    written = _all_read(texts)
     local = _settle_order(texts, written, dayfirst)
     days = local.normalize()
     offsets = {each.offset for each in written}
@@ -95,6 +98,46 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIn
         return trading_days(local) if daily else local
     if (local == days).all() or (daily and SUNDAY not in days.day_of_week):
         return days
+    return _instants(texts, written, local)
+
+
+def parse_labels(
+    texts: list[str], dayfirst: bool | None = None, *, in_order: bool = True
+) -> pd.Index:
+    """Distinct texts as the labels of values, which keep all that says when they were known.
+
+    So times of day stay, and texts such as 2021-03 give a PeriodIndex. Among texts of other kinds,
+    a period stands for its last day. `in_order` says whether the texts are in file order.
+    """
+    if (times := unix_times(texts)) is not None:
+        return times
+    written = _all_read(texts)
+    local = _settle_order(texts, written, dayfirst, in_order=in_order)
+    periods = [each.period for each in written]
+    if len(set(periods)) == 1 and periods[0]:
+        return local.to_period(periods[0])
+    if any(periods):
+        ends = (
+            day.to_period(period).end_time.normalize() if period else day
+            for day, period in zip(local, periods, strict=True)
+        )
+        local = pd.DatetimeIndex(list(ends)).as_unit("us")
+    has_offsets = any(each.offset is not None for each in written)
+    return _instants(texts, written, local) if has_offsets and not local.is_normalized else local
+
+
+def _all_read(texts: list[str]) -> list[_Written]:
+    written = [_read(text.strip()) for text in texts]
+    for text, each in zip(texts, written, strict=True):
+        if not each.days:
+            raise InputError(f"{quoted(text)} is not a date: correct it, best as 2024-01-31")
+    return written
+
+
+def _instants(
+    texts: list[str], written: list[_Written], local: pd.DatetimeIndex
+) -> pd.DatetimeIndex:
+    offsets = {each.offset for each in written}
     if None in offsets:
         naive = next(text for text, each in zip(texts, written, strict=True) if each.offset is None)
         raise InputError(f"{quoted(naive)} has no UTC offset but other dates do: write all alike")
@@ -104,7 +147,7 @@ def parse_dates(texts: list[str], dayfirst: bool | None = None) -> pd.DatetimeIn
 
 
 def _settle_order(
-    texts: list[str], written: list[_Written], dayfirst: bool | None
+    texts: list[str], written: list[_Written], dayfirst: bool | None, *, in_order: bool = True
 ) -> pd.DatetimeIndex:
     unsure = [(t, w.days) for t, w in zip(texts, written, strict=True) if "" not in w.days]
     if not unsure:
@@ -137,7 +180,7 @@ def _settle_order(
     if "my" in readings and not (len(dates) > 2 and _steps(dates).max() < 100):
         raise InputError(f"dates such as {example} seem to lack a year: write them in full")
     in_sequence = dates.is_monotonic_increasing or dates.is_monotonic_decreasing
-    if len(unsure) < len(texts) and not in_sequence:
+    if in_order and len(unsure) < len(texts) and not in_sequence:
         raise InputError(
             f"only some dates are written like {example}, and the rows are out of order: a "
             "spreadsheet may have swapped day and month in the others. Export the file again"
@@ -174,7 +217,10 @@ def _read(text: str) -> _Written:
         return _Written({})
     text = text.lower() if text.isascii() else fold(text)
     if _BARE.fullmatch(text):
-        return _Written(_from_number(text))
+        period = {4: "Y", 6: "M"}.get(len(text)) if text.isdigit() else None
+        return _Written(_from_number(text), period=period)
+    if named := _quarter_or_week(text):
+        return named
     clock = timedelta()
     offset = None
     if time := _TIME.search(text):
@@ -188,12 +234,32 @@ def _read(text: str) -> _Written:
                 -1 if sign == "-" else 1
             )
         text = text[: time.start()]
-    days = {order: _day(*parts) for order, parts in _orders(_FILLERS.sub(" ", text)).items()}
-    return _Written({order: day + clock for order, day in days.items() if day}, offset)
+    orders = _orders(_FILLERS.sub(" ", text))
+    days = {order: _day(*parts) for order, parts in orders.items()}
+    period = "M" if any(not day for _, _, day in orders.values()) else None
+    return _Written({order: day + clock for order, day in days.items() if day}, offset, period)
+
+
+def _quarter_or_week(text: str) -> _Written | None:
+    """Such a label is dated by its last day."""
+    with suppress(ValueError):
+        if found := _QUARTER.fullmatch(text):
+            last_month = 3 * int(found[2] or found[3])
+            days = "30" if last_month in (6, 9) else "31"
+            end = _day(found["year"] or found["last"], str(last_month), days)
+            return _Written({"": end}, period="Q") if end else None
+        if (found := _ISO_WEEK.fullmatch(text)) and int(found[1]) in _YEARS:
+            sunday = datetime.fromisocalendar(int(found[1]), int(found[2]), 7)
+            return _Written({"": sunday}, period="W")
+        if found := _WEEK.fullmatch(text):
+            start, end = _day(*found.groups()[:3]), _day(*found.groups()[3:])
+            if start and end and (end - start).days == 6:
+                return _Written({"": end}, period=f"W-{_WEEKDAYS[end.weekday()]}")
+    return None
 
 
 def _orders(text: str) -> dict[str, tuple[str, str, str]]:
-    """(year, month, day) for each order in which the text could be meant."""
+    """(year, month, day) for each order in which the text could be meant. A day may be ""."""
     if re.search(r"[^\w\s./,'-]|^\s*-", text):
         return {}
     numbers = re.findall(r"\d+", text)
@@ -205,13 +271,13 @@ def _orders(text: str) -> dict[str, tuple[str, str, str]]:
         case (True, [4, 1 | 2], [year, day]) | (True, [1 | 2, 2 | 4], [day, year]):
             return {"": (year, month, day)}
         case True, [2 | 4], [year]:
-            return {"" if len(year) == 4 else "my": (year, month, "1")}
+            return {"" if len(year) == 4 else "my": (year, month, "")}
         case False, [4, 1 | 2, 1 | 2], [year, month, day]:
             return {"": (year, month, day)}
         case False, [1 | 2, 1 | 2, 2 | 4], [a, b, c]:
             return {"dmy": (c, b, a), "mdy": (c, a, b), "ymd": (a, b, c)}
         case (False, [4, 1 | 2], [year, month]) | (False, [1 | 2, 4], [month, year]):
-            return {"": (year, month, "1")}
+            return {"": (year, month, "")}
         case False, [8], [digits]:
             return {"": (digits[:4], digits[4:6], digits[6:])}
     return {}
@@ -234,6 +300,6 @@ def _day(year: str, month: str, day: str) -> datetime | None:
     if len(year) == 2:  # prices lie in the past
         full += 2000 if 2000 + full <= date.today().year + 1 else 1900
     try:
-        return datetime(full, int(month), int(day)) if full in _YEARS else None
+        return datetime(full, int(month), int(day or 1)) if full in _YEARS else None
     except ValueError:
         return None

@@ -14,42 +14,52 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from torchswarm.data.clock.labels import stamps_of
 from torchswarm.data.reading.blocks import chosen_block, side_by_side, tables_of
+from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date, unix_times
-from torchswarm.data.reading.table import Table, find_start, from_rows, no_table
+from torchswarm.data.reading.keys import Keys, is_keyed_by_date, locate
+from torchswarm.data.reading.table import SEARCHED_ROWS, Start, Table, from_rows, no_table
 from torchswarm.data.reading.text import decode, split
 from torchswarm.data.words import meaning
 from torchswarm.errors import InputError, option, parameter
 from torchswarm.text import some
 
 
-def open_tables(path: Path, *, encoding: str | None, sheet: str | int | None) -> list[Table]:
-    """The file's table, or one for each security if they stand side by side."""
+def contents(path: Path) -> bytes:
+    """The file's bytes, unpacked if they are gzipped."""
     try:
         data = path.read_bytes()
         if data.startswith(b"\x1f\x8b"):
             data = gzip.decompress(data)
     except (OSError, EOFError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"cannot be read ({reason}): check the path and the file") from None
+        raise InputError(f"it cannot be read ({reason}): check the path and the file") from None
+    return data
+
+
+def open_tables(
+    data: bytes, keys: Keys, *, encoding: str | None, sheet: str | int | None
+) -> list[Table]:
+    """A file's table, or one for each security if they stand side by side."""
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, sheet)
+        return _workbook(data, sheet, keys)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or password-protected workbook: save it as .xlsx or CSV")
     if data.startswith(b"PAR1"):
-        return [_parquet(data)]
+        return [_parquet(data, keys)]
     block = chosen_block(decode(data, encoding), sheet)
-    return [replace(table, lines=table.lines + block.skipped) for table in split(block.text)]
+    return [replace(table, lines=table.lines + block.skipped) for table in split(block.text, keys)]
 
 
-def _workbook(data: bytes, wanted: str | int | None) -> list[Table]:
+def _workbook(data: bytes, wanted: str | int | None, keys: Keys) -> list[Table]:
     sheets = _sheets(data)
     names = list(sheets)
     if wanted is not None:
         if wanted not in names and wanted not in range(len(names)):
             raise InputError(parameter("sheet") + f" is {wanted!r}: choose from {some(names, 12)}")
         names = [wanted if isinstance(wanted, str) else names[wanted]]
-    starts = {name: start for name in names if (start := find_start(sheets[name]))}
+    starts = {name: start for name in names if (start := locate(sheets[name], keys))}
     if len(starts) > 1:
         raise InputError(
             f"the sheets {some(starts, 12)} all hold tables: choose one with " + option("sheet")
@@ -57,13 +67,13 @@ def _workbook(data: bytes, wanted: str | int | None) -> list[Table]:
     if starts:
         [(name, start)] = starts.items()
         lines = range(1, len(sheets[name]) + 1)
-        if spans := side_by_side(sheets[name], start[0]):
+        if start.date is not None and (spans := side_by_side(sheets[name], start.row)):
             return tables_of(sheets[name], spans, lines)
-        return [from_rows(sheets[name], *start, lines)]
+        return [from_rows(sheets[name], start, lines)]
     rows = max((sheets[name] for name in names), key=len, default=[])
     if rows and not any(any(row[1:]) for row in rows):  # CSV lines pasted into column A
-        return split("\n".join(row[0] if row else "" for row in rows))
-    raise no_table(rows)
+        return split("\n".join(row[0] if row else "" for row in rows), keys)
+    raise no_table(rows, needs_dates=keys == "dates")
 
 
 def _sheets(data: bytes) -> dict[str, list[list[str]]]:
@@ -99,34 +109,55 @@ def _text(cell: Any) -> str:
     return str(int(value)) if value % 1 == 0 else np.format_float_scientific(value, trim="0")
 
 
-def _parquet(data: bytes) -> Table:
+def _parquet(data: bytes, keys: Keys) -> Table:
     try:
         frame = pd.read_parquet(io.BytesIO(data))
     except Exception as error:  # Arrow's own errors, and pandas' on damaged metadata
         raise InputError(f"this Parquet file is damaged ({error}): write it again") from None
+    return table_of(frame, keys)
+
+
+def table_of(frame: pd.DataFrame, keys: Keys) -> Table:
+    """A table whose numbers and dates keep their types. A labelled index counts as columns."""
     if frame.empty:
         raise no_table([])
     depth = frame.columns.nlevels
-    keys = range(0 if isinstance(frame.index, pd.RangeIndex) else frame.index.nlevels)
+    levels = range(0 if isinstance(frame.index, pd.RangeIndex) else frame.index.nlevels)
     above = [
-        [str(frame.index.names[key] or "") if level == 0 else "" for key in keys]
+        [str(frame.index.names[key] or "") if level == 0 else "" for key in levels]
         + [str(label) for label in frame.columns.get_level_values(level)]
         for level in range(depth)
     ]
-    series = [frame.index.get_level_values(key) for key in keys] + [s for _, s in frame.items()]
+    series = [frame.index.get_level_values(key) for key in levels] + [s for _, s in frame.items()]
     columns = [_typed(pd.Series(values)) for values in series]
     headed = [meaning(label) == "date" for label in above[0]]
     dated = [n for n, cells in enumerate(columns) if _holds_dates(cells, headed[n])]
-    if not dated:
+    position = min(
+        dated, key=lambda n: (pa.types.is_integer(columns[n].type), not headed[n]), default=None
+    )
+    table = Table(
+        above,
+        0 if keys == "dates" else depth - 1,
+        columns,
+        position or 0,
+        np.arange(1, len(frame) + 1),
+    )
+    if keys != "dates":
+        head = zip(*(as_text(cells[:SEARCHED_ROWS]).to_pylist() for cells in columns), strict=True)
+        start = Start(1, position)
+        if position is None or keys == "assets" or not is_keyed_by_date([above[0], *head], start):
+            return replace(table, date=0, is_dated=False)
+    if position is None:
         raise InputError(f"none of the columns {some(above[0])} holds dates: add one")
-    position = min(dated, key=lambda n: (pa.types.is_integer(columns[n].type), not headed[n]))
     if columns[position].null_count:
         raise InputError(f"{columns[position].null_count} rows have no date: date or drop them")
-    return Table(above, 0, columns, position, np.arange(1, len(frame) + 1))
+    if isinstance(series[position].dtype, pd.PeriodDtype):
+        return replace(table, period=pd.PeriodIndex(series[position]).freqstr)
+    return table
 
 
 def _holds_dates(cells: pa.Array, headed: bool) -> bool:
-    if pa.types.is_timestamp(cells.type):
+    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
         return True
     if (
         headed
@@ -140,10 +171,11 @@ def _holds_dates(cells: pa.Array, headed: bool) -> bool:
 def _typed(values: pd.Series) -> pa.Array:
     """Numbers and timestamps as they are, and all else as text."""
     if isinstance(values.dtype, pd.PeriodDtype):
-        values = values.dt.to_timestamp(how="end").dt.normalize()
+        values = pd.Series(stamps_of(pd.PeriodIndex(values)))
     elif pd.api.types.infer_dtype(values) in ("decimal", "empty"):
         values = values.astype(float)
     if values.dtype.kind in "fiuM":
         cells = pa.array(values)
-        return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
-    return pa.array(values.astype("string").fillna("").tolist(), pa.string())
+    else:
+        cells = pa.array(values.astype("string")).cast(pa.string()).fill_null("")
+    return cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells

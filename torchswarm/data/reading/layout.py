@@ -45,7 +45,7 @@ def find_layout(
     others, texts = _columns(table)
     numeric = [n for n in others if n not in texts]
     if numeric and (paired := _fields_and_assets(table, numeric)):
-        _refuse_other_dates(table, texts)
+        refuse_other_dates(table, texts)
         return _from_pairs(table, paired, wanted)
     tickers = _ticker_column(table, dates, others, texts)
     numeric = [n for n in numeric if n != tickers]
@@ -92,6 +92,12 @@ def find_returns(table: Table, dates: pd.DatetimeIndex, wanted: Sequence[str] | 
         listed = some((labels[n] for n in numeric), 12)
         raise InputError(f"name the returns among {listed} with " + option("column"))
     return _wide(table, numeric, texts)
+
+
+def names_its_assets(table: Table) -> bool:
+    """Whether it has a column of tickers. Its dates need not be read to tell."""
+    days = pd.Index(table.columns[table.date].dictionary_encode().indices.to_numpy())
+    return _ticker_column(table, days, *_columns(table)) is not None
 
 
 def _columns(table: Table) -> tuple[list[int], list[int]]:
@@ -167,7 +173,7 @@ def _from_pairs(
 ) -> Layout:
     if wanted is not None:
         known = [*dict.fromkeys(name for pair in paired.values() for name in pair)]
-        names = {known[_position(known, label)] for label in wanted}
+        names = {known[position_of(known, label)] for label in wanted}
         if chosen := {asset: n for n, (field, asset) in paired.items() if field in names}:
             return Layout(dict(chosen.items()), bars=True)
         paired = {n: pair for n, pair in paired.items() if pair[1] in names}
@@ -178,11 +184,14 @@ def _from_pairs(
 
 
 def _ticker_column(
-    table: Table, dates: pd.DatetimeIndex, others: list[int], texts: list[int]
+    table: Table, dates: pd.Index, others: list[int], texts: list[int]
 ) -> int | None:
     """The column that tells apart rows of one date, or that names the only asset."""
     named = [n for n in others if meaning(table.labels[n]) == "ticker"]
     named = [n for n in named if has_values(table.columns[n])]
+    for n in named:  # a stock keeps this number when its ticker changes
+        if table.labels[n].upper() in crsp.PERMANENT:
+            return n
     named.sort(key=lambda n: table.labels[n].lower() in ("name", "company", "id"))
     for n in named:  # a column of numbers may hold the prices of an asset called STOCK
         if n in texts:
@@ -200,16 +209,16 @@ def _ticker_column(
 
 
 def _as_asked(table: Table, wanted: Sequence[str], tickers: int | None, texts: list[int]) -> Layout:
-    columns = [_position(table.labels, label) for label in wanted]
+    columns = [position_of(table.labels, label) for label in wanted]
     if table.date in columns:
         raise InputError(f"column names {table.labels[table.date]!r}, the dates: name the values")
     if len(columns) == 1 and (tickers is not None or are_fields(wanted) or _has_bars(table)):
         return Layout({None: columns[0]}, tickers, _has_bars(table))
-    _refuse_other_dates(table, texts)
+    refuse_other_dates(table, texts)
     return Layout({table.labels[n]: n for n in columns})
 
 
-def _position(labels: Sequence[str], wanted: str) -> int:
+def position_of(labels: Sequence[str], wanted: str) -> int:
     found = [n for n, label in enumerate(labels) if label == wanted] or [
         n for n, label in enumerate(labels) if label.casefold() == wanted.strip().casefold()
     ]
@@ -239,7 +248,7 @@ def _has_bars(table: Table) -> bool:
 
 
 def _wide(table: Table, numeric: list[int], texts: list[int]) -> Layout:
-    _refuse_other_dates(table, texts)
+    refuse_other_dates(table, texts)
     assets: dict[str | None, int] = {}
     left_out = [table.labels[n] or n + 1 for n in texts]
     for n in numeric:
@@ -257,7 +266,7 @@ def _wide(table: Table, numeric: list[int], texts: list[int]) -> Layout:
     return Layout(assets)
 
 
-def _refuse_other_dates(table: Table, texts: list[int]) -> None:
+def refuse_other_dates(table: Table, texts: list[int]) -> None:
     """Side by side, each asset's rows may have dates of their own."""
     for n in texts:
         cells = as_text(table.columns[n])

@@ -37,6 +37,7 @@ _NUMBER_LIKE = (
     f"(?:{_DIGIT}|[.,]|{_SPACE})*(?:[eE][-+]?[0-9]+)?"
     rf"(?:{_CURRENCY}|[%KMB])?\)?$"
 )
+PERCENT_SIGN = r"^\s*%|[\s\x{a0}\x{202f}]*%(\)?)\s*$"  # a loss may stand in brackets
 _SAMPLE = 200
 _PIECE = 2**16  # cells
 _OTHER = {".": ",", ",": "."}

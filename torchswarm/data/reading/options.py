@@ -1,7 +1,8 @@
 """The arguments that the readers share."""
 
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -13,16 +14,39 @@ import pandas as pd
 from torchswarm.data.calendar import trading_days
 from torchswarm.errors import InputError, parameter
 
+Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a file of values by asset is read for.
+
+    Attributes:
+        headings: what its column may be headed like, the likeliest first. See `words.names`.
+        assets: the market's labels, if they are known.
+        words: whether the values are labels, and not numbers.
+        returns: whether they are returns, whose unit their size may show.
+        may_be_dated: if not, any dates are facts about the assets.
+        percent_in_one: 100 for fractions, and 0.01 for basis points.
+    """
+
+    headings: tuple[str, ...] = ()
+    assets: tuple[Hashable, ...] = ()
+    words: bool = False
+    returns: bool = False
+    may_be_dated: bool = True
+    percent_in_one: float = 100
+
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `read_prices`, `read_returns` and `read_rate`."""
+    """The arguments of `read_prices` and of the other readers."""
 
-    column: str | Sequence[str] | None
-    dayfirst: bool | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | int | None
+    column: str | Sequence[str] | None = None
+    dayfirst: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | int | None = None
     start: Any = None
     end: Any = None
     unit: str | None = None

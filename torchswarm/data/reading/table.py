@@ -1,9 +1,10 @@
-"""Finding the table in rows of cells: titles above, a header, dated rows, notes below."""
+"""Finding the table in rows of cells: titles above, a header, rows of data, notes below."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, takewhile
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -20,29 +21,41 @@ Rows = Sequence[Sequence[str]]
 SEARCHED_ROWS = 200  # the first dated row is among these
 
 
+class Start(NamedTuple):
+    """The first `row` of data and its column of dates. Without one, whether it is `headed`."""
+
+    row: int
+    date: int | None
+    headed: bool = False
+
+
 @dataclass(frozen=True)
 class Table:
-    """Dated rows, column by column. Cells are text, unless the file had types."""
+    """Rows of data, column by column. Cells are text, unless the file had types."""
 
     above: list[list[str]]  # the non-empty rows above the data, as wide as `columns`
     header: int | None  # which of them holds the labels
     columns: list[pa.Array]
-    date: int  # the column of dates
+    date: int  # the column of dates, or the first if there is none
     lines: np.ndarray  # each row's number in the file
     separator: str = ""
     name: str | None = None  # of the one security that it holds, if that is written above it
+    is_dated: bool = True
+    period: str | None = None  # the pandas frequency of typed dates that were periods
+    parts: np.ndarray | None = None  # each row's file, if the table was put together from several
 
     @property
     def labels(self) -> list[str]:
         return [""] * len(self.columns) if self.header is None else self.above[self.header]
 
-    def take(self, rows: np.ndarray) -> "Table":
-        columns = [column.filter(pa.array(rows)) for column in self.columns]
-        return replace(self, columns=columns, lines=self.lines[rows])
+    def rows(self, positions: np.ndarray) -> "Table":
+        columns = [column.take(positions) for column in self.columns]
+        parts = None if self.parts is None else self.parts[positions]
+        return replace(self, columns=columns, lines=self.lines[positions], parts=parts)
 
 
-def find_start(rows: Rows) -> tuple[int, int] | None:
-    """The first row of data and its column of dates."""
+def find_start(rows: Rows, *, of_words: bool = False) -> Start | None:
+    """Where the dated rows begin. They have numbers, unless they may be `of_words`."""
     announced: list[int] = []  # columns headed by a word for "date"
     for number, row in enumerate(rows[:SEARCHED_ROWS]):
         if len(row) < 2:
@@ -57,26 +70,31 @@ def find_start(rows: Rows) -> tuple[int, int] | None:
         if expected:
             # Index, Time and Day also head columns of prices, and some prices pass for serials.
             spelled = (c for c in [*expected, *range(len(row))] if is_spelled_date(row[c]))
-            return number, next(spelled, expected[0])
+            return Start(number, next(spelled, expected[0]))
         if headed := [column for column, cell in enumerate(row) if meaning(cell) == "date"]:
             announced = sorted(headed, key=lambda column: "dat" not in row[column].lower())
             continue
         if _counts_periods(_cells(following, 0), rows[number - 1] if number else []):
-            return number, 0
+            return Start(number, 0)
         dated = next((column for column, cell in enumerate(row) if is_date(cell)), None)
-        if dated is not None and _holds_values(rows[number : number + 2], dated):
-            return number, dated
+        if dated is not None and _holds_values(rows[number : number + 2], dated, of_words):
+            return Start(number, dated)
     return None
 
 
-def no_table(rows: Rows) -> InputError:
-    """The refusal for rows in which `find_start` finds nothing."""
+def no_table(rows: Rows, *, needs_dates: bool = True) -> InputError:
+    """The refusal for rows in which no table starts."""
     filled = [row for row in rows[:SEARCHED_ROWS] if any(cell.strip() for cell in row)]
     if not filled:
         return InputError("the file is empty, with no data rows: export it again")
     if any(sum(map(is_date, row[:6])) >= 3 for row in filled):
         return InputError("the dates run across a row: transpose the table, so that they run down")
     sample = quoted(",".join(filled[-1]))
+    if not needs_dates:
+        return InputError(
+            f"this is not a table with rows of two cells or more; one reads {sample}. Give rows "
+            "such as asset,value, with commas, semicolons or tabs between cells"
+        )
     if not any(
         is_number(word) or is_date(word) for row in filled for word in " ".join(row).split()
     ):
@@ -87,29 +105,33 @@ def no_table(rows: Rows) -> InputError:
     )
 
 
-def from_rows(
-    rows: Rows, start: int, date: int, lines: Sequence[int], separator: str = ""
-) -> Table:
-    """The table that begins at `rows[start]`. `lines` numbers the rows."""
-    body = rows[start:]
+def from_rows(rows: Rows, start: Start, lines: Sequence[int], separator: str = "") -> Table:
+    """The table that begins at `start`. `lines` numbers the rows."""
+    body = rows[start.row :]
     width = max(map(len, body))
     padded = [row if len(row) == width else [*row, *[""] * (width - len(row))] for row in body]
     columns = [pa.array(column, pa.string()) for column in zip(*padded, strict=True)]
     lengths = np.array([len(row) for row in body])
-    return from_columns(rows[:start], columns, date, np.array(lines[start:]), lengths, separator)
+    return from_columns(
+        rows[: start.row], columns, start, np.array(lines[start.row :]), lengths, separator
+    )
 
 
 def from_columns(
     above: Rows,
     columns: list[pa.Array],
-    date: int,
+    start: Start,
     lines: np.ndarray,
     lengths: np.ndarray,
     separator: str,
 ) -> Table:
     """The table of `columns`, whose rows had `lengths` cells in the file."""
     top = [[" ".join(cell.split()) for cell in row] for row in above if any(map(str.strip, row))]
-    header = _find_header(top, date)
+    date = start.date or 0
+    if start.date is None:
+        header = len(top) - 1 if start.headed else None
+    else:
+        header = _find_header(top, date)
     if header is not None and _lacks_corner(top[header], date, lengths[0]):
         top[header].insert(0, "")
     width = max([len(columns), *map(len, top)])
@@ -121,12 +143,13 @@ def from_columns(
         date,
         lines,
         separator,
+        is_dated=start.date is not None,
     )
-    if (days := _iso_days(columns[date])) is not None:
+    if table.is_dated and (days := _iso_days(columns[date])) is not None:
         table.columns[date] = days
-    elif not (dated := _dated_rows(table)).all():
-        table = table.take(dated)
-        lengths = lengths[dated]
+    elif not (kept := _dated_rows(table) if table.is_dated else _named_rows(table)).all():
+        table = table.rows(np.flatnonzero(kept))
+        lengths = lengths[kept]
     if separator and header is not None:
         _refuse_ragged(table, lengths)
     return table
@@ -149,13 +172,15 @@ def is_spelled_date(text: str) -> bool:
     return is_date(text) and not text.strip().isdigit()
 
 
-def _holds_values(rows: Rows, date: int) -> bool:
+def _holds_values(rows: Rows, date: int, of_words: bool) -> bool:
     """Tell a row of data from a title that mentions a date."""
     first, *following = rows
     others = [cell.strip() for column, cell in enumerate(first) if column != date]
     if following and any(meaning(cell) == "date" for cell in following[0]):
         return False
     goes_on = bool(following) and len(following[0]) > date and is_date(following[0][date])
+    if of_words and (goes_on or not following):
+        return True
     return any(map(is_number, others)) or (goes_on and all(cell in MISSING for cell in others))
 
 
@@ -223,6 +248,28 @@ def _dated_rows(table: Table) -> np.ndarray:
     if notes:
         warn(f"rows with no date below the table are left out: {some(notes, 3)}")
     return dated
+
+
+def _named_rows(table: Table) -> np.ndarray:
+    """As `_dated_rows`, for a table without dates. A note is a sentence alone in its row."""
+    cells = zip(*(column.to_pylist() for column in table.columns), strict=True)
+    rows = [[" ".join(cell.split()) for cell in row] for row in cells]
+    kept = np.array([any(row) and row not in table.above for row in rows])
+    notes = []
+    for at in np.flatnonzero(kept)[::-1]:
+        first, *others = filter(None, rows[at])
+        if others or " " not in first:
+            break
+        kept[at] = False
+        notes.append(f"line {table.lines[at]} {quoted(first)}")
+    if not kept.any():
+        raise InputError("no data rows, only a header or text: export it again")
+    if notes:
+        warn(f"rows with no value below the table are left out: {some(notes[::-1], 3)}")
+    if lost := [row for row in table.above[: table.header] if any(map(is_number, row[1:]))]:
+        listed = some((quoted(",".join(row).strip(",")) for row in lost), 3)
+        warn(f"rows above the header are left out: {listed}")
+    return kept
 
 
 def _refuse_ragged(table: Table, lengths: np.ndarray) -> None:

@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchswarm.data.reading.blocks import side_by_side, tables_of
+from torchswarm.data.reading.keys import Keys, locate
 from torchswarm.data.reading.table import (
     SEARCHED_ROWS,
+    Start,
     Table,
-    find_start,
     from_columns,
     from_rows,
     no_table,
@@ -62,32 +63,35 @@ def decode(data: bytes, encoding: str | None) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def split(text: str) -> list[Table]:
+def split(text: str, keys: Keys) -> list[Table]:
     """The table in delimited text, or those that stand side by side."""
     tried = {}
+    # Most tables of prices start at once, and long rows are slow to split in Python.
+    counts = (8, SEARCHED_ROWS) if keys == "dates" else (SEARCHED_ROWS,)
     for separator in _SEPARATORS:
-        # Most tables start at once, and long rows are slow to split in Python.
-        for count in (8, SEARCHED_ROWS) if separator in text[:1_000_000] else ():
+        for count in counts if separator in text[:1_000_000] else ():
             head = list(islice(_records(text, separator), count))
             rows = [row for _, row in head]
-            if (found := find_start(rows)) and found[0] < count - 2:
-                start, date = found
-                if spans := side_by_side(rows, start):
+            if (start := locate(rows, keys)) and start.row < count - 2:
+                if start.date is None:
+                    _refuse_markup(text)
+                elif spans := side_by_side(rows, start.row):
                     lines, every_row = zip(*_records(text, separator), strict=True)
                     return tables_of(every_row, spans, lines, separator)
-                table = _regular(text, separator, head[: start + 1], date)
-                return [table or _irregular(text, separator, start, date)]
+                table = _regular(text, separator, head[: start.row + 1], start)
+                return [table or _irregular(text, separator, start)]
             tried[separator] = rows
     # A spreadsheet that did not split the lines saves each as one quoted cell.
     for separator, rows in tried.items():
         if rows and '"' in text and not any(any(row[1:]) for row in rows):
             inner = "\n".join(row[0] if row else "" for _, row in _records(text, separator))
             if inner.count('"') < text.count('"'):
-                return split(inner)
-    if re.match(r"\s*(<!|<\?|<html|<table|\[?\s*\{)", text[:100], re.IGNORECASE):
-        raise InputError("this is a web page, XML or JSON, not a table: download it as CSV")
+                return split(inner, keys)
+    _refuse_markup(text)
     widest = max(tried.values(), key=lambda rows: sum(map(len, rows)), default=[])
-    raise no_table(widest or [[line] for line in text[:1000].split("\n")])
+    raise no_table(
+        widest or [[line] for line in text[:1000].split("\n")], needs_dates=keys == "dates"
+    )
 
 
 def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
@@ -104,7 +108,7 @@ def _records(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _regular(
-    text: str, separator: str, head: list[tuple[int, list[str]]], date: int
+    text: str, separator: str, head: list[tuple[int, list[str]]], start: Start
 ) -> Table | None:
     """Split with Arrow, which is fast but wants one row a line and all rows equally long."""
     line, first = head[-1]
@@ -130,17 +134,22 @@ def _regular(
     above = [row for _, row in head[:-1]]
     lines = line + np.arange(len(cells))
     lengths = np.full(len(cells), len(first))
-    return from_columns(above, columns, date, lines, lengths, separator)
+    return from_columns(above, columns, start, lines, lengths, separator)
 
 
-def _irregular(text: str, separator: str, start: int, date: int) -> Table:
+def _irregular(text: str, separator: str, start: Start) -> Table:
     lines, rows = zip(*_records(text, separator), strict=True)
-    for line, row in zip(lines[start:], rows[start:], strict=True):
+    for line, row in zip(lines[start.row :], rows[start.row :], strict=True):
         # A stray quote swallows the rows below it, and a note with a line break does not.
         below = [part for cell in row if "\n" in cell for part in cell.split("\n")[1:]]
         if any(separator in part and re.search(r"\d", part) for part in below):
             raise _open_quote(line)
-    return from_rows(rows, start, date, lines, separator)
+    return from_rows(rows, start, lines, separator)
+
+
+def _refuse_markup(text: str) -> None:
+    if re.match(r"\s*(<!|<\?|<html|<table|\[?\s*\{)", text[:100], re.IGNORECASE):
+        raise InputError("this is a web page, XML or JSON, not a table: download it as CSV")
 
 
 def _open_quote(line: int) -> InputError:

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from torchswarm.data.clock import usual_periods
+from torchswarm.checks.units import RATE
 from torchswarm.data.frames import refuse_cells
+from torchswarm.data.frequency import usual_periods
 from torchswarm.data.reading import crsp
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.layout import Layout
@@ -21,6 +22,9 @@ _MOST_VOLATILE = 1.0  # a year; the typical column of a table of fractions is ca
 _HIGH_RATE = 0.25
 _ROUNDING = 1e-9
 _EITHER = keyword("unit", "percent") + " or " + keyword("unit", "fraction")
+AGAINST_SIGNS = (
+    "the values carry percent signs, against " + keyword("unit", "fraction") + ": leave it out"
+)
 _PER_PERIOD = re.compile(
     r"per (month|day|week|quarter)|a month|/ ?month|\bp\.m\.|monthly return", re.IGNORECASE
 )
@@ -36,13 +40,12 @@ def without_markers(values: np.ndarray) -> np.ndarray:
 
 
 def returns_as_fractions(
-    frame: pd.DataFrame, table: Table, layout: Layout, options: Options
+    frame: pd.DataFrame, table: Table, columns: list[int], options: Options
 ) -> pd.DataFrame:
-    columns = list(layout.assets.values())
     signed = _has_percent_signs(table, columns, options)
     unit = options.unit
     if unit is None and (
-        signed or _says_percent(table, columns) or _is_in_frenchs_percent(frame, table)
+        signed or says_percent(table, columns) or _is_in_frenchs_percent(frame, table)
     ):
         unit = "percent"
     if unit is None and frame.notna().any(axis=None):
@@ -70,14 +73,18 @@ def rate_as_annual_fractions(
         return frame
     (column,) = columns = list(layout.assets.values())
     from_fred = table.labels[table.date] == "observation_date"
-    in_percent = _has_percent_signs(table, columns, options) or _says_percent(table, columns)
+    in_percent = _has_percent_signs(table, columns, options) or says_percent(table, columns)
     in_percent |= layout.bars or from_fred
     largest = np.nanmax(np.abs(frame.to_numpy()))
     in_percent |= _is_in_frenchs_percent(frame, table)
     if options.unit is None and not in_percent and 0 < largest < _HIGH_RATE:
         raise InputError(
             f"the unit is ambiguous, since the largest value could mean {largest:g}% or "
-            f"{100 * largest:g}%: pass " + _EITHER
+            f"{100 * largest:g}%: pass "
+            + _EITHER
+            + ", and "
+            + keyword("per", "period")
+            + " too if it is the return of each row's day or month"
         )
     whole = 1 if options.unit == "fraction" else 100
     periods = _periods_of_rate(frame / whole, table, column, options)
@@ -116,7 +123,8 @@ def _periods_of_rate(rate: pd.DataFrame, table: Table, column: int, options: Opt
             )
         return periods
     largest = float(rate.max().iloc[0])
-    if is_risk_free and periods and periods > 1 and 0 < largest * periods < _HIGH_RATE:
+    is_doubtful = is_risk_free or (options.unit == "fraction" and largest < 2 * RATE.least)
+    if is_doubtful and periods and periods > 1 and 0 < largest * periods < _HIGH_RATE:
         warn(
             f"{label} is read as a rate a year, of at most {largest:.3%}: if it is a return per "
             "period, pass " + keyword("per", "period") + ", and if not, " + keyword("per", "year")
@@ -125,7 +133,7 @@ def _periods_of_rate(rate: pd.DataFrame, table: Table, column: int, options: Opt
 
 
 def _unit_by_size(frame: pd.DataFrame, *, is_crsp: bool) -> str:
-    periods = usual_periods(pd.DatetimeIndex(frame.index)) or 12
+    periods = usual_periods(pd.DatetimeIndex(frame.index).unique().sort_values()) or 12
     # The typical size, which a few wild returns do not move, as an annual volatility.
     volatility = 1.25 * float(frame.abs().mean().median()) * periods**0.5
     impossible = bool((frame < -1).any(axis=None))
@@ -153,15 +161,11 @@ def _has_percent_signs(table: Table, columns: list[int], options: Options) -> bo
         pc.match_substring(as_text(table.columns[column]), "%").true_count for column in columns
     )
     if signed and options.unit == "fraction":
-        raise InputError(
-            "the values carry percent signs, against "
-            + keyword("unit", "fraction")
-            + ": leave it out"
-        )
+        raise InputError(AGAINST_SIGNS)
     return signed
 
 
-def _says_percent(table: Table, columns: list[int]) -> bool:
+def says_percent(table: Table, columns: list[int]) -> bool:
     headings = (" ".join(row[column] for row in table.above).lower() for column in columns)
     return all(any(sign in heading for sign in ("%", "percent", "pct")) for heading in headings)
 

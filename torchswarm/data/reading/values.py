@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,6 @@ import pyarrow.compute as pc
 from torchswarm.data.frames import tidy
 from torchswarm.data.reading import crsp, units
 from torchswarm.data.reading.cells import dates_of, numbers_of
-from torchswarm.data.reading.files import open_tables
 from torchswarm.data.reading.layout import Layout, find_layout, find_returns
 from torchswarm.data.reading.long import widened
 from torchswarm.data.reading.options import Options
@@ -23,10 +21,8 @@ from torchswarm.text import some
 Reader = Callable[[Table, pd.DatetimeIndex, Options, str], pd.DataFrame]
 
 
-def read_file(path: Path, options: Options, reader: Reader) -> pd.DataFrame:
-    """What `reader` makes of each table in the file, on all its dates."""
-    stem = Path(path.stem).stem if path.suffix.lower() == ".gz" else path.stem
-    tables = open_tables(path, encoding=options.encoding, sheet=options.sheet)
+def read_tables(tables: list[Table], stem: str, options: Options, reader: Reader) -> pd.DataFrame:
+    """What `reader` makes of each table in the file named `stem`, on all its dates."""
     frames = [
         reader(table, dates_of(table, options.dayfirst), options, table.name or stem)
         for table in tables
@@ -51,11 +47,11 @@ def prices_in(table: Table, dates: pd.DatetimeIndex, options: Options, name: str
     """`name` is that of an asset whose column does not name it."""
     layout = find_layout(table, dates, options.labels, options.decimal)
     columns = list(layout.assets.values())
-    values = numbers_of(
-        _blank_outside(table, layout, options.within(dates)), columns, options.decimal, rate=False
-    )
+    table = _blank_outside(table, layout, options.within(dates))
     if len(columns) == 1 and crsp.is_price(table.labels[columns[0]]):
-        values = crsp.unsigned(values)
+        values = crsp.prices_of(table, columns[0], options.decimal)
+    else:
+        values = numbers_of(table, columns, options.decimal, kind="price")
     return _frame(table, layout, dates, values, name, "prices")
 
 
@@ -67,15 +63,15 @@ def returns_in(table: Table, dates: pd.DatetimeIndex, options: Options, name: st
     if len(columns) == 1 and crsp.is_return(table.labels[columns[0]]):
         values = crsp.returns_of(table, columns[0], options.decimal)
     else:
-        values = numbers_of(table, columns, options.decimal, rate=True)
+        values = numbers_of(table, columns, options.decimal, kind="rate")
     frame = _frame(table, layout, dates, units.without_markers(values), name, "returns")
-    return units.returns_as_fractions(frame, table, layout, options)
+    return units.returns_as_fractions(frame, table, columns, options)
 
 
 def rate_in(table: Table, dates: pd.DatetimeIndex, options: Options, name: str) -> pd.DataFrame:
     """As annual fractions."""
     layout = find_layout(table, dates, options.labels, options.decimal)
-    values = numbers_of(table, list(layout.assets.values()), options.decimal, rate=True)
+    values = numbers_of(table, list(layout.assets.values()), options.decimal, kind="rate")
     frame = _frame(table, layout, dates, units.without_markers(values), name, "rate")
     return units.rate_as_annual_fractions(frame, table, layout, options)
 

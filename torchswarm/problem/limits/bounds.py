@@ -32,7 +32,7 @@ def checked_bound(name: str, value: Any, low: float = -LEVERAGE, high: float = L
         return number(subject, amount, low, high)
 
     if isinstance(value := as_pandas(value), pd.DataFrame | ByAsset):
-        dated = Quantity(name, _FRACTION, low, high, _UNNAMED[name], may_name_others=False)
+        dated = Quantity(name, "", low, high, _UNNAMED[name], may_name_others=False, hint=_FRACTION)
         return dated.read(value)
     if hasattr(value, "items"):
         return {label: weight(f"[{label!r}]", amount) for label, amount in value.items()}

@@ -9,21 +9,22 @@ from torch import Tensor, inf
 
 from torchswarm.checks import count, number
 from torchswarm.clustering import NOISE
-from torchswarm.errors import parameter, warn
+from torchswarm.errors import InputError, parameter, warn
 from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Row, Universe
+from torchswarm.text import some
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
 
 
-def _checked_caps(name: str, value: Any) -> float | dict[int, float]:
+def _checked_caps(name: str, value: Any) -> float | dict[int | str, float]:
     if not hasattr(value, "items"):
         return number(name, value, 0, 1)
-    caps = {}
+    caps: dict[int | str, float] = {}
     for key, cap in value.items():
-        cluster = count("a key of " + parameter(name), key, 0)
-        caps[cluster] = number(parameter(name) + f"[{cluster}]", cap, 0, 1)
+        cluster = key if isinstance(key, str) else count("a key of " + parameter(name), key, 0)
+        caps[cluster] = number(parameter(name) + f"[{cluster!r}]", cap, 0, 1)
     return caps
 
 
@@ -59,6 +60,13 @@ class ClusterCaps(Limit):
             return None
         if not isinstance(caps, dict):
             return cls(None, universe.for_each_problem(caps))
+        if named := [key for key in caps if isinstance(key, str)]:
+            raise InputError(
+                parameter("max_cluster_weight") + f" names {some(map(repr, named))}, but these "
+                "clusters have only numbers; give those, or give "
+                + parameter("clustering")
+                + " a label for each asset"
+            )
         found = caps if universe.clusters is None else _numbers_in(universe.clusters)
         if absent := sorted(set(caps) - set(found)):
             warn(

@@ -34,7 +34,7 @@ def _checked_exposures(name: str, value: Any) -> dict[str, Exposure] | None:
         raise refusal(name, f"<{type(value).__name__}>", _REMEDY)
     exposures = {}
     for key, given in value.items():
-        quantity = Quantity(name, f"[{key!r}]", may_be_in_order=True)
+        quantity = Quantity(name, f"[{key!r}]", may_be_in_order=True, goes_stale=True)
         if not isinstance(given, list | tuple) or len(given) != 3:
             raise InputError(quantity.subject + " is not three things; " + _REMEDY)
         floor, cap = (None if end is None else number(quantity.subject, end) for end in given[1:])

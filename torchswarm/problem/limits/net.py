@@ -17,12 +17,12 @@ if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
 
 Net = float | tuple[float | None, float | None]
-_GEARING = 10  # a net exposure beyond this is taken for a percentage
+GEARING = 10  # a net exposure beyond this is taken for a percentage
 
 
 def _checked_net(name: str, value: Any) -> Net:
     def checked(end: Any) -> float:
-        return number(parameter(name) + " (a fraction: 100% is 1)", end, -_GEARING, _GEARING)
+        return number(parameter(name) + " (a fraction: 100% is 1)", end, -GEARING, GEARING)
 
     if not isinstance(value, list | tuple):
         return checked(value)

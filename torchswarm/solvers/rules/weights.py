@@ -10,7 +10,7 @@ from torch import Tensor
 from torchswarm.by_asset import ByAsset, Quantity, is_by_asset
 from torchswarm.checks import refusal, store
 from torchswarm.data.messages import when
-from torchswarm.errors import InputError, parameter, warn
+from torchswarm.errors import InputError, parameter, python_only, warn
 from torchswarm.estimation import sources
 from torchswarm.estimation.base import Window
 from torchswarm.estimation.panel import Panel
@@ -25,11 +25,13 @@ from torchswarm.text import some
 _SOURCE = parameter("source", written="the source of Weights")
 _WEIGHTS = Quantity(
     "source",
-    " of Weights (fractions: 10% is 0.1)",
+    python_only(" of Weights"),
     -LEVERAGE,
     LEVERAGE,
     may_lack=True,
     may_name_others=False,
+    hint=" (fractions: 10% is 0.1)",
+    goes_stale=True,
 )
 _RETURNED = Quantity("source", " of Weights", unnamed=0, may_name_others=False)
 _UNLIMITED = Constraints(min_weight=-LEVERAGE, max_weight=LEVERAGE, net=(None, None))
@@ -170,5 +172,6 @@ def _warn_of_blanks(weights: ByAsset) -> None:
         warn(
             _SOURCE
             + f" has blanks after weights of {some(map(repr, kept))}, and a blank keeps the "
-            "last weight; if it means that the asset is sold, pass the table's .fillna(0)"
+            "last weight; where it means that the asset is sold, give a weight of 0"
+            + python_only(", as the table's .fillna(0) does")
         )

@@ -22,9 +22,10 @@ FOLDER = "costs"
 class _Stored(ByAsset):
     """It is known by its digest, and read when it is first used."""
 
-    def __init__(self, quantity: Quantity, folder: Path, digest: str) -> None:
+    def __init__(self, quantity: Quantity, folder: Path, described: dict[str, str]) -> None:
         self.quantity = quantity
-        self.digest = digest
+        self.digest = described["sha256"]
+        self.period = described.get("period")
         self._folder = folder
 
     @cached_property
@@ -47,7 +48,7 @@ def encode_costs(costs: Costs) -> dict[str, Any]:
 def decode_costs(entry: dict[str, Any], folder: Path) -> Costs:
     def decoded(quantity: Quantity) -> float | ByAsset:
         value = entry.get(quantity.name, 0.0)
-        return _Stored(quantity, folder, value["sha256"]) if isinstance(value, dict) else value
+        return _Stored(quantity, folder, value) if isinstance(value, dict) else value
 
     return Costs(decoded(TRADING), decoded(BORROWING))
 
