@@ -45,6 +45,19 @@ def write_forms(prices: pd.DataFrame, folder: Path) -> Iterator[tuple[str, Path,
     yield "a file per ticker", tickers, {}
 
 
+def daily_files_against_one(prices: pd.DataFrame, folder: Path) -> None:
+    """The same long table as one file, and as a file for each of its last 250 days."""
+    rows = prices.tail(250).stack().rename_axis(["Date", "Ticker"]).rename("Close").reset_index()
+    for suffix, save in (("csv", pd.DataFrame.to_csv), ("parquet", pd.DataFrame.to_parquet)):
+        (days := folder / suffix).mkdir()
+        save(rows, whole := folder / f"all.{suffix}", index=False)
+        for day, part in rows.groupby("Date"):
+            save(part, days / f"{day:%Y%m%d}.{suffix}", index=False)
+        assert ts.read_prices(days).equals(ts.read_prices(whole))
+        one, many = (best_seconds(partial(ts.read_prices, each))[0] for each in (whole, days))
+        print(f"250 daily {suffix} files: {many:.3f} s, {many / one:.1f} times one file")
+
+
 def read_with_pandas(path: Path, options: dict[str, Any]) -> list[pd.DataFrame]:
     files = sorted(path.iterdir()) if path.is_dir() else [path]
     return [pd.read_csv(file, **options) for file in files]
@@ -72,6 +85,7 @@ def main() -> None:
             ours = best_seconds(partial(ts.read_prices, path))
             wall, cpu = ours / theirs
             print(f"{form:<24}{theirs[0]:>10.2f}{ours[0]:>10.2f}{wall:>8.2f}{cpu:>11.2f}")
+        daily_files_against_one(prices, Path(folder))
 
 
 if __name__ == "__main__":

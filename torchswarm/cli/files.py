@@ -23,11 +23,11 @@ _REQUESTS = {
     "views": Request(("forecast",)),
     "market_weights": Request(("cap", "weight")),
     "factor_returns": Request(("return",), returns=True),
-    "covariance_file": Request(may_be_dated=False),
+    "covariance_file": Request(keys="assets"),
     "sectors": Request(("sector", "group"), words=True),
     "budgets": Request(("budget", "weight")),
     "weights": Request(("weight",)),
-    "holdings": Request(("weight",), may_be_dated=False),
+    "holdings": Request(("weight",), keys="assets"),
     "exposure": Request(("loading",)),
     "min_weight_file": Request(("floor",)),
     "max_weight_file": Request(("ceiling",)),
@@ -149,7 +149,7 @@ def settled(read: Callable[..., Read], role: str, own: Values, shared: Values) -
         if failure.parameter in options.SETTLING and role in options.FILES:
             alone = options.flag(f"{role}_{failure.parameter}")
             raise InputError(failure.message + f" ({alone} is for this file alone)")
-        raise failure
+        raise InputError(failure.message, parameter=role)
 
 
 def _mentioned(text: str) -> set[str]:

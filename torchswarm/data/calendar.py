@@ -117,7 +117,9 @@ def _are_midnights_further_east(dates: pd.DatetimeIndex) -> bool:
     by_weekday = np.bincount(local.day_of_week, minlength=7)
     from_sunday = by_weekday[SUNDAY] > 2 * (by_weekday[FRIDAY] + by_weekday[SATURDAY])
     on_month_ends = local.is_month_end.all() and by_weekday[SATURDAY:].any()
-    return bool(from_sunday or on_month_ends)
+    # Weeks that are dated Friday are far more common than those that close on a Thursday.
+    before_fridays = str(dates.tz) == "UTC" and by_weekday[FRIDAY - 1] > 0.8 * len(dates)
+    return bool(from_sunday or on_month_ends or before_fridays)
 
 
 def _one_row_a_day(table: pd.DataFrame, combine: Combine, what: str) -> pd.DataFrame:

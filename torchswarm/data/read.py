@@ -154,10 +154,15 @@ def read_rate(
     Raises:
         InputError: if a file can't be read or is ambiguous. It names the option to pass.
     """
+    from torchswarm.data.reading.sources import about
+    from torchswarm.data.reading.units import refuse_several_rates
     from torchswarm.data.reading.values import rate_in
 
     options = Options(column, dayfirst, decimal, encoding, sheet, unit=unit, per=per)
     frames = on_one_clock(_read(source, options, rate_in))
+    for path, frame in frames.items():  # tables side by side may each have one
+        with about(path):
+            refuse_several_rates(frame)
     name = next(iter(frames.values())).columns[0]
     rates = overlaid({path: frame.set_axis([name], axis=1) for path, frame in frames.items()})
     return rates[name].dropna()

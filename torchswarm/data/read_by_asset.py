@@ -123,9 +123,9 @@ def read_universe(
 
     ends = None if inclusive is None else flag("inclusive", inclusive)
     options = Options(column, dayfirst, None, encoding, sheet)
-    request = Request((), _listed(assets), words=True)
+    request = Request((), _listed(assets), words=True, keys="members")
     members = values_from(source, options, request, lambda table: members_in(table, ends))
-    return members.astype("boolean") if members.isna().any(axis=None) else members.astype(bool)
+    return members.astype(float).astype("boolean" if members.isna().any(axis=None) else bool)
 
 
 @concerning("source")
@@ -143,7 +143,7 @@ def values_from(
     def in_file(tables: list[Any], name: str) -> list[Values]:
         return [(read or values_in)(Columns(each, options, request, name)) for each in tables]
 
-    found = read_source(source, options, "either" if request.may_be_dated else "assets", in_file)
+    found = read_source(source, options, request.keys, in_file)
     parts = [(path, part) for path, own in found.items() for part in own]
     return parts[0][1] if len(parts) == 1 else _joined(parts)
 

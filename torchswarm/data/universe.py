@@ -89,7 +89,7 @@ def _from_spells_or_lists(given: pd.DataFrame, assets: pd.Index) -> pd.Series | 
 
     request = Request((), tuple(assets), words=True)
     try:
-        return members_in(Columns(table_of(given, "either"), Options(), request), None)
+        return members_in(Columns(table_of(given, "members"), Options(), request), None)
     except InputError as error:
         raise prefixed(
             _UNIVERSE + " holds text or dates, and not True and False: ", error

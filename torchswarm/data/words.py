@@ -57,6 +57,7 @@ _HEADINGS = {
     "sector": "(gics )?sectors?|sektor|secteur|settore|branche|cluster",
     "group": "industry|group|class|category|label",
     "member": r"member\w*|in index|action|change|event",
+    "added": "added|joined|founded|listed|ipo|purchased?|bought",
     "start": r"start\w*|from|begin\w*|added|since|joined|entry|mbrstartdt|von|debut",
     "end": r"end(ing|s|date)?|to|thru|through|until|removed|left|exit|mbrenddt|bis|fin",
 }

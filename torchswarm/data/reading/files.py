@@ -18,7 +18,8 @@ from torchswarm.data.clock.labels import stamps_of
 from torchswarm.data.reading.blocks import chosen_block, side_by_side, tables_of
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date, unix_times
-from torchswarm.data.reading.keys import Keys, is_keyed_by_date, locate
+from torchswarm.data.reading.keys import is_keyed_by_date, locate
+from torchswarm.data.reading.options import Keys
 from torchswarm.data.reading.table import SEARCHED_ROWS, Start, Table, from_rows, no_table
 from torchswarm.data.reading.text import decode, split
 from torchswarm.data.words import meaning
@@ -145,7 +146,7 @@ def table_of(frame: pd.DataFrame, keys: Keys) -> Table:
     if keys != "dates":
         head = zip(*(as_text(cells[:SEARCHED_ROWS]).to_pylist() for cells in columns), strict=True)
         start = Start(1, position)
-        if position is None or keys == "assets" or not is_keyed_by_date([above[0], *head], start):
+        if position is None or not is_keyed_by_date([above[0], *head], start, keys):
             return replace(table, date=0, is_dated=False)
     if position is None:
         raise InputError(f"none of the columns {some(above[0])} holds dates: add one")

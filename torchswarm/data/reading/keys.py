@@ -1,15 +1,14 @@
 """Where a table starts if its rows may be keyed by asset and not by date, as sectors are."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 from torchswarm.data.fields import like_ticker
 from torchswarm.data.reading.dates import is_date
 from torchswarm.data.reading.numerals import MISSING, is_number
+from torchswarm.data.reading.options import Keys
 from torchswarm.data.reading.table import SEARCHED_ROWS, Rows, Start, find_start, is_spelled_date
 from torchswarm.data.words import meaning, names
 
-Keys = Literal["dates", "assets", "either"]
 _TITLE_ROWS = 20  # the header is among these, of the rows that have two cells or more
 
 
@@ -17,31 +16,50 @@ def locate(rows: Rows, keys: Keys) -> Start | None:
     """The start of the table, if its rows are keyed as `keys` allows."""
     if keys == "dates":
         return find_start(rows)
-    dated = find_start(rows, of_words=True) if keys == "either" else None
-    return dated if dated and is_keyed_by_date(rows, dated) else _start_by_asset(rows)
+    dated = None if keys == "assets" else find_start(rows, of_words=True)
+    return dated if dated and is_keyed_by_date(rows, dated, keys) else _start_by_asset(rows)
 
 
-def is_keyed_by_date(rows: Rows, start: Start) -> bool:
+def is_keyed_by_date(rows: Rows, start: Start, keys: Keys) -> bool:
     """Whether the dates say when the values hold, and are no fact about each asset."""
     column = start.date
     assert column is not None
     body = [row for row in rows[start.row : SEARCHED_ROWS] if len(row) > column]
     above = [row for row in rows[: start.row] if any(map(str.strip, row))]
     header = above[-1] if above and len(above[-1]) > column else [""] * len(body[0])
-    heading = header[column]
-    if names(heading, "start", "end") or meaning(heading) == "ticker":
+    # A margin or row numbers may stand first.
+    first = int(
+        column > 0
+        and bool(above)
+        and not header[0].strip()
+        and not any(row[0].strip(" 0123456789") for row in body)
+    )
+    heading, dates = header[column], [row[column] for row in body]
+    others = [[cell.strip() for cell in (*row[first:column], *row[column + 1 :])] for row in body]
+    if keys == "assets" or (
+        _are_spells(heading, others) if keys == "members" else names(heading, "added")
+    ):
         return False
-    if meaning(heading) == "date" and (column == 0 or heading.strip().lower() != "index"):
+    if not is_spelled_date(dates[0]):  # 20210331 and 202103 could also be tickers or amounts
+        return meaning(heading) == "date" or (column == first and meaning(heading) != "ticker")
+    if column == first or meaning(heading) == "date":
         return True
-    others = [[cell.strip() for at, cell in enumerate(row) if at != column] for row in body]
-    if column and all(len(row) == 2 and (not row[1] or is_date(row[1])) for row in others):
-        return False  # spells of membership
-    if not any(row[0].strip() for row in body) or column == 0:
+    is_long = (
+        len(others[0]) == 2 or len({row[0] for row in others}) < len(body) or len(set(dates)) == 1
+    )
+    return is_long or all(map(is_number, others[0]))
+
+
+def _are_spells(heading: str, others: Rows) -> bool:
+    """Whether the `others` cells of rows that have a date under `heading` show it to be a start."""
+    if any(is_date(cell) for row in others for cell in row):
         return True
-    assets = {row[0] for row in others}
-    dates = {row[column] for row in body}
-    is_long = len(body[0]) == 3 or len(assets) < len(body) or len(dates) == 1
-    return is_spelled_date(body[0][column]) and (is_long or all(map(is_number, others[0])))
+    is_open = all(len(row) == 2 and not row[1] and not _is_mark(row[0]) for row in others)
+    return is_open or (names(heading, "start") and not all(map(_is_mark, others[0])))
+
+
+def _is_mark(cell: str) -> bool:
+    return cell.lower() in ("", "true", "false") or (cell[:1] in "01" and len(cell) < 4)
 
 
 def _start_by_asset(given: Rows) -> Start | None:

@@ -122,9 +122,10 @@ def _ends_are_inside(spells: pd.DataFrame) -> bool:
         [pd.MultiIndex.from_arrays([closed["ticker"], day]).isin(starts) for day in next_days],
         axis=0,
     )
-    if day_after.sum() <= same_day and not (resumed.any() and not same_day):
+    is_the_habit = day_after.sum() > same_day
+    if not (is_the_habit or resumed.any()):
         return False
-    if resumed.any():
+    if is_the_habit and resumed.any():
         warn(
             f"spells of {some(closed['ticker'][resumed].unique())} end the day before their next "
             "begins, so every end is taken for the last day inside and not the first day outside; "

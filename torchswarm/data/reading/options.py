@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,8 @@ from torchswarm.data.calendar import trading_days
 from torchswarm.errors import InputError, parameter
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+# What may tell rows apart. "members" is "either", but spells of membership count as undated.
+Keys = Literal["dates", "assets", "either", "members"]
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Request:
         assets: the market's labels, if they are known.
         words: whether the values are labels, and not numbers.
         returns: whether they are returns, whose unit their size may show.
-        may_be_dated: if not, any dates are facts about the assets.
+        keys: what may tell its rows apart.
         percent_in_one: 100 for fractions, and 0.01 for basis points.
     """
 
@@ -34,7 +36,7 @@ class Request:
     assets: tuple[Hashable, ...] = ()
     words: bool = False
     returns: bool = False
-    may_be_dated: bool = True
+    keys: Keys = "either"
     percent_in_one: float = 100
 
 

@@ -13,9 +13,8 @@ import pyarrow as pa
 from torchswarm.data.fields import is_field
 from torchswarm.data.messages import quoted
 from torchswarm.data.reading.files import contents, open_tables
-from torchswarm.data.reading.keys import Keys
 from torchswarm.data.reading.layout import names_its_assets
-from torchswarm.data.reading.options import Options, Source
+from torchswarm.data.reading.options import Keys, Options, Source
 from torchswarm.data.reading.table import Table
 from torchswarm.errors import InputError, prefixed, warn
 from torchswarm.text import some

@@ -132,7 +132,13 @@ def from_columns(
         header = len(top) - 1 if start.headed else None
     else:
         header = _find_header(top, date)
-    if header is not None and _lacks_corner(top[header], date, lengths[0]):
+    if (
+        header is not None
+        and _lacks_corner(top[header], date, lengths[0])
+        and (
+            start.date is not None or top[header] == columns[0].to_pylist()  # as in a matrix
+        )
+    ):
         top[header].insert(0, "")
     width = max([len(columns), *map(len, top)])
     empty = pa.repeat("", len(lines))

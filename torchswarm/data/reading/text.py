@@ -12,7 +12,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 from torchswarm.data.reading.blocks import side_by_side, tables_of
-from torchswarm.data.reading.keys import Keys, locate
+from torchswarm.data.reading.keys import locate
+from torchswarm.data.reading.options import Keys
 from torchswarm.data.reading.table import (
     SEARCHED_ROWS,
     Start,

@@ -65,10 +65,7 @@ def returns_as_fractions(
 def rate_as_annual_fractions(
     frame: pd.DataFrame, table: Table, layout: Layout, options: Options
 ) -> pd.DataFrame:
-    if frame.shape[1] > 1:
-        raise InputError(
-            f"there are several rates, {some(frame.columns)}: choose one with " + option("column")
-        )
+    refuse_several_rates(frame)
     if frame.isna().all(axis=None):
         return frame
     (column,) = columns = list(layout.assets.values())
@@ -94,6 +91,13 @@ def rate_as_annual_fractions(
     if periods == 1:
         return frame / whole
     return (frame / whole * periods).add_suffix(" a year")
+
+
+def refuse_several_rates(frame: pd.DataFrame) -> None:
+    if frame.shape[1] > 1:
+        raise InputError(
+            f"there are several rates, {some(frame.columns)}: choose one with " + option("column")
+        )
 
 
 def _periods_of_rate(rate: pd.DataFrame, table: Table, column: int, options: Options) -> float:
