@@ -133,6 +133,7 @@ def test_every_layout_saved_in_every_way(kind, layout, saver):
         ("Forecasts, June\nTitel,Prognose\nA,0.1\n", {"A": 0.1}),
         ("asset,value\nA,0.1\n\nasset,value\nB,0.2\n", {"A": 0.1, "B": 0.2}),
         ('asset,value\nA,"$1,000,000"\nB,"3,000"\n', {"A": 1e6, "B": 3e3}),
+        ('asset,note,value\nA,"a; b",0.1\nB,"c; d",0.2\n', {"A": 0.1, "B": 0.2}),
         ("asset,weight\n'=A,0.5\n", {"=A": 0.5}),
     ],
 )
@@ -145,6 +146,20 @@ def test_a_matrix_keeps_both_its_labels():
         matrix = pd.DataFrame([[0.04, 0.01], [0.01, 0.09]], labels, labels)
         matrix.to_csv("cov.csv")
         assert ts.read_values("cov.csv", assets=labels).equals(matrix)
+
+
+def test_an_accent_matches_however_it_is_encoded():
+    found = ts.read_values(written("Nestle\u0301,0.1\n"), assets=["Nestl\xe9"])
+    assert found.to_dict() == {"Nestl\xe9": 0.1}
+
+
+def test_a_note_beside_marks_is_left_out():
+    with pytest.warns(ts.InputWarning, match="left out: Remarks"):
+        assert members("Date,A,Remarks\n2021-01-04,1,checked\n2021-07-01,0,\n", assets=["A"]) == [
+            "A",
+            "A",
+            "",
+        ]
 
 
 def test_the_markets_labels_choose_the_column_of_assets():
@@ -242,6 +257,7 @@ def members(text, **options):
         "ticker,start,end\nA,2020-01-02,2021-06-30\nB,2021-06-30,\n",
         "A,2020-01-02,2021-06-30\nB,2021-06-30,\n",
         "Bis;Von;Name;Symbol\n30.06.2021;02.01.2020;Acme AG;A\n31.12.9999;30.06.2021;Beta AG;B\n",
+        "end,start,ticker\n,2021-06-30,B\n2021-06-30,2020-01-02,A\n",
         "from,thru,ticker\n20200102,20210630,A\n20210630,,B\n",
         "date,ticker\n2020-01-02,A\n2021-01-04,A\n2021-06-30,B\n",
         'date,tickers\n2020-01-02,"A,C"\n2021-01-04,A\n2021-06-30,B\n',

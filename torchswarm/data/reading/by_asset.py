@@ -53,7 +53,7 @@ def from_long(columns: Columns, assets: int, cells: np.ndarray) -> pd.DataFrame:
 def from_wide(columns: Columns, chosen: list[int], cells: np.ndarray) -> pd.DataFrame:
     """Dates x assets, from the `cells` of the `chosen` columns."""
     texts = [columns.table.labels[column] for column in chosen]
-    if len(texts) == 1 and texts[0] not in columns.known and _is_a_field(texts[0], columns):
+    if len(texts) == 1 and not columns.is_an_asset(chosen[0]) and _is_a_field(texts[0], columns):
         texts = [columns.table.name or columns.name]
     if "" in texts:
         raise InputError(
@@ -62,6 +62,15 @@ def from_wide(columns: Columns, chosen: list[int], cells: np.ndarray) -> pd.Data
         )
     labels = columns.as_labels(texts)
     return _by_date(columns, cells, lambda dates, numbers: pd.DataFrame(numbers, dates, labels))
+
+
+def without_notes(columns: Columns, chosen: list[int], texts: list[int]) -> list[int]:
+    """Of a wide table. Text under an asset's label stays, so that it is refused by its cell."""
+    notes = [column for column in texts if not columns.is_an_asset(column)]
+    if not notes or len(notes) == len(chosen):
+        return chosen
+    warn(f"columns of text are left out: {some(columns.table.labels[n] or n + 1 for n in notes)}")
+    return [column for column in chosen if column not in notes]
 
 
 def _is_a_field(label: str, columns: Columns) -> bool:
@@ -75,10 +84,8 @@ def _across_by_date(columns: Columns) -> pd.DataFrame:
     chosen = columns.asked or columns.filled
     texts = [column for column in chosen if is_text(table.columns[column])]
     refuse_other_dates(table, texts)
-    notes = [column for column in texts if table.labels[column] not in columns.known]
-    if notes and len(notes) < len(chosen) and not columns.request.words:
-        warn(f"columns of text are left out: {some(table.labels[n] or n + 1 for n in notes)}")
-        chosen = [column for column in chosen if column not in notes]
+    if not columns.request.words:
+        chosen = without_notes(columns, chosen, texts)
     if not chosen:
         raise InputError(NO_VALUES)
     return from_wide(columns, chosen, _cells(columns, chosen))

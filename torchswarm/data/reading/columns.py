@@ -1,6 +1,7 @@
 """Which of a table's columns names the assets, and which holds the values that are wanted."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -51,7 +52,7 @@ class Columns:
     @cached_property
     def known(self) -> dict[str, Hashable]:
         """The market's labels, which need not be text, by how they read."""
-        return {str(label): label for label in self.request.assets}
+        return {_read(str(label)): label for label in self.request.assets}
 
     def of_assets(self, among: Sequence[int]) -> int | None:
         """The column that names each row's asset, or None if the header names the assets.
@@ -60,7 +61,7 @@ class Columns:
         """
         table = self.table
         if table.is_dated or len(table.lines) == 1:
-            among = [n for n in among if from_cell(table.labels[n]) not in self.known]
+            among = [n for n in among if not self.is_an_asset(n)]
         is_one_a_date = table.is_dated and len(self._distinct(table.date)) == len(table.lines)
         texts = [n for n in among if is_text(table.columns[n])]
         headed = [n for n in among if meaning(table.labels[n]) == "ticker"]
@@ -125,6 +126,10 @@ class Columns:
         first = next(filter(None, as_text(cells[:SEARCHED_ROWS]).to_pylist()), "")
         return pa.types.is_temporal(cells.type) or (is_date(first) and not first.isdigit())
 
+    def is_an_asset(self, column: int) -> bool:
+        """Whether its heading is one of the market's labels."""
+        return _read(self.table.labels[column]) in self.known
+
     def labels_in(self, column: int) -> list[Hashable]:
         cells = as_text(self.table.columns[column]).to_pylist()
         if "" in cells:
@@ -132,10 +137,10 @@ class Columns:
         return self.as_labels(cells)
 
     def as_labels(self, texts: Sequence[str]) -> list[Hashable]:
-        return [self.known.get(text, text) for text in map(from_cell, texts)]
+        return [self.known.get(_read(text), from_cell(text)) for text in texts]
 
     def _distinct(self, column: int) -> set[str]:
-        return set(map(from_cell, as_text(self.table.columns[column].unique()).to_pylist()))
+        return set(map(_read, as_text(self.table.columns[column].unique()).to_pylist()))
 
     def _holds_codes(self, column: int) -> bool:
         """Whole numbers may be tickers, as they are in Tokyo and at CRSP."""
@@ -158,3 +163,8 @@ class Columns:
 
     def _shown(self, columns: Sequence[int]) -> str:
         return some((self.table.labels[n] or f"column {n + 1}" for n in columns), 12)
+
+
+def _read(cell: str) -> str:
+    """A Mac may write an accent as a character of its own."""
+    return unicodedata.normalize("NFC", from_cell(cell))

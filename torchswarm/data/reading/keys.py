@@ -9,6 +9,7 @@ from torchswarm.data.reading.options import Keys
 from torchswarm.data.reading.table import SEARCHED_ROWS, Rows, Start, find_start, is_spelled_date
 from torchswarm.data.words import meaning, names
 
+_HEADINGS = ("value", "weight", "forecast", "start", "end")
 _TITLE_ROWS = 20  # the header is among these, of the rows that have two cells or more
 
 
@@ -70,8 +71,9 @@ def _start_by_asset(given: Rows) -> Start | None:
     if not places:
         return None
     below = [row for row in rows[places[0] :] if any(row)]
-    if 2 * sum(len(row) > 1 for row in below) <= len(below):
-        return None  # the separator is only in a title or a name
+    # A wrong separator cuts few rows, or cuts them between a cell's quotes.
+    if 2 * sum(len(row) > 1 and not row[0].count('"') % 2 for row in below) <= len(below):
+        return None
     top = places[0]
     for at in places[1:_TITLE_ROWS]:
         if rows[at] != rows[top] and _follows_titles(rows, top, at):
@@ -84,12 +86,13 @@ def _start_by_asset(given: Rows) -> Start | None:
 
 def _follows_titles(rows: Rows, top: int, at: int) -> bool:
     """Whether row `at` is the real header, and the rows from `top` to it are titles."""
-    if not _is_header(rows, at) or (like_ticker(rows[at][0]) and not _has_known_words(rows[at])):
+    needs_words = like_ticker(rows[at][0]) or _has_known_words(rows[top])
+    if not _is_header(rows, at) or (needs_words and not _has_known_words(rows[at])):
         return False
     titles = [row for row in rows[top:at] if any(row)]
     stands_apart = not any(rows[at - 1]) or all(_filled(row) < _filled(rows[at]) for row in titles)
     have_values = any(is_number(cell) for row in titles for cell in row[1:])
-    return stands_apart or not (have_values or _has_known_words(rows[top]))
+    return stands_apart or not (have_values or _has_known_words(rows[top]) or not rows[at][0])
 
 
 def _is_header(rows: Rows, at: int) -> bool:
@@ -111,7 +114,7 @@ def _is_header(rows: Rows, at: int) -> bool:
 
 def _has_known_words(row: Sequence[str]) -> bool:
     """One such word proves little, since Stock and Value are also names of asset classes."""
-    known = [cell for cell in row if meaning(cell) or names(cell, "value", "weight", "forecast")]
+    known = [cell for cell in row if meaning(cell) or names(cell, *_HEADINGS)]
     return len(known) > 1 or any(names(cell, "sector", whole=True) for cell in row)
 
 

@@ -10,12 +10,12 @@ import pyarrow.compute as pc
 
 from torchswarm.data.clock.labels import stamps_of
 from torchswarm.data.messages import quoted, when
-from torchswarm.data.reading.by_asset import from_long, from_wide
+from torchswarm.data.reading.by_asset import from_long, from_wide, without_notes
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.columns import Columns
 from torchswarm.data.reading.dates import parse_labels
 from torchswarm.data.reading.numerals import MISSING, has_values
-from torchswarm.data.words import meaning, names
+from torchswarm.data.words import names
 from torchswarm.errors import InputError, keyword, warn
 from torchswarm.text import some
 
@@ -23,8 +23,9 @@ _FORMS = (
     "give rows of ticker,start,end, or of date,ticker for each date's members, or a column of "
     "dates beside a column of 0 and 1 for each asset"
 )
-_IN = r"1([.,]0*)?|true|wahr|vrai|yes|y|x|in|add(ed|ition)?"
-_OUT = r"0([.,]0*)?|false|falsch|faux|no|n|out|remov(ed?|al)|delet(ed?|ion)|drop(ped)?"
+_IN = r"1([.,]0*)?(e\+0+)?|true|wahr|vrai|yes|y|x|in|add(ed|ition)?"
+_OUT = r"0([.,]0*)?(e\+0+)?|false|falsch|faux|no|n|out|remov(ed?|al)|delet(ed?|ion)|drop(ped)?"
+_BY_CHANCE = 0.05  # the share of spells after which an asset may truly be out for one day
 _OPEN_END = re.compile(r"current|present|active|now|nat|.*\b(2999|9999)\b.*|(2999|9999)\d{4}", re.I)
 
 
@@ -38,15 +39,15 @@ def members_in(source: Columns, inclusive: bool | None) -> pd.Series | pd.DataFr
             keyword("inclusive", inclusive) + " is for spells, and there are none here"
         )
     columns = source.filled
-    assets = source.of_assets([n for n in columns if not _are_marks(table.columns[n])])
-    if assets is None and len(columns) == 1 and meaning(table.labels[columns[0]]) == "ticker":
-        assets = columns[0]
+    unmarked = [column for column in columns if not _are_marks(table.columns[column])]
+    assets = source.of_assets(unmarked)
     if assets is None:
         if not columns:
             raise InputError(f"nothing stands beside the dates; {_FORMS}")
-        return from_wide(
-            source, columns, np.column_stack([_marks(table.columns[n]) for n in columns])
-        )
+        notes = [column for column in unmarked if _is_a_note(table.columns[column])]
+        columns = without_notes(source, source.asked or columns, notes)
+        marks = [_marks(table.columns[column]) for column in columns]
+        return from_wide(source, columns, np.column_stack(marks))
     others = [column for column in columns if column != assets]
     marked = [n for n in others if names(table.labels[n], "member")]
     if marked := source.asked or marked or [n for n in others if _are_marks(table.columns[n])]:
@@ -123,7 +124,7 @@ def _ends_are_inside(spells: pd.DataFrame) -> bool:
         axis=0,
     )
     is_the_habit = day_after.sum() > same_day
-    if not (is_the_habit or resumed.any()):
+    if not is_the_habit and resumed.sum() <= _BY_CHANCE * len(closed):
         return False
     if is_the_habit and resumed.any():
         warn(
@@ -173,6 +174,11 @@ def _marks(cells: pa.Array) -> np.ndarray:
 def _are_marks(cells: pa.Array) -> bool:
     texts = as_text(cells.unique()).to_pylist()
     return has_values(cells) and all(_mark(text) is not None for text in texts)
+
+
+def _is_a_note(cells: pa.Array) -> bool:
+    marks = set(map(_mark, as_text(cells.unique()).to_pylist()))
+    return None in marks and not marks & {0, 1}
 
 
 def _mark(text: str) -> float | None:

@@ -133,7 +133,7 @@ def _is_part(tables: list[Table]) -> bool:
 
 def _are_alike(one: Table, other: Table) -> bool:
     def form(table: Table) -> tuple[object, ...]:
-        signs = ["%" in str(cells[0]) for cells in table.columns]
+        signs = [cells.type == pa.string() and "%" in str(cells[0]) for cells in table.columns]
         return table.labels, table.date, [cells.type for cells in table.columns], signs
 
     return form(one) == form(other)
