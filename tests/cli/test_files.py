@@ -179,7 +179,7 @@ def test_toml_takes_what_python_takes(cli, files):
         ('group.g = { assets = ["TYPO"], max_weight = 0.1 }', "s.toml: constraints name 'TYPO'"),
         (
             'market_weights = "south.toml"\nmean = "black-litterman"',
-            "s.toml: market_weights: south.toml: it cannot",
+            "s.toml: market_weights: south.toml: cannot",
         ),
         ('cost_file = "one.csv"', "s.toml: one.csv: cost_file has no value for"),
         ('sectors = "one.csv"', "s.toml: one.csv: sectors has no value for"),

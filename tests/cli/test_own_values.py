@@ -139,7 +139,7 @@ def test_forecasts_and_the_new_numbers_make_axes(cli, table):
         ("--halflife 3", "would do nothing; it needs --mean ewma"),
         ("--mean forecasts", "needs --forecasts FILE"),
         ("--mean sample --forecasts table.csv", "would do nothing"),
-        ("--forecasts absent.csv", "absent.csv: it cannot be read"),
+        ("--forecasts absent.csv", "absent.csv: cannot be read"),
         ("--forecasts index.csv", "which no market holds"),
         ("--net a:b", "FLOOR:CAP"),
         ("--exposure table.csv", "NAME=FILE:FLOOR:CAP"),

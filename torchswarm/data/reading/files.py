@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from torchswarm.data.clock.labels import stamps_of
 from torchswarm.data.reading.blocks import chosen_block, side_by_side, tables_of
@@ -26,6 +27,8 @@ from torchswarm.data.words import meaning
 from torchswarm.errors import InputError, option, parameter
 from torchswarm.text import some
 
+_PARQUET = b"PAR1"
+
 
 def contents(path: Path) -> bytes:
     """The file's bytes, unpacked if they are gzipped."""
@@ -35,7 +38,7 @@ def contents(path: Path) -> bytes:
             data = gzip.decompress(data)
     except (OSError, EOFError, ValueError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"it cannot be read ({reason}): check the path and the file") from None
+        raise InputError(f"cannot be read ({reason}): check the path and the file") from None
     return data
 
 
@@ -47,10 +50,31 @@ def open_tables(
         return _workbook(data, sheet, keys)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or password-protected workbook: save it as .xlsx or CSV")
-    if data.startswith(b"PAR1"):
-        return [_parquet(data, keys)]
+    if data.startswith(_PARQUET):
+        return [_parquet([data], keys)]
     block = chosen_block(decode(data, encoding), sheet)
     return [replace(table, lines=table.lines + block.skipped) for table in split(block.text, keys)]
+
+
+def shared_opening(data: bytes, table: Table) -> bytes:
+    """The first bytes of the files that `open_parts` can join to this one, if it can join any."""
+    if data.startswith(_PARQUET):
+        return _PARQUET
+    header = data[: data.find(b"\n") + 1]
+    is_plain_text = table.separator and b"\0" not in header and not data.startswith(b"PK")
+    return header if is_plain_text and table.lines[0] == 2 else b""
+
+
+def open_parts(files: list[bytes], opening: bytes, keys: Keys, *, encoding: str | None) -> Table:
+    """One table from `files` that all have that `opening`."""
+    if opening == _PARQUET:
+        return _parquet(files, keys)
+    bodies = [data[len(opening) :].removesuffix(b"\n") + b"\n" for data in files]
+    if len({b"%" in body for body in bodies}) > 1 or not all(map(bytes.strip, bodies)):
+        raise InputError("some of the files have percent signs or no rows, and others differ")
+    table, *_ = open_tables(opening + b"".join(bodies), keys, encoding=encoding, sheet=None)
+    last_lines = 1 + np.cumsum([body.count(b"\n") for body in bodies])
+    return replace(table, parts=last_lines.searchsorted(table.lines))
 
 
 def _workbook(data: bytes, wanted: str | int | None, keys: Keys) -> list[Table]:
@@ -110,12 +134,14 @@ def _text(cell: Any) -> str:
     return str(int(value)) if value % 1 == 0 else np.format_float_scientific(value, trim="0")
 
 
-def _parquet(data: bytes, keys: Keys) -> Table:
+def _parquet(files: list[bytes], keys: Keys) -> Table:
     try:
-        frame = pd.read_parquet(io.BytesIO(data))
+        parts = [pq.ParquetFile(pa.BufferReader(data)).read() for data in files]
+        frame = pa.concat_tables(parts).to_pandas()
     except Exception as error:  # Arrow's own errors, and pandas' on damaged metadata
         raise InputError(f"this Parquet file is damaged ({error}): write it again") from None
-    return table_of(frame, keys)
+    numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return replace(table_of(frame, keys), parts=numbers)
 
 
 def table_of(frame: pd.DataFrame, keys: Keys) -> Table:

@@ -2,8 +2,9 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ import pyarrow as pa
 
 from torchswarm.data.fields import is_field
 from torchswarm.data.messages import quoted
-from torchswarm.data.reading.files import contents, open_tables
+from torchswarm.data.reading.files import contents, open_parts, open_tables, shared_opening
 from torchswarm.data.reading.layout import names_its_assets
 from torchswarm.data.reading.options import Keys, Options, Source
 from torchswarm.data.reading.table import Table
@@ -83,38 +84,23 @@ def _runs(
 def _opened_in_turn(
     paths: list[Path], options: Options, keys: Keys
 ) -> Iterator[tuple[list[Path], list[Table]]]:
-    """Parts with the same first line are split as one text, since most of the time is per file."""
+    """Parts that begin alike are opened at once, since most of the time is spent for each file."""
     at = 0
     may_join = True
     while at < len(paths):
         with about(paths[at]):
-            data = contents(paths[at])
-            tables = _opened(data, options, keys)
-        texts = [data]
-        header = data[: data.find(b"\n") + 1]
-        is_plain = tables[0].separator and tables[0].lines[0] == 2 and b"\0" not in header
-        if may_join and len(paths) > at + 1 and is_plain and header and _is_part(tables):
-            with suppress(InputError):  # which is raised again in that file's turn
-                for path in paths[at + 1 :]:
-                    if not (data := contents(path)).startswith(header) or data == header:
-                        break
-                    texts.append(data[len(header) :])
-        if len(texts) > 1:
+            files = [contents(paths[at])]
+            tables = _opened(files[0], options, keys)
+        opening = shared_opening(files[0], tables[0])
+        if may_join and opening and at + 1 < len(paths) and _is_part(tables):
             try:
-                tables = [_as_one_text(texts, options, keys)]
-            except InputError:  # a note under each table, say
-                may_join, texts = False, texts[:1]
-        yield paths[at : at + len(texts)], tables
-        at += len(texts)
-
-
-def _as_one_text(texts: list[bytes], options: Options, keys: Keys) -> Table:
-    if len({b"%" in text.partition(b"\n")[2] or b"%" in text[-200:] for text in texts}) > 1:
-        raise InputError("only some of the files have percent signs")
-    texts = [text if text.endswith(b"\n") else text + b"\n" for text in texts]
-    table, *_ = _opened(b"".join(texts), options, keys)
-    last_lines = np.cumsum([text.count(b"\n") for text in texts])
-    return replace(table, parts=last_lines.searchsorted(table.lines))
+                later = map(contents, paths[at + 1 :])
+                files += takewhile(lambda data: data.startswith(opening), later)  # noqa: B023
+                tables = [open_parts(files, opening, keys, encoding=options.encoding)]
+            except InputError:  # a note under each table, say, or a fault that its file will show
+                may_join, files = False, files[:1]
+        yield paths[at : at + len(files)], tables
+        at += len(files)
 
 
 def _opened(data: bytes, options: Options, keys: Keys) -> list[Table]:
