@@ -19,6 +19,7 @@ import torch
 
 import torchswarm as ts
 
+pytestmark = pytest.mark.filterwarnings("error:.* no effect on the choice of weights")
 ROOT = Path(__file__).parents[1]
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 NEEDS = {"switching": ["skfolio", "pypfopt"], "reports": ["skfolio"], "large-sweeps": ["duckdb"]}

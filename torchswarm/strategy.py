@@ -28,6 +28,9 @@ _PAPER_COVARIANCES = {
 class Strategy:
     """How to allocate. A bad choice or combination is refused here, before any data is read.
 
+    A choice that can't change the weights, such as `mean` under "variance", gets a warning from
+    the call that runs the strategy.
+
     Args:
         clustering: None, "hierarchical", "kmeans", "dbscan", a configured method, a scikit-learn
             clusterer, or fixed labels by asset such as sectors.
@@ -38,7 +41,8 @@ class Strategy:
             or a batched function of (weights, returns).
         mean: "sample", "bayes-stein", `EWMA`, `BlackLitterman`, a skfolio estimator, or annual
             returns: by asset, as a table of dates x assets, or from a function of the window's
-            DataFrame. They include the risk-free rate.
+            DataFrame. They include the risk-free rate. The objectives from "sortino" on do not
+            use them.
         covariance: "single-index", "james-stein", "ledoit-wolf", "sample", `EWMA`, `Factors`, a
             scikit-learn estimator, or an annual matrix: labelled, or from a function of the window.
         constraints: limits on the final weights. None is the paper's search box, which holds
@@ -52,8 +56,8 @@ class Strategy:
         log_returns: estimate and cluster on log returns. Backtests always compound simple ones.
         sample_if_short: take the sample covariance of a short window, as the paper does.
         l2: a penalty of this much on the sum of the squared weights, which spreads them. It is
-            taken off the annual objective or, in a Sharpe or diversification ratio or a tracking
-            error, added to the variance.
+            taken off the objective, in that one's own units, or in a Sharpe or diversification
+            ratio or a tracking error added to the annual variance.
 
     Raises:
         InputError: if a choice is unknown, or does not go with another.
@@ -148,6 +152,13 @@ class Strategy:
             log_returns=True,
             sample_if_short=True,
         )
+
+
+def estimates_as_the_paper(strategy: Strategy) -> bool:
+    """Whether its estimates are set as `Strategy.paper` sets them."""
+    covariance = strategy.covariance
+    is_papers = isinstance(covariance, str) and covariance in _PAPER_COVARIANCES.values()
+    return is_papers and strategy.log_returns and strategy.sample_if_short
 
 
 def check_choices(objective: Any, constraints: Any, solver: Any, *, clustered: bool) -> None:

@@ -9,6 +9,7 @@ import torch
 
 from torchswarm.checks import count
 from torchswarm.errors import InputError, keyword, parameter
+from torchswarm.pipeline import unused
 from torchswarm.pipeline.decide import STATUS_NAMES, Terms, decide
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
@@ -16,6 +17,7 @@ from torchswarm.pipeline.prepare import with_scenarios
 from torchswarm.problem.constraints import Constraints, stated
 from torchswarm.problem.limits.returns import ReturnTarget
 from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights
@@ -84,6 +86,9 @@ def frontier(
     solution = moved_to(solution, CPU)
     if not has_weights(solution.status).any():
         require_portfolios(solution, prepared)
+    # Each point has a target for its mean, and states its volatility.
+    choices = unused.Choices.of(strategy, terms.job(), also_read=Reads.MEAN | Reads.COV)
+    unused.warn_of_one(unused.of_strategy(strategy, choices))
 
     weights = solution.weights[:, 0].numpy()
     penalty = strategy.l2 * np.square(weights).sum(1)

@@ -15,6 +15,7 @@ from torchswarm.checks import count
 from torchswarm.checks.holdings import check_fractions
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
+from torchswarm.pipeline import unused
 from torchswarm.pipeline.decide import (
     CAUSES,
     MEMORY_MB,
@@ -122,6 +123,9 @@ def optimize(
     if any((solution.status == Status.IN_BREACH).any() for solution in solutions):
         status = Status.IN_BREACH
     _warn_of_status(status, strategy, costs)
+    fell_back = any((each.status == Status.NO_EXCESS_RETURN).any() for each in solutions)
+    choices = unused.Choices.of(strategy, terms.job(), fell_back=fell_back)
+    unused.warn_of_one(unused.of_strategy(strategy, choices, costs))
     return Portfolio(
         weights=weights,
         value=float(scored.value),

@@ -14,7 +14,7 @@ from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_risk_model
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
-from torchswarm.pipeline import arrays
+from torchswarm.pipeline import arrays, unused
 from torchswarm.pipeline.alignment import Input, Labels, aligned
 from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER
 from torchswarm.pipeline.gradients import Tracked
@@ -43,7 +43,7 @@ from torchswarm.solvers.solution import Solution, moved_to
 from torchswarm.solvers.swarm.engines import job_for
 from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import check_choices
-from torchswarm.text import some
+from torchswarm.text import is_same, some
 
 _FEWEST_PERIODS = 1e-9  # a year; any positive number
 
@@ -170,6 +170,15 @@ def solve(
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
+    fell_back = bool((solution.status == Status.NO_EXCESS_RETURN).any())
+    choices = unused.Choices(chosen, constraints, solver, l2, job, fell_back)
+    is_set = dict.fromkeys(given, True) | {
+        "cost": problems.cost is not None or (differentiable and isinstance(cost, Tensor)),
+        "covariance": not is_same(covariance, "single-index"),
+        "periods_per_year": periods != 1,
+        "trace": job.trace,
+    }
+    unused.warn_of_one(unused.of_arrays(choices, set(filter(is_set.get, is_set)), covariance))
     solution = replace(solution, assets=labels)
     if tracked is None:
         return moved_to(solution, destination)

@@ -11,7 +11,7 @@ from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.panel import Panel
 from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.objectives.base import Fitness, Objective, Reads
 from torchswarm.problem.problems import Problems
 from torchswarm.runtime.devices import CPU
 
@@ -47,6 +47,20 @@ class Job:
     @property
     def exact_engine(self) -> str:
         return "numba" if self.compiled else "torch"
+
+
+@dataclass(frozen=True)
+class Form:
+    """What is known of some problems from their settings alone.
+
+    Attributes:
+        is_convex: whether the exact solver takes them, but for any holding limits.
+    """
+
+    objective: Objective
+    is_convex: bool
+    has_holding_limits: bool
+    job: Job
 
 
 @dataclass(frozen=True)
@@ -102,6 +116,14 @@ class Solver(ABC):
 
     def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:  # noqa: B027
         """Refuse the rest of what it can't do."""
+
+    def reads(self, form: Form) -> Reads:
+        """The inputs that can sway its weights, the objective's included. By default, all."""
+        return ~Reads.NOTHING
+
+    def why_unused(self, form: Form) -> dict[str, str]:
+        """For each field that the user set, why it can't sway the weights, or "" if it can."""
+        return {}
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
         """Whether seeds are likely to matter. If not, a sweep tries one on behalf of all."""

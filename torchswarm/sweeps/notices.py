@@ -1,13 +1,29 @@
-"""The warnings with which a sweep ends."""
+"""The warnings with which a sweep begins and ends."""
 
 from collections import Counter
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 from torchswarm.errors import parameter, python_only, warn
+from torchswarm.pipeline import unused
 from torchswarm.results import exclusions
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Study
+from torchswarm.solvers.base import Job
+from torchswarm.sweeps.admission import Backtest
 from torchswarm.text import some
+
+
+def warn_of_unused_settings(backtests: Sequence[Backtest], job: Job) -> None:
+    found: dict[Hashable, unused.Findings] = {}
+    by_setting = {}
+    for each in backtests:
+        strategy, costs = each.strategy, each.setting.costs
+        key = id(strategy), bool(costs.trading), bool(costs.borrowing)
+        if key not in found:
+            choices = unused.Choices.of(strategy, job)
+            found[key] = unused.of_strategy(strategy, choices, costs, backtested=True)
+        by_setting[each.setting.name] = found[key]
+    unused.warn_of_all(by_setting.items())
 
 
 def warn_of_what_was_left_out(reader: Reader, decisions: int) -> None:

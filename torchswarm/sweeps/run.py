@@ -18,14 +18,15 @@ from torchswarm.results.parts import Parts
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Setting
 from torchswarm.results.sweep import SweepResult
-from torchswarm.runtime.devices import Device
+from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.sweeps.admission import Backtest, admitted, new_study
 from torchswarm.sweeps.chunk import SweepTerms
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
-from torchswarm.sweeps.notices import warn_of_what_was_left_out
+from torchswarm.sweeps.notices import warn_of_unused_settings, warn_of_what_was_left_out
 from torchswarm.sweeps.overlap import OverlappingRunner
 from torchswarm.sweeps.plan import ChunkSize, stacks
 from torchswarm.sweeps.remote import DaskRunner
@@ -126,6 +127,7 @@ def sweep(
             store = opened.enter_context(writing(folder, study, engine, bases))
             for doubt in doubts:
                 warn(doubt)
+        warn_of_unused_settings(backtests, Job(CPU, engine))
         parts: Parts = store.parts if store else defaultdict(list)
         missing = _missing(backtests, Reader(study, parts))
         left = sum(len(own) * len(each.case.windows) for each, own in missing.items())

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from enum import Flag, auto
 from typing import TYPE_CHECKING
 
 from torch import Tensor
@@ -13,11 +14,26 @@ if TYPE_CHECKING:
     from torchswarm.problem.objectives.quadratic import QuadraticFitness
 
 
+class Reads(Flag):
+    """The inputs that can sway the weights. A setting that reaches none of them gets a warning."""
+
+    NOTHING = 0
+    MEAN = auto()
+    COV = auto()
+    RETURNS = auto()
+    COSTS = auto()
+    CLOCK = auto()  # the periods in a year
+    HOLDINGS = auto()
+    CLUSTERS = auto()
+    GUESSES = auto()
+
+
 class Objective(ABC):
     """What is optimised. Derive from `QuadraticObjective` or `ScenarioObjective`.
 
     Attributes:
         maximises: whether a larger value is better.
+        reads: what its value depends on. By default, all that it can see.
         needs_returns: whether it reads the window's returns, and not only their moments.
         needs_benchmark: whether it reads the market's first benchmark.
         needs_holdings: whether it reads what is held.
@@ -33,6 +49,7 @@ class Objective(ABC):
     """
 
     maximises = True
+    reads = Reads.MEAN | Reads.COV | Reads.RETURNS | Reads.COSTS | Reads.CLOCK | Reads.HOLDINGS
     needs_returns = False
     needs_benchmark = False
     needs_holdings = False
@@ -43,6 +60,10 @@ class Objective(ABC):
     takes_costs = True
     has_many_peaks = False
     is_users = False
+
+    def is_exact(self, *, with_quadratics: bool) -> bool:
+        """Whether the exact solver takes it, with or without a quadratic limit or penalty."""
+        return self.is_convex and not (self.needs_returns and with_quadratics)
 
     @property
     def fallback(self) -> "Objective | None":

@@ -5,12 +5,14 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchswarm import measures
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
 from torchswarm.problem.objectives.tails import AtLevel
 
 
 class MaxDrawdown(ScenarioObjective):
     maximises = False
+    reads = Reads.RETURNS | Reads.COSTS
     is_convex = True  # in logs
     risk_name = "maximum drawdown"
     takes_padding = True

@@ -1,13 +1,18 @@
 """A user's own function as the objective."""
 
+import dis
 import inspect
 from collections.abc import Callable
+from functools import lru_cache
+from itertools import chain
+from types import CodeType
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter, warn
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
@@ -15,12 +20,20 @@ from torchswarm.runtime.memory import is_out_of_memory
 # What `Portfolios` has for each name.
 _BY_NAME = {name: name for name in ("weights", "returns", "mean", "cov", "benchmark", "holdings")}
 _BY_NAME["covariance"] = "cov"
+_READS = {
+    "returns": Reads.RETURNS | Reads.COSTS,
+    "benchmark": Reads.RETURNS,
+    "mean": Reads.MEAN,
+    "cov": Reads.COV,
+    "holdings": Reads.HOLDINGS,
+}
 
 
 class UserFunction(ScenarioObjective):
     """Maximises `function(weights [..., N], returns [..., T])`, which may take just one.
 
-    It may also ask for any of `_BY_NAME`, by having a required argument of that name.
+    It may also ask for any of `_BY_NAME`, by having a required argument of that name. N counts all
+    the market's assets, and one that is excluded has a weight of 0.
     """
 
     is_users = True
@@ -31,6 +44,9 @@ class UserFunction(ScenarioObjective):
         self._device: torch.device | None = None  # of the tensors that it closes over, once known
         self.needs_benchmark = "benchmark" in self._arguments
         self.needs_holdings = "holdings" in self._arguments
+        self.reads = Reads.NOTHING
+        for argument in _used(function, self._arguments):
+            self.reads |= _READS.get(argument, Reads.NOTHING)
 
     def value(self, portfolios: Portfolios) -> Tensor:
         returns = portfolios.returns
@@ -119,3 +135,25 @@ def _arguments_of(function: Any) -> tuple[list[str], list[str]]:
         )
     arguments = [_BY_NAME.get(each.name) or unclaimed.pop(0) for each in required]
     return arguments or both, [each.name for each in required if each.kind == each.KEYWORD_ONLY]
+
+
+def _used(function: Any, arguments: list[str]) -> list[str]:
+    """Less the `arguments` that a plain function takes only because the usual form has them."""
+    if not inspect.isfunction(function) or hasattr(function, "__wrapped__"):
+        return arguments
+    code = function.__code__
+    declared = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
+    if len(declared) != len(arguments) or "locals" in code.co_names:
+        return arguments
+    named = _variables(code)
+    return [each for each, name in zip(arguments, declared, strict=True) if name in named]
+
+
+@lru_cache(maxsize=256)
+def _variables(code: CodeType) -> frozenset[str]:
+    """The local and enclosed variables that its instructions name, one or two at a time."""
+    steps = (
+        each for each in dis.get_instructions(code) if each.opcode in dis.haslocal + dis.hasfree
+    )
+    named = (each.argval if isinstance(each.argval, tuple) else [each.argval] for each in steps)
+    return frozenset(chain.from_iterable(named))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.checks import number, store
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
 
 
@@ -19,6 +20,7 @@ class Variance(_MeanAndVariance):
     """Minimise w.cov.w."""
 
     maximises = False
+    reads = Reads.COV
     takes_costs = False
     is_homogeneous = True
 
@@ -33,6 +35,7 @@ class Sharpe(_MeanAndVariance):
     """Maximise mean.w / sqrt(w.cov.w)."""
 
     is_ratio = True
+    reads = Reads.MEAN | Reads.COV | Reads.COSTS
     is_homogeneous = True
 
     @property
@@ -49,6 +52,8 @@ class Sharpe(_MeanAndVariance):
 
 class Return(_MeanAndVariance):
     """Maximise mean.w, which is in excess of the risk-free rate."""
+
+    reads = Reads.MEAN | Reads.COSTS
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(1 / mean, torch.zeros_like(mean), mean)
@@ -69,6 +74,8 @@ class Utility(_MeanAndVariance):
     """
 
     risk_aversion: float
+
+    reads = Reads.MEAN | Reads.COV | Reads.COSTS
 
     def __post_init__(self) -> None:
         store(self, risk_aversion=number("risk_aversion", self.risk_aversion, 0))

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchswarm import measures
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.drawdowns import MaxDrawdown
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
@@ -12,6 +13,7 @@ class _OnLosses(ScenarioObjective):
     """Periods of padding earn nothing and lose nothing, so they only change the clock."""
 
     takes_padding = True
+    reads = Reads.RETURNS | Reads.COSTS | Reads.CLOCK
 
     def __repr__(self) -> str:
         return repr(type(self).__name__.lower())
@@ -40,6 +42,7 @@ class Omega(_Ratio):
     is_convex = True
     is_homogeneous = True
     break_even = 1.0
+    reads = Reads.RETURNS | Reads.COSTS
 
     def value(self, portfolios: Portfolios) -> Tensor:
         return measures.omega(portfolios.returns)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchswarm.checks import number, store
 from torchswarm.errors import parameter
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
 
 BANDWIDTH = 3  # standard deviations of the returns, per unit of a step's length
@@ -21,6 +22,7 @@ class AtLevel(ScenarioObjective):
     level: float = 0.95
 
     takes_padding = True
+    reads = Reads.RETURNS | Reads.COSTS
 
     def __post_init__(self) -> None:
         subject = parameter("level") + " (0.95 looks at the worst 5%)"
@@ -53,7 +55,8 @@ class AtLevel(ScenarioObjective):
 class CVaR(AtLevel):
     """Conditional value at risk: the mean return of the worst periods, so a loss is negative.
 
-    The last period counts by its fraction, as in Rockafellar and Uryasev (2000).
+    The last period counts by its fraction, as in Rockafellar and Uryasev (2000). The value is a
+    return for one period, and is not annualised.
 
     Args:
         level: 0.95 takes the worst 5% of the periods.
@@ -93,7 +96,7 @@ class ExpectedShortfall(CVaR):
 class VaR(AtLevel):
     """Value at risk: a low quantile of the returns, so a loss is negative.
 
-    It is interpolated between neighbouring periods, as the metric is.
+    It is interpolated between neighbouring periods, as the metric is, and is not annualised.
 
     Args:
         level: 0.95 takes the 5% quantile.

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales, Terms
 
 
@@ -10,6 +11,7 @@ class Tracking(QuadraticObjective):
     """Its square is minimised."""
 
     maximises = False
+    reads = Reads.RETURNS
     takes_costs = False
     needs_benchmark = True
 

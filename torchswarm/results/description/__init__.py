@@ -3,6 +3,7 @@
 import datetime
 import inspect
 import json
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -199,7 +200,7 @@ def _is_outlined_in_full(value: Any) -> bool:
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.size <= _LARGEST_LISTED and all(axis.is_unique for axis in value.axes)
     if isinstance(value, np.ndarray | torch.Tensor | pd.Index):
-        return np.prod(value.shape) <= _LARGEST_LISTED
+        return math.prod(value.shape) <= _LARGEST_LISTED
     if isinstance(value, type):
         return not libraries.is_own(value)
     if callable(value):

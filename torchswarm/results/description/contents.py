@@ -96,7 +96,7 @@ def object_contents(value: Any) -> tuple[Any, dict[str, Any]]:
     _, arguments, state, *items = (*reduced, None)[: max(len(reduced), 3)]
     rest = [arguments, *(list(each) for each in items if isinstance(each, Iterator))]
     # With slots, the state is a pair: the instance's dict, and the slots' values.
-    parts = state if isinstance(state, tuple) and len(state) == 2 else (state,)
+    parts: Any = state if isinstance(state, tuple) and len(state) == 2 else (state,)
     if all(each is None or _is_by_name(each) for each in parts):
         return rest, {name: item for each in parts for name, item in (each or {}).items()}
     return [*rest, state], {}

@@ -7,10 +7,10 @@ from torch import Tensor
 from torchswarm.checks import count, store
 from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.objectives.base import Fitness, Objective, Reads
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
-from torchswarm.solvers.base import EXACT, SWARM, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.base import EXACT, SWARM, Form, Job, Proposal, Relaxation, Solver
 from torchswarm.solvers.exact.holdings.incumbent import THOROUGH, Budget
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
 from torchswarm.text import short_repr
@@ -23,7 +23,13 @@ def is_convex(problems: Problems, objective: Objective) -> bool:
     is_quadratic = problems.l2 is not None or any(
         each.is_quadratic for each in problems.limits or ()
     )
-    return objective.is_convex and not (objective.needs_returns and is_quadratic)
+    return objective.is_exact(with_quadratics=is_quadratic)
+
+
+def exact_reads(form: Form) -> Reads:
+    """A search over holdings starts from the guesses and from what is held."""
+    starts = Reads.GUESSES | Reads.HOLDINGS if form.has_holding_limits else Reads.NOTHING
+    return form.objective.reads | starts
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,6 +65,13 @@ class Exact(Solver):
     @property
     def ends_at_optimum(self) -> bool:
         return True
+
+    def reads(self, form: Form) -> Reads:
+        return exact_reads(form)
+
+    def why_unused(self, form: Form) -> dict[str, str]:
+        reason = "only holding limits, such as " + parameter("max_assets") + ", need nodes; drop it"
+        return {"node_limit": "" if form.has_holding_limits else reason} if self.node_limit else {}
 
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
         if not objective.is_convex:

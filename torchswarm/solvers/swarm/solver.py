@@ -6,20 +6,24 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torchswarm.errors import keyword, parameter
 from torchswarm.problem.batched import index_for, positions_of
 from torchswarm.problem.cardinality import has_holding_limits
-from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.objectives.base import Fitness, Objective, Reads
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.transfers import all_sent, sent
-from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver, seeds_of
+from torchswarm.solvers.base import Form, Job, Proposal, Relaxation, Solver, seeds_of
 from torchswarm.solvers.exact.holdings.incumbent import BRIEF
 from torchswarm.solvers.exact.scenarios.methods import exact_engine
-from torchswarm.solvers.exact.solver import is_convex
+from torchswarm.solvers.exact.solver import exact_reads, is_convex
 from torchswarm.solvers.swarm import engines, finish
 from torchswarm.solvers.swarm.settings import SwarmSettings
 from torchswarm.solvers.swarm.space import search_space
+from torchswarm.text import changed_fields
+
+_USUAL = SwarmSettings()
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -86,6 +90,29 @@ class Swarm(SwarmSettings, Solver):
     @property
     def trace_length(self) -> int:
         return self.iterations
+
+    def reads(self, form: Form) -> Reads:
+        if not self._may_run(form):
+            return exact_reads(form)
+        by_cluster = self.stretching is not None and self.stretching.form.startswith("cluster")
+        clusters = Reads.CLUSTERS if by_cluster else Reads.NOTHING
+        return exact_reads(form) | Reads.GUESSES | clusters
+
+    def why_unused(self, form: Form) -> dict[str, str]:
+        given = changed_fields(_USUAL, self)
+        if not self._may_run(form):
+            reason = "the problem is solved exactly, so no swarm runs; keep the default, or set "
+            return dict.fromkeys(given, reason + keyword("polish", False))
+        reasons = dict.fromkeys(given, "")
+        if "tolerance" in given and self.patience is None and self.stretching is None:
+            counters = parameter("patience") + " nor " + parameter("stretching")
+            reasons["tolerance"] = "neither " + counters + " is on; set one, or drop it"
+        return reasons
+
+    def _may_run(self, form: Form) -> bool:
+        """Without safeguards, a swarm seeks the best of the ratios that gain nothing."""
+        is_settled = self.polish and (self.safeguards or form.objective.fallback is None)
+        return _insists(form.job) or form.has_holding_limits or not (form.is_convex and is_settled)
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
         return self.always_traces(problems, objective, job) or bool(

@@ -1,0 +1,264 @@
+"""Which of a call's settings can't change its weights, and the warning that names them.
+
+Objectives and solvers declare what they read. This file follows each setting to those inputs.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+from torchswarm.backtest import FREE, Costs
+from torchswarm.by_asset import ByAsset
+from torchswarm.clustering import Hierarchical, KMeans
+from torchswarm.clustering.own import FixedLabels
+from torchswarm.errors import Message, keyword, parameter, warn
+from torchswarm.estimation import BlackLitterman, as_mean_model
+from torchswarm.estimation.given_risk import GivenCovariance
+from torchswarm.pipeline.decide import costs_in_objective
+from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
+from torchswarm.problem.constraints import Constraints, in_force
+from torchswarm.problem.limits.base import Limit
+from torchswarm.problem.limits.bounds import allows_shorts
+from torchswarm.problem.limits.holdings import HoldingLimits
+from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
+from torchswarm.problem.limits.volatility import VolatilityCap
+from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.base import Objective, Reads
+from torchswarm.solvers.base import Form, Job, Solver
+from torchswarm.solvers.rules.hrp import HRP
+from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
+from torchswarm.solvers.rules.risk_parity import RiskParity
+from torchswarm.solvers.rules.weights import Weights
+from torchswarm.strategy import Strategy, estimates_as_the_paper
+from torchswarm.text import changed_fields
+
+# A kind of rule or limit that the package does not have is taken to read everything.
+_RULES: dict[type[Solver], Reads] = {
+    HRP: Reads.COV,
+    RiskParity: Reads.COV,
+    InverseVolatility: Reads.COV,
+    Weights: Reads.NOTHING,
+}
+_LIMITS: dict[type[Limit], Reads] = dict.fromkeys(Constraints._kinds, Reads.NOTHING) | {
+    ReturnFloor: Reads.MEAN,
+    ReturnTarget: Reads.MEAN,
+    VolatilityCap: Reads.COV,
+}
+_NO_CLUSTER_READER = (
+    "no limit or search uses the clusters; add " + parameter("max_cluster_weight") + ", or drop it"
+)
+
+
+class Unused(NamedTuple):
+    """The `reason` that a setting has no effect, with the remedy.
+
+    It `misleads` if a reader would take the result to reflect the setting. Any other only lacks a
+    partner, as a horizon lacks costs, and a sweep passes over it if some other strategy has one.
+    """
+
+    reason: str
+    misleads: bool = False
+
+
+_NO_SEARCH = Unused("the answer is found without a search; drop it")
+Findings = dict[str, Unused | None]  # for each setting that was given. None if it is used
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What decides which inputs are read. `fell_back` says that some ratio gained nothing."""
+
+    objective: Objective
+    constraints: Constraints | None
+    solver: Solver
+    l2: float
+    job: Job
+    fell_back: bool = False
+    also_read: Reads = Reads.NOTHING
+
+    @classmethod
+    def of(cls, strategy: Strategy, job: Job, **more: Any) -> Self:
+        objective = as_objective(strategy.objective)
+        return cls(objective, strategy.constraints, strategy.solver, strategy.l2, job, **more)
+
+    @cached_property
+    def kinds(self) -> set[type[Limit]]:
+        return set(in_force(self.constraints).values())
+
+    @cached_property
+    def form(self) -> Form:
+        is_quadratic = bool(self.l2) or any(kind.is_quadratic for kind in self.kinds)
+        is_convex = self.objective.is_exact(with_quadratics=is_quadratic)
+        return Form(self.objective, is_convex, HoldingLimits in self.kinds, self.job)
+
+    @cached_property
+    def reads(self) -> Reads:
+        reads = _RULES.get(type(self.solver), self.solver.reads(self.form)) | self.also_read
+        for kind in self.kinds:
+            reads |= _LIMITS.get(kind, ~Reads.NOTHING)
+            reads |= Reads.CLUSTERS if kind.needs_clusters else Reads.NOTHING
+            reads |= Reads.HOLDINGS if kind.needs_holdings else Reads.NOTHING
+        return reads | self._on_fallback if self.fell_back else reads
+
+    @property
+    def _on_fallback(self) -> Reads:
+        fallback = self.objective.fallback if self.solver.takes_fallback else None
+        return Reads.NOTHING if fallback is None else fallback.reads
+
+    def unless_read(self, inputs: Reads, what: str) -> Unused | None:
+        """For a setting that reaches the weights only through some of these `inputs`."""
+        if self.reads & inputs:
+            return None
+        if self._on_fallback & inputs:
+            cause = f" uses {what} only to fall back on, where no portfolio gains; drop it"
+        else:
+            cause = f" does not use {what}, nor does any limit; drop it, or choose one that does"
+        return Unused(self._reader + cause, misleads=True)
+
+    @cached_property
+    def _reader(self) -> str:
+        if self.solver.optimises:
+            return keyword("objective", self.objective)
+        return keyword("solver", self.solver)
+
+    def of_solver(self) -> Findings:
+        reasons = self.solver.why_unused(self.form)
+        return {name: Unused(reason) if reason else None for name, reason in reasons.items()}
+
+
+def of_strategy(
+    strategy: Strategy, choices: Choices, costs: Costs = FREE, *, backtested: bool = False
+) -> Findings:
+    findings = _of_estimates(strategy, choices) | _of_costs(strategy, choices, costs, backtested)
+    return findings | choices.of_solver()
+
+
+def _of_estimates(strategy: Strategy, choices: Choices) -> Findings:
+    mean = as_mean_model(strategy.mean)
+    clustering = strategy.clustering
+    uses_clusters = clustering is not None and (
+        strategy.allocation == "equal" or Reads.CLUSTERS in choices.reads
+    )
+    # The inputs through which the covariance, and the window's own rows, reach the weights.
+    of_cov = Reads.COV | (Reads.MEAN if mean.needs_covariance else Reads.NOTHING)
+    is_estimated = strategy.sample_if_short or not isinstance(strategy.covariance, GivenCovariance)
+    of_rows = of_cov if is_estimated else Reads.NOTHING
+    if not isinstance(strategy.mean, ByAsset | BlackLitterman):
+        of_rows |= Reads.MEAN
+
+    def unless(is_used: Any, inputs: Reads, what: str) -> Unused | None:
+        return None if is_used else choices.unless_read(inputs, what)
+
+    by_clusters = uses_clusters and clustering.needs_covariance
+    fits_rows = uses_clusters and not isinstance(clustering, FixedLabels)
+    findings: Findings = {
+        "mean": choices.unless_read(Reads.MEAN, "expected returns"),
+        "covariance": unless(by_clusters, of_cov, "the covariance"),
+        "sample_if_short": unless(by_clusters, of_cov, "the covariance"),
+        "log_returns": unless(fits_rows or strategy.solver.reads_windows, of_rows, "estimates"),
+        "resample": unless(
+            tracks_benchmark(strategy), of_rows | Reads.RETURNS, "the window's rows"
+        ),
+        "clustering": None if uses_clusters else Unused(_NO_CLUSTER_READER, misleads=True),
+        "allocation": _needs(clustering is not None, "clusters", keyword("clustering", "kmeans")),
+    }
+    given = set(changed_fields(strategy))
+    if estimates_as_the_paper(strategy):  # the user chose none of them
+        given -= {"covariance", "sample_if_short", "log_returns"}
+    findings = {name: each for name, each in findings.items() if name in given}
+    if "max_noise_weight" in in_force(strategy.constraints):
+        has_noise = not isinstance(clustering, Hierarchical | KMeans)
+        findings["max_noise_weight"] = _needs(
+            has_noise, "assets outside the clusters", keyword("clustering", "dbscan")
+        )
+    return findings
+
+
+def _of_costs(strategy: Strategy, choices: Choices, costs: Costs, backtested: bool) -> Findings:
+    """A backtest pays all costs, and its objective weighs them under a `cost_horizon` alone."""
+    unweighed = choices.unless_read(Reads.COSTS, "returns after costs")
+    findings: Findings = {}
+    if strategy.cost_horizon:
+        spread = costs_in_objective(strategy, costs) != FREE if backtested else costs.trading
+        findings["cost_horizon"] = _needs(spread, "costs", parameter("cost_bps")) or unweighed
+    if backtested:
+        unweighed = None
+    if costs.trading:
+        findings["cost_bps"] = unweighed
+    if costs.borrowing:
+        shorts = allows_shorts(limits_of(strategy))
+        remedy = "a negative " + parameter("min_weight")
+        findings["borrow_bps"] = _needs(shorts, "short positions", remedy) or unweighed
+    return findings
+
+
+def of_arrays(choices: Choices, given: Collection[str], estimator: Any) -> Findings:
+    """For the arguments of `solve` that are `given`, and not at their defaults."""
+    has_returns = "returns" in given
+    estimated = Reads.NOTHING if "mean" in given else Reads.MEAN
+    estimated |= Reads.NOTHING if "cov" in given else Reads.COV
+    on_scenarios = choices.objective.needs_returns
+    cost = choices.unless_read(Reads.COSTS, "returns after costs")
+    if on_scenarios and not has_returns:
+        cost = _needs(False, "scenarios to take it from", parameter("returns"))
+    is_charged = "cost" in given and cost is None
+    covariance = choices.unless_read(Reads.COV, "the covariance")
+    if "cov" in given:
+        covariance = Unused(parameter("cov") + " is given, so none is estimated; drop one")
+    has_clock = not isinstance(estimator, str) and covariance is None
+    findings: Findings = {
+        # Without returns, both moments must be given.
+        "mean": choices.unless_read(Reads.MEAN, "expected returns") if has_returns else None,
+        "cov": choices.unless_read(Reads.COV, "the covariance") if has_returns else None,
+        "returns": choices.unless_read(Reads.RETURNS | estimated, "scenarios"),
+        "covariance": covariance,
+        "clusters": None if Reads.CLUSTERS in choices.reads else Unused(_NO_CLUSTER_READER),
+        "cost": cost,
+        "holdings": None
+        if is_charged
+        else choices.unless_read(Reads.HOLDINGS, "the current weights without a cost"),
+        "guesses": None if Reads.GUESSES in choices.reads else _NO_SEARCH,
+        "trace": None if choices.solver.trace_length else _NO_SEARCH,
+        "periods_per_year": None
+        if has_clock or (is_charged and on_scenarios)
+        else choices.unless_read(Reads.CLOCK, "the length of a period"),
+    }
+    found = {name: each for name, each in findings.items() if name in given}
+    return found | choices.of_solver()
+
+
+def warn_of_one(findings: Findings) -> None:
+    warn_of_all([("", findings)])
+
+
+def warn_of_all(by_setting: Iterable[tuple[Hashable, Findings]]) -> None:
+    """One warning for each cause, however many of a sweep's settings share it."""
+    used = set()
+    unused = defaultdict(list)
+    count = 0
+    for setting, findings in by_setting:
+        count += 1
+        for name, found in findings.items():
+            if found is None:
+                used.add(name)
+            else:
+                unused[name].append((setting, found))
+    names = defaultdict(list)
+    for name, cases in unused.items():
+        if cases := [each for each in cases if each[1].misleads or name not in used]:
+            first, found = cases[0]
+            place = f" in {len(cases):,} of {count:,} settings, first {first!r}" * (count > 1)
+            names[place, found.reason].append(parameter(name))
+    for (place, reason), alike in names.items():
+        verb = " has" if len(alike) == 1 else " have"
+        warn(
+            Message(", ").join(alike)
+            + f"{verb} no effect on the choice of weights{place}: "
+            + reason
+        )
+
+
+def _needs(is_there: Any, partner: str, remedy: str) -> Unused | None:
+    return None if is_there else Unused(f"there are no {partner}; add " + remedy + ", or drop it")
