@@ -41,8 +41,8 @@ class Strategy:
             or a batched function of (weights, returns).
         mean: "sample", "bayes-stein", `EWMA`, `BlackLitterman`, a skfolio estimator, or annual
             returns: by asset, as a table of dates x assets, or from a function of the window's
-            DataFrame. They include the risk-free rate. The objectives from "sortino" on do not
-            use them.
+            DataFrame. They include the risk-free rate. Sortino, Omega and Calmar do not use
+            them.
         covariance: "single-index", "james-stein", "ledoit-wolf", "sample", `EWMA`, `Factors`, a
             scikit-learn estimator, or an annual matrix: labelled, or from a function of the window.
         constraints: limits on the final weights. None is the paper's search box, which holds

@@ -71,7 +71,8 @@ def sweep(
             mapping or Series by asset, or a table of dates x assets.
         borrow_bps: basis points a year paid on short positions, given likewise.
         fallback: where a window has no portfolio, "hold" what is there, go to "cash" or "raise".
-        out: a folder for the results. The same call on it does only what is missing.
+        out: a folder for the results. The same call on it does only what is missing, with a warning
+            if a function of yours reads something that can't be checked for changes.
         client: a `distributed.Client` whose workers do the work.
         workers: start workers on this machine instead: "auto" for one on each GPU, or without
             GPUs on each core; or a count, which run on the CPU unless `device` is "cuda".
