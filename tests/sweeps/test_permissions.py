@@ -82,6 +82,8 @@ def test_what_is_read_only_is_named_and_the_run_stays_whole(run, place):
         ("markets", 0),
         ("costs", 0),
         ("weights/*", 0),
+        ("manifest.json", 0),
+        ("", 0),
     ],
 )
 def test_what_is_unreadable_is_named_and_not_taken_for_lost(run, place, mode):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import torchswarm as ts
-from tests.sweeps.support import returns
+from tests.sweeps.support import SCHEDULE, returns
 from torchswarm.clustering.hartigan import partitions
 from torchswarm.runtime import memory
 from torchswarm.sweeps import admission, sizes
@@ -26,6 +26,14 @@ def test_too_many_backtests_or_markets_are_refused_even_for_a_folder(tmp_path):
     ]:
         with pytest.raises(ts.InputError, match=message):
             ts.sweep(dict.fromkeys(range(markets), table), strategies, seeds=seeds, out=tmp_path)
+
+
+def test_a_grid_whose_results_would_not_fit_is_refused_at_once():
+    # Each has 40 metrics for each seed, and 3 decisions on 6 assets that earn for 133 rows.
+    gib = 2000 * 8 * (40 * 10_000 + 3 * (6 + 4) + 133) / 2**30
+    settings = ts.grid(ts.Strategy(), cost_bps=np.linspace(0, 9, 2000))
+    with pytest.raises(ts.InputError, match=f"results would take {gib:.1f} GiB.*out="):
+        ts.sweep(returns(), settings, seeds=10_000, schedule=SCHEDULE)
 
 
 @pytest.mark.parametrize(("possible", "refused"), [(1, True), (0.9, True), (0.39, False)])

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
-from torchswarm.errors import InputError, concerning, option, parameter, warn
+from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
 from torchswarm.results.description import digested_once
 from torchswarm.results.parts import Parts
@@ -19,7 +19,6 @@ from torchswarm.results.reader import Reader
 from torchswarm.results.study import Setting
 from torchswarm.results.sweep import SweepResult
 from torchswarm.runtime.devices import CPU, Device
-from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.sweeps.admission import Backtest, admitted, new_study
@@ -31,12 +30,12 @@ from torchswarm.sweeps.overlap import OverlappingRunner
 from torchswarm.sweeps.plan import ChunkSize, stacks
 from torchswarm.sweeps.remote import DaskRunner
 from torchswarm.sweeps.runners import Runner
+from torchswarm.sweeps.sizes import check_results_fit, result_bytes
 from torchswarm.sweeps.task import Task
 from torchswarm.sweeps.workers import local_client, worker_gpus
 from torchswarm.text import some
 
 _MONTHLY = WalkForward()
-_METRICS = 40  # about how many a backtest has
 
 
 def sweep(
@@ -98,20 +97,23 @@ def sweep(
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
     costs = Costs.read(cost_bps, borrow_bps)
+    asked = markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
     with digested_once():
-        study, chosen = new_study(
-            markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
-        )
+        study, chosen = new_study(*asked, engine=engine, stored=out is not None)
     folder = None if out is None else _as_folder("out", out)
     if folder is not None:
         from torchswarm.sweeps.storage.earlier_runs import continued  # PyArrow is slow to import
+        from torchswarm.sweeps.storage.files import reading
         from torchswarm.sweeps.storage.own_code import with_stored_labels
 
-        study = with_stored_labels(folder, continued(folder, study))
+        with concerning("out"), reading(folder):
+            study = with_stored_labels(folder, continued(folder, study))
     backtests = admitted(study, chosen, engine)
     decisions = len(study.seeds) * sum(len(each.case.windows) for each in backtests)
     if folder is None:
-        _check_results_fit(backtests, len(study.seeds))
+        check_results_fit(
+            result_bytes(each.case, len(study.seeds), seeded=each.kind.seeded) for each in backtests
+        )
     memory = number("memory_mb", memory_mb, 1) * 2**20
     most = None if chunk_size is None else count("chunk_size", chunk_size)
     terms = SweepTerms(device, engine, fallback, isinstance(schedule, Holdout), memory)
@@ -206,17 +208,6 @@ def _distinct_seeds(seeds: Any) -> np.ndarray:
         repeated = some(distinct[counts > 1])
         raise InputError(parameter("seeds") + f" repeats {repeated}; give each seed once")
     return checked
-
-
-def _check_results_fit(backtests: Sequence[Backtest], seeds: int) -> None:
-    numbers = 0
-    for each in backtests:
-        windows = each.case.windows
-        # A decision has its weights, and a status, value, gap and turnover.
-        own = len(windows) * (len(each.case.assets) + 4) + int(windows.edges[-1] - windows.edges[0])
-        numbers += own * (seeds if each.kind.seeded else 1) + _METRICS * seeds
-    remedy = "pass " + option("out") + " to stream them to a folder"
-    check_fits(8 * numbers, "the results", remedy)
 
 
 def _share(backtests: Sequence[Backtest], seeds: int, workers: int) -> int:
