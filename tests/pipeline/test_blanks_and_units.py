@@ -175,3 +175,25 @@ def test_found_clusters_have_no_names():
     )
     with pytest.raises(ts.InputError, match="'Oil', but these clusters have only numbers"):
         ts.optimize(RETURNS, strategy)
+
+
+def test_a_stored_run_knows_its_sectors_names_and_its_period_labels(tmp_path):
+    def run(names, label=lambda table: table.to_period("M")):
+        limits = ts.Constraints(max_cluster_weight={"b": 0.3})
+        mean = label(pd.DataFrame(0.1, ENDS + pd.offsets.MonthEnd(0), RETURNS.columns))
+        strategy = ts.Strategy(
+            clustering=dict(zip("ABCD", names, strict=True)), mean=mean, constraints=limits
+        )
+        ts.sweep(RETURNS, strategy, schedule=SCHEDULE, out=tmp_path)
+
+    run("aabb")
+    run("aabb")
+    with pytest.raises(ts.InputError, match=r"clustering\.names"):
+        run("bbcc")
+    with pytest.raises(ts.InputError, match=r"mean\.period"):
+        run("aabb", lambda table: table)
+
+
+def test_orders_take_the_latest_prices_whatever_their_dates_type():
+    table = pd.DataFrame([[50.0] * 4, [10.0] * 4], ["15 Feb 2021", "29 Jan 2021"], RETURNS.columns)
+    assert set(ts.optimize(RETURNS, LEAST_RISK).orders(1e6, table)["price"]) == {50}

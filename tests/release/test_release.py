@@ -120,7 +120,7 @@ def test_a_stored_run_resumes_with_more_seeds(run):
     assert resumed.report(run / "report.html").stat().st_size > 10_000
 
 
-@pytest.mark.filterwarnings("ignore:.*has results from torchswarm")
+@pytest.mark.filterwarnings("ignore:.*has results from torchswarm", "ignore:cost_bps has values")
 @pytest.mark.parametrize("release", RELEASES[1:])
 def test_a_stored_grid_opens_whole_and_is_widened(release, tmp_path):
     folder = shutil.copytree(HERE / release / "grid", tmp_path / "grid")

@@ -1,7 +1,7 @@
 """A user's own clusters: from a scikit-learn clusterer, or fixed labels such as sectors."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any, ClassVar, Self
 
@@ -59,7 +59,7 @@ class FixedLabels:
     """Each asset's cluster number, by date if it changes, and the `names` that were numbered."""
 
     numbers: ByAsset
-    names: tuple[str, ...] = ()
+    names: tuple[str, ...] = field(default=(), metadata={"unrecorded": "up to version 0.2.0"})
 
     needs_covariance: ClassVar[bool] = False
 

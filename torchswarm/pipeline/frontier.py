@@ -17,9 +17,9 @@ from torchswarm.pipeline.prepare import with_scenarios
 from torchswarm.problem.constraints import Constraints, stated
 from torchswarm.problem.limits.returns import ReturnTarget
 from torchswarm.problem.objectives import as_objective
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.results.frontier import Frontier
 from torchswarm.runtime.devices import CPU, Device

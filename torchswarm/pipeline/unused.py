@@ -1,6 +1,6 @@
 """Which of a call's settings can't change its weights, and the warning that names them.
 
-Objectives and solvers declare what they read. This file follows each setting to those inputs.
+Objectives, limits and solvers declare what they read. This file follows each setting to those inputs.
 """
 
 from collections import defaultdict
@@ -22,30 +22,13 @@ from torchswarm.problem.constraints import Constraints, in_force
 from torchswarm.problem.limits.base import Limit
 from torchswarm.problem.limits.bounds import allows_shorts
 from torchswarm.problem.limits.holdings import HoldingLimits
-from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
-from torchswarm.problem.limits.volatility import VolatilityCap
 from torchswarm.problem.objectives import as_objective
-from torchswarm.problem.objectives.base import Objective, Reads
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.reads import Reads
 from torchswarm.solvers.base import Form, Job, Solver
-from torchswarm.solvers.rules.hrp import HRP
-from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
-from torchswarm.solvers.rules.risk_parity import RiskParity
-from torchswarm.solvers.rules.weights import Weights
 from torchswarm.strategy import Strategy, estimates_as_the_paper
 from torchswarm.text import changed_fields
 
-# A kind of rule or limit that the package does not have is taken to read everything.
-_RULES: dict[type[Solver], Reads] = {
-    HRP: Reads.COV,
-    RiskParity: Reads.COV,
-    InverseVolatility: Reads.COV,
-    Weights: Reads.NOTHING,
-}
-_LIMITS: dict[type[Limit], Reads] = dict.fromkeys(Constraints._kinds, Reads.NOTHING) | {
-    ReturnFloor: Reads.MEAN,
-    ReturnTarget: Reads.MEAN,
-    VolatilityCap: Reads.COV,
-}
 _NO_CLUSTER_READER = (
     "no limit or search uses the clusters; add " + parameter("max_cluster_weight") + ", or drop it"
 )
@@ -95,9 +78,9 @@ class Choices:
 
     @cached_property
     def reads(self) -> Reads:
-        reads = _RULES.get(type(self.solver), self.solver.reads(self.form)) | self.also_read
+        reads = self.solver.reads(self.form) | self.also_read
         for kind in self.kinds:
-            reads |= _LIMITS.get(kind, ~Reads.NOTHING)
+            reads |= kind.reads
             reads |= Reads.CLUSTERS if kind.needs_clusters else Reads.NOTHING
             reads |= Reads.HOLDINGS if kind.needs_holdings else Reads.NOTHING
         return reads | self._on_fallback if self.fell_back else reads

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.checks import plain_number
+from torchswarm.data.clock.labels import as_dates
 from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
 from torchswarm.text import some
@@ -68,7 +69,7 @@ def _trimmed(shares: np.ndarray, exact: np.ndarray, price: np.ndarray, amount: f
 def latest_prices(prices: Any, assets: pd.Index) -> np.ndarray:
     prices = as_pandas(prices)
     if isinstance(prices, pd.DataFrame) and len(prices):
-        prices = prices.sort_index().iloc[-1]
+        prices = prices.set_axis(as_dates(prices.index, "prices")).sort_index().iloc[-1]
     price = by_asset("prices", prices).reindex(assets).to_numpy()
     if (unusable := ~(np.isfinite(price) & (price > 0))).any():
         lacking = some(assets[unusable])

@@ -46,7 +46,7 @@ class Portfolio:
 
     Attributes:
         weights: by asset, 0 for an excluded one.
-        value: the annualised objective of `weights`.
+        value: the objective of `weights`, in its own units. CVaR and VaR are for one period.
         gap: a proven bound on the relative distance from the optimum, or NaN.
         status: "ok", "node limit", "no excess return" or "in breach".
         draws: under `resample`, the weights that each seed found. `weights` is their average.

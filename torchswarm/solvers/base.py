@@ -11,8 +11,9 @@ from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.panel import Panel
 from torchswarm.problem.batched import Batched, Index
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.objectives.base import Fitness, Objective, Reads
+from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
 from torchswarm.runtime.devices import CPU
 
 SWARM = keyword("solver", "swarm", written="Swarm()")

@@ -13,6 +13,7 @@ from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.layout import Kinks, Layout, Segments
 from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.reads import Reads
 from torchswarm.runtime.devices import CPU
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class Limit(Batched, ABC):
     """
 
     checks: ClassVar[Mapping[str, Check]]  # by field: takes (name, value), gives the value to keep
+    reads: ClassVar[Reads] = Reads.NOTHING  # of the estimates, which `Layout` has
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
     needs_benchmark: ClassVar[bool] = False

@@ -9,6 +9,7 @@ from torch import Tensor, inf
 from torchswarm.checks import number
 from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Row, Universe
+from torchswarm.problem.reads import Reads
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
@@ -19,6 +20,7 @@ class ReturnFloor(Limit):
     floor: Tensor  # [M]
 
     checks: ClassVar = {"min_return": number}
+    reads: ClassVar = Reads.MEAN
     survives_averaging: ClassVar = False  # each resampled window has its own mean
 
     @classmethod
@@ -35,6 +37,7 @@ class ReturnTarget(Limit):
     target: Tensor  # [M]
 
     checks: ClassVar = {"target_return": number}
+    reads: ClassVar = Reads.MEAN
     survives_averaging: ClassVar = False
 
     @classmethod

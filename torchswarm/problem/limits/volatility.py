@@ -10,6 +10,7 @@ from torchswarm.errors import parameter
 from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.reads import Reads
 
 if TYPE_CHECKING:
     from torchswarm.problem.constraints import Constraints
@@ -27,6 +28,7 @@ class VolatilityCap(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_volatility": _checked_cap}
+    reads: ClassVar = Reads.COV
     is_quadratic: ClassVar = True
     survives_averaging: ClassVar = False  # each resampled window has its own covariance
 

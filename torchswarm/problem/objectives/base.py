@@ -2,30 +2,16 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from enum import Flag, auto
 from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
+from torchswarm.problem.reads import Reads
 
 if TYPE_CHECKING:
     from torchswarm.problem.objectives.quadratic import QuadraticFitness
-
-
-class Reads(Flag):
-    """The inputs that can sway the weights. A setting that reaches none of them gets a warning."""
-
-    NOTHING = 0
-    MEAN = auto()
-    COV = auto()
-    RETURNS = auto()
-    COSTS = auto()
-    CLOCK = auto()  # the periods in a year
-    HOLDINGS = auto()
-    CLUSTERS = auto()
-    GUESSES = auto()
 
 
 class Objective(ABC):

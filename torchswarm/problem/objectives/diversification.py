@@ -1,9 +1,9 @@
 """Choueifaty and Coignard's (2008) diversification ratio."""
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.objectives.quadratic import Terms
+from torchswarm.problem.reads import Reads
 
 
 class Diversification(Sharpe):

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchswarm import measures
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
 from torchswarm.problem.objectives.tails import AtLevel
+from torchswarm.problem.reads import Reads
 
 
 class MaxDrawdown(ScenarioObjective):

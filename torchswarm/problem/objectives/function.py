@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter, warn
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
+from torchswarm.problem.reads import Reads
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchswarm.checks import number, store
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
+from torchswarm.problem.reads import Reads
 
 
 class _MeanAndVariance(QuadraticObjective):

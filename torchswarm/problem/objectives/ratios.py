@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from torchswarm import measures
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.drawdowns import MaxDrawdown
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
+from torchswarm.problem.reads import Reads
 
 
 class _OnLosses(ScenarioObjective):

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchswarm.checks import number, store
 from torchswarm.errors import parameter
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.scenario import Portfolios, ScenarioObjective
+from torchswarm.problem.reads import Reads
 
 BANDWIDTH = 3  # standard deviations of the returns, per unit of a step's length
 _DECIMALS = 9  # to which a count of periods is rounded, or 1 - 0.9 would put it one too low

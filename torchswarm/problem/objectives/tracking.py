@@ -3,8 +3,8 @@
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.objectives.base import Reads
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales, Terms
+from torchswarm.problem.reads import Reads
 
 
 class Tracking(QuadraticObjective):

@@ -30,7 +30,7 @@ from torchswarm.results.description.outline import (
     parameters,
     traits,
 )
-from torchswarm.results.description.reach import Reach, reach_of
+from torchswarm.results.description.reach import COMPARED_ENTRIES, Reach, reach_of
 
 __all__ = [
     "Described",
@@ -137,6 +137,8 @@ def doubts(stored: Any, given: Any, name: str = "") -> Iterator[tuple[str, str]]
                 yield name, "reaches more than the version that began the run recorded"
         elif stored.get(_CACHED, {}).keys() - given.reach.cached.keys():
             yield name, "has a cache that held other entries when the run began"
+        elif _has_uncompared_entries(stored.get(_CACHED, {}), given.reach.cached):
+            yield name, "has a cache with entries that the run did not record"
     elif isinstance(stored, dict) and isinstance(given, dict):
         for key, each in given.items():
             yield from doubts(stored.get(key), each, name or key)
@@ -182,6 +184,13 @@ def _reaches_the_same(stored: dict[str, Any], given: dict[str, Any]) -> bool:
     """Caches may have other keys, but not other values for the same key."""
     was, now = (each.get(_CACHED, {}) for each in (stored, given))
     return stored["sha256"] == given["sha256"] and all(now.get(k, v) == v for k, v in was.items())
+
+
+def _has_uncompared_entries(stored: dict[str, str], given: dict[str, str]) -> bool:
+    """Its own calls may have made them, or the user may have. A fitted model's digest is empty."""
+    return len(stored) >= COMPARED_ENTRIES or any(
+        given[key] for key in given.keys() - stored.keys()
+    )
 
 
 def _without_caches(description: Any) -> Any:

@@ -109,7 +109,7 @@ def _is_by_name(state: Any) -> bool:
 def _known_contents(value: Any) -> Any:
     """For the objects whose pickles fail, or hold what changes from call to call."""
     if isinstance(value, ByAsset):
-        return [value.digest, value.labels]
+        return [value.digest, value.labels, value.period]
     if isinstance(value, MappingProxyType):
         return dict(value)
     if isinstance(value, torch.Generator):

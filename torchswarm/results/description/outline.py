@@ -45,7 +45,9 @@ def outline(value: Any, inner: Callable[[Any], Any]) -> Any:
     if is_scalar(value):
         return encode_label(value)
     if isinstance(value, ByAsset):
-        return {"type": "ByAsset", "sha256": value.digest}
+        described = {"type": "ByAsset", "sha256": value.digest}
+        period = {"period": value.period} if value.period else {}
+        return Described.of(described | period, period)  # which up to 0.2.0 went unrecorded
     if isinstance(value, Mapping | pd.Series | pd.DataFrame):
         return {_key(key): inner(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -77,9 +79,10 @@ def traits(value: Any) -> dict[str, bool]:
 
 
 def at_default(value: Any) -> set[str]:
-    """Those of the `parameters` that are at their defaults."""
+    """Those of the `parameters` that are at their defaults, or that a stored run may lack."""
     if is_dataclass(value):
-        return {field.name for field in fields(value)} - set(changed_fields(value))
+        unrecorded = {field.name for field in fields(value) if "unrecorded" in field.metadata}
+        return {field.name for field in fields(value)} - set(changed_fields(value)) | unrecorded
     if not hasattr(value, "get_params"):
         return set()
     given = value.get_params(deep=False)

@@ -23,7 +23,7 @@ from torchswarm.results.description.outside import file_digests, outside_reads
 _ATOMS = frozenset((type(None), bool, int, float, complex, str, bytes, range, type(...)))
 _ACCUMULATORS = (int, float, list, dict, set, deque, np.ndarray)
 _ANY_ATTRIBUTE = {"builtins.getattr", "builtins.vars", "__dict__", "attrgetter", "asdict"}
-_COMPARED_ENTRIES = 32  # of a cache. Those that the user put there come first
+COMPARED_ENTRIES = 32  # of a cache. Those that the user put there come first
 
 
 class Reach(NamedTuple):
@@ -245,7 +245,7 @@ class _Walk:
             # As in `options.setdefault("rows", 60)`, these are settings and not results.
             given = {k: v for k, v in value.items() if k in constants and type(v) in _ATOMS}
             yield self.digest([given, getattr(value, "default_factory", None)])
-            for key, item in islice(value.items(), _COMPARED_ENTRIES):
+            for key, item in islice(value.items(), COMPARED_ENTRIES):
                 self.cached[_apart([name, key])] = _apart(item)
         elif use is Use.REFIT and _is_fitted_afresh(value):
             self.is_simple = False

@@ -7,8 +7,9 @@ from torch import Tensor
 from torchswarm.checks import count, store
 from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.constraints import Constraints
-from torchswarm.problem.objectives.base import Fitness, Objective, Reads
+from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.solvers.base import EXACT, SWARM, Form, Job, Proposal, Relaxation, Solver
 from torchswarm.solvers.exact.holdings.incumbent import THOROUGH, Budget

@@ -12,10 +12,11 @@ from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.devices import CPU
-from torchswarm.solvers.base import SWARM, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.base import SWARM, Form, Job, Proposal, Relaxation, Solver
 from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
 from torchswarm.solvers.exact.nearest import nearest
 from torchswarm.solvers.rules.scaling import scaled_to_caps
@@ -30,9 +31,11 @@ class Rule(Solver):
     exposure may fall, since that keeps the rule's proportions.
 
     Attributes:
+        weighs_by: the inputs of its formula.
         without_weights: the status of a problem for which the rule has none.
     """
 
+    weighs_by = Reads.COV
     without_weights = Status.FAILED
 
     @abstractmethod
@@ -42,6 +45,9 @@ class Rule(Solver):
     @property
     def optimises(self) -> bool:
         return False
+
+    def reads(self, form: Form) -> Reads:
+        return self.weighs_by
 
     def limits_for(self, constraints: Constraints | None) -> Constraints:
         return constraints or _LONG_ONLY

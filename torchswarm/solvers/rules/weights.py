@@ -17,6 +17,7 @@ from torchswarm.estimation.panel import Panel
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.limits.bounds import LEVERAGE
+from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.runtime.estimators import is_estimator, refuse_class
 from torchswarm.solvers.rules.base import Rule
@@ -67,6 +68,7 @@ class Weights(Rule):
 
     source: Any
 
+    weighs_by = Reads.NOTHING
     without_weights = Status.NO_DATA
 
     def __post_init__(self) -> None:

@@ -9,8 +9,9 @@ from torch import Tensor
 from torchswarm.errors import keyword, parameter
 from torchswarm.problem.batched import index_for, positions_of
 from torchswarm.problem.cardinality import has_holding_limits
-from torchswarm.problem.objectives.base import Fitness, Objective, Reads
+from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.transfers import all_sent, sent

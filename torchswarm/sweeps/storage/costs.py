@@ -14,7 +14,13 @@ from torchswarm.backtest.costs import BORROWING, TRADING, Costs
 from torchswarm.by_asset import ByAsset, Quantity, values_in
 from torchswarm.results.description import describe
 from torchswarm.results.labels import decode_index, encode_index
-from torchswarm.sweeps.storage.files import as_parquet, is_intact, read_table, write_parquet
+from torchswarm.sweeps.storage.files import (
+    as_parquet,
+    files_in,
+    is_intact,
+    read_table,
+    write_parquet,
+)
 
 FOLDER = "costs"
 
@@ -77,4 +83,4 @@ def _stem(digest: str) -> str:
 
 
 def _files(folder: Path, digest: str) -> list[Path]:
-    return list((folder / FOLDER).glob(f"{_stem(digest)}.*.parquet"))
+    return files_in(folder / FOLDER, f"{_stem(digest)}.*.parquet")
