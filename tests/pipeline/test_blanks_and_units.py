@@ -124,6 +124,14 @@ def test_every_annual_or_fractional_input_has_its_unit_checked(name, like, argum
     assert [text for text in said if text.startswith(name + " is ") and like in text]
 
 
+def test_a_return_in_percent_is_named_where_it_leaves_no_portfolio():
+    strategy = limited(min_return=8)["strategy"]
+    with pytest.raises(ts.InputError, match="min_return is 8, like a percentage"):
+        ts.optimize(RETURNS, strategy)
+    with pytest.warns(ts.InputWarning, match="no portfolio.*min_return is 8, like a percentage"):
+        ts.sweep(RETURNS, strategy, schedule=SCHEDULE)
+
+
 def test_a_rate_per_period_is_queried_and_sound_numbers_are_not():
     with pytest.warns(ts.InputWarning, match="risk_free is .* like a return per period"):
         ts.Market(RETURNS, 0.03 / 252)

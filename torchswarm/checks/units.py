@@ -32,23 +32,24 @@ def share_of_wealth(most: float) -> Unit:
 
 
 def warn_of_units(subject: str, values: Any, unit: Unit) -> None:
-    """Zeros and blanks say nothing of their unit."""
+    if doubt := doubt_of_units(subject, values, unit):
+        warn(doubt)
+
+
+def doubt_of_units(subject: str, values: Any, unit: Unit) -> str:
+    """What `values` look like instead, with the remedy, or "". Zeros and blanks say nothing."""
+    if isinstance(values, float) and unit.least <= abs(values) <= unit.most:
+        return ""  # the usual case, made fast for large grids
     values = np.ravel(np.asarray(values, dtype=float))
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(sizes):
-        return
+        return ""
     typical = np.median(sizes)
-    size = f" is {values[0]:g}" if len(values) == 1 else f" is typically {typical:.3g} in size"
     if typical > unit.most:
-        warn(
-            subject
-            + size
-            + f", like a percentage, but it is read as {unit.read_as}; divide it by 100"
-        )
-    elif np.quantile(sizes, 0.9) < unit.least:
-        warn(
-            subject
-            + size
-            + f", like {unit.like_if_small}, but it is read as {unit.read_as}; "
-            + unit.remedy_if_small
-        )
+        like, remedy = "a percentage", "divide it by 100"
+    elif sizes.min() < unit.least and np.quantile(sizes, 0.9) < unit.least:
+        like, remedy = unit.like_if_small, unit.remedy_if_small
+    else:
+        return ""
+    size = f"{values[0]:g}" if len(values) == 1 else f"typically {typical:.3g} in size"
+    return subject + f" is {size}, like {like}, but it is read as {unit.read_as}; {remedy}"

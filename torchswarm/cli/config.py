@@ -178,7 +178,7 @@ def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
         )
         if (key in options.FILES and is_inline) or (key == "risk_free" and is_number):
             return value
-        if isinstance(value, str):
+        if isinstance(value, str) and (value or key not in options.FILES):
             return path.parent / os.path.expanduser(value)
     elif option.kind in (object, type(value)) or (option.kind is float and type(value) is int):
         return value

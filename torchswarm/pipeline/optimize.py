@@ -37,6 +37,7 @@ from torchswarm.pipeline.inputs import (
 from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
 from torchswarm.pipeline.variants import Variants
 from torchswarm.problem.constraints import largest_net, needing_holdings, stated
+from torchswarm.problem.limits.units import unreachable_return
 from torchswarm.problem.objectives import UTILITY, as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.sizes import MAX_SEEDS
@@ -280,6 +281,7 @@ def require_portfolios(solution: Solution, prepared: Prepared) -> None:
         if strategy.clustering is not None and strategy.allocation == "equal":
             by_assets = keyword("allocation", "assets")
             remedy += ", or use " + by_assets + " so that clusters need not be split evenly"
+        remedy += unreachable_return(vars(strategy.constraints) if strategy.constraints else {})
     raise InputError(f"{status}: {CAUSES[status]} ({eligible} are eligible); " + remedy)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 
 from torchswarm.errors import parameter, python_only, warn
 from torchswarm.pipeline import unused
+from torchswarm.problem.limits.units import unreachable_return
 from torchswarm.results import exclusions
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Study
@@ -81,7 +82,10 @@ def _warn_of_fallbacks(reader: Reader, decisions: int) -> None:
                 counts[setting.name] += total
     if counts.total():
         listed = some(f"{name}: {number:,}" for name, number in counts.items() if number)
+        failing = (each.strategy for each in study.settings if counts[each.name])
+        hints = (unreachable_return(each["constraints"] or {}) for each in failing)
         warn(
             f"{counts.total():,} of {decisions:,} decisions had no portfolio ({listed}) and took "
             f"the {study.fallback!r} fallback, which may breach the limits; their statuses say why"
+            + next(filter(None, hints), "")
         )
