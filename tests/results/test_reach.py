@@ -44,6 +44,9 @@ def reasons(value):
     return [reason for _, reason in doubts(stored(value), describe(value))]
 
 
+FILLED = ("cache", "object_that_counts_and_caches")  # as the user could also have done by hand
+
+
 @pytest.mark.parametrize("way", WAYS)
 def test_a_change_is_seen_and_a_call_is_no_change(way):
     function = WAYS[way](1)
@@ -52,7 +55,8 @@ def test_a_change_is_seen_and_a_call_is_no_change(way):
     assert not changes(before, WAYS[way](1))
     function(WINDOW)
     assert not changes(before, function)
-    assert not list(doubts(before, describe(function)))
+    reasons = [reason for _, reason in doubts(before, describe(function))]
+    assert reasons == ["has a cache with entries that the run did not record"] * (way in FILLED)
 
 
 @pytest.mark.long

@@ -51,7 +51,8 @@ def test_a_function_that_counts_and_caches_resumes(tmp_path):
 
     first = sweep(with_mean(mean), tmp_path)
     assert len(calls) == len(known) == 2
-    assert_same(sweep(with_mean(mean), tmp_path), first)
+    with pytest.warns(ts.InputWarning, match="cache with entries that the run did not record"):
+        assert_same(sweep(with_mean(mean), tmp_path), first)
     assert len(calls) == 2
 
 

@@ -51,7 +51,8 @@ def read_values(
         InputError: if a file can't be read or is ambiguous. It names the option to pass.
 
     Example:
-        >>> _ = Path("views.csv").write_text("Name;Ticker;Forecast\\nBank;BNP;7,5%\\n")
+        >>> with open("views.csv", "w") as file:
+        ...     print("Name;Ticker;Forecast", "Bank;BNP;7,5%", sep="\\n", file=file)
         >>> ts.read_values("views.csv").to_dict()
         {'BNP': 0.075}
     """

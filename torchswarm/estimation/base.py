@@ -1,6 +1,6 @@
 """The seam for estimators: a mean model and a risk model each fit one window.
 
-A model is told apart from others, when a stored sweep resumes, by its class, its fields and its code.
+When a stored sweep resumes, it knows a model by its class, its fields and its code.
 """
 
 from abc import ABC, abstractmethod

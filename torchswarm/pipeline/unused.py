@@ -1,6 +1,6 @@
 """Which of a call's settings can't change its weights, and the warning that names them.
 
-Objectives, limits and solvers declare what they read. This file follows each setting to those inputs.
+Objectives, limits and solvers declare what they read. Each setting is followed to those inputs.
 """
 
 from collections import defaultdict

@@ -29,7 +29,7 @@ def by_day(rows, folder, save=SAVERS["csv"]):
 def test_daily_files_settle_each_others_dates(tmp_path, layout, saver):
     rows = LONG if layout == "long" else TABLE.reset_index()
     found = ts.read_prices(by_day(rows, tmp_path, SAVERS[saver]))
-    assert found.index.equals(TABLE.index)
+    assert list(found.index) == list(TABLE.index)
     np.testing.assert_array_equal(found[TABLE.columns], TABLE)
 
 

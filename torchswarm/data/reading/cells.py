@@ -67,6 +67,8 @@ def numbers_of(table: Table, columns: list[int], decimal: str | None, *, kind: K
 
 
 def as_text(cells: pa.Array) -> pa.Array:
+    if getattr(cells.type, "tz", None):  # older versions of Arrow can't print every zone
+        cells = pa.array([stamp and str(stamp) for stamp in cells.to_pylist()], pa.string())
     return pc.utf8_trim_whitespace(pc.cast(cells, pa.string()).fill_null(""))
 
 
