@@ -191,3 +191,28 @@ def test_an_error_speaks_of_the_users_file_and_key(cli, text, start):
     Path("one.csv").write_text("TECH1,5\n")
     said = cli("optimize north.csv --config s.toml", code=2).err
     assert said.startswith(f"error: {start}") and "--" not in said
+
+
+def test_tables_in_toml_make_axes(cli, files):
+    Path("s.toml").write_text(
+        'mean = [{ "*" = 0.1 }, { "*" = 0.1, TECH1 = 0.3 }]\n'
+        'cost_bps = [{ "*" = "0.2%" }, 20, 0]\nclustering = "none"'
+    )
+    rows = json.loads(
+        cli("sweep north.csv --config s.toml --train 10 --by-seed --format json").out
+    )["results"]
+    sharpe = np.reshape([row["sharpe"] for row in rows], (2, 3))
+    np.testing.assert_allclose(sharpe[:, 0], sharpe[:, 1])
+    assert len(set(sharpe[:, 1:].ravel())) == 4
+
+
+def test_a_flag_says_that_months_dated_first_cover_their_month(cli, files):
+    files.resample("MS").last().to_csv("months.csv")
+    flags = "--solver hrp --benchmark index.csv --risk-free yield.csv --format json"
+    assert cli(f"optimize months.csv {flags}").err.count("--dated-by-start says so") == 1
+    ran = cli(f"optimize months.csv {flags} --dated-by-start")
+    index = ts.to_returns(ts.read_prices("index.csv"))
+    months = ts.Market(ts.to_returns(files.resample("ME").last()), 0.04, index)
+    expected = ts.optimize(months, ts.Strategy(solver=ts.HRP())).metrics["beta"]
+    assert json.loads(ran.out)["metrics"]["beta"] == pytest.approx(expected)
+    assert "these are not" in cli("optimize north.csv --dated-by-start", code=2).err

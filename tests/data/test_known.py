@@ -255,10 +255,17 @@ def test_a_months_own_return_is_of_no_use_inside_that_month(labels):
 def test_values_dated_on_the_first_are_queried_only_where_they_could_be_early():
     firsts = ts.Strategy(mean=drawn(0, 0, 0.3).to_timestamp())
     weights(DAILY, firsts)
-    with pytest.warns(ts.InputWarning, match="mean is dated on the 1st of each month"):
+    with pytest.warns(ts.InputWarning, match="mean is dated at the start of each month"):
         weights(DAILY, firsts, schedule=ts.WalkForward(12, "1W"))
-    with pytest.warns(ts.InputWarning, match="risk_free is dated on the 1st of each month"):
+    with pytest.warns(ts.InputWarning, match="risk_free is dated at the start of each month"):
         ts.Market(DAILY, drawn(0, 0.01, 0.05)["A"].to_timestamp())
+
+
+def test_values_dated_on_mondays_are_queried_only_inside_their_weeks():
+    mondays = ts.Strategy(mean=(0.1 + over(DAILY, "W")).to_timestamp())
+    weights(DAILY, mondays, schedule=ts.WalkForward(12, "4W"))
+    with pytest.warns(ts.InputWarning, match="mean is dated at the start of each week"):
+        weights(DAILY, mondays)
 
 
 def test_on_months_dated_first_a_month_label_reaches_its_row_and_a_date_does_not():

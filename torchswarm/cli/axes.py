@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -42,12 +43,14 @@ def build_grid(settings: Settings, files: Files, methods: list[str]) -> Grid:
     """Every table under every combination of its lists, and of those of the schedule and costs."""
     shared = settings.shared
     terms = {name: shared[key] for key, name in _TERMS.items() if isinstance(shared.get(key), Axis)}
+    for key in terms.keys() & COSTS:
+        terms[key] = Axis(models.cost(key, each, files) for each in terms[key])
     if "split" in terms:
         terms["split"] = Axis(map(str, terms["split"]))
-    for axis, values in terms.items():
-        for value in values:
-            check_term(axis, value)
-    labels = {axis: labelled(axis, values) for axis, values in terms.items()}
+    by_label = {
+        axis: dict(zip(labelled(axis, values), map(partial(check_term, axis), values), strict=True))
+        for axis, values in terms.items()
+    }
     tables = {
         title: _with_word_axes(
             title, pick(settings.top | table | settings.flags, *options.FOR_STRATEGY), methods
@@ -64,9 +67,10 @@ def build_grid(settings: Settings, files: Files, methods: list[str]) -> Grid:
     for title, values in tables.items():
         base = {BASE: title} if title else {}
         for point, strategy in _strategies(title, values, names, files, usage):
-            for chosen in product(*labels.values()):
-                own = dict(zip(labels, chosen, strict=True))
-                cells.append(Cell(base | point | own, strategy, own))
+            for chosen in product(*by_label.values()):
+                own = dict(zip(by_label, chosen, strict=True))
+                terms_of = {axis: by_label[axis][label] for axis, label in own.items()}
+                cells.append(Cell(base | point | own, strategy, terms_of))
     usage.refuse_unused()
     axes = {
         axis: list(dict.fromkeys(cell.point[axis] for cell in cells)) for axis in cells[0].point

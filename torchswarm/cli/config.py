@@ -27,8 +27,6 @@ _RENAMED: dict[str, tuple[str, Any]] = {
     "mean": ("forecasts", dict | float | int),
     "clustering": ("sectors", dict),
     "covariance": ("covariance_file", dict),
-    "cost_bps": ("cost_file", dict),
-    "borrow_bps": ("borrow_file", dict),
     "min_held": ("min_held_file", dict),
     "resample": ("resample_block", int),
 }
@@ -138,7 +136,8 @@ def _checked(
     values = {}
     for written, value in table.items():
         key = written.replace("-", "_")
-        if key in _RENAMED and isinstance(value, _RENAMED[key][1]) and not isinstance(value, bool):
+        first = value[0] if isinstance(value, list) and value else value
+        if key in _RENAMED and isinstance(first, _RENAMED[key][1]) and not isinstance(first, bool):
             key = _RENAMED[key][0]
         if key not in known:
             raise InputError(f"{path}: {place} has no key {written!r}; {_hint(key, value, known)}")
@@ -167,7 +166,7 @@ def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
         return {name: _with_path(each, path.parent) for name, each in value.items()}
     if key in ("level", "confidence") and isinstance(value, str):  # as "99%"
         value = value if as_number(value) is None else as_number(value)
-    if key == "confidence" and isinstance(value, dict):
+    if key in ("confidence", "cost_bps", "borrow_bps") and isinstance(value, dict):
         return value
     if option.kind is Path:
         is_number = as_number(value) is not None and (

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from torchswarm.backtest.costs import BASIS_POINTS
 from torchswarm.cli import options
 from torchswarm.cli.config import Values, by_label, flattened, pick
 from torchswarm.cli.messages import about
@@ -17,7 +18,7 @@ from torchswarm.data.reading.options import Options, Request
 from torchswarm.errors import InputError, held_back, warn
 
 Read = TypeVar("Read")
-_IN_BASIS_POINTS = 0.01  # a percentage over this
+_IN_BASIS_POINTS = 100 / BASIS_POINTS
 _REQUESTS = {
     "forecasts": Request(("forecast",)),
     "views": Request(("forecast",)),
@@ -91,9 +92,12 @@ class Files:
         has_rows = key == "covariance_file" or all(re.match(r"\d{4}-\d", day) for day in given)
         if has_rows and given and all(isinstance(row, dict) for row in given.values()):
             return pd.DataFrame({label: self._inline(key, row) for label, row in given.items()}).T
-        if _REQUESTS[key].words:
+        if key == "sectors":
             return pd.Series(dict(flattened(given)))
         named = by_label(key, [given])
+        if key.startswith(("cost", "borrow")):  # as in a file, "0.05%" is 5 basis points
+            signed = {label for label, each in flattened(given) if str(each).endswith("%")}
+            named = {k: v * BASIS_POINTS if (k or "*") in signed else v for k, v in named.items()}
         rest = named.pop(None, None)
         return pd.Series(({} if rest is None else dict.fromkeys(self.assets, rest)) | named)
 

@@ -14,6 +14,7 @@ from torchswarm.cli.config import Settings, Values, as_number, pick
 from torchswarm.cli.files import reader_options, settled, universe
 from torchswarm.cli.messages import about
 from torchswarm.data import Market, calendar, read_prices, read_rate, read_returns, to_returns
+from torchswarm.data.clock.spans import dated_by_ends
 from torchswarm.data.eligibility import MIN_HISTORY
 from torchswarm.data.reading.options import as_period
 from torchswarm.errors import InputError, warn
@@ -100,6 +101,8 @@ def _read(paths: list[Path], values: Values) -> Priced:
             warn("--unit does nothing without --returns")
         prices = read_prices(paths, **span, **reader)
         returns = to_returns(prices, frequency)
+    if values.get("dated_by_start"):
+        returns = dated_by_ends(returns)
     if "universe" not in values:
         _warn_of_idle_options(values, "universe", "--universe")
     market = Market(

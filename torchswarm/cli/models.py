@@ -76,11 +76,16 @@ def costs(values: Values, files: Files) -> Values:
     for key, file in (("cost_bps", "cost_file"), ("borrow_bps", "borrow_file")):
         if key in values and file in values:
             raise InputError(f"{options.flag(key)} and {options.flag(file)} both set it; keep one")
-        if key in values or file in values:
-            found[key] = (
-                values[key] if key in values else files.values(file, values[file], dict(values))
-            )
+        if file in values:
+            found[key] = files.values(file, values[file], dict(values))
+        elif key in values:
+            found[key] = cost(key, values[key], files)
     return found
+
+
+def cost(key: str, given: Any, files: Files) -> Any:
+    """A number, or a table by asset from the TOML file."""
+    return files.values(key, given, {}) if isinstance(given, dict) else given
 
 
 def _implied(left: Values, **by_option: str) -> str | None:

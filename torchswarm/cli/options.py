@@ -86,6 +86,7 @@ MARKET = {
     "universe_inclusive": _switch("Whether a spell's end is its last day inside."),
     "keep": _word("Cash or a bill fund, whose price may stand still. Repeatable.", many=True),
     "frequency": _word("Make daily, weekly, monthly or quarterly returns."),
+    "dated_by_start": _switch("A row dated Monday or the 1st covers the span that follows."),
     "periods_per_year": _number("Inferred from the dates unless given."),
     **READER,
     **_readers("rate", "benchmark", "universe", unit=False),

@@ -65,7 +65,7 @@ def _on_rows(returns: pd.DataFrame, table: pd.DataFrame, period: str | None) -> 
 
     rows, published = returns.index, pd.DatetimeIndex(rate.index)
     is_daily = (usual_periods(published) or 0) >= _DAILY
-    timeline = Timeline(rows, published, "risk_free", period, by_day=is_daily)
+    timeline = Timeline(rows, published, parameter("risk_free"), period, by_day=is_daily)
     latest = timeline.latest
     if latest[0] < 0:
         start = when(published[0])

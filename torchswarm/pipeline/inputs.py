@@ -45,7 +45,7 @@ def lay_out(market: MarketData, schedule: Schedule) -> Windows:
     return windows
 
 
-def check_labels(
+def check_labels_and_units(
     strategies: Iterable[Strategy], costs: Iterable[Costs], all_assets: Sequence[pd.Index]
 ) -> None:
     """Refuse limits that name no asset of any market, and question other labels and units."""
@@ -56,11 +56,9 @@ def check_labels(
         values.warn_of_units()
     for each in costs:
         each.warn_of_units()
-    for limits in dict.fromkeys(strategy.constraints for strategy in strategies):
+    for limits in dict.fromkeys(each.constraints for each in strategies if each.constraints):
         warn_of_limits_units(limits)
-    for strategy in strategies:
-        labels = strategy.constraints.labels if strategy.constraints else None
-        if unknown := labels and labels.difference(*all_assets):
+        if unknown := limits.labels and limits.labels.difference(*all_assets):
             raise InputError(
                 f"constraints name {some(sorted(map(repr, unknown)))}, which no market holds; "
                 f"use labels such as {some(map(repr, all_assets[0]))}",

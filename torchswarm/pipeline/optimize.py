@@ -28,7 +28,7 @@ from torchswarm.pipeline.decide import (
 )
 from torchswarm.pipeline.inputs import (
     as_strategy,
-    check_labels,
+    check_labels_and_units,
     check_values,
     checked_limits,
     lay_out,
@@ -214,7 +214,7 @@ def prepare_one(
     """All rows of `market` as one window, with a warning of any asset that is left out."""
     data = market_data(market)
     case = Case("market", data, lay_out(data, None), bool(data.benchmarks.shape[1]))
-    check_labels([strategy], [costs], [case.assets])
+    check_labels_and_units([strategy], [costs], [case.assets])
     check_values(strategy, costs, case)
     checked_limits(strategy, case)
     needy = [parameter(name) for name in needing_holdings(strategy.constraints)]

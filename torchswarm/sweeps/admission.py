@@ -18,7 +18,7 @@ from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
 from torchswarm.pipeline.inputs import (
     as_strategy,
     check_backfills_fit,
-    check_labels,
+    check_labels_and_units,
     check_values,
     checked_limits,
     lay_out,
@@ -111,7 +111,7 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
     """The backtests that can run. Each other setting is told why it is `impossible`."""
     all_assets = [case.assets for case in study.cases]
     distinct = {id(each): each for each in strategies if isinstance(each, Strategy)}
-    check_labels(
+    check_labels_and_units(
         distinct.values(), dict.fromkeys(each.costs for each in study.settings), all_assets
     )
     warn_of_cash(distinct.values())

@@ -83,7 +83,7 @@ def _warn_of_fallbacks(reader: Reader, decisions: int) -> None:
     if counts.total():
         listed = some(f"{name}: {number:,}" for name, number in counts.items() if number)
         failing = (each.strategy for each in study.settings if counts[each.name])
-        hints = (unreachable_return(each["constraints"] or {}) for each in failing)
+        hints = (unreachable_return(each["constraints"] or {}) for each in failing if each)
         warn(
             f"{counts.total():,} of {decisions:,} decisions had no portfolio ({listed}) and took "
             f"the {study.fallback!r} fallback, which may breach the limits; their statuses say why"

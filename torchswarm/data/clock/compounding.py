@@ -7,14 +7,16 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.data.calendar import SUNDAY
-from torchswarm.data.clock.spans import DAY, RowSpan, comparable, row_span
+from torchswarm.data.clock.spans import BY_PERIOD, DAY, RowSpan, comparable, row_span
 from torchswarm.data.frequency import days_between, usual_periods
 from torchswarm.data.messages import FREQUENCY, when
-from torchswarm.errors import InputError, python_only, warn
+from torchswarm.errors import InputError, warn
 
 _CALENDAR_PERIODS = {52: "W", 12: "M", 4: "Q", 1: "Y"}
 _CLEARLY = 0.2  # a margin in correlation
-_FEWEST_ROWS = 12  # that give a correlation
+_CLEARLY_IN_FEW = 0.5
+_ENOUGH_ROWS = 12
+_FEWEST_ROWS = 6  # that give a correlation
 _HOLIDAY = 14  # days; in a longer pause a series is unknown
 _SAME_CLOSE = {"W": 1, "M": 4}  # days by which two dates for one close may differ
 
@@ -60,13 +62,14 @@ def _best(found: list[dict[str, np.ndarray]], assets: np.ndarray, subject: str) 
     average = pd.DataFrame(assets).mean(axis=1)
     fit = {key: max(_correlation(own[key], average) for own in found) for key in found[0]}
     rival = max(others, key=fit.__getitem__)
-    remedy = "date both by the ends of their periods" + python_only(
-        ", or label them with to_period"
-    )
-    if fit[rival] > fit[usual] + _CLEARLY:
+    remedy = "date both by the ends of their periods"
+    if "starts on its date" in rival:
+        remedy = BY_PERIOD + " says so"
+    margin = _CLEARLY if np.isfinite(found[0][usual]).sum() >= _ENOUGH_ROWS else _CLEARLY_IN_FEW
+    if fit[rival] > fit[usual] + margin:
         warn(f"the returns move with {subject} only if {rival}, so that is assumed; " + remedy)
         return rival
-    if usual and not fit[usual] > fit[rival] + _CLEARLY:
+    if usual and not fit[usual] > fit[rival] + margin:
         warn(
             f"to line {subject} up with the returns, it is assumed that {usual}, which the data "
             f"do not confirm; if instead {rival}, " + remedy

@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.calendar import is_daily
-from torchswarm.data.clock.spans import DAY, RowSpan, comparable, row_span
+from torchswarm.data.clock.spans import BY_PERIOD, DAY, RowSpan, comparable, row_span
 from torchswarm.data.messages import when
-from torchswarm.errors import InputError, python_only, warn
+from torchswarm.errors import InputError, warn
 
+Positions = np.ndarray | slice  # of the rows on which decisions fall
 _STALE = pd.Timedelta(days=4)  # a value that is fresher by less than this is not missed
 _EVENING = 18  # o'clock; a later stamp is plainly after the close
 _FEWEST_VALUES = 3  # that show a habit of dating
@@ -46,66 +46,87 @@ class Timeline:
         latest = stamp_days.searchsorted(known_by, "right") - 1
         return np.minimum(latest, self._by_instant()) if self._has_times else latest
 
-    def warn_if_late(self, values: np.ndarray, positions: np.ndarray | slice) -> None:
+    def warn_if_late(self, values: np.ndarray, positions: Positions) -> None:
         """Where the decisions at `positions` just miss `values` [R, N] that seem meant for them."""
         if not self._is_dated or len(self.stamps) < _FEWEST_VALUES:
             return
         days, stamp_days = self._days
-        meant = stamp_days.searchsorted(self._last_days, "right") - 1
-        fresher = (stamp_days[meant] - stamp_days[self.latest] >= _STALE) | (self.latest < 0)
-        # Between daily rows, only the habit of dating by calendar ends points to the row before.
-        if self._span is None and getattr(self._stamp_span, "dated_by", None) != "end":
-            fresher[:] = False
-        if (at := self._first_miss(np.where(fresher, meant, -1), values, positions)) is not None:
-            remedy = "date the values as the returns are dated"
-            if self._span is not None:
-                remedy += python_only(f", or label both by {self._span.name} with to_period")
+        meant = self._dated_just_after()
+        if (at := self._first_miss(meant, values, positions)) is not None:
+            remedy = "If they were known in time, date them as the returns are dated"
+            if self._span and self._span.dated_by == "start":
+                remedy += f". If each row covers the {self._span.name} that it starts, "
+                remedy += BY_PERIOD + " says so"
             warn(
-                self.subject + f" has values that are dated just after the row that they seem "
+                self.subject + " has values that are dated just after the row that they seem "
                 f"meant for: that of {when(stamp_days[meant[at]])} does not reach the row of "
-                f"{when(days[at])}, which takes an older one. If they were known in time, " + remedy
+                f"{when(days[at])}, which takes an older one. " + remedy
             )
         elif self._has_times:
-            same_day = stamp_days.searchsorted(days, "right") - 1
-            by_the_close = pd.DatetimeIndex(self.stamps).hour[same_day] < _EVENING
-            meant = np.where(by_the_close, same_day, -1)
+            meant = self._stamped_by_the_close()
             if (at := self._first_miss(meant, values, positions)) is not None:
                 warn(
-                    self.subject + f" has times of day, and its value of "
+                    self.subject + " has times of day, and its value of "
                     f"{self.stamps[meant[at]]} is later than the row of {self.rows[at]}, which "
                     "takes an older one. If the values were known by the close, drop their times"
                 )
 
-    def warn_if_early(self, positions: np.ndarray | slice) -> None:
+    def warn_if_early(self, positions: Positions) -> None:
         """Where the decisions at `positions` may take values that sum up a span not yet over."""
-        if not self._is_dated or not (known := self.latest[positions] >= 0).any():
+        if not self._is_dated:
             return
-        stamp_days = self._days[1]
-        taken = self.latest[positions][known]
-        span = self._stamp_span
         if self._shares_periods and self._span and self._span.dated_by == "start":
             warn(
                 self.subject + f" is labelled by {self.period}, and each row of the returns is "
-                f"taken to cover the {self.period} that starts on its date. If the rows end on "
-                f"their dates instead, decisions see values a {self.period} early; date the "
-                "values by the days on which they were known"
+                f"taken to cover the {self.period} that starts on its date; "
+                + BY_PERIOD
+                + " confirms that. If the rows end on their dates instead, decisions see values "
+                f"a {self.period} early, so date the values by the days on which they were known"
             )
-        elif span and span.unit == "M" and (stamp_days[:-1].day == 1).all():
-            if (self._last_days[positions][known] < span.last_days(stamp_days)[taken]).any():
-                warn(
-                    self.subject + f" is dated on the 1st of each {span.name}, and is used from "
-                    f"that day. If a value sums up the {span.name} that follows, as many "
-                    "vendors date it, it is used before it was known; date it by the last day"
-                )
-        elif not (self.by_day or self._has_times or is_daily(self.rows)):
-            local = pd.DatetimeIndex(self.rows).tz_localize(None).normalize()
-            own_day = pd.DatetimeIndex(self.stamps).tz_localize(None)[self.latest] == local
-            if (own_day & local.duplicated("last"))[positions].any():
-                warn(
-                    self.subject + " is dated by day and the returns are intraday, so each value "
-                    "is used from the midnight before. If it comes from that day's close, it is "
-                    "used before it was known; give the values their times of day"
-                )
+        elif self._stamp_span and self._inside_a_values_span()[positions].any():
+            name = self._stamp_span.name
+            warn(
+                self.subject + f" is dated at the start of each {name}, and is used from that "
+                f"day. If a value sums up the {name} that follows, as many vendors date it, it "
+                "is used before it was known; date it by the last day"
+            )
+        elif self._inside_a_values_day()[positions].any():
+            warn(
+                self.subject + " is dated by day and the returns are intraday, so each value "
+                "is used from the midnight before. If it comes from that day's close, it is "
+                "used before it was known; give the values their times of day"
+            )
+
+    def _dated_just_after(self) -> np.ndarray:
+        """[T]: the last value within the span that each row may stand for, if it is much newer."""
+        # Between daily rows, only the habit of dating by calendar ends points to the row before.
+        if self._span is None and getattr(self._stamp_span, "dated_by", None) != "end":
+            return self.latest
+        stamp_days = self._days[1]
+        meant = stamp_days.searchsorted(self._last_days, "right") - 1
+        is_newer = (stamp_days[meant] - stamp_days[self.latest] >= _STALE) | (self.latest < 0)
+        return np.where(is_newer, meant, self.latest)
+
+    def _stamped_by_the_close(self) -> np.ndarray:
+        """[T]: the last value of each row's own day, unless it came in the evening."""
+        days, stamp_days = self._days
+        same_day = stamp_days.searchsorted(days, "right") - 1
+        return np.where(pd.DatetimeIndex(self.stamps).hour[same_day] < _EVENING, same_day, -1)
+
+    def _inside_a_values_span(self) -> np.ndarray:
+        """[T]: the rows that end before the week or month does whose start dates their value."""
+        span = self._stamp_span
+        if span is None or span.dated_by != "start":
+            return np.zeros(len(self.rows), bool)
+        return (self.latest >= 0) & (self._last_days < span.last_days(self._days[1])[self.latest])
+
+    def _inside_a_values_day(self) -> np.ndarray:
+        """[T]: the intraday rows, other than a day's last, whose value is dated by that day."""
+        if self.by_day or self._has_times or self._days[0].is_normalized:
+            return np.zeros(len(self.rows), bool)
+        days = pd.DatetimeIndex(self.rows).tz_localize(None).normalize()
+        own_day = pd.DatetimeIndex(self.stamps).tz_localize(None)[self.latest] == days
+        return own_day & days.duplicated("last")
 
     @property
     def _is_dated(self) -> bool:
@@ -161,7 +182,7 @@ class Timeline:
         return self.stamps.searchsorted(self.rows, "right") - 1
 
     def _first_miss(
-        self, meant: np.ndarray, values: np.ndarray, positions: np.ndarray | slice
+        self, meant: np.ndarray, values: np.ndarray, positions: Positions
     ) -> int | None:
         """The first row whose `meant` [T] value is unknown and matters, if a decision's is too."""
         missed = meant > self.latest

@@ -8,7 +8,7 @@ import pandas as pd
 from torchswarm.data.calendar import FRIDAY, is_daily, trading_days
 from torchswarm.data.frequency import usual_periods
 from torchswarm.data.messages import FREQUENCY
-from torchswarm.errors import InputError
+from torchswarm.errors import InputError, keyword
 
 DAY = pd.Timedelta(days=1)
 # By the periods in a year: the span's name, and how many calendar weeks or months it lasts.
@@ -20,6 +20,7 @@ _SPANS = {
     2: ("half-year", "M", 6),
     1: ("year", "M", 12),
 }
+BY_PERIOD = keyword("dated_by_start", True, written="returns.to_period(...)")
 _FEWEST_ROWS = 3
 _LONG_WEEKEND = 4  # days by which a month's first or last trading day may miss the calendar's
 _MOST = 0.8  # the share of rows that sets the pattern; holidays move the rest
@@ -59,6 +60,18 @@ def row_span(days: pd.DatetimeIndex) -> RowSpan | None:
     if np.mean(first) >= _MOST:
         return RowSpan(name, unit, length, "start")
     return RowSpan(name, unit, length, "end" if np.mean(last) >= _MOST else None)
+
+
+def dated_by_ends(returns: pd.DataFrame) -> pd.DataFrame:
+    """Rows that each cover the span that starts on their date, dated by its last day."""
+    days = trading_days(returns.index)
+    span = row_span(days)
+    if span is None or span.dated_by != "start":
+        raise InputError(
+            keyword("dated_by_start", True) + " is for rows that are dated on Mondays or at the "
+            "start of a month, and these are not; drop it"
+        )
+    return returns.set_axis(span.last_days(days))
 
 
 def comparable(

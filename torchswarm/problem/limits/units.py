@@ -21,10 +21,8 @@ if TYPE_CHECKING:
 _RETURNS = ("min_return", "target_return")
 
 
-def warn_of_limits_units(constraints: "Constraints | None") -> None:
+def warn_of_limits_units(constraints: "Constraints") -> None:
     """A cap of 3 for 3% would never bind, and so would never be noticed."""
-    if constraints is None:
-        return
     gross = _largest_gross(constraints)
     units = {
         "max_volatility": ANNUAL_RISK,
