@@ -11,7 +11,7 @@ from torchswarm.data.gaps import warn_of_empty_rows
 from torchswarm.data.market import checked_returns
 from torchswarm.data.messages import when
 from torchswarm.data.reading.joining import joined, on_one_clock, overlaid
-from torchswarm.data.reading.options import Options, Source
+from torchswarm.data.reading.options import Options, Request, Source
 from torchswarm.data.screening import refuse_impossible, screened
 from torchswarm.errors import InputError, concerning, parameter, prefixed
 from torchswarm.text import some
@@ -173,7 +173,10 @@ def _read(source: Source, options: Options, reader: "Reader") -> dict[Path, pd.D
     from torchswarm.data.reading.values import read_tables
 
     return read_source(
-        source, options, "dates", lambda tables, name: read_tables(tables, name, options, reader)
+        source,
+        options,
+        Request(keys="dates"),
+        lambda tables, name: read_tables(tables, name, options, reader),
     )
 
 

@@ -144,8 +144,13 @@ def values_from(
     def in_file(tables: list[Any], name: str) -> list[Values]:
         return [(read or values_in)(Columns(each, options, request, name)) for each in tables]
 
-    found = read_source(source, options, request.keys, in_file)
+    found = read_source(source, options, request, in_file)
     parts = [(path, part) for path, own in found.items() for part in own]
+    if len(parts) > 1 and request.keys == "members":  # a file's silence is no mark
+        raise InputError(
+            f"{some(found)}: membership must be one table; join the files, or give dated lists "
+            "under the same header"
+        )
     return parts[0][1] if len(parts) == 1 else _joined(parts)
 
 

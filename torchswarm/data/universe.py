@@ -87,9 +87,9 @@ def _from_spells_or_lists(given: pd.DataFrame, assets: pd.Index) -> pd.Series | 
     from torchswarm.data.reading.files import table_of
     from torchswarm.data.reading.membership import members_in
 
-    request = Request((), tuple(assets), words=True)
+    request = Request((), tuple(assets), words=True, keys="members")
     try:
-        return members_in(Columns(table_of(given, "members"), Options(), request), None)
+        return members_in(Columns(table_of(given, request), Options(), request), None)
     except InputError as error:
         raise prefixed(
             _UNIVERSE + " holds text or dates, and not True and False: ", error

@@ -126,6 +126,7 @@ def test_every_layout_saved_in_every_way(kind, layout, saver):
     [
         ("A,0.1\nB,5%\n", {"A": 0.1, "B": 0.05}),
         (",0\nA,0.1\nB,(5%)\n", {"A": 0.1, "B": -0.05}),
+        ("A;7,125%\n", {"A": 0.07125}),
         ("0.1,A\n0.2,B\n", {"A": 0.1, "B": 0.2}),
         ("7203,0.1\n6758,0.2\n", {"7203": 0.1, "6758": 0.2}),
         ("RIC,0.1\nID,0.2\n", {"RIC": 0.1, "ID": 0.2}),
@@ -139,6 +140,26 @@ def test_every_layout_saved_in_every_way(kind, layout, saver):
 )
 def test_lists_by_asset(text, expected):
     assert ts.read_values(written(text)).to_dict() == expected
+
+
+@pytest.mark.parametrize(
+    "labels", [("Stock", "Bond", "Stock"), ("Value", "Index", "Close"), ("Other", "10", "20")]
+)
+def test_labels_that_read_like_headings_are_labels(labels):
+    expected = dict(zip(["NA", "ID", "LOW"], labels, strict=True))
+    table = pd.DataFrame([expected] * 3, DAYS)
+    table.iloc[0].to_csv("list.csv", header=False)
+    table.to_csv("wide.csv")
+    table.stack().rename_axis(["", "asset"]).rename("kind").to_csv("long.csv")
+    for file in ("list.csv", "wide.csv", "long.csv"):
+        found = ts.read_sectors(file, assets=expected)
+        assert (found if found.ndim == 1 else found.iloc[0]).to_dict() == expected
+
+
+def test_membership_in_several_tables_is_refused():
+    files = [written(f"A,{year}-01-15,{year}-06-15\n", f"{year}.csv") for year in (2020, 2021)]
+    with pytest.raises(ts.InputError, match="must be one table"):
+        ts.read_universe(files)
 
 
 def test_a_matrix_keeps_both_its_labels():

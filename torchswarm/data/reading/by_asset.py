@@ -12,7 +12,7 @@ from torchswarm.data.clock.labels import stamps_of
 from torchswarm.data.frames import tidy
 from torchswarm.data.messages import quoted
 from torchswarm.data.reading import units
-from torchswarm.data.reading.cells import as_text, labels_of, numbers_of
+from torchswarm.data.reading.cells import Kind, as_text, labels_of, numbers_of
 from torchswarm.data.reading.columns import NO_VALUES, Columns
 from torchswarm.data.reading.layout import refuse_other_dates
 from torchswarm.data.reading.long import pivoted
@@ -35,7 +35,7 @@ def values_in(columns: Columns) -> pd.Series | pd.DataFrame:
         return from_long(columns, assets, _cells(columns, [columns.of_values(others)])[:, 0])
     labels = columns.labels_in(assets)
     headings = columns.as_labels([table.labels[column] for column in others])
-    if len(set(headings) & set(labels)) > 1:  # a matrix, such as a covariance
+    if len(set(headings) & set(labels)) > 1 and not columns.asked:  # a matrix, such as a covariance
         return pd.DataFrame(_cells(columns, others), labels, headings)
     return pd.Series(_cells(columns, [columns.of_values(others)])[:, 0], labels)
 
@@ -147,7 +147,8 @@ def _numbers(columns: Columns, chosen: list[int]) -> np.ndarray:
         if pa.types.is_string(cells.type) and (signs := pc.match_substring(cells, "%")).true_count:
             signed[:, at] = signs.to_numpy(zero_copy_only=False)
             bare[column] = pc.replace_substring_regex(cells, PERCENT_SIGN, r"\1")
-    values = numbers_of(replace(table, columns=bare), chosen, options.decimal, kind="value")
+    kind: Kind = "rate" if signed.any() else "value"  # no percentage reaches a thousand
+    values = numbers_of(replace(table, columns=bare), chosen, options.decimal, kind=kind)
     if signed.any() and options.unit == "fraction":
         raise InputError(units.AGAINST_SIGNS)
     if columns.request.returns and table.is_dated and not signed.any():

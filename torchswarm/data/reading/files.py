@@ -20,7 +20,7 @@ from torchswarm.data.reading.blocks import chosen_block, side_by_side, tables_of
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date, unix_times
 from torchswarm.data.reading.keys import is_keyed_by_date, locate
-from torchswarm.data.reading.options import Keys
+from torchswarm.data.reading.options import Request
 from torchswarm.data.reading.table import SEARCHED_ROWS, Start, Table, from_rows, no_table
 from torchswarm.data.reading.text import decode, split
 from torchswarm.data.words import meaning
@@ -43,17 +43,19 @@ def contents(path: Path) -> bytes:
 
 
 def open_tables(
-    data: bytes, keys: Keys, *, encoding: str | None, sheet: str | int | None
+    data: bytes, request: Request, *, encoding: str | None, sheet: str | int | None
 ) -> list[Table]:
     """A file's table, or one for each security if they stand side by side."""
     if data.startswith(b"PK\x03\x04"):
-        return _workbook(data, sheet, keys)
+        return _workbook(data, sheet, request)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or password-protected workbook: save it as .xlsx or CSV")
     if data.startswith(_PARQUET):
-        return [_parquet([data], keys)]
+        return [_parquet([data], request)]
     block = chosen_block(decode(data, encoding), sheet)
-    return [replace(table, lines=table.lines + block.skipped) for table in split(block.text, keys)]
+    return [
+        replace(table, lines=table.lines + block.skipped) for table in split(block.text, request)
+    ]
 
 
 def shared_opening(data: bytes, table: Table) -> bytes:
@@ -65,26 +67,28 @@ def shared_opening(data: bytes, table: Table) -> bytes:
     return header if is_plain_text and table.lines[0] == 2 else b""
 
 
-def open_parts(files: list[bytes], opening: bytes, keys: Keys, *, encoding: str | None) -> Table:
+def open_parts(
+    files: list[bytes], opening: bytes, request: Request, *, encoding: str | None
+) -> Table:
     """One table from `files` that all have that `opening`."""
     if opening == _PARQUET:
-        return _parquet(files, keys)
+        return _parquet(files, request)
     bodies = [data[len(opening) :].removesuffix(b"\n") + b"\n" for data in files]
     if len({b"%" in body for body in bodies}) > 1 or not all(map(bytes.strip, bodies)):
         raise InputError("some of the files have percent signs or no rows, and others differ")
-    table, *_ = open_tables(opening + b"".join(bodies), keys, encoding=encoding, sheet=None)
+    table, *_ = open_tables(opening + b"".join(bodies), request, encoding=encoding, sheet=None)
     last_lines = 1 + np.cumsum([body.count(b"\n") for body in bodies])
     return replace(table, parts=last_lines.searchsorted(table.lines))
 
 
-def _workbook(data: bytes, wanted: str | int | None, keys: Keys) -> list[Table]:
+def _workbook(data: bytes, wanted: str | int | None, request: Request) -> list[Table]:
     sheets = _sheets(data)
     names = list(sheets)
     if wanted is not None:
         if wanted not in names and wanted not in range(len(names)):
             raise InputError(parameter("sheet") + f" is {wanted!r}: choose from {some(names, 12)}")
         names = [wanted if isinstance(wanted, str) else names[wanted]]
-    starts = {name: start for name in names if (start := locate(sheets[name], keys))}
+    starts = {name: start for name in names if (start := locate(sheets[name], request))}
     if len(starts) > 1:
         raise InputError(
             f"the sheets {some(starts, 12)} all hold tables: choose one with " + option("sheet")
@@ -97,8 +101,8 @@ def _workbook(data: bytes, wanted: str | int | None, keys: Keys) -> list[Table]:
         return [from_rows(sheets[name], start, lines)]
     rows = max((sheets[name] for name in names), key=len, default=[])
     if rows and not any(any(row[1:]) for row in rows):  # CSV lines pasted into column A
-        return split("\n".join(row[0] if row else "" for row in rows), keys)
-    raise no_table(rows, needs_dates=keys == "dates")
+        return split("\n".join(row[0] if row else "" for row in rows), request)
+    raise no_table(rows, needs_dates=request.keys == "dates")
 
 
 def _sheets(data: bytes) -> dict[str, list[list[str]]]:
@@ -134,17 +138,17 @@ def _text(cell: Any) -> str:
     return str(int(value)) if value % 1 == 0 else np.format_float_scientific(value, trim="0")
 
 
-def _parquet(files: list[bytes], keys: Keys) -> Table:
+def _parquet(files: list[bytes], request: Request) -> Table:
     try:
         parts = [pq.ParquetFile(pa.BufferReader(data)).read() for data in files]
         frame = pa.concat_tables(parts).to_pandas()
     except Exception as error:  # Arrow's own errors, and pandas' on damaged metadata
         raise InputError(f"this Parquet file is damaged ({error}): write it again") from None
     numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    return replace(table_of(frame, keys), parts=numbers)
+    return replace(table_of(frame, request), parts=numbers)
 
 
-def table_of(frame: pd.DataFrame, keys: Keys) -> Table:
+def table_of(frame: pd.DataFrame, request: Request) -> Table:
     """A table whose numbers and dates keep their types. A labelled index counts as columns."""
     if frame.empty:
         raise no_table([])
@@ -164,15 +168,15 @@ def table_of(frame: pd.DataFrame, keys: Keys) -> Table:
     )
     table = Table(
         above,
-        0 if keys == "dates" else depth - 1,
+        0 if request.keys == "dates" else depth - 1,
         columns,
         position or 0,
         np.arange(1, len(frame) + 1),
     )
-    if keys != "dates":
+    if request.keys != "dates":
         head = zip(*(as_text(cells[:SEARCHED_ROWS]).to_pylist() for cells in columns), strict=True)
         start = Start(1, position)
-        if position is None or not is_keyed_by_date([above[0], *head], start, keys):
+        if position is None or not is_keyed_by_date([above[0], *head], start, request):
             return replace(table, date=0, is_dated=False)
     if position is None:
         raise InputError(f"none of the columns {some(above[0])} holds dates: add one")

@@ -1,27 +1,32 @@
 """Where a table starts if its rows may be keyed by asset and not by date, as sectors are."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from torchswarm.data.fields import like_ticker
 from torchswarm.data.reading.dates import is_date
 from torchswarm.data.reading.numerals import MISSING, is_number
-from torchswarm.data.reading.options import Keys
+from torchswarm.data.reading.options import Request
 from torchswarm.data.reading.table import SEARCHED_ROWS, Rows, Start, find_start, is_spelled_date
 from torchswarm.data.words import meaning, names
 
+Labels = Container[str]  # the market's, if they are known
 _HEADINGS = ("value", "weight", "forecast", "start", "end")
 _TITLE_ROWS = 20  # the header is among these, of the rows that have two cells or more
 
 
-def locate(rows: Rows, keys: Keys) -> Start | None:
-    """The start of the table, if its rows are keyed as `keys` allows."""
-    if keys == "dates":
+def locate(rows: Rows, request: Request) -> Start | None:
+    """The start of the table, if its rows are keyed as the `request` allows."""
+    if request.keys == "dates":
         return find_start(rows)
-    dated = None if keys == "assets" else find_start(rows, of_words=True)
-    return dated if dated and is_keyed_by_date(rows, dated, keys) else _start_by_asset(rows)
+    dated = None if request.keys == "assets" else find_start(rows, of_words=True)
+    return (
+        dated
+        if dated and is_keyed_by_date(rows, dated, request)
+        else _start_by_asset(rows, request.labels)
+    )
 
 
-def is_keyed_by_date(rows: Rows, start: Start, keys: Keys) -> bool:
+def is_keyed_by_date(rows: Rows, start: Start, request: Request) -> bool:
     """Whether the dates say when the values hold, and are no fact about each asset."""
     column = start.date
     assert column is not None
@@ -37,8 +42,8 @@ def is_keyed_by_date(rows: Rows, start: Start, keys: Keys) -> bool:
     )
     heading, dates = header[column], [row[column] for row in body]
     others = [[cell.strip() for cell in (*row[first:column], *row[column + 1 :])] for row in body]
-    if keys == "assets" or (
-        _are_spells(heading, others) if keys == "members" else names(heading, "added")
+    if request.keys == "assets" or (
+        _are_spells(heading, others) if request.keys == "members" else names(heading, "added")
     ):
         return False
     if not is_spelled_date(dates[0]):  # 20210331 and 202103 could also be tickers or amounts
@@ -63,7 +68,7 @@ def _is_mark(cell: str) -> bool:
     return cell.lower() in ("", "true", "false") or (cell[:1] in "01" and len(cell) < 4)
 
 
-def _start_by_asset(given: Rows) -> Start | None:
+def _start_by_asset(given: Rows, assets: Labels) -> Start | None:
     rows = [[cell.strip() for cell in row] for row in given[:SEARCHED_ROWS]]
     margin = min((_first_filled(row) for row in rows if any(row)), default=0)
     rows = [row[margin:] for row in rows]
@@ -76,29 +81,35 @@ def _start_by_asset(given: Rows) -> Start | None:
         return None
     top = places[0]
     for at in places[1:_TITLE_ROWS]:
-        if rows[at] != rows[top] and _follows_titles(rows, top, at):
+        if rows[at] != rows[top] and _follows_titles(rows, top, at, assets):
             top = at
-    if not _is_header(rows, top):
+    if not _is_header(rows, top, assets):
         return Start(top, None)
     first = next((at for at in range(top + 1, len(rows)) if any(rows[at])), None)
     return None if first is None else Start(first, None, headed=True)
 
 
-def _follows_titles(rows: Rows, top: int, at: int) -> bool:
+def _follows_titles(rows: Rows, top: int, at: int, assets: Labels) -> bool:
     """Whether row `at` is the real header, and the rows from `top` to it are titles."""
     needs_words = like_ticker(rows[at][0]) or _has_known_words(rows[top])
-    if not _is_header(rows, at) or (needs_words and not _has_known_words(rows[at])):
+    if not _is_header(rows, at, assets) or (needs_words and not _has_known_words(rows[at])):
         return False
     titles = [row for row in rows[top:at] if any(row)]
     stands_apart = not any(rows[at - 1]) or all(_filled(row) < _filled(rows[at]) for row in titles)
     have_values = any(is_number(cell) for row in titles for cell in row[1:])
-    return stands_apart or not (have_values or _has_known_words(rows[top]) or not rows[at][0])
+    may_be_data = have_values or _has_known_words(rows[top]) or not rows[at][0]
+    is_headed = _is_above_numbers(rows, at) or any(names(cell, "sector") for cell in rows[at])
+    return stands_apart or (is_headed and not may_be_data)
 
 
-def _is_header(rows: Rows, at: int) -> bool:
+def _is_header(rows: Rows, at: int, assets: Labels) -> bool:
     """Whether a row has the words of a header, or has words above numbers or dates."""
     row = rows[at]
     is_worded = not any(map(_is_typed, row[1:]))
+    if len(row) > 2 and all(cell in assets for cell in row[1:]) and _is_above_numbers(rows, at):
+        return True
+    if row[0] in assets:
+        return all(cell in assets for cell in row) and _is_above_numbers(rows, at)
     if not row[0] or (is_worded and _has_known_words(row)):
         return True
     if meaning(row[0]) == "ticker" and (is_worded or not like_ticker(row[0])):
@@ -110,6 +121,10 @@ def _is_header(rows: Rows, at: int) -> bool:
         if column and is_above_values and cell not in MISSING and not _is_typed(cell):
             return True
     return False
+
+
+def _is_above_numbers(rows: Rows, at: int) -> bool:
+    return any(is_number(cell) for row in rows[at + 1 : at + 2] for cell in row[1:])
 
 
 def _has_known_words(row: Sequence[str]) -> bool:

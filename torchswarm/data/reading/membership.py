@@ -16,7 +16,7 @@ from torchswarm.data.reading.columns import Columns
 from torchswarm.data.reading.dates import parse_labels
 from torchswarm.data.reading.numerals import MISSING, has_values
 from torchswarm.data.words import names
-from torchswarm.errors import InputError, keyword, warn
+from torchswarm.errors import InputError, keyword, option, warn
 from torchswarm.text import some
 
 _FORMS = (
@@ -71,6 +71,10 @@ def _from_lists(source: Columns, assets: int) -> pd.DataFrame:
 
 def _from_spells(source: Columns, inclusive: bool | None) -> pd.Series | pd.DataFrame:
     table = source.table
+    if source.asked:
+        raise InputError(
+            option("column") + " names a column of dated marks, and there is none here"
+        )
     columns = source.filled
     dated = [n for n in columns if source.holds_dates(n) or names(table.labels[n], "start", "end")]
     assets = source.of_assets([column for column in columns if column not in dated])

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -21,7 +22,7 @@ Keys = Literal["dates", "assets", "either", "members"]
 
 @dataclass(frozen=True)
 class Request:
-    """What a file of values by asset is read for.
+    """What a file is read for.
 
     Attributes:
         headings: what its column may be headed like, the likeliest first. See `words.names`.
@@ -38,6 +39,10 @@ class Request:
     returns: bool = False
     keys: Keys = "either"
     percent_in_one: float = 100
+
+    @cached_property
+    def labels(self) -> frozenset[str]:
+        return frozenset(map(str, self.assets))
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from torchswarm.data.fields import is_field
 from torchswarm.data.messages import quoted
 from torchswarm.data.reading.files import contents, open_parts, open_tables, shared_opening
 from torchswarm.data.reading.layout import names_its_assets
-from torchswarm.data.reading.options import Keys, Options, Source
+from torchswarm.data.reading.options import Options, Request, Source
 from torchswarm.data.reading.table import Table
 from torchswarm.errors import InputError, prefixed, warn
 from torchswarm.text import some
@@ -25,7 +25,7 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xlsm", ".xls", ".parquet"
 
 
 def read_source(
-    source: Source, options: Options, keys: Keys, read: Callable[[list[Table], str], Read]
+    source: Source, options: Options, request: Request, read: Callable[[list[Table], str], Read]
 ) -> dict[Path, Read]:
     """What `read` makes of each file's tables and name. A run of parts goes by its first file.
 
@@ -33,7 +33,7 @@ def read_source(
     of day and month, decimal mark and series, and are parsed at the speed of a single file.
     """
     found = {}
-    for paths, tables in _runs(_files(source), options, keys):
+    for paths, tables in _runs(_files(source), options, request):
         failure = None
         if len(paths) > 1:
             try:
@@ -44,7 +44,7 @@ def read_source(
         for path in paths:  # alone, a part has its own conventions and names its own lines
             try:
                 with about(path):
-                    own = _opened(contents(path), options, keys) if failure else tables
+                    own = _opened(contents(path), options, request) if failure else tables
                     found[path] = read(own, _stem(path))
             except InputError as error:
                 if failure and error.parameter == "dayfirst":  # which the whole did settle
@@ -62,12 +62,12 @@ def about(place: object) -> Iterator[None]:
 
 
 def _runs(
-    paths: list[Path], options: Options, keys: Keys
+    paths: list[Path], options: Options, request: Request
 ) -> Iterator[tuple[list[Path], list[Table]]]:
     """Each file with its tables, or neighbouring parts with the one table that they make."""
     run: list[Path] = []
     parts: list[Table] = []
-    for own, tables in _opened_in_turn(paths, options, keys):
+    for own, tables in _opened_in_turn(paths, options, request):
         is_part = len(paths) > 1 and (len(own) > 1 or _is_part(tables))
         if parts and not (is_part and _are_alike(parts[0], tables[0])):
             yield run, [_stacked(parts)]
@@ -82,7 +82,7 @@ def _runs(
 
 
 def _opened_in_turn(
-    paths: list[Path], options: Options, keys: Keys
+    paths: list[Path], options: Options, request: Request
 ) -> Iterator[tuple[list[Path], list[Table]]]:
     """Parts that begin alike are opened at once, since most of the time is spent for each file."""
     at = 0
@@ -90,21 +90,21 @@ def _opened_in_turn(
     while at < len(paths):
         with about(paths[at]):
             files = [contents(paths[at])]
-            tables = _opened(files[0], options, keys)
+            tables = _opened(files[0], options, request)
         opening = shared_opening(files[0], tables[0])
         if may_join and opening and at + 1 < len(paths) and _is_part(tables):
             try:
                 later = map(contents, paths[at + 1 :])
                 files += takewhile(lambda data: data.startswith(opening), later)  # noqa: B023
-                tables = [open_parts(files, opening, keys, encoding=options.encoding)]
+                tables = [open_parts(files, opening, request, encoding=options.encoding)]
             except InputError:  # a note under each table, say, or a fault that its file will show
                 may_join, files = False, files[:1]
         yield paths[at : at + len(files)], tables
         at += len(files)
 
 
-def _opened(data: bytes, options: Options, keys: Keys) -> list[Table]:
-    return open_tables(data, keys, encoding=options.encoding, sheet=options.sheet)
+def _opened(data: bytes, options: Options, request: Request) -> list[Table]:
+    return open_tables(data, request, encoding=options.encoding, sheet=options.sheet)
 
 
 def _is_part(tables: list[Table]) -> bool:

@@ -71,7 +71,8 @@ def find_start(rows: Rows, *, of_words: bool = False) -> Start | None:
             # Index, Time and Day also head columns of prices, and some prices pass for serials.
             spelled = (c for c in [*expected, *range(len(row))] if is_spelled_date(row[c]))
             return Start(number, next(spelled, expected[0]))
-        if headed := [column for column, cell in enumerate(row) if meaning(cell) == "date"]:
+        headed = [column for column, cell in enumerate(row) if meaning(cell) == "date"]
+        if headed and not (of_words and any(map(is_spelled_date, row))):  # Index may be a label
             announced = sorted(headed, key=lambda column: "dat" not in row[column].lower())
             continue
         if _counts_periods(_cells(following, 0), rows[number - 1] if number else []):
@@ -182,11 +183,11 @@ def _holds_values(rows: Rows, date: int, of_words: bool) -> bool:
     """Tell a row of data from a title that mentions a date."""
     first, *following = rows
     others = [cell.strip() for column, cell in enumerate(first) if column != date]
-    if following and any(meaning(cell) == "date" for cell in following[0]):
-        return False
     goes_on = bool(following) and len(following[0]) > date and is_date(following[0][date])
     if of_words and (goes_on or not following):
         return True
+    if following and any(meaning(cell) == "date" for cell in following[0]):
+        return False
     return any(map(is_number, others)) or (goes_on and all(cell in MISSING for cell in others))
 
 

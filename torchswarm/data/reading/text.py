@@ -13,7 +13,7 @@ import pyarrow.csv
 
 from torchswarm.data.reading.blocks import side_by_side, tables_of
 from torchswarm.data.reading.keys import locate
-from torchswarm.data.reading.options import Keys
+from torchswarm.data.reading.options import Request
 from torchswarm.data.reading.table import (
     SEARCHED_ROWS,
     Start,
@@ -64,16 +64,16 @@ def decode(data: bytes, encoding: str | None) -> str:
     return text.replace("\ufeff", "").rstrip("\x1a")
 
 
-def split(text: str, keys: Keys) -> list[Table]:
+def split(text: str, request: Request) -> list[Table]:
     """The table in delimited text, or those that stand side by side."""
     tried = {}
     # Most tables of prices start at once, and long rows are slow to split in Python.
-    counts = (8, SEARCHED_ROWS) if keys == "dates" else (SEARCHED_ROWS,)
+    counts = (8, SEARCHED_ROWS) if request.keys == "dates" else (SEARCHED_ROWS,)
     for separator in _SEPARATORS:
         for count in counts if separator in text[:1_000_000] else ():
             head = list(islice(_records(text, separator), count))
             rows = [row for _, row in head]
-            if (start := locate(rows, keys)) and start.row < count - 2:
+            if (start := locate(rows, request)) and start.row < count - 2:
                 if start.date is None:
                     _refuse_markup(text)
                 elif spans := side_by_side(rows, start.row):
@@ -87,11 +87,11 @@ def split(text: str, keys: Keys) -> list[Table]:
         if rows and '"' in text and not any(any(row[1:]) for row in rows):
             inner = "\n".join(row[0] if row else "" for _, row in _records(text, separator))
             if inner.count('"') < text.count('"'):
-                return split(inner, keys)
+                return split(inner, request)
     _refuse_markup(text)
     widest = max(tried.values(), key=lambda rows: sum(map(len, rows)), default=[])
     raise no_table(
-        widest or [[line] for line in text[:1000].split("\n")], needs_dates=keys == "dates"
+        widest or [[line] for line in text[:1000].split("\n")], needs_dates=request.keys == "dates"
     )
 
 
