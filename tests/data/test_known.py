@@ -274,7 +274,7 @@ def test_on_months_dated_first_a_month_label_reaches_its_row_and_a_date_does_not
     with pytest.warns(ts.InputWarning, match="taken to cover the month that starts on its date"):
         found = ts.optimize(rows, ts.Strategy(mean=table)).mean
     np.testing.assert_allclose(found, table.iloc[-1])
-    with pytest.warns(ts.InputWarning, match="2019-01-31 does not reach the row of 2019-01-01"):
+    with pytest.warns(ts.InputWarning, match="2022-12-31 does not reach the row of 2022-12-01"):
         found = ts.optimize(rows, ts.Strategy(mean=labelled("calendar end")(table))).mean
     np.testing.assert_allclose(found, table.iloc[-2])
 

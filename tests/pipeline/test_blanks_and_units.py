@@ -38,6 +38,17 @@ def test_dated_lists_of_members_in_every_form():
         ) == ["ABC", "BCD"]
 
 
+def test_a_member_whose_regular_marks_stop_is_named():
+    marks = pd.DataFrame({"A": [1.0] * 12 + [None] * 24, "B": 1, "C": 0}, ENDS)
+    with pytest.warns(ts.InputWarning, match=r"blank for A \(from 2021-01-29\).*taken to stay"):
+        assert members(marks) == ["AB", "AB"]
+
+
+def test_a_benchmark_in_percent_is_queried():
+    with pytest.warns(ts.InputWarning, match="benchmark A is typically .* like a percentage"):
+        ts.Market(RETURNS, benchmarks=(100 * RETURNS["A"]).clip(-0.9))
+
+
 def test_blanks_in_a_log_of_changes_keep_the_mark_above():
     days = pd.to_datetime(["2020-01-01", "2022-01-03"])
     assert members(pd.DataFrame({"A": [1, None], "B": [1, 0], "C": [None, 1]}, days)) == [
@@ -59,6 +70,7 @@ def test_spells_in_a_frame(as_type):
     )
     for universe in (spells, spells.set_index("name")):
         assert members(universe) == ["A", "B"]
+    assert members([("A", "2020-01-01", "2022-06-30"), ("B", "2021-07-01", None)]) == ["A", "B"]
 
 
 @pytest.mark.parametrize("name", ["mean", "views", "market_weights", "exposures"])
@@ -108,6 +120,11 @@ def limited(**limits):
         ("max_gross", "a percentage", limited(max_gross=160, min_weight=-1)),
         ("groups['g']", "a percentage", limited(groups={"g": (["A"], None, 20)})),
         ("max_turnover", "a percentage", limited(max_turnover=30) | {"holdings": {"A": 1}}),
+        (
+            "source of Weights",
+            "a percentage",
+            {"strategy": ts.Strategy(solver=ts.Weights({"A": 4, "B": 5}))},
+        ),
         ("cost_bps", "a fraction", {"cost_bps": 0.001}),
         (
             "borrow_bps",

@@ -20,6 +20,8 @@ def warn_of_age(subject: str, table: pd.DataFrame, used_until: pd.Index) -> None
         return
     dates = pd.DatetimeIndex(table.index).tz_localize(None).to_numpy()
     present = table.notna().to_numpy()
+    if present[-1].all() and used_until.tz_localize(None).max() <= dates[-1] + _GRACE:
+        return
     latest = np.maximum.accumulate(np.where(present, np.arange(len(dates))[:, None], -1))
     is_regular = present.sum(0) >= _FEWEST_VALUES
     if not is_regular.any():

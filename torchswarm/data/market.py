@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchswarm.checks import count
 from torchswarm.checks.prices import looks_like_prices
+from torchswarm.checks.units import PERIODS_RETURN, warn_of_units
 from torchswarm.data import calendar, frequency, gaps
 from torchswarm.data.clock.compounding import compounded_on
 from torchswarm.data.eligibility import MIN_HISTORY
@@ -174,6 +175,9 @@ def _benchmarks(returns: pd.DataFrame, given: Any) -> pd.DataFrame:
         frame = checked_returns(table, f"benchmark {name}")
         if frame.shape[1] != 1:
             raise InputError(f"benchmark {name} has {frame.shape[1]} columns: give each a name")
+        warn_of_units(
+            parameter("benchmarks", written="benchmark") + f" {name}", frame, PERIODS_RETURN
+        )
         aligned[name] = series = frame.iloc[:, 0].rename(name)
         if is_dated(returns) and is_dated(series):
             dated[name] = series

@@ -59,7 +59,9 @@ def kept_assets(given: Any, assets: pd.Index) -> tuple[Hashable, ...]:
 
 def _as_marks(given: Any, assets: pd.Index) -> pd.DataFrame:
     """Ones and zeros by date and asset. What holds on all dates is one row, labelled None."""
-    if isinstance(given, _LISTS):
+    if isinstance(given, list) and given and all(_is_a_spell(each) for each in given):
+        given = pd.DataFrame(given, columns=["ticker", "start", "end"])
+    elif isinstance(given, _LISTS):
         given = dict.fromkeys(given, True)
     if isinstance(given, Mapping | pd.Series):
         items = dict(given.items())
@@ -80,6 +82,10 @@ def _as_marks(given: Any, assets: pd.Index) -> pd.DataFrame:
         return given.astype("Float64")
     except (TypeError, ValueError):
         return _as_marks(_from_spells_or_lists(given, assets), assets)
+
+
+def _is_a_spell(item: Any) -> bool:
+    return isinstance(item, tuple | list) and len(item) == 3
 
 
 def _from_spells_or_lists(given: pd.DataFrame, assets: pd.Index) -> pd.Series | pd.DataFrame:
@@ -103,15 +109,21 @@ def _without_blanks(table: pd.DataFrame) -> pd.DataFrame:
     """
     filled = table.dropna(how="all")
     is_left_out = filled.isna() & (filled.ffill() == 1)
-    if (table == 0).any(axis=None) or not is_left_out.any(axis=None):
+    if (table == 0).any(axis=None):
+        # A log of changes would not say True twice in a row.
+        is_left_out &= ((filled == 1) & (filled.shift() == 1)).any() & filled.iloc[-1].isna()
+    if not is_left_out.any(axis=None):
         return table.ffill()
     firsts = is_left_out.idxmax()[is_left_out.any()]
     listed = some(f"{label} (from {when(date)})" for label, date in firsts.items())
-    fault = _UNIVERSE + f" has only True and blanks, and is blank for {listed}; "
-    if filled.count().max() == 1:
+    fault = _UNIVERSE + f" is blank for {listed}; "
+    if (table == 0).any(axis=None) or filled.count().max() == 1:
         warn(fault + "they are taken to stay members. Write False where an asset has left")
         return table.ffill()
-    warn(fault + "they are taken to have left. Write False for that, or True where they stay")
+    warn(
+        fault + "they are taken to have left, as the table has only True and blanks. Write False "
+        "for that, or True where they stay"
+    )
     return filled.fillna(0)
 
 

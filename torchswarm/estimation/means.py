@@ -110,5 +110,6 @@ def as_mean_model(choice: Any) -> MeanModel:
     shown = (
         f"<{type(choice).__name__}>" if isinstance(choice, np.ndarray | torch.Tensor) else choice
     )
-    others = ", or give EWMA(), BlackLitterman(...), annual returns by label, or a function"
+    others = ", or give EWMA(), BlackLitterman(...), a function, or annual returns by label, "
+    others += "as read_values makes of a file"
     raise refusal("mean", shown, f"choose one of {tuple(_NAMED)}" + python_only(others))

@@ -184,9 +184,15 @@ class Timeline:
     def _first_miss(
         self, meant: np.ndarray, values: np.ndarray, positions: Positions
     ) -> int | None:
-        """The first row whose `meant` [T] value is unknown and matters, if a decision's is too."""
+        """A row whose `meant` [T] value is unknown and matters, if that is so for any decision.
+
+        It is the market's first such row, so that all the schedules of a grid give one warning.
+        """
         missed = meant > self.latest
         wanted, taken = values[meant[missed]], values[self.latest[missed]]
         differs = ((wanted != taken) & ~np.isnan(wanted)).any(1)
         missed[missed] = differs | (self.latest[missed] < 0)
-        return int(missed.argmax()) if missed[positions].any() else None
+        decided = np.arange(len(missed))[positions]
+        if not missed[decided].any():
+            return None
+        return int(decided[0] if len(decided) == 1 else missed.argmax())

@@ -67,8 +67,7 @@ def _runs(
     """Each file with its tables, or neighbouring parts with the one table that they make."""
     run: list[Path] = []
     parts: list[Table] = []
-    for own, tables in _opened_in_turn(paths, options, request):
-        is_part = len(paths) > 1 and (len(own) > 1 or _is_part(tables))
+    for own, tables, is_part in _opened_in_turn(paths, options, request):
         if parts and not (is_part and _are_alike(parts[0], tables[0])):
             yield run, [_stacked(parts)]
             run, parts = [], []
@@ -83,8 +82,11 @@ def _runs(
 
 def _opened_in_turn(
     paths: list[Path], options: Options, request: Request
-) -> Iterator[tuple[list[Path], list[Table]]]:
-    """Parts that begin alike are opened at once, since most of the time is spent for each file."""
+) -> Iterator[tuple[list[Path], list[Table], bool]]:
+    """Files, their tables and whether they are parts.
+
+    Parts that begin alike are opened at once, since most of the time is spent for each file.
+    """
     at = 0
     may_join = True
     while at < len(paths):
@@ -92,14 +94,15 @@ def _opened_in_turn(
             files = [contents(paths[at])]
             tables = _opened(files[0], options, request)
         opening = shared_opening(files[0], tables[0])
-        if may_join and opening and at + 1 < len(paths) and _is_part(tables):
+        is_part = len(paths) > 1 and _is_part(tables)
+        if is_part and may_join and opening:
             try:
                 later = map(contents, paths[at + 1 :])
                 files += takewhile(lambda data: data.startswith(opening), later)  # noqa: B023
                 tables = [open_parts(files, opening, request, encoding=options.encoding)]
             except InputError:  # a note under each table, say, or a fault that its file will show
                 may_join, files = False, files[:1]
-        yield paths[at : at + len(files)], tables
+        yield paths[at : at + len(files)], tables, is_part
         at += len(files)
 
 

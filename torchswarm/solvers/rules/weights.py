@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Quantity, is_by_asset
 from torchswarm.checks import refusal, store
+from torchswarm.checks.units import share_of_wealth
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, parameter, python_only, warn
 from torchswarm.estimation import sources
@@ -32,6 +33,7 @@ _WEIGHTS = Quantity(
     may_lack=True,
     may_name_others=False,
     hint=" (fractions: 10% is 0.1)",
+    unit=share_of_wealth(2),
     goes_stale=True,
 )
 _RETURNED = Quantity("source", " of Weights", unnamed=0, may_name_others=False)
