@@ -133,21 +133,30 @@ def _in_users_words(problem: object) -> str:
     """As `as_flags`, with keys for the options in the TOML file, and the files that are meant."""
     written = _written.get({})
     text = as_flags(problem)
-    keys = [flag[2:].replace("-", "_") for flag in _FLAG.findall(text)]
-    blamed = str(getattr(problem, "parameter", None)).replace("source", "")  # any reader's file
-    blamed_keys = options.LIMITS if blamed == "constraints" else [_OPTIONS.get(blamed, "")]
-    subject = next((key for key in (*keys[:1], *blamed_keys) if key in written), None)
     keys_by_flag = {options.flag(key): each.spelling for key, each in written.items()}
-    text = _FLAG.sub(lambda found: keys_by_flag.get(found[0], found[0]), text)
-    if subject is None:
-        return text
-    spelling, value, config = written[subject]
+    respelled = _FLAG.sub(lambda found: keys_by_flag.get(found[0], found[0]), text)
+    places = _places(text, getattr(problem, "parameter", None), written)
+    return "".join(f"{place}: " for place in places if place not in respelled) + respelled
+
+
+def _places(text: str, blamed: str | None, written: dict[str, Written]) -> list[str]:
+    """The TOML file, key and file of values behind the first flag in `text`, or else `blamed`."""
+    mentioned = [flag[2:].replace("-", "_") for flag in _FLAG.findall(text)]
+    suspects = mentioned[:1]
+    if blamed == "constraints":
+        suspects += options.LIMITS
+    elif blamed in _OPTIONS and blamed != "source":  # which is any reader's file
+        suspects.append(_OPTIONS[blamed])
+    if (key := next((each for each in suspects if each in written), None)) is None:
+        return []
+    spelling, value, config = written[key]
+    places = [str(config)] if config else []
+    if config and key not in mentioned and blamed != "constraints":
+        places.append(spelling)
     file = value[0] if isinstance(value, list) and len(value) == 1 else value
-    is_file = subject in options.FILES and isinstance(file, str | Path) and os.path.isfile(file)
-    places = [config, file if is_file else None]
-    if config and subject not in keys and blamed != "constraints":
-        places.insert(1, spelling)
-    return "".join(f"{place}: " for place in places if place and f"{place}" not in text) + text
+    if key in options.FILES and isinstance(file, str | Path) and os.path.isfile(file):
+        places.append(str(file))
+    return places
 
 
 def say(line: str) -> None:

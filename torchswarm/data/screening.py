@@ -33,10 +33,10 @@ def refuse_impossible(prices: pd.DataFrame, what: str) -> None:
         return
     positive = values > 0
     after_the_last = ~np.logical_or.accumulate(positive[::-1])[::-1] & positive.any(0)
-    refuse_prices(prices, impossible & ~((values == 0) & after_the_last), what)
+    _refuse_prices(prices, impossible & ~((values == 0) & after_the_last), what)
 
 
-def refuse_prices(prices: pd.DataFrame, bad: np.ndarray, what: str) -> None:
+def _refuse_prices(prices: pd.DataFrame, bad: np.ndarray, what: str) -> None:
     """Subtracting old dividends can take a long first stretch of adjusted prices below zero."""
     if not bad.any():
         return

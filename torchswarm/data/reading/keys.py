@@ -19,41 +19,40 @@ def locate(rows: Rows, request: Request) -> Start | None:
     if request.keys == "dates":
         return find_start(rows)
     dated = None if request.keys == "assets" else find_start(rows, of_words=True)
-    return (
-        dated
-        if dated and is_keyed_by_date(rows, dated, request)
-        else _start_by_asset(rows, request.labels)
-    )
+    if dated and is_keyed_by_date(rows, dated, request):
+        return dated
+    return _start_by_asset(rows, request.labels)
 
 
 def is_keyed_by_date(rows: Rows, start: Start, request: Request) -> bool:
     """Whether the dates say when the values hold, and are no fact about each asset."""
+    heading, dates, others, leads = _around_the_dates(rows, start)
+    are_facts = (
+        _are_spells(heading, others) if request.keys == "members" else names(heading, "added")
+    )
+    if are_facts or request.keys == "assets":
+        return False
+    if meaning(heading) == "date":
+        return True
+    if not is_spelled_date(dates[0]):  # 20210331 and 202103 could also be tickers or amounts
+        return leads and meaning(heading) != "ticker"
+    assets_repeat = len({tuple(row[:1]) for row in others}) < len(others)
+    is_long = len(others[0]) == 2 or assets_repeat or len(set(dates)) == 1
+    return leads or is_long or all(map(is_number, others[0]))
+
+
+def _around_the_dates(rows: Rows, start: Start) -> tuple[str, list[str], Rows, bool]:
+    """Their heading, the first dates, those rows' other cells, and whether the dates come first."""
     column = start.date
     assert column is not None
     body = [row for row in rows[start.row : SEARCHED_ROWS] if len(row) > column]
     above = [row for row in rows[: start.row] if any(map(str.strip, row))]
     header = above[-1] if above and len(above[-1]) > column else [""] * len(body[0])
-    # A margin or row numbers may stand first.
-    first = int(
-        column > 0
-        and bool(above)
-        and not header[0].strip()
-        and not any(row[0].strip(" 0123456789") for row in body)
-    )
-    heading, dates = header[column], [row[column] for row in body]
+    # A margin or row numbers may stand before the table.
+    has_margin = column > 0 and bool(above) and not header[0].strip()
+    first = int(has_margin and not any(row[0].strip(" 0123456789") for row in body))
     others = [[cell.strip() for cell in (*row[first:column], *row[column + 1 :])] for row in body]
-    if request.keys == "assets" or (
-        _are_spells(heading, others) if request.keys == "members" else names(heading, "added")
-    ):
-        return False
-    if not is_spelled_date(dates[0]):  # 20210331 and 202103 could also be tickers or amounts
-        return meaning(heading) == "date" or (column == first and meaning(heading) != "ticker")
-    if column == first or meaning(heading) == "date":
-        return True
-    is_long = (
-        len(others[0]) == 2 or len({row[0] for row in others}) < len(body) or len(set(dates)) == 1
-    )
-    return is_long or all(map(is_number, others[0]))
+    return header[column], [row[column] for row in body], others, column == first
 
 
 def _are_spells(heading: str, others: Rows) -> bool:
