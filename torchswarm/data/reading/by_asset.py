@@ -66,7 +66,7 @@ def from_wide(columns: Columns, chosen: list[int], cells: np.ndarray) -> pd.Data
 
 def without_notes(columns: Columns, chosen: list[int], texts: list[int]) -> list[int]:
     """Of a wide table. Text under an asset's label stays, so that it is refused by its cell."""
-    notes = [column for column in texts if not columns.is_an_asset(column)]
+    notes = [column for column in chosen if column in texts and not columns.is_an_asset(column)]
     if not notes or len(notes) == len(chosen):
         return chosen
     warn(f"columns of text are left out: {some(columns.table.labels[n] or n + 1 for n in notes)}")

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from torchswarm.data.clock.labels import stamps_of
@@ -141,11 +142,21 @@ def _text(cell: Any) -> str:
 def _parquet(files: list[bytes], request: Request) -> Table:
     try:
         parts = [pq.ParquetFile(pa.BufferReader(data)).read() for data in files]
-        frame = pa.concat_tables(parts).to_pandas()
+        whole = pa.concat_tables(parts)
+        _check_cells(whole)
+        frame = whole.to_pandas()
     except Exception as error:  # Arrow's own errors, and pandas' on damaged metadata
         raise InputError(f"this Parquet file is damaged ({error}): write it again") from None
     numbers = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     return replace(table_of(frame, request), parts=numbers)
+
+
+def _check_cells(table: pa.Table) -> None:
+    """Raise now for text that is not UTF-8 and dates beyond the year 9999, and not on first use."""
+    table.validate(full=True)
+    for cells in table.columns:
+        if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
+            pc.min_max(cells.cast(pa.timestamp("s"), safe=False)).as_py()
 
 
 def table_of(frame: pd.DataFrame, request: Request) -> Table:
