@@ -160,9 +160,11 @@ def _joined(parts: list[tuple[Path, Values]]) -> Values:
     tables = [part for _, part in parts]
     if len({(type(table), str(table.index.dtype)) for table in tables}) > 1:
         raise InputError(f"{files}: the tables are not all dated alike; date them the same way")
-    cells = pd.concat(
-        table if table.ndim == 1 else table.stack(future_stack=True) for table in tables
-    ).dropna()
+    stacked = [table if table.ndim == 1 else table.stack(future_stack=True) for table in tables]
+    filled = [cells.dropna() for cells in stacked if cells.notna().any()]
+    if not filled:
+        raise InputError(f"{files}: every value is missing; export them again")
+    cells = pd.concat(filled)
     by_place = cells.groupby(level=list(range(cells.index.nlevels)), sort=False)
     if len(clashing := (counts := by_place.nunique()).index[counts > 1]):
         raise InputError(f"{files}: the files give {clashing[0]} different values; keep one")

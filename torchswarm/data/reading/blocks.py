@@ -7,7 +7,14 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from torchswarm.data.reading.numerals import MISSING, is_number
-from torchswarm.data.reading.table import Rows, Table, find_start, from_rows, is_spelled_date
+from torchswarm.data.reading.table import (
+    Rows,
+    Table,
+    find_start,
+    from_rows,
+    is_spelled_date,
+    no_table,
+)
 from torchswarm.data.words import meaning
 from torchswarm.errors import InputError, option, parameter, warn
 from torchswarm.text import some
@@ -91,6 +98,8 @@ def tables_of(
             warn(
                 f"{_security(own) or f'column {span.start + 1}'} has no dated rows, and is left out"
             )
+    if not tables:
+        raise no_table(rows)
     names = [table.name for table in tables]
     if None in names or len(set(names)) < len(names):
         return [replace(table, name=None) for table in tables]

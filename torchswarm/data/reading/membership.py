@@ -152,11 +152,7 @@ def _ends_are_inside(spells: pd.DataFrame) -> bool:
 
 def _by_date(spells: pd.DataFrame) -> pd.DataFrame:
     """A row for each date on which a spell starts or ends. Spells may overlap."""
-    dates = (
-        pd.DatetimeIndex(pd.concat([spells["start"], spells["end"].dropna()]))
-        .unique()
-        .sort_values()
-    )
+    dates = pd.DatetimeIndex([*spells["start"], *spells["end"].dropna()]).unique().sort_values()
     asset, tickers = pd.factorize(spells["ticker"])
     is_closed = spells["end"].notna().to_numpy()
     changes = np.zeros((len(dates), len(tickers)), np.int32)
