@@ -21,18 +21,20 @@ def warn_of_age(subject: str, table: pd.DataFrame, used_until: pd.Index) -> None
     dates = pd.DatetimeIndex(table.index).tz_localize(None).to_numpy()
     present = table.notna().to_numpy()
     if present[-1].all() and used_until.tz_localize(None).max() <= dates[-1] + _GRACE:
-        return
+        return  # no value is old
+    # [T, N]: the row of each column's latest value, or -1 before its first.
     latest = np.maximum.accumulate(np.where(present, np.arange(len(dates))[:, None], -1))
     is_regular = present.sum(0) >= _FEWEST_VALUES
     if not is_regular.any():
         return
+    # Each column's longest wait for a value. One with too few borrows the longest of the others.
     follows = present[1:] & (latest[:-1] >= 0)
     gaps = np.where(follows, dates[1:, None] - dates[latest[:-1]], np.timedelta64(0, "D")).max(0)
     gaps[~is_regular] = gaps[is_regular].max()
     ends = dates[latest[-1]]
     is_stale = (latest[-1] >= 0) & (used_until.tz_localize(None) > ends + 2 * gaps + _GRACE)
     last = pd.Timestamp(ends[latest[-1] >= 0].max())
-    if (is_stale & (ends == last)).any():
+    if (is_stale & (ends == last)).any():  # the whole table has stopped
         warn(
             subject + f" ends on {when(last)}, and its last values are used up to "
             f"{when(used_until.max())}; add later values, or cut the returns there"

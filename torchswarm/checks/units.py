@@ -48,7 +48,7 @@ def doubt_of_units(subject: str, values: Any, unit: Unit) -> str:
     typical = np.median(sizes)
     if typical > unit.most:
         like, remedy = "a percentage", "divide it by 100"
-    elif sizes.min() < unit.least and np.quantile(sizes, 0.9) < unit.least:
+    elif np.quantile(sizes, 0.9) < unit.least:
         like, remedy = unit.like_if_small, unit.remedy_if_small
     else:
         return ""

@@ -14,7 +14,7 @@ FREQUENCIES = {"daily": "D", "weekly": "W", "monthly": "M", "quarterly": "Q"}
 SATURDAY = 5
 SUNDAY = 6
 FRIDAY = 4
-_DAY = pd.Timedelta(days=1)
+DAY = pd.Timedelta(days=1)
 _FEWEST_PERIODS = 3
 
 # Joins the rows of a table or a series that share a key. A period with no value gives NaN.
@@ -35,7 +35,7 @@ def trading_days(dates: pd.Index) -> pd.DatetimeIndex:
     """The day that each stamp stands for, without a zone."""
     dates = pd.DatetimeIndex(dates).as_unit("us")
     days = dates.tz_localize(None).normalize()
-    return days + _DAY if _are_midnights_further_east(dates) else days
+    return days + DAY if _are_midnights_further_east(dates) else days
 
 
 def is_daily(dates: pd.Index) -> bool:

@@ -11,6 +11,7 @@ from torchswarm.data.messages import FREQUENCY, when
 from torchswarm.errors import InputError, keyword, parameter, warn
 
 DAYS_A_YEAR = 365.25
+DAILY = 200  # periods a year, or more
 # Periods a year: the least and the most days from one date to the next.
 _SPACINGS = {52: (5, 9), 26: (12, 17), 12: (26, 35), 4: (85, 97), 2: (175, 190), 1: (355, 375)}
 _BY_OPEN_DAYS = {6: 302.0, 7: 365.0}  # in a week; exchanges have 252

@@ -3,13 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from torchswarm.data.frequency import DAILY
 from torchswarm.data.messages import when
 from torchswarm.errors import warn
 from torchswarm.text import some
 
 _HOLIDAY = np.timedelta64(10, "D")
 _HOLIDAY_ROWS = 5  # where there are no dates
-_DAILY = 200  # periods a year, or more
 _EDGE_SHARE = 1 / 4  # of a table; a gap at its end that is longer than this is no holiday
 
 
@@ -53,7 +53,7 @@ def edge_holidays(returns: pd.DataFrame, periods_per_year: float) -> np.ndarray:
 
     def is_short(start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         short = is_holiday(returns.index, start, stop) & (stop - start <= _EDGE_SHARE * len(values))
-        return short if periods_per_year >= _DAILY else short & (stop - start == 1)
+        return short if periods_per_year >= DAILY else short & (stop - start == 1)
 
     solvent = values[last, np.arange(len(last))] > -1
     rows = np.arange(len(values))[:, None]

@@ -11,7 +11,7 @@ from torchswarm.data.clock.known import Timeline
 from torchswarm.data.clock.labels import period_named
 from torchswarm.data.clock.spans import comparable, row_span
 from torchswarm.data.frames import is_dated, require_same_rows, tidy
-from torchswarm.data.frequency import days_between, usual_periods
+from torchswarm.data.frequency import DAILY, days_between, usual_periods
 from torchswarm.data.messages import quoted, when
 from torchswarm.errors import InputError, concerning, keyword, parameter, warn
 from torchswarm.text import some
@@ -20,7 +20,6 @@ from torchswarm.text import some
 _LOWEST = -0.05
 _HIGHEST = 1.0
 _HIGH = 0.25
-_DAILY = 200  # periods a year, or more
 _EVERY_ROW = slice(None)
 
 
@@ -64,7 +63,7 @@ def _on_rows(returns: pd.DataFrame, table: pd.DataFrame, period: str | None) -> 
         return rate.to_numpy()
 
     rows, published = returns.index, pd.DatetimeIndex(rate.index)
-    is_daily = (usual_periods(published) or 0) >= _DAILY
+    is_daily = (usual_periods(published) or 0) >= DAILY
     timeline = Timeline(rows, published, parameter("risk_free"), period, by_day=is_daily)
     latest = timeline.latest
     if latest[0] < 0:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.calendar import SUNDAY
-from torchswarm.data.clock.spans import BY_PERIOD, DAY, RowSpan, comparable, row_span
+from torchswarm.data.calendar import DAY, SUNDAY
+from torchswarm.data.clock.spans import BY_PERIOD, RowSpan, comparable, row_span
 from torchswarm.data.frequency import days_between, usual_periods
 from torchswarm.data.messages import FREQUENCY, when
 from torchswarm.errors import InputError, warn

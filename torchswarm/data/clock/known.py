@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from torchswarm.data.clock.spans import BY_PERIOD, DAY, RowSpan, comparable, row_span
+from torchswarm.data.calendar import DAY
+from torchswarm.data.clock.spans import BY_PERIOD, RowSpan, comparable, row_span
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, warn
 

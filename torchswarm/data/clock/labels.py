@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from torchswarm.data.calendar import DAY
 from torchswarm.data.reading.dates import are_year_months, is_date, parse_dates, parse_labels
 from torchswarm.errors import InputError
 
 _PERIODS = {"W": "week", "M": "month", "Q": "quarter", "Y": "year"}
-_DAY = pd.Timedelta(days=1)
 
 
 def as_dates(index: pd.Index, what: str) -> pd.Index:
@@ -30,7 +30,7 @@ def stamps_of(labels: pd.Index) -> pd.Index:
     if not isinstance(labels, pd.PeriodIndex):
         return labels
     ends = labels.to_timestamp(how="end")
-    within_a_day = (ends - labels.to_timestamp(how="start") < _DAY / 2).any()
+    within_a_day = (ends - labels.to_timestamp(how="start") < DAY / 2).any()
     return ends.ceil("s") if within_a_day else ends.normalize()
 
 
@@ -62,7 +62,7 @@ def _in_pandas_types(index: pd.Index) -> pd.Index:
         return plain if plain.dtype.kind == "M" or _are_written_dates(plain) else index
     if isinstance(index, pd.IntervalIndex) and isinstance(index.right, pd.DatetimeIndex):
         ends = index.right.rename(index.name)
-        return ends - _DAY if index.open_right and ends.is_normalized else ends
+        return ends - DAY if index.open_right and ends.is_normalized else ends
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M":
         import pyarrow as pa  # it is loaded already, since the index is of its type
 

@@ -10,7 +10,6 @@ from torchswarm.data.frequency import usual_periods
 from torchswarm.data.messages import FREQUENCY
 from torchswarm.errors import InputError, keyword
 
-DAY = pd.Timedelta(days=1)
 # By the periods in a year: the span's name, and how many calendar weeks or months it lasts.
 _SPANS = {
     52: ("week", "W", 1),

@@ -11,7 +11,7 @@ import pyarrow as pa
 from torchswarm.data.escapes import from_cell
 from torchswarm.data.reading.cells import as_text
 from torchswarm.data.reading.dates import is_date
-from torchswarm.data.reading.layout import position_of
+from torchswarm.data.reading.layout import codes_first, position_of
 from torchswarm.data.reading.numerals import has_values, is_text
 from torchswarm.data.reading.options import Options, Request
 from torchswarm.data.reading.table import SEARCHED_ROWS, Table
@@ -64,8 +64,7 @@ class Columns:
             among = [n for n in among if not self.is_an_asset(n)]
         is_one_a_date = table.is_dated and len(self._distinct(table.date)) == len(table.lines)
         texts = [n for n in among if is_text(table.columns[n])]
-        headed = [n for n in among if meaning(table.labels[n]) == "ticker"]
-        headed.sort(key=lambda n: table.labels[n].lower() in ("name", "company", "id"))
+        headed = codes_first(table, [n for n in among if meaning(table.labels[n]) == "ticker"])
         # With one row a date, plain numbers are the values of a wide table.
         codes = [n for n in (headed if is_one_a_date else among) if self._holds_codes(n)]
         keys = [n for n in among if n in texts or n in codes]

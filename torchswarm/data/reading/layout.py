@@ -192,7 +192,7 @@ def _ticker_column(
     for n in named:  # a stock keeps this number when its ticker changes
         if table.labels[n].upper() in crsp.PERMANENT:
             return n
-    named.sort(key=lambda n: table.labels[n].lower() in ("name", "company", "id"))
+    named = codes_first(table, named)
     for n in named:  # a column of numbers may hold the prices of an asset called STOCK
         if n in texts:
             return n
@@ -206,6 +206,11 @@ def _ticker_column(
         return pd.MultiIndex.from_arrays([dates, table.columns[column].to_pandas()]).nunique()
 
     return max(texts, key=rows_told_apart)
+
+
+def codes_first(table: Table, columns: list[int]) -> list[int]:
+    """Of columns that are headed like tickers, a name or a row's id is the last resort."""
+    return sorted(columns, key=lambda n: table.labels[n].lower() in ("name", "company", "id"))
 
 
 def _as_asked(table: Table, wanted: Sequence[str], tickers: int | None, texts: list[int]) -> Layout:
