@@ -7,7 +7,7 @@ import torchswarm as ts
 from tests.solvers.engines.pretend_cuda import pretend_cuda
 from torchswarm import bench as module
 from torchswarm.bench import bench, jobs
-from torchswarm.solvers.swarm.engines import numba_engine
+from torchswarm.solvers.search.engines import numba_engine
 
 
 @pytest.fixture

@@ -41,14 +41,14 @@ _MODULES = {
     "results.frontier": ["Frontier"],
     "results.portfolio": ["Portfolio"],
     "results.sweep": ["SweepResult"],
-    "solvers.exact.solver": ["Exact"],
+    "solvers.exact": ["Exact"],
     "solvers.rules.hrp": ["HRP"],
     "solvers.rules.inverse_volatility": ["InverseVolatility"],
     "solvers.rules.risk_parity": ["RiskParity"],
     "solvers.rules.weights": ["Weights"],
     "solvers.solution": ["Solution"],
-    "solvers.swarm.settings": ["Stretching"],
-    "solvers.swarm.solver": ["Swarm"],
+    "solvers.search.settings": ["Stretching"],
+    "solvers.search.solver": ["Swarm"],
     "strategy": ["Strategy"],
     "sweeps.grid": ["Grid", "grid"],
     "sweeps.run": ["load", "sweep"],
@@ -138,14 +138,14 @@ if TYPE_CHECKING:
     from torchswarm.results.frontier import Frontier
     from torchswarm.results.portfolio import Portfolio
     from torchswarm.results.sweep import SweepResult
-    from torchswarm.solvers.exact.solver import Exact
+    from torchswarm.solvers.exact import Exact
     from torchswarm.solvers.rules.hrp import HRP
     from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
     from torchswarm.solvers.rules.risk_parity import RiskParity
     from torchswarm.solvers.rules.weights import Weights
+    from torchswarm.solvers.search.settings import Stretching
+    from torchswarm.solvers.search.solver import Swarm
     from torchswarm.solvers.solution import Solution
-    from torchswarm.solvers.swarm.settings import Stretching
-    from torchswarm.solvers.swarm.solver import Swarm
     from torchswarm.strategy import Strategy
     from torchswarm.sweeps.grid import Grid, grid
     from torchswarm.sweeps.run import load, sweep

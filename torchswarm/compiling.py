@@ -17,8 +17,8 @@ from torchswarm.errors import InputError
 from torchswarm.pipeline.optimize import optimize
 from torchswarm.problem.constraints import Constraints
 from torchswarm.runtime import helpers, jit
-from torchswarm.solvers.exact.fused import diagonal
-from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.solvers.integer.fused import diagonal
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.strategy import Strategy
 
 _ASSETS = 12

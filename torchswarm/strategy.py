@@ -13,7 +13,7 @@ from torchswarm.problem.constraints import Constraints, in_force
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.solvers.base import Solver, check_solver
 from torchswarm.solvers.rules.weights import Weights
-from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.text import short_repr
 
 _PAPER_COVARIANCES = {

@@ -157,7 +157,7 @@ def _variance(model: Model, cov: np.ndarray, y: list, held: list, perspective: b
 
 def largest_diagonal(cov: np.ndarray) -> np.ndarray:
     """The one that our own search uses, so that SCIP's root bound is as good as ours."""
-    from torchswarm.solvers.exact.fused import diagonal
+    from torchswarm.solvers.integer.fused import diagonal
 
     n = len(cov)
     found = np.zeros((1, n))

@@ -44,7 +44,7 @@ def search(small):
     sweep(objective="variance", constraints=limits, solver=ts.Exact(50 if small else 10**9))
 """,
     "swaps": """
-from torchswarm.solvers.exact.holdings import branching
+from torchswarm.solvers.integer import branching
 def search(small):
     branching._FIRST_RESTARTS = 1 if small else 10**9
     sweep(objective="variance", constraints=ts.Constraints(max_assets=3), solver=ts.Exact(50))
@@ -55,7 +55,7 @@ def search(small):
     sweep(solver=ts.Swarm(particles=16_384, iterations=steps, patience=None, polish=False))
 """,
     "tail_search": """
-from torchswarm.solvers.exact.scenarios import quantile
+from torchswarm.solvers.convex.simplex import quantile
 def search(small):
     quantile.cheap_descents = lambda scenarios: 1 if small else 10**9
     ts.optimize(market.returns.iloc[:100, :8], ts.Strategy(objective="var"))

@@ -17,8 +17,8 @@ from tests.solvers.holding_mandates import (
     random_with_holdings,
 )
 from tests.solvers.oracle import factor_returns, random_moments
-from torchswarm.solvers.exact.fused import diagonal
-from torchswarm.solvers.exact.holdings import branching, narrowed, search
+from torchswarm.solvers.integer import branching, narrowed, search
+from torchswarm.solvers.integer.fused import diagonal
 
 pytest.importorskip("cvxpy")
 TABLE = ts.synthetic_market(30, years=3).returns + 0.0003

@@ -12,9 +12,9 @@ from torchswarm.problem.constraints import bind
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
-from torchswarm.solvers.exact import certificate
-from torchswarm.solvers.exact.program import Answer, build_program
-from torchswarm.solvers.exact.solving import solve_program
+from torchswarm.problem.program import Answer, build_program
+from torchswarm.solvers.convex import certificate
+from torchswarm.solvers.convex.solving import solve_program
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)

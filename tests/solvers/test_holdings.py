@@ -7,8 +7,8 @@ import pytest
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
 from tests.solvers.scenario_mandates import best_few, by_hand
-from torchswarm.solvers.exact.holdings import tree
-from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.integer import tree
+from torchswarm.solvers.search import engines
 
 LIMITS = [
     {"max_assets": 3, "min_held": 0.1},

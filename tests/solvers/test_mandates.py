@@ -11,7 +11,7 @@ import torch
 import torchswarm as ts
 from tests.solvers.mandates import RATE, compared, random_mandate
 from tests.solvers.oracle import random_moments
-from torchswarm.solvers.exact import relaxation
+from torchswarm.solvers.convex import relaxation
 
 pytest.importorskip("cvxpy")
 TABLE = ts.synthetic_market(30, years=3).returns + 0.0003

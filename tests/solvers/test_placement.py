@@ -18,7 +18,7 @@ from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda, preten
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, quick, returns, two_markets
 from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.solvers import placement
-from torchswarm.solvers.swarm import ascent
+from torchswarm.solvers.search import ascent
 from torchswarm.sweeps import chunk, task
 
 MEAN = np.array([[0.1, 0.05, 0.08]] * 4)

@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy.optimize import brentq
 
-from torchswarm.solvers.swarm import projection
+from torchswarm.solvers.search import projection
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from torchswarm.solvers.swarm import randomness
+from torchswarm.solvers.search import randomness
 
 EDGES = [0, 1, 2**31 - 1, 2**31, 2**32 - 1, 2**32, 2**32 + 1, 2**63 - 1]
 

@@ -3,7 +3,7 @@ import math
 import pytest
 import torch
 
-from torchswarm.solvers.swarm import stretching
+from torchswarm.solvers.search import stretching
 
 PARAMETERS = torch.tensor([[[1.0, 2.0, 0.5]]])
 LOSS, DISTANCE = torch.tensor([[[-0.1, 0.0, 0.2]]]), torch.tensor([[[0.3, 0.0, 0.3]]])

@@ -11,8 +11,8 @@ from tests.solvers.oracle import moments, random_case, random_moments, real_retu
 from torchswarm.problem.batch import batches
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
-from torchswarm.solvers.swarm.engines import torch_engine
-from torchswarm.solvers.swarm.space import search_space
+from torchswarm.solvers.search.engines import torch_engine
+from torchswarm.solvers.search.space import search_space
 
 BARE = ts.Swarm(polish=False, patience=None)
 ENGINES = ["numba", "torch"]

@@ -10,7 +10,7 @@ import torch
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, assert_same, returns, two_markets
 from torchswarm.solvers import driver
-from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.search import engines
 from torchswarm.sweeps import ledger
 
 SMALL = ts.Swarm(particles=8, iterations=6)

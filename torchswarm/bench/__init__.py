@@ -19,10 +19,10 @@ from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.sizes import MAX_ASSETS, MAX_SEEDS
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
-from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.exact import Exact
+from torchswarm.solvers.search.engines.triton_engine import too_large
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.engines.triton_engine import too_large
-from torchswarm.solvers.swarm.solver import Swarm
 
 SWARM = Swarm(polish=False, patience=None)
 PROBLEMS = 4  # in the check, as are the seeds

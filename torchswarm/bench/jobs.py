@@ -15,9 +15,9 @@ from torchswarm.pipeline.solve import solve
 from torchswarm.problem.constraints import Constraints
 from torchswarm.results.sweep import SweepResult
 from torchswarm.runtime.devices import CPU, Device
-from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.exact import Exact
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.run import sweep
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 from torchswarm.runtime.devices import Device
-from torchswarm.solvers.swarm.engines import pick_device
+from torchswarm.solvers.search.engines import pick_device
 
 SECONDS = 1.0
 

@@ -14,8 +14,8 @@ from torchswarm.problem.objectives.drawdowns import CDaR
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.objectives.tails import CVaR, VaR
 from torchswarm.solvers.base import Solver
-from torchswarm.solvers.exact.solver import Exact
-from torchswarm.solvers.swarm.settings import Stretching
+from torchswarm.solvers.exact import Exact
+from torchswarm.solvers.search.settings import Stretching
 from torchswarm.strategy import Strategy
 
 METHODS = ["none", "hierarchical", "kmeans", "dbscan"]

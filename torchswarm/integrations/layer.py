@@ -13,7 +13,7 @@ from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.solvers.base import Solver
-from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.gradients.tracked import check_differentiable
 from torchswarm.strategy import check_choices
 

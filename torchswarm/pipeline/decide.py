@@ -18,8 +18,8 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.solvers.base import EXACT, Job
 from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.search.engines import job_for
 from torchswarm.solvers.solution import Solution
-from torchswarm.solvers.swarm.engines import job_for
 from torchswarm.strategy import Strategy
 
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
@@ -36,7 +36,7 @@ _BYTES_PER_VALUE = 96
 
 
 @dataclass(frozen=True)
-class Terms:
+class Backend:
     """What all decisions of a call share.
 
     The device stays as it was asked for, since each of Dask's workers picks its own.
@@ -69,17 +69,17 @@ def differs_by_seed(strategy: Strategy, costs: Costs) -> bool:
     return bool(strategy.resample) or remembers_holdings(strategy, costs)
 
 
-def expects_seeds(prepared: Prepared, terms: Terms) -> bool:
+def expects_seeds(prepared: Prepared, backend: Backend) -> bool:
     """Whether the solver is likely to use its seeds."""
     strategy = prepared.strategy
     objective = as_objective(strategy.objective)
-    return strategy.solver.expects_seeds(prepared.problems, objective, terms.job())
+    return strategy.solver.expects_seeds(prepared.problems, objective, backend.job())
 
 
-def always_traces(prepared: Prepared, terms: Terms) -> bool:
+def always_traces(prepared: Prepared, backend: Backend) -> bool:
     strategy = prepared.strategy
     objective = as_objective(strategy.objective)
-    return strategy.solver.always_traces(prepared.problems, objective, terms.job())
+    return strategy.solver.always_traces(prepared.problems, objective, backend.job())
 
 
 def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) -> Solution:

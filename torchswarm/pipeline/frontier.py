@@ -10,7 +10,7 @@ import torch
 from torchswarm.checks import count
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.pipeline import unused
-from torchswarm.pipeline.decide import STATUS_NAMES, Terms, decide
+from torchswarm.pipeline.decide import STATUS_NAMES, Backend, decide
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
 from torchswarm.pipeline.prepare import with_scenarios
@@ -26,8 +26,8 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import moved_to
-from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import Strategy
 
 MAX_POINTS = 1_000_000
@@ -71,7 +71,7 @@ def frontier(
     strategy = _least_risk(as_strategy(strategy))
     points = count("points", points, 2, MAX_POINTS)
     seeds = seeds_from(seed, None, strategy)
-    terms = Terms(device, engine)
+    backend = Backend(device, engine)
     prepared = prepare_one(market, strategy, has_holdings=False)
     case = prepared.case
     size = 8 * _COPIES * points * len(case.assets)
@@ -82,12 +82,14 @@ def frontier(
         problem = replace(problem, l2=torch.full_like(problem.mean[:, 0], strategy.l2))
     coordinates = problem.coordinates()[0]
     means = problem.mean[0, coordinates].where(coordinates >= 0, 0)
-    solution = decide(_with_targets(problem, means, points, strategy), seeds, strategy, terms.job())
+    solution = decide(
+        _with_targets(problem, means, points, strategy), seeds, strategy, backend.job()
+    )
     solution = moved_to(solution, CPU)
     if not has_weights(solution.status).any():
         require_portfolios(solution, prepared)
     # Each point has a target for its mean, and states its volatility.
-    choices = unused.Choices.of(strategy, terms.job(), also_read=Reads.MEAN | Reads.COV)
+    choices = unused.Choices.of(strategy, backend.job(), also_read=Reads.MEAN | Reads.COV)
     unused.warn_of_one(unused.of_strategy(strategy, choices))
 
     weights = solution.weights[:, 0].numpy()

@@ -20,7 +20,7 @@ from torchswarm.pipeline.decide import (
     CAUSES,
     MEMORY_MB,
     SEARCH_LONGER,
-    Terms,
+    Backend,
     always_traces,
     bytes_per_seed,
     decide,
@@ -101,7 +101,7 @@ def optimize(
     strategy = as_strategy(strategy)
     warn_of_cash([strategy])
     costs = Costs.read(cost_bps, borrow_bps)
-    terms = Terms(device, engine)
+    backend = Backend(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
     prepared = prepare_one(market, charged, costs, has_holdings=holdings is not None)
@@ -112,9 +112,9 @@ def optimize(
         held = _checked_holdings({} if holdings is None else holdings, assets, strategy)
     for values in values_in(costs):  # it costs to sell what can't be held, too
         values.check_complete(assets, prepared.case.decisions, held.to_numpy()[None] != 0)
-    fit = _Fit(prepared, terms, costs, seeds, torch.tensor(held.to_numpy(), device=CPU))
+    fit = _Fit(prepared, backend, costs, seeds, torch.tensor(held.to_numpy(), device=CPU))
 
-    swarms_run = always_traces(prepared, terms)
+    swarms_run = always_traces(prepared, backend)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
     found = torch.cat([solution.weights[:, 0] for solution in solutions])
     draws = pd.DataFrame(found.numpy(), pd.Index(seeds, name="seed"), assets)
@@ -125,7 +125,7 @@ def optimize(
         status = Status.IN_BREACH
     _warn_of_status(status, strategy, costs)
     fell_back = any((each.status == Status.NO_EXCESS_RETURN).any() for each in solutions)
-    choices = unused.Choices.of(strategy, terms.job(), fell_back=fell_back)
+    choices = unused.Choices.of(strategy, backend.job(), fell_back=fell_back)
     unused.warn_of_one(unused.of_strategy(strategy, choices, costs))
     return Portfolio(
         weights=weights,
@@ -151,7 +151,7 @@ class _Fit:
     """One window to solve for some seeds, from the same `holdings` [N]."""
 
     prepared: Prepared
-    terms: Terms
+    backend: Backend
     costs: Costs
     seeds: np.ndarray
     holdings: Tensor
@@ -163,7 +163,7 @@ class _Fit:
         most = MEMORY_MB * 2**20 // bytes_per_seed(prepared.case, strategy, self.costs)
         for block in even_blocks(self.seeds, most):
             problems = self._problems(prepared, block)
-            solution = decide(problems, block[:, None], strategy, self.terms.job(trace=trace))
+            solution = decide(problems, block[:, None], strategy, self.backend.job(trace=trace))
             solution = moved_to(solution, CPU)
             require_portfolios(solution, prepared)
             yield replace(solution, history=None) if strategy.resample else solution
@@ -181,12 +181,12 @@ class _Fit:
         scorer = AsGiven(is_optimum=strategy.solver.optimises)
         objective = as_objective(strategy.objective)
         return solve_problems(
-            problem, torch.tensor(seed, device=CPU), objective, scorer, self.terms.job()
+            problem, torch.tensor(seed, device=CPU), objective, scorer, self.backend.job()
         )
 
     def on_cpu(self) -> "_Fit":
         """A copy that works wherever it is unpickled."""
-        return replace(self, terms=replace(self.terms, device=CPU))
+        return replace(self, backend=replace(self.backend, device=CPU))
 
     def trace(self) -> Trace:
         """Run the swarms that the answer did not need."""

@@ -38,10 +38,10 @@ from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.gradients.tracked import check_differentiable
+from torchswarm.solvers.search.engines import job_for
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.solvers.solution import Solution, moved_to
-from torchswarm.solvers.swarm.engines import job_for
-from torchswarm.solvers.swarm.solver import Swarm
 from torchswarm.strategy import check_choices
 from torchswarm.text import is_same, some
 

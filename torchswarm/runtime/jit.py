@@ -7,6 +7,7 @@ installed Numba, a warning says so and the kernels are compiled through its publ
 import hashlib
 import logging
 import math
+import re
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from contextvars import ContextVar
@@ -27,6 +28,8 @@ Function = Callable[..., Any]
 
 INTERPRETED_SECONDS = 2.5  # in all, in one process; well under what compiling takes
 _LONGEST_WAIT = 120  # seconds for another process, which may have been suspended
+_PACKAGE = Path(__file__).parent.parent
+_FUSED = re.compile(rb"from torchswarm\.([\w.]+\.fused)\b")
 
 _log = logging.getLogger("torchswarm")
 _interpreter = Interpreter(INTERPRETED_SECONDS)
@@ -194,8 +197,11 @@ def _warn_of_plain_numba(error: Exception) -> None:
 
 @cache
 def _digest(folder: Path) -> str:
+    """Of the folder's files, and those of any other folder of kernels that they import."""
     sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(sources).hexdigest()[:8]
+    imported = {_PACKAGE.joinpath(*name.decode().split(".")) for name in _FUSED.findall(sources)}
+    others = "".join(map(_digest, sorted(imported - {folder})))
+    return hashlib.sha256(sources + others.encode()).hexdigest()[:8]
 
 
 event.register("numba:compile", _BeforeCompiling())

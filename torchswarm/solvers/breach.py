@@ -17,8 +17,8 @@ from torchswarm.problem.status import Status, has_weights, misses_limits
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution, moved_to
-from torchswarm.solvers.swarm.solver import Swarm
 
 _LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
 

@@ -22,7 +22,7 @@ from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.transfers import all_sent, sent, sent_like
 from torchswarm.solvers.base import Job, Relaxation, Solver, seeds_of
-from torchswarm.solvers.exact.relaxation import relax, unrelaxed
+from torchswarm.solvers.convex.relaxation import relax, unrelaxed
 from torchswarm.solvers.placement import placed
 from torchswarm.solvers.solution import Solution
 

@@ -12,7 +12,7 @@ from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.solvers.base import Job, Solver
-from torchswarm.solvers.exact.scenarios.methods import has_tensor_path
+from torchswarm.solvers.convex.simplex.methods import has_tensor_path
 
 LEAST_SWARM_WORK = 10**8  # swarms x particles x steps x coordinates
 SCENARIO_WEIGHT = 10  # how many times over a swarm on scenarios counts

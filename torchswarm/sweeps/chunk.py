@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from torchswarm.pipeline.decide import Terms, covariance_bytes, decide, differs_by_seed
+from torchswarm.pipeline.decide import Backend, covariance_bytes, decide, differs_by_seed
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.pipeline.variants import Variants
@@ -24,7 +24,7 @@ _WORTH_A_BATCH = 20  # problems, however large
 
 
 @dataclass(frozen=True)
-class SweepTerms(Terms):
+class SweepTerms(Backend):
     """`fallback` is one of `FALLBACKS`, and `forecast` asks for the forecast metrics.
 
     `memory` bounds the bytes of the problems that are stacked at once.

@@ -22,12 +22,12 @@ from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.objectives.tails import CVaR
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
 from torchswarm.results.study import COSTS, TERMS, point_name
-from torchswarm.solvers.exact.solver import Exact
+from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.risk_parity import RiskParity
 from torchswarm.solvers.rules.weights import Weights
-from torchswarm.solvers.swarm.settings import Stretching
-from torchswarm.solvers.swarm.solver import Swarm
+from torchswarm.solvers.search.settings import Stretching
+from torchswarm.solvers.search.solver import Swarm
 from torchswarm.strategy import Strategy
 from torchswarm.text import some
 

@@ -14,7 +14,7 @@ from torchswarm.checks import count, refusal
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.runtime.devices import Device
 from torchswarm.runtime.processes import start_module
-from torchswarm.solvers.swarm.engines import job_for
+from torchswarm.solvers.search.engines import job_for
 
 MOST_WORKERS = 256
 _LOOPBACK = "127.0.0.1"

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 
 import torchswarm as ts
-from torchswarm.solvers.swarm import engines
+from torchswarm.solvers.search import engines
 
 
 def market(problems=2, assets=7, periods=40):

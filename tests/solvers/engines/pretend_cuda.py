@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torchswarm.solvers.swarm import engines
-from torchswarm.solvers.swarm.engines import graphs
+from torchswarm.solvers.search import engines
+from torchswarm.solvers.search.engines import graphs
 
 GPU = torch.device("cuda", 1)  # not the default one, so that a forgotten index shows
 READS = {"item", "tolist", "nonzero", "equal", "__bool__", "__int__", "__float__", "__index__"}
@@ -231,7 +231,7 @@ def pretend_cuda(monkeypatch, *, triton=False, is_current=False):
 
 def pretend_triton(monkeypatch, gpu):
     """The engine's own code runs, but its launch is counted and then done by the CPU's kernel."""
-    from torchswarm.solvers.swarm.engines import numba_engine, trial, triton_engine, triton_kernel
+    from torchswarm.solvers.search.engines import numba_engine, trial, triton_engine, triton_kernel
 
     def run(space, swarm, seeds, trace, real=triton_engine.run):
         result = real(space, swarm, seeds, trace)

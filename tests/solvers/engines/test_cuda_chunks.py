@@ -9,8 +9,8 @@ from torch.overrides import TorchFunctionMode
 import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.solvers.swarm import engines
-from torchswarm.solvers.swarm.engines import chunks, torch_engine
+from torchswarm.solvers.search import engines
+from torchswarm.solvers.search.engines import chunks, torch_engine
 
 CPU = torch.device("cpu")
 SEEDS = torch.arange(5)[None]

@@ -5,7 +5,7 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines import cases
-from torchswarm.solvers.swarm.engines import graphs, torch_engine, trial
+from torchswarm.solvers.search.engines import graphs, torch_engine, trial
 
 pytestmark = pytest.mark.gpu
 

@@ -11,8 +11,8 @@ import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
-from torchswarm.solvers.exact.holdings.incumbent import Budget
-from torchswarm.solvers.swarm import ascent, solver
+from torchswarm.solvers.integer.incumbent import Budget
+from torchswarm.solvers.search import ascent, solver
 from torchswarm.sweeps import ledger
 
 SMALL = ts.Swarm(particles=4, iterations=3)

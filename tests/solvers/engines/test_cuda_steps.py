@@ -6,8 +6,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, tensors_in
-from torchswarm.solvers.swarm import engines
-from torchswarm.solvers.swarm.engines import torch_engine
+from torchswarm.solvers.search import engines
+from torchswarm.solvers.search.engines import torch_engine
 
 SEEDS = torch.tensor([[3, 7]])
 

@@ -15,8 +15,8 @@ import torch
 import torchswarm as ts
 from tests.solvers.engines import cases, triton_checks
 from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda
-from torchswarm.solvers.swarm import engines
-from torchswarm.solvers.swarm.engines import torch_engine, trial, triton_engine
+from torchswarm.solvers.search import engines
+from torchswarm.solvers.search.engines import torch_engine, trial, triton_engine
 
 TILES = ["80,64,64", "90,64,64"]  # the largest, as architecture, particles and assets
 # Old interpreters read a loop's bound in a way that NumPy deprecates, and from 2.4 refuses.

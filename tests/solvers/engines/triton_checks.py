@@ -17,7 +17,7 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines.cases import market
-from torchswarm.solvers.swarm.engines import trial, triton_engine
+from torchswarm.solvers.search.engines import trial, triton_engine
 
 BARE = ts.Swarm(particles=7, iterations=3, polish=False)
 PAIR = replace(BARE, particles=2, iterations=14, tolerance=0.1)  # which has always gathered
@@ -65,7 +65,7 @@ def build(arch, particles, assets):
     import triton
     from triton.backends.compiler import GPUTarget
 
-    from torchswarm.solvers.swarm.engines.triton_kernel import run as kernel
+    from torchswarm.solvers.search.engines.triton_kernel import run as kernel
 
     triton.runtime.driver.set_active(
         SimpleNamespace(

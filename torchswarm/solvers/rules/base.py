@@ -17,8 +17,8 @@ from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import SWARM, Form, Job, Proposal, Relaxation, Solver
-from torchswarm.solvers.exact.holdings.incumbent import RESTARTS
-from torchswarm.solvers.exact.nearest import nearest
+from torchswarm.solvers.convex.nearest import nearest
+from torchswarm.solvers.integer.incumbent import RESTARTS
 from torchswarm.solvers.rules.scaling import scaled_to_caps
 
 _LONG_ONLY = Constraints()

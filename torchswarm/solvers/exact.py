@@ -1,0 +1,115 @@
+"""The exact solver on its own."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchswarm.checks import count, store
+from torchswarm.errors import InputError, Message, keyword, parameter
+from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.problems import Problems
+from torchswarm.problem.reads import Reads
+from torchswarm.problem.status import Status
+from torchswarm.solvers.base import EXACT, SWARM, Form, Job, Proposal, Relaxation, Solver
+from torchswarm.solvers.convex.simplex.methods import exact_engine
+from torchswarm.solvers.integer.incumbent import THOROUGH, Budget
+from torchswarm.text import short_repr
+
+_MOST_NODES = 10**12  # far more than any machine could search
+
+
+def is_convex(problems: Problems, objective: Objective) -> bool:
+    """Whether the exact solver takes the objective with these convex limits and any penalty."""
+    is_quadratic = problems.l2 is not None or any(
+        each.is_quadratic for each in problems.limits or ()
+    )
+    return objective.is_exact(with_quadratics=is_quadratic)
+
+
+def exact_reads(form: Form) -> Reads:
+    """A search over holdings starts from the guesses and from what is held."""
+    starts = Reads.GUESSES | Reads.HOLDINGS if form.has_holding_limits else Reads.NOTHING
+    return form.objective.reads | starts
+
+
+@dataclass(frozen=True, repr=False)
+class Exact(Solver):
+    """The exact solver alone, for all objectives but VaR, Calmar and your own.
+
+    Under convex limits it gives what the default `Swarm` gives. Under holding limits it searches by
+    branch and bound until the optimum is proven. If it reaches its limit first, it gives the best
+    weights that it found, a `gap` that still holds, and the status "node limit".
+
+    Args:
+        node_limit: the most nodes to search in each problem. By default larger nodes count for
+            more, so that a search ends within some seconds at any size. Neither limit is timed.
+
+    Raises:
+        InputError: if the limit is not a positive whole number.
+
+    Example:
+        >>> few = ts.Strategy(constraints=ts.Constraints(max_assets=4), solver=ts.Exact())
+        >>> portfolio = ts.optimize(ts.synthetic_market(), few)
+        >>> portfolio.status, portfolio.gap < 1e-6
+        ('ok', True)
+    """
+
+    node_limit: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.node_limit is not None:
+            store(self, node_limit=count("node_limit", self.node_limit, 1, _MOST_NODES))
+
+    __repr__ = short_repr
+
+    @property
+    def ends_at_optimum(self) -> bool:
+        return True
+
+    def reads(self, form: Form) -> Reads:
+        return exact_reads(form)
+
+    def why_unused(self, form: Form) -> dict[str, str]:
+        reason = "only holding limits, such as " + parameter("max_assets") + ", need nodes; drop it"
+        return {"node_limit": "" if form.has_holding_limits else reason} if self.node_limit else {}
+
+    def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
+        if not objective.is_convex:
+            raise InputError(
+                EXACT
+                + " solves convex problems, and "
+                + keyword("objective", objective)
+                + " is not one; use "
+                + SWARM
+            )
+
+    def check_problems(self, problems: Problems, objective: Objective, job: Job) -> None:
+        if job.engine == "triton":
+            remedy = "use " + keyword("engine", "auto") + " with " + EXACT
+            raise InputError(keyword("engine", "triton") + " runs swarms only; " + remedy)
+        if not is_convex(problems, objective):
+            quadratic = Message(", ").join(
+                map(parameter, ("l2", "max_volatility", "max_tracking_error"))
+            )
+            raise InputError(
+                EXACT
+                + " solves "
+                + keyword("objective", objective)
+                + " under linear limits alone, "
+                "without " + quadratic + "; use " + SWARM
+            )
+
+    def propose(
+        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+    ) -> Proposal:
+        if fitness.batch.cardinality is None:
+            engine = exact_engine(fitness.objective, job)
+            return Proposal(relaxation.weights[:, None], engine, status=relaxation.status[:, None])
+        from torchswarm.solvers.integer.search import best_holdings  # Numba imports slowly
+
+        budget = THOROUGH if self.node_limit is None else Budget.of_nodes(self.node_limit)
+        best = best_holdings(fitness, relaxation, budget)
+        gains_nothing = best.gains_nothing(fitness.objective)
+        status = best.status.masked_fill(gains_nothing, Status.NO_EXCESS_RETURN)[:, None]
+        return Proposal(best.weights[:, None], "numba", status=status, dual_bound=best.dual_bound)

@@ -1,1 +1,0 @@
-"""The exact solver and the search over holdings, compiled for the CPU."""

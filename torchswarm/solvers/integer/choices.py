@@ -1,0 +1,47 @@
+"""A batch's holding limits as the arrays that the compiled searches read."""
+
+import torch
+from torch import Tensor, inf
+from torch.nn.functional import pad
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.program import Program
+from torchswarm.solvers.convex.active_set import as_array
+from torchswarm.solvers.integer.fused.choices import Choices
+
+
+def constants_in(program: Program, batch: Batch) -> int:
+    """A programme's constant is one more coordinate, which is always 1 and is no asset."""
+    return program.q.shape[1] - batch.region.segments.count
+
+
+def as_choices(program: Program, P: Tensor | None, batch: Batch) -> Choices:
+    """`P` is `program.P` by coordinate, for a search that needs it."""
+    cardinality = batch.cardinality
+    assert cardinality is not None
+    segments = batch.region.segments
+    extra = constants_in(program, batch)
+
+    def padded(values: Tensor, value: float) -> Tensor:
+        return pad(values, (0, extra), value=value)
+
+    P = batch.cov[:, :0, :0] if P is None else P
+    signs = torch.tensor([0, 1, -1], device=P.device)  # of OUT, LONG and SHORT
+    ranges = torch.stack(cardinality.bounds(signs.expand(len(batch), batch.width, 3)), 3)
+    allowed = (~cardinality.forced, cardinality.can_long, cardinality.can_short)
+    owner = padded(segments.owner, batch.width)
+    coordinates = torch.arange(batch.width + extra + 1, device=P.device).repeat(len(batch), 1)
+    edges = padded(segments.left, -inf), padded(segments.right, inf)
+    # Without floors the least count is 1, which the net exposure ensures in any case.
+    lacks_floor = (cardinality.long_from == 0) & (batch.sizes > 0)
+    fewest = cardinality.min_assets.where(~lacks_floor.any(1), 0)
+    return Choices(
+        P=as_array(pad(P, (0, extra, 0, extra)) if extra else P),
+        owner=as_array(owner),
+        first=as_array(torch.searchsorted(owner.contiguous(), coordinates)),
+        edges=as_array(torch.stack(edges, 2)),
+        ranges=as_array(pad(ranges.transpose(1, 2), (0, 0, 0, extra), value=1)),
+        allowed=as_array(torch.stack(list(map(padded, allowed, (False, True, False))), 1)),
+        sizes=as_array(padded(batch.sizes, 0)),
+        counts=as_array(torch.stack([fewest, cardinality.max_assets], 1)),
+    )

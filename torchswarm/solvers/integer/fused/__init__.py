@@ -1,0 +1,1 @@
+"""The compiled searches over holdings, on top of the active-set kernel."""

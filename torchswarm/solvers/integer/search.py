@@ -1,0 +1,189 @@
+"""The best portfolio under holding limits, with the bound that says how good it is."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import Index
+from torchswarm.problem.cardinality import largest_weights
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.mean_variance import Sharpe, Variance
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
+from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.status import Status
+from torchswarm.problem.verify import meets_limits
+from torchswarm.runtime.devices import CPU
+from torchswarm.solvers.base import Job, Relaxation
+from torchswarm.solvers.convex.relaxation import relax
+from torchswarm.solvers.integer import tree
+from torchswarm.solvers.integer.branching import branch_and_bound
+from torchswarm.solvers.integer.incumbent import (
+    BRIEF,
+    RESTARTS,
+    THOROUGH,
+    Budget,
+    Incumbent,
+    is_unrefuted,
+)
+from torchswarm.solvers.integer.moves import moved
+from torchswarm.solvers.integer.narrowed import (
+    Narrowed,
+    OnScenarios,
+    Solved,
+    UnderQuadratics,
+)
+from torchswarm.solvers.integer.swaps import swapped
+
+_GLANCE = Budget(effort=1e6)  # where any portfolio will do
+_LEAST_EFFORT = 1e8  # for nodes that Python solves, of which a brief search would have too few
+
+
+def best_holdings(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumbent:
+    """On the CPU, for any device. If the objective is not convex, any portfolio is the answer."""
+    device = relaxation.weights.device
+    fitness = fitness.to(CPU)
+    best = _optimum(fitness, relaxation.to(CPU), budget)
+    # A ratio's search passes over portfolios that gain nothing, so it proves none infeasible.
+    is_lost = ~best.is_found & (best.is_open | (fitness.objective.fallback is not None))
+
+    def with_any(index: Index) -> Incumbent:
+        safest = any_portfolio(fitness.batch.take(index), budget)
+        own = best.take(index).offered(fitness.take(index), safest.weights[:, None])
+        return replace(own, is_open=own.is_open.where(safest.is_found, safest.is_open))
+
+    best = best.changed(is_lost, with_any)
+    return replace(best, weights=fitness.at_full_size(best.weights[:, None])[:, 0]).to(device)
+
+
+def any_portfolio(batch: Batch, budget: Budget = THOROUGH) -> Incumbent:
+    """One within the limits, on the CPU. Only where swaps find none is a tree searched."""
+    batch = batch.to(CPU)
+    fitness = Variance().fitness(batch)
+    relaxation = relax(fitness, Job(CPU))
+    starts = _starts(batch, relaxation.weights.nan_to_num(0))
+    best = Incumbent.none(fitness, relaxation.dual_bound).offered(fitness, starts)
+    best = best.offered(fitness, swapped(fitness, starts, restarts=1))
+    return best.changed(~best.is_found, lambda index: _calm_portfolio(batch.take(index), budget))
+
+
+def _calm_portfolio(batch: Batch, budget: Budget) -> Incumbent:
+    """One of low variance. Only where none turns up quickly is the search long."""
+    fitness = Variance().fitness(batch)
+    relaxation = relax(fitness, Job(CPU))
+    best = _optimum(fitness, relaxation, replace(_GLANCE, nodes=budget.nodes))
+    longer = budget if budget.nodes < np.inf else THOROUGH
+    return best.changed(
+        best.status == Status.NONE_FOUND,
+        lambda index: _optimum(fitness.take(index), relaxation.take(index), longer),
+    )
+
+
+def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumbent:
+    relaxed = relaxation.weights.nan_to_num(0)
+    best = Incumbent.none(fitness, relaxation.dual_bound).offered(fitness, relaxed[:, None])
+    is_optimal = best.is_found & (relaxation.status == Status.OK) & fitness.is_exact
+    best = replace(best, is_open=~is_optimal & (relaxation.status != Status.INFEASIBLE))
+    if not fitness.is_exact:
+        return best
+
+    def searched(index: Index) -> Incumbent:
+        own = fitness.take(index)
+        starts = _starts(own.batch, relaxed[index])
+        given = best.take(index).offered(own, starts), relaxed[index], starts, budget
+        if isinstance(own, ScenarioFitness):
+            return _on_scenarios(own, *given)
+        assert isinstance(own, QuadraticFitness)
+        if own.batch.region.quadratics is not None:
+            return _under_quadratics(own, *given)
+        return branch_and_bound(own, *given)
+
+    return best.changed(best.is_open, searched)
+
+
+def _starts(batch: Batch, relaxed: Tensor) -> Tensor:
+    """[M, S, n]: the relaxation, the guesses and the holdings, or else their largest weights."""
+    assert batch.cardinality is not None
+    starts = [relaxed[:, None], batch.guesses]
+    if batch.holdings is not None:
+        by_asset = batch.holdings.where(batch.members >= 0, 0)
+        held = torch.zeros_like(relaxed).scatter_add(1, batch.members.clamp(min=0), by_asset)
+        starts.append(held[:, None])
+    weights = torch.cat(starts, 1)
+    largest = largest_weights(batch.cardinality, weights)
+    return weights.where(meets_limits(batch, weights)[..., None], largest)
+
+
+def _under_quadratics(
+    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+) -> Incumbent:
+    """The compiled search leaves those limits out. It settles what they do not change."""
+    batch = fitness.batch
+    linear = replace(fitness, batch=replace(batch, region=replace(batch.region, quadratics=None)))
+    loose = branch_and_bound(linear, best, relaxed, starts, replace(BRIEF, nodes=budget.nodes))
+    best = best.offered(fitness, loose.weights[:, None])
+    is_cut_off = loose.is_found & ~meets_limits(batch, loose.weights[:, None])[:, 0]
+    best = replace(best, dual_bound=loose.dual_bound, is_open=loose.is_open | is_cut_off)
+
+    def searched(index: Index) -> Incumbent:
+        own = fitness.take(index)
+        found = best.take(index).offered(own, swapped(own, starts[index], RESTARTS))
+        return _trees(own, found, relaxed[index], budget, UnderQuadratics)
+
+    return best.changed(best.is_open, searched)
+
+
+def _on_scenarios(
+    fitness: ScenarioFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+) -> Incumbent:
+    """Moves start from the best of several choices, among them Markowitz's, and a tree follows."""
+    safest = _calm_portfolio(fitness.batch, budget)
+    starts = torch.cat([starts, safest.weights[:, None]], 1)
+    if fitness.objective.fallback is not None:
+        sharpe = Sharpe().fitness(fitness.batch)
+        tangency = _optimum(sharpe, relax(sharpe, Job(CPU)), BRIEF)
+        starts = torch.cat([starts, tangency.weights[:, None]], 1)
+    best = replace(best.offered(fitness, starts), is_open=safest.status != Status.INFEASIBLE)
+
+    def after_moves(index: Index, found: Incumbent, origins: Tensor, restarts: int) -> Incumbent:
+        own = fitness.take(index)
+        seed = torch.zeros(1, 1, dtype=torch.int64, device=CPU)
+        return found.offered(own, moved(own, origins[index, None], relaxed[index], seed, restarts))
+
+    def searched(index: Index) -> Incumbent:
+        found = after_moves(index, best.take(index), starts, restarts=0)
+        return _trees(fitness.take(index), found, relaxed[index], budget, OnScenarios)
+
+    best = best.changed(best.is_open, searched)
+    restarts = budget.searches
+    return best.changed(
+        best.is_open & best.is_found & (restarts > 0),
+        lambda index: after_moves(index, best.take(index), best.weights[:, None], restarts),
+    )
+
+
+def _trees(
+    fitness: Fitness,
+    best: Incumbent,
+    relaxed: Tensor,
+    budget: Budget,
+    narrowed: Callable[..., Narrowed],
+) -> Incumbent:
+    """Branch and bound on each problem in turn, with nodes that `narrowed(fitness)` solves."""
+    budget = replace(budget, effort=max(budget.effort, _LEAST_EFFORT))
+    results = []
+    for at in range(len(relaxed)):
+        known = Solved(best.weights[at].numpy(), float(best.score[at]), float(best.dual_bound[at]))
+        problem = narrowed(fitness.take(slice(at, at + 1)))
+        found, is_cut_short = tree.search(problem, known, relaxed[at].numpy(), budget)
+        results.append((*found, is_cut_short))
+    weights, score, bound, is_open = (
+        torch.from_numpy(np.array(each)) for each in zip(*results, strict=True)
+    )
+    is_sound = (score == best.score) | meets_limits(fitness.batch, weights[:, None])[:, 0]
+    best = best.offered(fitness, weights[:, None])
+    is_open |= ~is_sound | is_unrefuted(fitness, score, bound)
+    return replace(best, dual_bound=bound, is_open=is_open)

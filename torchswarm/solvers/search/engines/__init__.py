@@ -1,0 +1,127 @@
+"""One algorithm, three engines. Each has `run(space, swarm, seeds, trace) -> SwarmResult`."""
+
+import os
+import warnings
+from dataclasses import replace
+from importlib import import_module
+from importlib.util import find_spec
+
+import torch
+from torch import Tensor
+
+from torchswarm.checks import refusal
+from torchswarm.errors import InputError, keyword
+from torchswarm.runtime.devices import Device, available_device
+from torchswarm.runtime.precision import full_precision
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.search.engines import trial, triton_engine
+from torchswarm.solvers.search.engines.chunks import run_in_chunks
+from torchswarm.solvers.search.engines.shared import FUSED_MEASURES, SwarmResult
+from torchswarm.solvers.search.settings import SwarmSettings
+from torchswarm.solvers.search.space import SearchSpace
+
+ENGINES = ("auto", "torch", "numba", "triton")
+_FUSED_ON = {"cpu": "numba", "cuda": "triton"}
+_AUTO = keyword("engine", "auto")
+
+_distrusted: set[torch.device] = set()
+
+
+def pick_device(device: Device, engine: str = "auto") -> torch.device:
+    """The device asked for, or else CUDA where there is one and `engine` can use it."""
+    if engine not in ENGINES:
+        raise refusal("engine", engine, f"choose one of {ENGINES}")
+    chosen = available_device(device, use_gpu=engine != "numba")
+    if engine == "numba" and chosen.type != "cpu":
+        cause = f" runs on the CPU, not on {device!r}; use "
+        raise InputError(keyword("engine", engine) + cause + _AUTO)
+    if engine == "triton":
+        _check_triton(chosen)
+    return chosen
+
+
+def job_for(device: Device, engine: str, *, trace: bool = False) -> Job:
+    """What the caller asked for. An engine that needs a GPU names one."""
+    is_named = device not in (None, "auto") or engine == "triton"
+    return Job(pick_device(device, engine), engine, trace, is_named)
+
+
+def pick_engine(engine: str, space: SearchSpace, swarm: SwarmSettings, device: torch.device) -> str:
+    """The engine asked for if it covers the problem, or for "auto" the fastest that does."""
+    fused = _FUSED_ON.get(device.type, "torch") if engine == "auto" else engine
+    if fused == "torch" or (fused == "triton" and not find_spec("triton")):
+        return "torch"
+    uncovered = _beyond_fused(fused, space, swarm)
+    if fused == "triton":
+        uncovered = uncovered or triton_engine.uncovered(space, swarm)
+    if uncovered and engine != "auto":
+        cause = f" does not cover {uncovered}; use "
+        raise InputError(keyword("engine", engine) + cause + _AUTO + " or 'torch'")
+    if uncovered or (device.type == "cuda" and not _passes_trial(engine, space, swarm, device)):
+        return "torch"
+    return fused
+
+
+def run(
+    engine: str,
+    space: SearchSpace,
+    swarm: SwarmSettings,
+    seeds: Tensor,
+    device: torch.device,
+    trace: bool,
+) -> SwarmResult:
+    """Run the swarms of a float64 search space in float32, for seeds [M or 1, S]."""
+    module = import_module(f"{__name__}.{engine}_engine")
+    # Engines read the fitness's own scaled copy of the covariance. Only a user's code reads this.
+    cov = space.batch.cov if space.fitness.objective.is_users else space.batch.cov[:, :0]
+    batch = replace(space.batch, cov=cov, tracking=None)
+    space = replace(space, fitness=replace(space.fitness, batch=batch)).to(device, torch.float32)
+    if engine == "numba":  # it holds one swarm a thread, whatever the batch
+        return module.run(space, swarm, seeds, trace)
+    with full_precision(device):
+        numbers = module.working_numbers(space, swarm)
+        return run_in_chunks(module.run, space, swarm, seeds, trace, numbers)
+
+
+def _check_triton(device: torch.device) -> None:
+    triton = keyword("engine", "triton")
+    if not find_spec("triton"):
+        raise InputError(triton + " needs the triton package; install it, or use " + _AUTO)
+    interpreted = os.environ.get("TRITON_INTERPRET") == "1"
+    if device.type != "cuda" and not (interpreted and device.type == "cpu"):
+        slowly = ", or set TRITON_INTERPRET=1 before Python starts to step through it on the CPU"
+        raise InputError(triton + f" runs on CUDA, not on {str(device)!r}; use " + _AUTO + slowly)
+
+
+def _passes_trial(
+    engine: str, space: SearchSpace, swarm: SwarmSettings, device: torch.device
+) -> bool:
+    """Whether the Triton kernel works here. After one failure "auto" leaves it alone."""
+    if engine == "auto" and device in _distrusted:
+        return False
+    fault = trial.fault(device, *triton_engine.tile(swarm.particles, space.batch.width))
+    if fault is None:
+        return True
+    message = f"the triton engine failed its check on {device} ({fault})"
+    if engine != "auto":
+        raise InputError(f"{message}; use " + keyword("engine", "torch"))
+    _distrusted.add(device)
+    warnings.warn(f"{message}; using the slower torch engine", RuntimeWarning, stacklevel=2)
+    return False
+
+
+def _beyond_fused(engine: str, space: SearchSpace, swarm: SwarmSettings) -> str | None:
+    """What in the problem that fused engine lacks, apart from Triton's own limits."""
+    batch = space.batch
+    if space.fitness.convex_form is None:
+        if engine != "numba":
+            return "objectives on return scenarios"
+        if type(space.fitness.objective) not in FUSED_MEASURES or batch.l2 is not None:
+            return "your own objectives, or those on return scenarios with l2"
+    if not batch.region.only_bounds:
+        return "limits beyond bounds, such as groups, turnover or a net other than 1, or costs"
+    if batch.cardinality and ((batch.region.lower < 0).any() or (batch.sizes > 1).any()):
+        return "holding limits with short positions or on whole clusters"
+    if swarm.stretching and swarm.stretching.form.startswith("cluster"):
+        return "cluster-guided stretching"
+    return None

@@ -1,0 +1,110 @@
+"""From a swarm's float32 best to float64 weights that meet every limit, polished if asked."""
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.objectives.tails import VaR
+from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.verify import final_scores, meets_limits
+from torchswarm.runtime.devices import float64_device
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.convex.nearest import nearest
+from torchswarm.solvers.convex.simplex import methods
+from torchswarm.solvers.integer.incumbent import RESTARTS
+from torchswarm.solvers.search import projection
+from torchswarm.solvers.search.ascent import ascend
+from torchswarm.solvers.search.space import SearchSpace
+
+RESTARTS_ON_SCENARIOS = 3  # of the search over holdings, in a row without gain
+DESCENTS = 400  # of the search for a better value at risk
+DESCENTS_AFTER_ASCENT = 30
+FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
+FLOAT64_DUST = 1e-15
+_PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
+
+
+def device_for(fitness: Fitness, job: Job, *, polish: bool) -> torch.device:
+    """Repairs and gradient ascent stay with the swarms. The other finishes are compiled."""
+    ascends = isinstance(fitness, ScenarioFitness) and not methods.has_finish(fitness)
+    if not polish or (ascends and fitness.batch.cardinality is None):
+        return float64_device(job.device)
+    return job.exact_device
+
+
+def polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """The swarms' `best` weights [M, S, n] after a local search.
+
+    `relaxed` [M, n] is the optimum without any holding limits.
+    """
+    fitness = space.fitness
+    form = fitness.convex_form
+    if space.batch.cardinality is None:
+        weights = repaired(space, best, seeds, job)
+        # With a convex form the exact solver found no optimum, and no search would do better.
+        return weights if form else _on_scenarios(space, weights, seeds, job)
+    from torchswarm.solvers.integer import moves, swaps  # Numba is slow to import
+
+    if form:
+        return swaps.swapped(form, best, RESTARTS, seeds)
+    assert isinstance(fitness, ScenarioFitness)
+    weights = repaired(space, best, seeds, job)
+    if fitness.is_exact:
+        found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, RESTARTS_ON_SCENARIOS)
+        return _better(space, weights, found)
+    weights = _on_scenarios(space, weights, seeds, job)
+    if not methods.has_finish(fitness):
+        return weights
+    found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, restarts=0)
+    found = found.where(meets_limits(space.batch, found)[..., None], weights)
+    return _better(space, weights, _on_scenarios(space, found, seeds, job))
+
+
+def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    fitness = space.fitness
+    if not (isinstance(fitness, ScenarioFitness) and methods.has_finish(fitness)):
+        return ascend(space, weights, seeds)
+    start = weights
+    descents = DESCENTS
+    if isinstance(fitness.objective, VaR) and space.batch.region.only_bounds:
+        from torchswarm.solvers.search.engines.numba_engine import ascend_quantile
+
+        start = repaired(space, ascend_quantile(space, weights, seeds), seeds, job)
+        descents = DESCENTS_AFTER_ASCENT
+    return _better(space, weights, methods.finished(fitness, start, seeds, descents))
+
+
+def _better(space: SearchSpace, weights: Tensor, found: Tensor) -> Tensor:
+    """`weights` [M, S, n], or `found` where that is feasible and scores more."""
+    is_better = final_scores(space.fitness, found) > final_scores(space.fitness, weights)
+    return found.where((is_better & meets_limits(space.batch, found))[..., None], weights)
+
+
+def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """The swarms' `best` weights [M, S, n], cleared of single precision's rounding."""
+    batch = space.batch
+    weights = best.mT
+    lower = space.lower[..., None]
+    upper = space.upper[..., None]
+    if batch.region.search_box:
+        positions = (weights * BOX_CAP / weights.amax(1, keepdim=True)).clamp(lower, upper)
+        return (positions / positions.sum(1, keepdim=True)).mT
+    if batch.cardinality is not None:
+        lower, upper = batch.cardinality.bounds(weights.sign())
+    if batch.region.only_budget:
+        weights = lower.where(weights < lower + FLOAT32_DUST, weights.minimum(upper))
+        weights = projection.fill(weights, lower, upper, batch.region.budget_near(weights))
+        weights = weights.minimum(upper)
+        weights = lower.where(weights < lower + FLOAT64_DUST, weights)
+    weights = weights.mT.clone()
+
+    # Whatever still violates a limit is projected exactly.
+    violating = (~meets_limits(batch, weights)).nonzero()
+    at_once = max(1, _PROJECTED_AT_ONCE // batch.region.segments.count**2)
+    for first in range(0, len(violating), at_once):
+        problem, seed = violating[first : first + at_once].unbind(1)
+        own_seeds = seeds.expand(len(weights), -1)[problem.cpu(), seed.cpu(), None]
+        start = weights[problem, seed]
+        weights[problem, seed] = nearest(batch.take(problem), start, start, own_seeds, job)[0]
+    return weights
