@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from torchswarm.problem.objectives.tails import AtLevel
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, returns
 from torchswarm.bench import bench
 from torchswarm.estimation.base import AssetRiskModel, MeanModel
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
-from torchswarm.problem.objectives.tails import AtLevel
 from torchswarm.solvers.rules.base import Rule
 
 SEAMS = (Rule, QuadraticObjective, AtLevel, MeanModel, AssetRiskModel)

@@ -32,10 +32,12 @@ _MODULES = {
     "pipeline.solve": ["solve"],
     "problem.constraints": ["Constraints"],
     "problem.limits.groups": ["Group"],
-    "problem.objectives.drawdowns": ["CDaR"],
-    "problem.objectives.tails": ["CVaR", "VaR"],
     "problem.objectives.mean_variance": ["Utility"],
+    "problem.objectives.risk": ["Omega", "Ratio", "Sortino"],
+    "problem.objectives.value_at_risk": ["VaR"],
     "problem.status": ["Status"],
+    "problem.terms.cdar": ["CDaR"],
+    "problem.terms.cvar": ["CVaR"],
     "results.case": ["MarketData"],
     "results.comparison.compare": ["Comparison"],
     "results.frontier": ["Frontier"],
@@ -76,10 +78,13 @@ __all__ = [
     "KMeans",
     "Market",
     "MarketData",
+    "Omega",
     "Portfolio",
     "PortfolioLayer",
+    "Ratio",
     "RiskParity",
     "Solution",
+    "Sortino",
     "Status",
     "Strategy",
     "Stretching",
@@ -129,10 +134,12 @@ if TYPE_CHECKING:
     from torchswarm.pipeline.solve import solve
     from torchswarm.problem.constraints import Constraints
     from torchswarm.problem.limits.groups import Group
-    from torchswarm.problem.objectives.drawdowns import CDaR
     from torchswarm.problem.objectives.mean_variance import Utility
-    from torchswarm.problem.objectives.tails import CVaR, VaR
+    from torchswarm.problem.objectives.risk import Omega, Ratio, Sortino
+    from torchswarm.problem.objectives.value_at_risk import VaR
     from torchswarm.problem.status import Status
+    from torchswarm.problem.terms.cdar import CDaR
+    from torchswarm.problem.terms.cvar import CVaR
     from torchswarm.results.case import MarketData
     from torchswarm.results.comparison.compare import Comparison
     from torchswarm.results.frontier import Frontier

@@ -12,7 +12,7 @@ from tests.solvers.scenario_mandates import random_on_scenarios
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import final_scores
 from torchswarm.solvers.base import Proposal, Solver
-from torchswarm.solvers.convex.relaxation import relax
+from torchswarm.solvers.relaxation import relax
 
 
 class Enumeration(Solver):

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import torch
+from torchswarm.solvers.convex.solving import solve_program
 
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
@@ -14,7 +15,6 @@ from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.program import Answer, build_program
 from torchswarm.solvers.convex import certificate
-from torchswarm.solvers.convex.solving import solve_program
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)

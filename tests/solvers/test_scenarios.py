@@ -17,7 +17,7 @@ from tests.solvers.scenario_mandates import (
     usual_mandates,
 )
 from tests.solvers.test_mandates import real
-from torchswarm.solvers.convex.simplex.linear import LinearProgram
+from torchswarm.solvers.convex.cuts.linear import LinearProgram
 
 pytest.importorskip("cvxpy")
 pytestmark = pytest.mark.filterwarnings("ignore:divide by zero")  # by hand, with no loss

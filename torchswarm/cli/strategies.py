@@ -10,9 +10,10 @@ from torchswarm.cli.files import Files
 from torchswarm.cli.limits import constraints
 from torchswarm.cli.messages import about
 from torchswarm.errors import InputError
-from torchswarm.problem.objectives.drawdowns import CDaR
 from torchswarm.problem.objectives.mean_variance import Utility
-from torchswarm.problem.objectives.tails import CVaR, VaR
+from torchswarm.problem.objectives.value_at_risk import VaR
+from torchswarm.problem.terms.cdar import CDaR
+from torchswarm.problem.terms.cvar import CVaR
 from torchswarm.solvers.base import Solver
 from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.search.settings import Stretching

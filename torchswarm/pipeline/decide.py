@@ -1,16 +1,17 @@
 """From prepared windows to solved ones. One portfolio and a sweep both decide through this."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from torchswarm.backtest import FREE, Costs
-from torchswarm.errors import parameter
+from torchswarm.errors import parameter, warn
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.constraints import needing_holdings
-from torchswarm.problem.limits.bounds import allows_shorts
-from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.limits.fields import allows_shorts
+from torchswarm.problem.objectives import UTILITY, as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status
 from torchswarm.results.case import Case
@@ -21,6 +22,7 @@ from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.search.engines import job_for
 from torchswarm.solvers.solution import Solution
 from torchswarm.strategy import Strategy
+from torchswarm.text import some
 
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
 CAUSES = {
@@ -92,6 +94,15 @@ def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) 
         job,
     )
     return out_of_breach(*task, solve_problems(*task))
+
+
+def warn_of_shrinking(hedges: Collection[str], place: str = "") -> None:
+    if hedges:
+        warn(
+            f"{place}the book only shrank to meet {some(sorted(hedges))}, and is smaller than its other "
+            "limits allow, since a ratio does not care about size; to hedge at full size, make the "
+            "floor and the cap both 0, or use " + UTILITY
+        )
 
 
 def covariance_bytes(case: Case) -> int:

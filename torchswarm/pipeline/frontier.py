@@ -49,7 +49,7 @@ def frontier(
         market: a `Market`, or a table of simple returns.
         strategy: gives the estimates, clusters, limits and solver. Without limits the frontier is
             long-only, since the paper's search box takes no return target. Its objective names the
-            risk: variance, CVaR, CDaR or drawdown, or what Sortino, Omega or Calmar divides by.
+            risk: the variance, a measure such as CVaR, or the measure in a ratio or a `Utility`.
         points: how many portfolios, from 2 to a million.
         seed: of the swarms, which run under holding limits.
         device: as in `optimize`.
@@ -99,7 +99,7 @@ def frontier(
     risk = (-value if objective.maximises else value) - penalty
     variance = risk
     if objective.needs_returns:
-        cov = problem.cov[0, coordinates][:, coordinates].numpy()
+        cov = problem.cov.dense()[0, coordinates][:, coordinates].numpy()
         variance = np.where(np.isnan(risk), np.nan, (weights @ cov * weights).sum(1))
     volatility = np.sqrt(variance.clip(min=0))
     excess = np.where(np.isnan(volatility), np.nan, weights @ means.numpy())
@@ -128,7 +128,7 @@ def _least_risk(strategy: Strategy) -> Strategy:
     cause = "a frontier weighs the estimated mean against a risk; drop "
     if strategy.resample:
         raise InputError(cause + parameter("resample"))
-    risk = as_objective(strategy.objective).risk
+    risk = as_objective(strategy.objective).frontier_risk
     if risk is None:
         raise InputError(
             "a frontier weighs the estimated mean against a convex risk, such as variance, CVaR or "

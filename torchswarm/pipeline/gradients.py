@@ -74,7 +74,7 @@ class Tracked:
                 )
 
         def of(name: str, usable: Tensor | None = None) -> Tensor:
-            checked = getattr(problems, name)
+            checked = problems.cov.dense() if name == "cov" else getattr(problems, name)
             if name not in given and checked is None:
                 return torch.zeros_like(mask, dtype=self._dtype)
             if name not in given:

@@ -12,14 +12,15 @@ from torchswarm.checks import refusal
 from torchswarm.data.messages import FREQUENCY, when
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_mean_model
-from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
+from torchswarm.pipeline.prepare import limits_of, reads_scenarios, tracks_benchmark
 from torchswarm.problem.constraints import bind, in_force, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
-from torchswarm.problem.limits.net import net_ends
+from torchswarm.problem.limits.fields import net_ends
 from torchswarm.problem.limits.units import warn_of_limits_units
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.objectives.mean_variance import Variance
+from torchswarm.problem.objectives.risk import Ratio, RiskUtility
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.results.case import Case, MarketData
 from torchswarm.runtime.memory import check_fits
@@ -72,7 +73,12 @@ def warn_of_cash(strategies: Iterable[Strategy]) -> None:
         limits = strategy.constraints
         objective = as_objective(strategy.objective)
         is_on_losses = objective.needs_returns and not objective.is_users
-        fears_risk = strategy.solver.optimises and (is_on_losses or isinstance(objective, Variance))
+        # A utility weighs a reward too, and cash gains nothing over a threshold or the rate.
+        has_hurdle = isinstance(objective, RiskUtility | Ratio) or getattr(
+            objective, "threshold", 0
+        )
+        fears_risk = (is_on_losses and not has_hurdle) or isinstance(objective, Variance)
+        fears_risk &= strategy.solver.optimises
         floor, cap = net_ends(limits)
         if fears_risk and floor <= 0 <= cap and _AGAINST_CASH.isdisjoint(in_force(limits)):
             warn(
@@ -141,7 +147,7 @@ def checked_limits(strategy: Strategy, case: Case) -> tuple[Limit, ...] | None:
 def check_backfills_fit(strategy: Strategy, case: Case) -> None:
     """Windows of unequal histories each keep their filled-in rows, and as scenarios all rows."""
     size = case.backfill_bytes
-    if size and as_objective(strategy.objective).needs_returns and strategy.clustering is None:
+    if size and reads_scenarios(strategy) and strategy.clustering is None:
         rows = (case.windows.stops - case.windows.starts)[case.backfilled_rows().any(1)].sum()
         size = 8 * int(rows) * len(case.assets)
     if size:

@@ -15,6 +15,8 @@ from torchswarm.estimation.base import Context
 from torchswarm.estimation.windows import Moments
 from torchswarm.pipeline import arrays
 from torchswarm.pipeline.alignment import Labels
+from torchswarm.problem.constraints import Constraints, needing_returns
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.runtime.memory import check_fits
@@ -55,8 +57,16 @@ class Estimator:
 
 
 def problems_from(
-    given: dict[str, Tensor], estimator: Estimator, objective: Objective, *, nudged: bool
+    given: dict[str, Tensor],
+    estimator: Estimator,
+    objective: Objective,
+    constraints: Constraints | None,
+    *,
+    nudged: bool,
 ) -> Problems:
+    needy = [parameter(name) for name in needing_returns(constraints)]
+    if objective.needs_returns and not objective.is_users:  # which may read the weights alone
+        needy.append(keyword("objective", objective))
     mean = given.get("mean")
     cov = given.get("cov")
     mask = arrays.booleans("mask", given["mask"]) if "mask" in given else None
@@ -68,9 +78,10 @@ def problems_from(
             estimated_mean, estimated_cov = estimator.moments(histories, mask)
             mean = given.get("mean", estimated_mean)
             cov = given.get("cov", estimated_cov)
-    elif objective.needs_returns and not objective.is_users:  # which may read the weights alone
-        cause = keyword("objective", objective) + " is measured on scenarios; pass returns="
-        raise InputError(cause, parameter="returns")
+    elif needy:
+        raise InputError(
+            needy[-1] + " is measured on scenarios; pass returns=", parameter="returns"
+        )
     if mean is None or cov is None:
         missing = "mean" if mean is None else "cov"
         raise InputError("solve needs mean and cov, or returns=", parameter=missing)
@@ -80,4 +91,6 @@ def problems_from(
         if not mask.all():
             arrays.check_copy("cov", cov)
         cov = arrays.covariance(cov, mask, nudged=nudged)
-    return Problems(mean, cov, mask, returns=histories if objective.needs_returns else None)
+    returns = histories if needy or objective.needs_returns else None
+    is_forecast = "mean" in given and objective.takes_forecasts
+    return Problems(mean, Covariance(cov), mask, returns=returns, is_forecast=is_forecast)

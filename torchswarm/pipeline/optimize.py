@@ -25,6 +25,7 @@ from torchswarm.pipeline.decide import (
     bytes_per_seed,
     decide,
     even_blocks,
+    warn_of_shrinking,
 )
 from torchswarm.pipeline.inputs import (
     as_strategy,
@@ -124,6 +125,7 @@ def optimize(
     if any((solution.status == Status.IN_BREACH).any() for solution in solutions):
         status = Status.IN_BREACH
     _warn_of_status(status, strategy, costs)
+    warn_of_shrinking({name for each in solutions for name in each._shrunk_by})
     fell_back = any((each.status == Status.NO_EXCESS_RETURN).any() for each in solutions)
     choices = unused.Choices.of(strategy, backend.job(), fell_back=fell_back)
     unused.warn_of_one(unused.of_strategy(strategy, choices, costs))
@@ -301,8 +303,7 @@ def _warn_of_status(status: Status, strategy: Strategy, costs: Costs) -> None:
     elif status == Status.NO_EXCESS_RETURN:
         fell_back = strategy.solver.takes_fallback and not strategy.resample
         outcome = "are those of minimum variance" if fell_back else "have a negative ratio"
-        on_scenarios = as_objective(strategy.objective).needs_returns
-        gains = "return is positive" if on_scenarios else "mean return beats the risk-free rate"
+        gains = as_objective(strategy.objective).gaining
         if fell_back and costs != FREE:
             outcome = f"cost least to reach or, if that is so before costs too, {outcome}"
         warn(f"no portfolio's {gains}{' after costs' * (costs != FREE)}, so the weights {outcome}")

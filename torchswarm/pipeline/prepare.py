@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from torchswarm import clustering
+from torchswarm.estimation import as_mean_model
+from torchswarm.estimation.means import SampleMean
 from torchswarm.estimation.tracking import benchmark_moments
 from torchswarm.pipeline.training import Training, as_fitted
-from torchswarm.problem.constraints import Constraints, bind, needing_benchmark
+from torchswarm.problem.constraints import Constraints, bind, needing_benchmark, needing_returns
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
@@ -79,6 +82,19 @@ def tracks_benchmark(strategy: Strategy) -> bool:
     return in_objective or bool(needing_benchmark(strategy.constraints))
 
 
+def reads_scenarios(strategy: Strategy) -> bool:
+    """Whether the objective or a limit is measured on the window's own returns."""
+    return as_objective(strategy.objective).needs_returns or bool(
+        needing_returns(strategy.constraints)
+    )
+
+
+def rewards_forecasts(strategy: Strategy) -> bool:
+    """Whether an objective on scenarios takes `mean`. The sample mean is their own."""
+    is_sample = isinstance(as_mean_model(strategy.mean), SampleMean)
+    return as_objective(strategy.objective).takes_forecasts and not is_sample
+
+
 def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[int]) -> Clusters:
     method = strategy.clustering
     logs = strategy.log_returns
@@ -117,16 +133,24 @@ def estimated_problems(
         assert history.benchmark is not None
         panel = training.panel(strategy, members, simple=True)
         per_period = benchmark_moments(panel, history.benchmark, history.rate)
-        tracking = ActiveVariance(*(each.mul_(periods_per_year) for each in per_period))
+        cov, shared, own = (each.mul_(periods_per_year) for each in per_period)
+        tracking = Volatility(Covariance(cov), shared, own)
+    volatilities = None
+    if members is not None and as_objective(strategy.objective).needs_volatilities:
+        by_asset = training.moments(strategy).cov.diagonal(0, 1, 2).mul(periods_per_year).sqrt()
+        volatilities = risk_free.new_tensor(
+            _by_cluster(by_asset.numpy(), members, moments.mean.shape)
+        )
     return Problems(
         mean=torch.where(moments.mask, moments.mean * periods_per_year - risk_free[:, None], 0),
-        cov=moments.cov.mul_(periods_per_year),
+        cov=Covariance(moments.cov.mul_(periods_per_year)),
         mask=moments.mask,
         members=None if members is None else torch.tensor(members, device=CPU),
         clusters=None if labels is None else torch.tensor(labels, device=CPU),
         risk_free=risk_free,
         periods_per_year=torch.full_like(risk_free, periods_per_year),
         tracking=tracking,
+        volatilities=volatilities,
     )
 
 
@@ -161,9 +185,10 @@ def _by_cluster(values: np.ndarray, members: np.ndarray, shape: Sequence[int]) -
 def with_scenarios(
     problems: Problems, training: Training, strategy: Strategy, windows: Sequence[int]
 ) -> Problems:
-    """Add the simple returns of each problem's window, if the objective reads them."""
-    if not as_objective(strategy.objective).needs_returns:
+    """Add the simple returns of each problem's window, if anything reads them."""
+    if not reads_scenarios(strategy):
         return problems
+    problems = replace(problems, is_forecast=rewards_forecasts(strategy))
     new_tensor = problems.mean.new_tensor
     history = training.history
     benchmark = (

@@ -16,7 +16,7 @@ from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
 from torchswarm.pipeline import arrays, unused
 from torchswarm.pipeline.alignment import Input, Labels, aligned
-from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER
+from torchswarm.pipeline.decide import CAUSES, SEARCH_LONGER, warn_of_shrinking
 from torchswarm.pipeline.gradients import Tracked
 from torchswarm.pipeline.moments import Estimator, problems_from
 from torchswarm.problem.constraints import (
@@ -76,10 +76,11 @@ def solve(
     of the first. Gradients flow back to them only under `differentiable`.
 
     Args:
-        mean: [M, N], in excess of the risk-free rate, used as given.
+        mean: [M, N], in excess of the risk-free rate, used as given. Beside `returns` it is the
+            reward of a ratio or a `Utility`, for a year of `periods_per_year` rows.
         cov: [M, N, N], used as given.
         returns: [M, T, N] excess returns, padded with NaN. They give the moments that are not
-            given, and the scenarios of the other objectives.
+            given, and the scenarios of the other objectives and of `max_risk`.
         seeds: a count, or the seeds themselves.
         mask: [M, N], False for padding.
         objective: as in `Strategy`.
@@ -92,7 +93,8 @@ def solve(
         l2: as in `Strategy`, in the units of `mean` and `cov`.
         guesses: [M, G, N], weights at which particles start. No result is worse than a feasible
             one.
-        periods_per_year: annualises Sortino and Calmar, and is the clock of `covariance`.
+        periods_per_year: annualises the mean of `returns` in objectives on scenarios, and is the
+            clock of their thresholds and of `covariance`.
         trace: run every swarm, and keep its best value at each step.
         differentiable: give weights and values that carry gradients to `mean`, `cov`, `returns`,
             `holdings` and `cost`, in their dtype. It covers Sharpe, variance and `Utility`.
@@ -148,7 +150,7 @@ def solve(
 
     periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
     problems = problems_from(
-        given, Estimator(covariance, labels, periods), chosen, nudged=differentiable
+        given, Estimator(covariance, labels, periods), chosen, constraints, nudged=differentiable
     )
     problems = _with_positions(problems, given, cost, largest_net(solver.limits_for(constraints)))
     if l2:
@@ -170,6 +172,7 @@ def solve(
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
+    warn_of_shrinking(solution._shrunk_by)
     fell_back = bool((solution.status == Status.NO_EXCESS_RETURN).any())
     choices = unused.Choices(chosen, constraints, solver, l2, job, fell_back)
     is_set = dict.fromkeys(given, True) | {

@@ -20,7 +20,7 @@ from torchswarm.pipeline.decide import costs_in_objective
 from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
 from torchswarm.problem.constraints import Constraints, in_force
 from torchswarm.problem.limits.base import Limit
-from torchswarm.problem.limits.bounds import allows_shorts
+from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.objectives.base import Objective
@@ -72,8 +72,7 @@ class Choices:
 
     @cached_property
     def form(self) -> Form:
-        is_quadratic = bool(self.l2) or any(kind.is_quadratic for kind in self.kinds)
-        is_convex = self.objective.is_exact(with_quadratics=is_quadratic)
+        is_convex = self.objective.is_exact(with_l2=bool(self.l2))
         return Form(self.objective, is_convex, HoldingLimits in self.kinds, self.job)
 
     @cached_property

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchswarm.backtest.costs import BASIS_POINTS, Costs
 from torchswarm.by_asset import Decisions
 from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
-from torchswarm.pipeline.prepare import Prepared, limits_of, with_scenarios
+from torchswarm.pipeline.prepare import Prepared, limits_of, reads_scenarios, with_scenarios
 from torchswarm.pipeline.resampling import resampled
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.constraints import bind
@@ -76,7 +76,7 @@ class Variants:
         prepared = self.prepared
         estimates = replace(prepared.problems, limits=None)
         rows = windows
-        if as_objective(prepared.strategy.objective).needs_returns:
+        if reads_scenarios(prepared.strategy):
             distinct, rows = np.unique(windows, return_inverse=True)
             estimates = estimates.take(torch.tensor(distinct, device=CPU))
             estimates = with_scenarios(

@@ -6,7 +6,8 @@ whatever else is in the call, and small problems do not pay for large ones.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -21,10 +22,14 @@ from torchswarm.problem.cardinality import (
     has_holding_limits,
     holding_limits,
 )
-from torchswarm.problem.layout import Layout, usable_first
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.polytope import Polytope, build_polytope
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.reductions.clusters import Layout, usable_first
+from torchswarm.problem.terms.base import RiskCap
+from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.scenarios import Scenarios
+from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import all_sent, sent, sent_like
 
@@ -34,12 +39,14 @@ class Batch(Batched):
     """M problems over n coordinates. Padding has zero moments and bounds of [0, 0]."""
 
     mean: Tensor  # [M, n]
-    cov: Tensor  # [M, n, n]
+    cov: Covariance
     size: Tensor  # [M], usable coordinates
     members: Tensor  # [M, N], each asset's coordinate, or -1
     sizes: Tensor  # [M, n], assets in each coordinate
     clusters: Tensor  # [M, n], each coordinate's cluster, numbered by its first coordinate
     region: Polytope
+    risk_caps: tuple[RiskCap, ...]
+    costs: LinearCosts | None
     cardinality: Cardinality | None  # holding limits, where they can bind
     returns: Tensor | None  # [M, T, n]
     periods: Tensor | None  # [M], of which the rest are padding; None if there is none
@@ -47,13 +54,16 @@ class Batch(Batched):
     guesses: Tensor  # [M, G, n]
     numbers: Tensor | None  # [M, X], in place of the objective's own
     l2: Tensor | None  # [M]
-    tracking: ActiveVariance | None
+    tracking: Volatility | None
     series: Tensor | None  # [M, T, 2], the returns of cash and of the benchmark
     holdings: Tensor | None  # [M, N]
     inputs: Tensor | None  # [M, n], the solver's own, summed over each coordinate's assets
+    volatilities: Tensor | None  # [M, n]
+    risk_free: Tensor  # [M]
+    is_forecast: bool
 
     def __len__(self) -> int:
-        return len(self.mean)
+        return self.mean.shape[0]
 
     @property
     def width(self) -> int:
@@ -63,17 +73,30 @@ class Batch(Batched):
         """The weights [M, n] that give each usable asset the same."""
         return self.sizes / self.sizes.sum(1, keepdim=True)
 
-    def count_periods(self) -> Tensor:
-        """[M]"""
-        periods = 0 if self.returns is None else self.returns.shape[1]
-        return torch.full_like(self.size, periods) if self.periods is None else self.periods
+    @cached_property
+    def scenarios(self) -> Scenarios | None:
+        if self.returns is None:
+            return None
+        cash = None if self.series is None or self.region.fully_invested else self.series[..., 0]
+        return Scenarios(self.returns, self.periods, self.periods_per_year, cash, self.costs)
 
-    def padded(self, values: Tensor, padding: float) -> Tensor:
-        """`values` [M, X, T], with `padding` in the periods that are not real."""
-        if self.periods is None:
-            return values
-        numbers = torch.arange(values.shape[2], device=values.device)
-        return values.masked_fill(numbers >= self.periods[:, None, None], padding)
+    @property
+    def only_bounds(self) -> bool:
+        """Whether the weights are only bounded and sum to 1, but for any holding limits."""
+        return self.region.only_bounds and not self.risk_caps
+
+    def violation(self, weights: Tensor) -> Tensor:
+        """The largest violation [M, S] of a convex limit by weights [M, n, S]."""
+        violation = self.region.violation(weights)
+        for cap in self.risk_caps:
+            violation = violation.maximum(cap.excess(weights, self.scenarios))
+        return violation
+
+    def penalty(self, weights: Tensor) -> Tensor | float:
+        """[M, X]: `l2` times the sum of the assets' squared weights, for weights [M, n, X]."""
+        if self.l2 is None:
+            return 0.0
+        return self.l2[:, None] * (self.squares()[..., None] * weights.square()).sum(1)
 
     def squares(self) -> Tensor:
         """[M, n]: the sum of its assets' squared weights, when a coordinate has a weight of 1."""
@@ -177,11 +200,10 @@ class _Columns:
             return sent(_stacked(scenarios, periods, width), device)
         return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
 
-    def of_matrices(self, matrices: Tensor) -> Tensor:
-        """[M, K, K] -> [M, n, n]"""
+    def of_covariance(self, cov: Covariance) -> Covariance:
         if self._in_order:
-            return pad(matrices, self._spare * 2).contiguous()
-        return self.of(self.of(matrices).mT).mT.contiguous()
+            return Covariance(pad(cov.dense(), self._spare * 2).contiguous())
+        return Covariance(self.of(self.of(cov.dense()).mT).mT.contiguous())
 
 
 def _compact(problems: Problems, shape: _Shape) -> Batch:
@@ -191,22 +213,25 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
     members = (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
     mean = columns.of(problems.mean[:, None])[:, 0]
     sizes = torch.zeros_like(mean).scatter_add_(1, members.clamp(min=0), (members >= 0).double())
-    cov = columns.of_matrices(problems.cov)
+    cov = columns.of_covariance(problems.cov)
     if (tracking := problems.tracking) is not None:
         shared = columns.of(tracking.shared[:, None])[:, 0]
-        tracking = ActiveVariance(columns.of_matrices(tracking.cov), shared, tracking.own)
+        tracking = Volatility(columns.of_covariance(tracking.cov), shared, tracking.own)
+    risk_free = torch.zeros_like(mean[:, 0]) if problems.risk_free is None else problems.risk_free
     layout = Layout(
         members=members,
         sizes=sizes,
         mean=mean,
         cov=cov,
         tracking=tracking,
-        risk_free=0.0 if problems.risk_free is None else problems.risk_free,
+        risk_free=risk_free,
         clusters=problems.clusters,
         holdings=problems.holdings,
         traded_width=shape.traded_width,
     )
-    region = build_polytope(problems.limits, layout, problems.cost, problems.borrowing)
+    kinks = [] if problems.cost is None else [layout.holding_kinks]
+    kinks += [] if problems.borrowing is None else [layout.zero_kinks]
+    region = build_polytope(problems.limits, layout, kinks)
     counted = holding_limits(problems) if shape.has_holding_limits else None
 
     returns = lengths = None
@@ -216,7 +241,8 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
             lengths = torch.tensor(own, device=mean.device)
     periods = problems.periods_per_year
     guesses = problems.guesses
-    return Batch(
+    volatilities = problems.volatilities
+    batch = Batch(
         mean=mean,
         cov=cov,
         size=mask.sum(1),
@@ -224,6 +250,8 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         sizes=sizes,
         clusters=_coordinate_clusters(problems.clusters, members, shape.width),
         region=region,
+        risk_caps=(),
+        costs=layout.costs(region.segments, problems.cost, problems.borrowing),
         cardinality=None if counted is None else build_cardinality(counted, region, layout),
         returns=returns,
         periods=lengths,
@@ -239,7 +267,14 @@ def _compact(problems: Problems, shape: _Shape) -> Batch:
         else sent_like(_stacked(problems.series, shape.scenarios, 2), mean),
         holdings=problems.holdings,
         inputs=None if problems.inputs is None else layout.total(problems.inputs),
+        volatilities=None if volatilities is None else columns.of(volatilities[:, None])[:, 0],
+        risk_free=risk_free,
+        is_forecast=problems.is_forecast,
     )
+    caps = [
+        cap for each in problems.limits or () for cap in each.risk_caps(layout, batch.scenarios)
+    ]
+    return replace(batch, risk_caps=tuple(caps)) if caps else batch
 
 
 def _stacked(tables: list[Tensor], rows: int, columns: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any, Self
 
 import torch
@@ -22,19 +23,31 @@ class Batched:
 
     def map(self, change: Callable[[Tensor], Tensor]) -> Self:
         """A copy with `change` applied to every tensor."""
-
-        def changed(value: Any) -> Any:
+        copy = object.__new__(type(self))  # several times as quick as `dataclasses.replace`
+        mine, its = vars(self), vars(copy)
+        for name in _field_names(type(self)):
+            value = mine[name]
             if isinstance(value, Tensor):
-                return change(value)
-            if isinstance(value, Batched):
-                return value.map(change)
-            return tuple(map(changed, value)) if _holds_records(value) else value
-
-        return replace(self, **{f.name: changed(getattr(self, f.name)) for f in fields(self)})
+                value = change(value)
+            elif isinstance(value, Batched):
+                value = value.map(change)
+            elif _holds_records(value):
+                value = tuple(each.map(change) for each in value)
+            its[name] = value
+        return copy
 
     def take(self, index: Index) -> Self:
         """The problems at `index`, which may repeat."""
-        return self.map(lambda tensor: tensor[index])
+        return self if is_everything(index) else self.map(lambda tensor: tensor[index])
+
+    def with_rows(self, index: Index, part: Self) -> Self:
+        """A copy in which `part` replaces the problems at `index`. All fields must be tensors."""
+        if is_everything(index):
+            return part
+        whole = self.map(Tensor.clone)
+        for name in _field_names(type(self)):
+            getattr(whole, name)[index] = getattr(part, name)
+        return whole
 
     def repeat(self, times: int) -> Self:
         """The one problem `times` times, without copying it."""
@@ -43,9 +56,13 @@ class Batched:
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
         """The record on `device`, with its floating-point tensors as `dtype`."""
         target = torch.device(device)
-        return self.map(
-            lambda each: sent(each, target, dtype if each.is_floating_point() else None)
-        )
+
+        def moved(tensor: Tensor) -> Tensor:
+            kind = dtype if dtype is not None and tensor.dtype.is_floating_point else tensor.dtype
+            is_there = tensor.dtype == kind and tensor.device == target
+            return tensor if is_there else sent(tensor, target, kind)
+
+        return self.map(moved)
 
     def structure(self) -> Hashable:
         """Equal for records that differ only in their tensors, and so can be joined."""
@@ -85,10 +102,19 @@ class Batched:
         return replace(records[0], **changes)
 
 
+@cache
+def _field_names(kind: type[Batched]) -> tuple[str, ...]:
+    return tuple(field.name for field in fields(kind))
+
+
+def is_everything(index: Index) -> bool:
+    return isinstance(index, slice) and index == slice(None)
+
+
 def positions_of(marked: Tensor) -> Index:
     """Where `marked` [M] is True. If that is everywhere, taking them makes no copy."""
-    positions = marked.nonzero()[:, 0]
-    return slice(None) if len(positions) == len(marked) else positions
+    positions = marked.nonzero()
+    return slice(None) if positions.shape[0] == marked.shape[0] else positions[:, 0]
 
 
 def index_for(tensor: Tensor, index: Index) -> Index:

@@ -7,11 +7,11 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.polytope import Polytope
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.sizes import MAX_ASSETS
 
 RESOLUTION = 2.0**17  # positions are ranked as integers, with the coordinate breaking ties

@@ -1,22 +1,26 @@
 """Limits on the final asset weights, as the user states them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import ClassVar
 
 from torchswarm.checks import refusal, store
 from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.limits.base import Limit, Universe
-from torchswarm.problem.limits.bounds import Bound, WeightBounds
+from torchswarm.problem.limits.bounds import WeightBounds
 from torchswarm.problem.limits.clusters import ClusterCaps, NoiseCap
 from torchswarm.problem.limits.exposures import ExposureLimits
+from torchswarm.problem.limits.fields import Fields, net_ends
 from torchswarm.problem.limits.gross import GrossCap
 from torchswarm.problem.limits.groups import GroupLimits
 from torchswarm.problem.limits.holdings import HoldingLimits
-from torchswarm.problem.limits.net import Net, NetExposure, net_ends
+from torchswarm.problem.limits.net import NetExposure
 from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
+from torchswarm.problem.limits.risk import RiskLimits
 from torchswarm.problem.limits.turnover import TurnoverCap
-from torchswarm.problem.limits.volatility import TrackingErrorCap, VolatilityCap
+from torchswarm.problem.limits.volatility import TrackingErrorLimit, VolatilityLimit
+from torchswarm.problem.reads import Reads
 from torchswarm.text import changed_fields, short_repr
 
 _ORDERED_PAIRS = (
@@ -28,7 +32,7 @@ _ORDERED_PAIRS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Constraints:
+class Constraints(Fields):
     """Limits on the final asset weights. With no argument: long only, and fully invested.
 
     Args:
@@ -52,6 +56,8 @@ class Constraints:
         max_volatility: a cap on the volatility that the strategy's covariance expects; annual.
         max_tracking_error: a cap on the annual tracking error against the market's first
             benchmark, over the window's rows.
+        max_risk: a mapping from a measure of risk to its cap, a positive loss a period, such as
+            `{CVaR(0.95): 0.02, "ulcer": 0.03}`. It is measured on the window's returns.
 
     Raises:
         InputError: if a value is malformed, or a floor is above its cap.
@@ -60,23 +66,6 @@ class Constraints:
         >>> ts.Constraints(max_assets=8, max_weight=0.2)
         Constraints(max_weight=0.2, max_assets=8)
     """
-
-    min_weight: Bound = 0.0
-    max_weight: Bound = 1.0
-    max_assets: int | None = None
-    min_assets: int | None = None
-    min_held: Bound = 0.0
-    min_return: float | None = None
-    target_return: float | None = None
-    groups: Any = None
-    max_cluster_weight: float | Mapping[Any, float] | None = None
-    max_noise_weight: float | None = None
-    max_turnover: float | None = None
-    max_gross: float | None = None
-    net: Net = 1.0
-    exposures: Any = None
-    max_volatility: float | None = None
-    max_tracking_error: float | None = None
 
     # Each field belongs to one of these. Their order is that of the solvers' rows.
     _kinds: ClassVar[tuple[type[Limit], ...]] = (
@@ -91,8 +80,9 @@ class Constraints:
         GrossCap,
         TurnoverCap,
         ExposureLimits,
-        VolatilityCap,
-        TrackingErrorCap,
+        VolatilityLimit,
+        TrackingErrorLimit,
+        RiskLimits,
     )
 
     def __post_init__(self) -> None:
@@ -118,8 +108,13 @@ class Constraints:
         """Every asset that a limit names."""
         return {label for kind in self._kinds for label in kind.labels(self)}
 
+    @cached_property
+    def _in_force(self) -> dict[str, type[Limit]]:
+        given = changed_fields(self)
+        return {name: kind for kind in self._kinds for name in kind.checks if name in given}
+
     def __hash__(self) -> int:
-        values = vars(self).values()
+        values = (getattr(self, field.name) for field in fields(self))
         return hash(tuple(frozenset(v.items()) if isinstance(v, dict) else v for v in values))
 
     def __str__(self) -> str:
@@ -138,10 +133,7 @@ def stated(constraints: Constraints | None) -> Message:
 
 def in_force(constraints: Constraints | None) -> dict[str, type[Limit]]:
     """The kind of limit behind each field that is not at its default."""
-    if constraints is None:
-        return {}
-    given = changed_fields(constraints)
-    return {name: kind for kind in constraints._kinds for name in kind.checks if name in given}
+    return {} if constraints is None else constraints._in_force
 
 
 def needing_holdings(constraints: Constraints | None) -> list[str]:
@@ -151,6 +143,10 @@ def needing_holdings(constraints: Constraints | None) -> list[str]:
 
 def needing_benchmark(constraints: Constraints | None) -> list[str]:
     return [name for name, kind in in_force(constraints).items() if kind.needs_benchmark]
+
+
+def needing_returns(constraints: Constraints | None) -> list[str]:
+    return [name for name, kind in in_force(constraints).items() if Reads.RETURNS in kind.reads]
 
 
 def largest_net(constraints: Constraints | None) -> float:

@@ -1,4 +1,4 @@
-"""The feasible set of the convex limits, in one form: a box, a few rows and any quadratics."""
+"""The feasible set of the linear limits, in one form: a box and a few rows."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.layout import BUDGET, Layout, Segments
 from torchswarm.problem.limits import combined_bounds, net_range
 from torchswarm.problem.limits.base import SLACK, Limit, Row
-from torchswarm.problem.quadratics import Quadratics
+from torchswarm.problem.reductions.clusters import BUDGET, Layout
+from torchswarm.problem.reductions.segments import Kinks, Segments
 
 # The paper's swarm moves each coordinate in this range, and divides by their sum to get weights.
 BOX_FLOOR = 0.01
@@ -20,7 +20,7 @@ BOX_RATIO = BOX_FLOOR / BOX_CAP  # no weight is below this share of the largest
 
 @dataclass(frozen=True)
 class Polytope(Batched):
-    """lower <= weights <= upper, floors <= rows @ segments <= caps, and any `quadratics`."""
+    """lower <= weights <= upper, and floors <= rows @ segments <= caps."""
 
     search_box: bool  # also keep the largest weight within 25 times the smallest
     fully_invested: bool  # the weights sum to exactly 1
@@ -30,9 +30,8 @@ class Polytope(Batched):
     rows: Tensor  # [M, R, J], scaled to a largest entry of 1; the first is the budget
     floors: Tensor  # [M, R], finite
     caps: Tensor  # [M, R], finite
-    quadratics: Quadratics | None
-    cost: Tensor | None  # [M, J], costs are linear in the segments
-    fixed_cost: Tensor | None  # [M], and this is their amount at zero
+    max_gross: Tensor  # [M], which one of the rows keeps, or infinite
+    hedges: tuple[tuple[int, str], ...]  # the place and the name of each row that is a hedge
     impossible: Tensor  # [M], limits that clash before any solving
 
     @property
@@ -43,8 +42,7 @@ class Polytope(Batched):
     @property
     def only_bounds(self) -> bool:
         """Whether the weights are only bounded and sum to 1."""
-        is_plain = self.fully_invested and self.quadratics is None
-        return is_plain and self.only_budget and not self.segments.is_cut
+        return self.fully_invested and self.only_budget and not self.segments.is_cut
 
     def budget_near(self, points: Tensor) -> Tensor | float:
         """The allowed sum [M, 1, ...] of the weights that is nearest to that of [M, n, ...]."""
@@ -58,38 +56,30 @@ class Polytope(Batched):
         """The search box's bounds [M, n] on positions, which are 0 for padding."""
         return BOX_FLOOR * self.upper, BOX_CAP * self.upper
 
+    def row_violations(self, weights: Tensor) -> Tensor:
+        """How far [M, R, S] weights [M, n, S] are beyond each row's nearer end."""
+        levels = self.rows @ self.segments.cut(weights)
+        return (self.floors[..., None] - levels).maximum(levels - self.caps[..., None])
+
     def violation(self, weights: Tensor) -> Tensor:
         """The largest violation [M, S] of a limit by weights [M, n, S]."""
-        levels = self.rows @ self.segments.cut(weights)
-        of_rows = (self.floors[..., None] - levels).maximum(levels - self.caps[..., None])
         of_bounds = (self.lower[..., None] - weights).maximum(weights - self.upper[..., None])
-        violation = of_rows.amax(1).maximum(of_bounds.amax(1)).clamp(min=0)
-        if self.quadratics is None:
-            return violation
-        return violation.maximum(self.quadratics.violation(weights))
+        return torch.cat([self.row_violations(weights), of_bounds], 1).amax(1).clamp(min=0)
 
 
-def build_polytope(
-    limits: Sequence[Limit] | None, layout: Layout, trading: Tensor | None, borrowing: Tensor | None
-) -> Polytope:
-    """Gather `limits`, and the costs [M, N] of a unit that is traded and of one that is short."""
+def build_polytope(limits: Sequence[Limit] | None, layout: Layout, kinks: list[Kinks]) -> Polytope:
+    """Gather `limits`, on segments that are cut at their own kinks and at these."""
     lower, upper, impossible = _bounds(limits, layout)
-    kinks = [found for limit in limits or () if (found := limit.kinks(layout))]
-    if trading is not None:
-        kinks.append(layout.holding_kinks)
-    if borrowing is not None:
-        kinks.append(layout.zero_kinks)
+    kinks = [found for limit in limits or () if (found := limit.kinks(layout))] + kinks
     segments = Segments.between(layout.sizes, list(dict.fromkeys(kinks)))
 
     net = net_range(limits)
     linear = [Row(torch.ones_like(layout.mean), *(net or (BUDGET, BUDGET)))]
     linear += [row for limit in limits or () for row in limit.rows(layout)]
-    rows = [row._replace(coefficients=row.coefficients.gather(1, segments.owner)) for row in linear]
+    rows = [row._replace(coefficients=segments.spread(row.coefficients)) for row in linear]
     rows += [row for limit in limits or () for row in limit.segment_rows(layout, segments)]
     matrix, floors, caps = _normalised(rows, segments.cut(torch.stack([lower, upper], 2)))
 
-    volatilities = [capped for limit in limits or () if (capped := limit.volatility(layout))]
-    cost, fixed_cost = _costs(layout, segments, trading, borrowing)
     return Polytope(
         search_box=limits is None,
         fully_invested=net is None,
@@ -99,23 +89,16 @@ def build_polytope(
         rows=matrix,
         floors=floors,
         caps=caps,
-        quadratics=Quadratics.of(volatilities) if volatilities else None,
-        cost=cost,
-        fixed_cost=fixed_cost,
+        max_gross=_max_gross(limits, layout),
+        hedges=tuple((at, row.hedge) for at, row in enumerate(rows) if row.hedge),
         impossible=impossible | (floors > caps + SLACK).any(1),
     )
 
 
-def _costs(
-    layout: Layout, segments: Segments, trading: Tensor | None, borrowing: Tensor | None
-) -> tuple[Tensor | None, Tensor | None]:
-    slope = selling_all = None
-    if trading is not None:
-        slope, selling_all = layout.turnover(segments, trading)
-    if borrowing is not None:
-        fee = layout.average(borrowing).gather(1, segments.owner) * (segments.left < 0)
-        slope = -fee if slope is None else slope - fee
-    return slope, selling_all
+def _max_gross(limits: Sequence[Limit] | None, layout: Layout) -> Tensor:
+    found = (limit.distance_cap(layout) for limit in limits or () if not limit.needs_holdings)
+    caps = [distance.cap for distance in found if distance]
+    return caps[0] if caps else torch.full_like(layout.mean[:, 0], torch.inf)
 
 
 def _bounds(limits: Sequence[Limit] | None, layout: Layout) -> tuple[Tensor, Tensor, Tensor]:

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchswarm.clustering import EXCLUDED
-from torchswarm.problem.batched import Batched, Index
+from torchswarm.problem.batched import Batched, Index, is_everything
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.limits.base import Limit
-from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.devices import CPU
 
 
@@ -20,12 +21,12 @@ class Problems(Batched):
 
     Attributes:
         mean: [M, K], in excess of the risk-free rate.
-        cov: [M, K, K].
+        cov: of order K.
         mask: [M, K], False for padding.
         limits: on the assets' weights. None is the paper's search box.
         members: [M, N], each asset's coordinate or -1. None gives each asset its own.
         clusters: [M, N], for cluster budgets and cluster-guided stretching.
-        returns: M tensors [T, K], for objectives on scenarios. T may differ among them.
+        returns: M tensors [T, K], for objectives and limits on scenarios. T may differ among them.
         holdings: [M, N]. All zero is cash, which no turnover limit binds.
         cost: [M, N], taken off the mean per unit that is bought or sold.
         borrowing: [M, N], taken off it per unit that is short.
@@ -34,13 +35,15 @@ class Problems(Batched):
         guesses: [M, G, K], weights at which particles start.
         numbers: [M, X], in place of the objective's own, such as a risk aversion.
         l2: [M], the penalty on the sum of the assets' squared weights.
-        tracking: the variance of the difference from the benchmark.
+        tracking: the volatility of the difference from the benchmark.
         series: beside `returns`, M tensors [T, 2]: the return of cash, and the benchmark's.
         inputs: [M, N], a solver's own values, such as risk budgets.
+        volatilities: [M, K], the average of each cluster's assets' own, if the objective asks.
+        is_forecast: whether an objective on scenarios takes `mean` in place of their own mean.
     """
 
     mean: Tensor
-    cov: Tensor
+    cov: Covariance
     mask: Tensor
     limits: tuple[Limit, ...] | None = None
     members: Tensor | None = field(default=None, metadata={"padding": -1})
@@ -54,12 +57,14 @@ class Problems(Batched):
     guesses: Tensor | None = None
     numbers: Tensor | None = None
     l2: Tensor | None = None
-    tracking: ActiveVariance | None = None
+    tracking: Volatility | None = None
     series: list[Tensor] | None = None
     inputs: Tensor | None = None
+    volatilities: Tensor | None = None
+    is_forecast: bool = False
 
     def __len__(self) -> int:
-        return len(self.mean)
+        return self.mean.shape[0]
 
     def coordinates(self) -> Tensor:
         """The coordinate of each asset [M, N], or -1 where it is left out."""
@@ -74,7 +79,7 @@ class Problems(Batched):
         return (self.coordinates() >= 0).sum(1)
 
     def take(self, index: Index) -> Self:
-        if self.returns is None:
+        if self.returns is None or is_everything(index):
             return super().take(index)
         listed = torch.arange(len(self), device=CPU)[index].tolist()
         returns = [self.returns[at] for at in listed]

@@ -1,142 +1,145 @@
-"""The one convex programme that the exact solvers know."""
+"""The one form that convex solvers read, and the one form of their answer."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, inf
 from torch.nn.functional import pad
 
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.objectives.base import Fitness
-from torchswarm.problem.objectives.quadratic import QuadraticFitness
-from torchswarm.problem.polytope import BOX_RATIO, Polytope
-from torchswarm.problem.quadratics import Quadratics
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.reductions.segments import Segments
+from torchswarm.problem.terms.base import Minorant, RiskCap
+from torchswarm.problem.terms.measure import ScenarioRisk
+from torchswarm.problem.terms.scenarios import Scenarios
 
 
 @dataclass(frozen=True)
 class Program(Batched):
-    """Maximise q.x / sqrt(x.P.x) if `ratio`, and otherwise q.x - x.P.x / 2.
+    """Over J variables x, with the weights w that their first `segments` add up to:
 
-    The limits are lower <= x <= upper, floors <= rows @ x <= caps, and any `quadratics`.
+        maximise  gain - w.P.w / 2 - loss,   or if `ratio`,   gain / sqrt(w.P.w + loss^2)
+        where     gain = q.x + constant,  and  loss = aversion x risk(w)
+        within    lower <= x <= upper,  floors <= rows @ x <= caps,  and the `risk_caps`.
+
+    P, the constant and the risk may each be absent. In a ratio, a loss below 0 counts as none.
     """
 
-    ratio: bool
-    P: Tensor  # [M, J, J]
-    q: Tensor  # [M, J]
+    segments: Segments
     lower: Tensor  # [M, J]
     upper: Tensor  # [M, J]
     rows: Tensor  # [M, R, J]; the first sums the weights
     floors: Tensor  # [M, R]
     caps: Tensor  # [M, R]
-    quadratics: Quadratics | None = None
+    risk_caps: tuple[RiskCap, ...]
+    scenarios: Scenarios | None
+    q: Tensor  # [M, J]
+    ratio: bool = False
+    constant: Tensor | None = None  # [M]
+    P: Covariance | None = None
+    risk: ScenarioRisk | None = None
+    aversion: Tensor | None = None  # [M]
+
+    @classmethod
+    def over(cls, batch: Batch) -> Self:
+        """The convex limits of `batch`, with nothing to optimise."""
+        region = batch.region
+        ends = region.segments.cut(region.lower), region.segments.cut(region.upper)
+        linear = *ends, region.rows, region.floors, region.caps
+        return cls(region.segments, *linear, batch.risk_caps, batch.scenarios, 0 * ends[0])
+
+    def __len__(self) -> int:
+        return len(self.q)
+
+    def aiming_at(self, q: Tensor | None = None, P: Covariance | None = None) -> Self:
+        """Under the same limits, maximise q.x - w.P.w / 2 instead."""
+        q = torch.zeros_like(self.q) if q is None else q
+        return replace(self, ratio=False, q=q, constant=None, P=P, risk=None, aversion=None)
+
+    @property
+    def extras(self) -> int:
+        """How many of the last variables are no segments."""
+        return self.q.shape[1] - self.segments.count
+
+    def weights(self, point: Tensor) -> Tensor:
+        """[M, n], of variables [M, J]."""
+        return self.segments.total(point[:, : self.segments.count] if self.extras else point)
+
+    def by_variable(self, slope: Tensor) -> Tensor:
+        """A slope [M, n] in the weights, as one [M, J] in the variables."""
+        slope = self.segments.spread(slope)
+        return pad(slope, (0, self.extras)) if self.extras else slope
+
+    def dense(self, cov: Covariance | None) -> Tensor:
+        """A covariance of the weights, as matrices [M, J, J] of the variables."""
+        if cov is None:
+            return self.q.new_zeros(*self.q.shape, self.q.shape[1])
+        matrices = cov.dense()
+        if self.segments.is_cut:
+            owner = self.segments.owner
+            columns = matrices.gather(2, owner[:, None].expand(-1, matrices.shape[1], -1))
+            matrices = columns[torch.arange(len(owner), device=owner.device)[:, None], owner]
+        return pad(matrices, (0, self.extras) * 2) if self.extras else matrices
+
+    def affine(self, minorant: Minorant) -> tuple[Tensor, Tensor]:
+        """Its slope [M, J] in the variables, and its constant [M]."""
+        slope, constant = self.by_variable(minorant.slope), minorant.constant
+        costs = None if self.scenarios is None else self.scenarios.costs
+        if costs is None or minorant.on_costs is None:
+            return slope, constant
+        slope = slope + minorant.on_costs[:, None] * pad(costs.slope, (0, self.extras))
+        return slope, constant + (0 if costs.at_zero is None else minorant.on_costs * costs.at_zero)
+
+    def gain(self, point: Tensor) -> Tensor:
+        gain = (self.q * point).sum(1)
+        return gain if self.constant is None else gain + self.constant
+
+    def level(self, point: Tensor) -> Tensor:
+        """The `risk` [M] at `point`."""
+        assert self.risk is not None
+        return self.risk.level(self.weights(point)[..., None], self.scenarios)[:, 0]
+
+    def score(self, point: Tensor) -> Tensor:
+        """[M], at variables [M, J]."""
+        weights = self.weights(point)
+        gain = self.gain(point)
+        variance = 0 * gain if self.P is None else (self.P.times(weights) * weights).sum(1)
+        loss = 0 * gain if self.aversion is None else self.aversion * self.level(point)
+        if self.ratio:
+            return gain / (variance.relu() + loss.relu().square()).sqrt()
+        return gain - variance / 2 - loss
+
+    def typical_risk(self) -> Tensor:
+        """About what [M] a ratio would divide by, if one asset were held alone."""
+        if self.aversion is None:
+            return torch.ones_like(self.q[:, 0])  # to which a P alone is scaled
+        assert self.scenarios is not None
+        return self.aversion * self.scenarios.unit
+
+    def excesses(self, point: Tensor) -> Tensor:
+        """How far [M, C] each of the `risk_caps` is exceeded."""
+        weights = self.weights(point)[..., None]
+        return torch.cat([cap.excess(weights, self.scenarios) for cap in self.risk_caps], 1)
+
+    def violation(self, point: Tensor) -> Tensor:
+        """The largest [M] of a row or of a cap on risk."""
+        levels = (self.rows * point[:, None]).sum(2)
+        of_rows = (self.floors - levels).maximum(levels - self.caps).amax(1)
+        return of_rows.maximum(self.excesses(point).amax(1)) if self.risk_caps else of_rows
 
 
 @dataclass(frozen=True)
-class Answer(Batched):
-    point: Tensor  # [M, J]
-    multipliers: Tensor  # [M, R], positive on a floor and negative on a cap
+class Optimum(Batched):
+    """The best `point` that a method found, and a `bound` that no score within the limits beats."""
+
+    point: Tensor  # [M, J], or once it is mapped back, the weights [M, n]
+    score: Tensor  # [M]
+    bound: Tensor  # [M], NaN if there is none
     status: Tensor  # [M]
-    on_quadratics: Tensor | None = None  # [M, Q], their multipliers, which are not negative
 
-
-def build_program(fitness: QuadraticFitness) -> Program:
-    """A mean-covariance objective over its batch's convex limits.
-
-    A constant in the score matters to a ratio alone, and is left out of other programmes.
-    """
-    region = fitness.batch.region
-    program = over_region(region, fitness.P, fitness.q, ratio=fitness.is_ratio)
-    if fitness.cost is not None:
-        program = replace(program, q=program.q - fitness.cost)
-    if fitness.offset is not None and fitness.is_ratio:
-        program = _with_constant(program, fitness.offset)
-    if not region.search_box:
-        return program
-    if not is_scale_free(fitness):
-        return _with_box_rows(program, region)
-    # A ratio ignores scale, so the search box can stand as it is, with a budget that never
-    # binds. The least variance is the best ratio of the weights' sum to their volatility.
-    q = fitness.q if fitness.is_ratio else (region.upper > 0).to(region.upper)
-    return _in_box(replace(program, ratio=True, q=q), region)
-
-
-def limits_alone(fitness: Fitness) -> Program:
-    """The linear limits on an objective that is not quadratic. P and q stand for nothing."""
-    region = fitness.batch.region
-    lower = region.segments.cut(region.lower)
-    upper = region.segments.cut(region.upper)
-    program = Program(
-        False, lower[:, :0, None], lower, lower, upper, region.rows, region.floors, region.caps
-    )
-    if not region.search_box:
-        return program
-    return _in_box(program, region) if is_scale_free(fitness) else _with_box_rows(program, region)
-
-
-def _in_box(program: Program, region: Polytope) -> Program:
-    lower, upper = region.box()
-    ends = lower.sum(1, keepdim=True) / 2, upper.sum(1, keepdim=True) * 2
-    return replace(program, lower=lower, upper=upper, floors=ends[0], caps=ends[1])
-
-
-def is_scale_free(fitness: Fitness) -> bool:
-    """Whether positions in the search box can be scored without dividing them by their sum."""
-    region = fitness.batch.region
-    return region.search_box and not region.segments.is_cut and fitness.objective.is_homogeneous
-
-
-def over_region(region: Polytope, P: Tensor, q: Tensor, *, ratio: bool = False) -> Program:
-    """A programme over the segments of `region`, from P [M, n, n] and q [M, n] by coordinate."""
-    segments = region.segments
-    quadratics = region.quadratics
-    if segments.is_cut:
-        P, q = _by_segment(P, q, segments.owner)
-    if segments.is_cut and quadratics is not None:
-        each = zip(quadratics.A.unbind(1), quadratics.b.unbind(1), strict=True)
-        A, b = zip(*(_by_segment(*terms, segments.owner) for terms in each), strict=True)
-        quadratics = replace(quadratics, A=torch.stack(A, 1), b=torch.stack(b, 1))
-    lower = segments.cut(region.lower)
-    upper = segments.cut(region.upper)
-    return Program(ratio, P, q, lower, upper, region.rows, region.floors, region.caps, quadratics)
-
-
-def _by_segment(matrix: Tensor, vector: Tensor, owner: Tensor) -> tuple[Tensor, Tensor]:
-    problem = torch.arange(len(owner), device=owner.device)[:, None]
-    columns = matrix.gather(2, owner[:, None].expand(-1, matrix.shape[1], -1))
-    return columns[problem, owner], vector[problem, owner]
-
-
-def _with_constant(program: Program, constant: Tensor) -> Program:
-    """A last variable that is fixed at 1, and adds `constant` [M] to the mean."""
-    if (quadratics := program.quadratics) is not None:
-        A = pad(quadratics.A, (0, 1, 0, 1))
-        quadratics = replace(quadratics, A=A, b=pad(quadratics.b, (0, 1)))
-    return replace(
-        program,
-        P=pad(program.P, (0, 1, 0, 1)),
-        q=torch.cat([program.q, constant[:, None]], 1),
-        lower=pad(program.lower, (0, 1), value=1),
-        upper=pad(program.upper, (0, 1), value=1),
-        rows=pad(program.rows, (0, 1)),
-        quadratics=quadratics,
-    )
-
-
-def _with_box_rows(program: Program, region: Polytope) -> Program:
-    """The search box as linear limits: a last variable m, with m <= each weight <= 25 m."""
-    usable = (region.upper > 0)[..., None]
-    weight = (region.segments.membership() & usable).to(program.q)
-    m = usable.to(weight)
-    above_m = torch.cat([weight, -m], 2)
-    below_25_m = torch.cat([-BOX_RATIO * weight, m], 2)
-    added = 2 * region.segments.width
-    return Program(
-        program.ratio,
-        P=pad(program.P, (0, 1, 0, 1)),
-        q=pad(program.q, (0, 1)),
-        lower=pad(program.lower, (0, 1)),
-        upper=pad(program.upper, (0, 1), value=1),
-        rows=torch.cat([pad(program.rows, (0, 1)), above_m, below_25_m], 1),
-        floors=pad(program.floors, (0, added)),
-        caps=pad(program.caps, (0, added), value=2),  # which no row can reach
-    )
+    @property
+    def shortfall(self) -> Tensor:
+        """The most [M] that the score can be short by. Nothing beats an infinite ratio."""
+        return (self.bound - self.score).nan_to_num(inf, inf).masked_fill(self.score == inf, 0)

@@ -20,6 +20,8 @@ class Status(IntEnum):
         NODE_LIMIT: `Exact` stopped before its proof was done. The weights are the best that it
             found, and the gap says how far from the optimum they can be.
         NONE_FOUND: under holding limits, no portfolio was found, though there may be one.
+        UNPROVEN: rounding kept `Exact` from a proof. The weights meet every limit, and the gap, if
+            there is one, still holds.
     """
 
     OK = 0
@@ -30,6 +32,7 @@ class Status(IntEnum):
     IN_BREACH = 5
     NODE_LIMIT = 6
     NONE_FOUND = 7
+    UNPROVEN = 8
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
@@ -37,7 +40,10 @@ class Status(IntEnum):
     @property
     def has_weights(self) -> bool:
         """Whether a portfolio comes with this status."""
-        return self in (Status.OK, Status.NO_EXCESS_RETURN, Status.IN_BREACH, Status.NODE_LIMIT)
+        return self in (*_OPTIMISED, Status.NO_EXCESS_RETURN, Status.IN_BREACH)
+
+
+_OPTIMISED = (Status.OK, Status.NODE_LIMIT, Status.UNPROVEN)
 
 
 def has_weights(statuses: Tensor) -> Tensor:
@@ -47,7 +53,7 @@ def has_weights(statuses: Tensor) -> Tensor:
 
 def is_optimised(statuses: Tensor) -> Tensor:
     """Which have the best weights that were found for the objective that was asked for."""
-    return _any_of(statuses, Status.OK, Status.NODE_LIMIT)
+    return _any_of(statuses, *_OPTIMISED)
 
 
 def misses_limits(statuses: Tensor) -> Tensor:
@@ -55,8 +61,6 @@ def misses_limits(statuses: Tensor) -> Tensor:
     return _any_of(statuses, Status.INFEASIBLE, Status.NONE_FOUND)
 
 
-def _any_of(statuses: Tensor, first: Status, *others: Status) -> Tensor:
-    found = statuses == first
-    for other in others:
-        found |= statuses == other
-    return found
+def _any_of(statuses: Tensor, *wanted: Status) -> Tensor:
+    """Each status picks its own bit of one number, which takes fewer operations than comparing."""
+    return (sum(1 << status for status in wanted) >> statuses) & 1 > 0

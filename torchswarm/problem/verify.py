@@ -11,6 +11,8 @@ from torchswarm.problem.status import Status
 from torchswarm.runtime.products import IN_CACHE
 
 FEASIBLE = 2e-10  # the largest violation of a limit that counts as rounding
+PROVEN = 1e-6  # the widest gap of an optimum that counts as proven
+AS_GOOD_AS_ZERO = 1e-7  # of a typical score
 ROUNDING = 1e-12  # added to each gap, for the float64 arithmetic of the proof itself
 _AT_ONCE_ON_GPU = 64 * IN_CACHE
 
@@ -18,7 +20,7 @@ _AT_ONCE_ON_GPU = 64 * IN_CACHE
 def meets_limits(batch: Batch, weights: Tensor) -> Tensor:
     """Which [M, S] of weights [M, S, n] are within every limit."""
     weights = weights.mT
-    within = batch.region.violation(weights) < FEASIBLE
+    within = batch.violation(weights) < FEASIBLE
     if batch.region.search_box:
         smallest = weights.where(batch.sizes[..., None] > 0, inf).amin(1)
         # Two rows of the exact solver keep this limit, and each may be off by rounding.
@@ -55,9 +57,13 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
     """The most [M, S] that `score` can be short of the optimum, as a share of the optimum.
 
     The optimum is at most `dual_bound` [M]. The gap is NaN if that is, or if the optimum may be
-    zero. `witness` [M, n] is a good portfolio, whose own score can rule the latter out.
+    zero. `witness` [M, n] is a good portfolio, whose own score can rule the latter out. Where the
+    score and the bound are both as good as zero, the gap is a share of a typical score instead.
     """
     bound = dual_bound[:, None]
+    typical = fitness.typical_score[:, None]
+    is_zero = score.abs().maximum(bound.abs()) < AS_GOOD_AS_ZERO * typical
+    absolute = (bound - score).relu() / typical
     reached = score
     if (score * bound <= 0).any():
         witness = witness[:, None]
@@ -71,4 +77,4 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
     )
     gap = ((bound - score) / bound.abs()).maximum((reached - score) / reached.abs())
     gap = torch.where((bound == score) | (score == inf), 0, gap.where(reached * bound > 0, nan))
-    return gap.nan_to_num(nan, nan) + ROUNDING
+    return absolute.where(is_zero, gap).nan_to_num(nan, nan) + ROUNDING

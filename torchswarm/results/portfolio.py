@@ -138,7 +138,7 @@ class Portfolio:
         """The annual covariance that goes with `mean`."""
         used = self._problem.mask[0]
         labels = self._coordinates
-        return pd.DataFrame(self._problem.cov[0, used][:, used].numpy(), labels, labels)
+        return pd.DataFrame(self._problem.cov.dense()[0, used][:, used].numpy(), labels, labels)
 
     @property
     def in_search_box(self) -> bool:
@@ -153,7 +153,7 @@ class Portfolio:
         """
         coordinates = self._problem.coordinates()[0].numpy()
         weights = np.where(coordinates >= 0, self.weights, 0)
-        cov = self._problem.cov[0].numpy()
+        cov = self._problem.cov.dense()[0].numpy()
         totals = np.bincount(coordinates.clip(min=0), weights, len(cov))
         parts = pd.Series(weights * (cov @ totals)[coordinates], self.weights.index)
         return (parts / parts.sum() + 0.0).rename("risk contribution")

@@ -27,6 +27,14 @@ def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     return torch.cat([(rows[:, None] * entries[:, :, None]).sum(3) for rows, entries in parts])
 
 
+def vecmat(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """[M, A] times [M, A, B] as [M, B]. Alike in any batch."""
+    if matrices.device.type != "cpu" or matrices.requires_grad or vectors.requires_grad:
+        return matvec(matrices.mT, vectors)
+    operands = (np.ascontiguousarray(tensor.numpy()) for tensor in (vectors, matrices))
+    return torch.from_numpy(np.einsum("ma,mab->mb", *operands))
+
+
 def row_products(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right.T` for [S, N] and [L, N]. On a CPU no row's bits depend on the other rows."""
     if left.device.type != "cpu":

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.panel import Panel
-from torchswarm.problem.batched import Batched, Index
+from torchswarm.problem.batched import Index
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.program import Optimum
 from torchswarm.problem.reads import Reads
 from torchswarm.runtime.devices import CPU
 
@@ -42,7 +43,7 @@ class Job:
     def compiled(self) -> bool:
         """Whether exact solves take the compiled CPU path, and not tensor operations."""
         if self.device.type == "cuda":
-            return self.exact_device == CPU
+            return self.exact_device == CPU and self.engine != "torch"
         return self.engine in ("auto", "numba")
 
     @property
@@ -65,19 +66,6 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Relaxation(Batched):
-    """The exact optimum under the convex limits alone, which is the same for every seed.
-
-    For an objective that is not solved exactly it is the portfolio of least variance, which shows
-    whether the limits can be met, and `dual_bound` is NaN.
-    """
-
-    weights: Tensor  # [M, n]
-    dual_bound: Tensor  # [M], a score that no portfolio within those limits beats
-    status: Tensor  # [M]
-
-
-@dataclass(frozen=True)
 class Proposal:
     """A solver's answer, before the verifier has seen it. S is 1 unless it `used_seeds`.
 
@@ -86,7 +74,7 @@ class Proposal:
         engine: what ran.
         used_seeds: whether another seed could give other weights.
         status: [M, S]. One that claims an optimum stands only if the verifier accepts the weights.
-        dual_bound: [M], a score that no portfolio beats, if it knows more than the relaxation.
+        bound: [M], a score that no portfolio beats, if it knows more than the relaxation.
         steps: [M, S], of an iterative search.
         history: [M, S, trace_length], its best score so far.
     """
@@ -97,7 +85,7 @@ class Proposal:
     status: Tensor | None = None
     steps: Tensor | None = None
     history: Tensor | None = None
-    dual_bound: Tensor | None = None
+    bound: Tensor | None = None
 
 
 class Solver(ABC):
@@ -107,10 +95,11 @@ class Solver(ABC):
     """
 
     @abstractmethod
-    def propose(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
-    ) -> Proposal:
-        """Weights for problems that are not known to be infeasible, for seeds [M or 1, S]."""
+    def propose(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job) -> Proposal:
+        """Weights for problems that are not known to be infeasible, for seeds [M or 1, S].
+
+        The `relaxation` is the optimum under the convex limits alone, as `relax` gives it.
+        """
 
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:  # noqa: B027
         """Refuse what this solver can't do, as far as that shows without data."""
@@ -163,6 +152,11 @@ class Solver(ABC):
     @property
     def ends_at_optimum(self) -> bool:
         """Whether it solves convex problems exactly, so that its weights have a gradient."""
+        return False
+
+    @property
+    def insists_on_proof(self) -> bool:
+        """Whether only a proven optimum may have the status OK."""
         return False
 
     @property

@@ -21,6 +21,7 @@ from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution, moved_to
 
 _LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
+_TOKEN_COST = 2.0**-50  # steers `LeastCost` as any would, and leaves the returns under a cap alone
 
 
 def out_of_breach(
@@ -49,8 +50,8 @@ def out_of_breach(
     def turnover(weights: Tensor) -> Tensor:
         return (weights - holdings).abs().cumsum(1)[:, -1]  # rounds alike with any padding
 
-    free = replace(problems, limits=others, borrowing=None, numbers=None, returns=None, series=None)
-    free = replace(free, cost=torch.ones_like(holdings))
+    free = replace(problems, limits=others, borrowing=None, numbers=None)
+    free = replace(free, cost=torch.full_like(holdings, _TOKEN_COST))
     least = solve_problems(free, seeds, LeastCost(), Swarm(), Job(CPU))
     needed = turnover(least.weights[:, 0])
 

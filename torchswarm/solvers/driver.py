@@ -14,16 +14,18 @@ from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
-from torchswarm.problem.objectives.tails import VaR
+from torchswarm.problem.objectives.value_at_risk import VaR
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.program import Optimum
+from torchswarm.problem.reductions.ratio import shrinking_hedges
 from torchswarm.problem.status import Status, has_weights, is_optimised
-from torchswarm.problem.verify import final_scores, proven_gap, verify
+from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.transfers import all_sent, sent, sent_like
-from torchswarm.solvers.base import Job, Relaxation, Solver, seeds_of
-from torchswarm.solvers.convex.relaxation import relax, unrelaxed
+from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.placement import placed
+from torchswarm.solvers.relaxation import relax, unrelaxed
 from torchswarm.solvers.solution import Solution
 
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
@@ -82,7 +84,7 @@ def _batches(problems: Problems, objective: Objective, job: Job) -> Iterator[tup
     return batches(
         problems,
         BATCH_NUMBERS[kind],
-        pad_periods=objective.takes_padding,
+        pad_periods=objective.takes_padding or not objective.needs_returns,
         one_length=kind == "cuda",
     )
 
@@ -127,13 +129,13 @@ class _Driver:
         Their least variance would take more trading than the best ratio did at a lower cost.
         """
         pays = torch.zeros_like(asked)
-        if fitness.batch.region.cost is not None and asked.any():
+        if fitness.batch.costs is not None and asked.any():
             batch = fitness.batch.take(positions_of(asked))
-            free = replace(batch, region=replace(batch.region, cost=None, fixed_cost=None))
+            free = replace(batch, costs=None)
             pays[asked] = relax(fitness.objective.fitness(free), self.job).status == Status.OK
         return pays
 
-    def _verified(self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor) -> Solution:
+    def _verified(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor) -> Solution:
         proposal = self.solver.propose(fitness, relaxation, seeds, self.job)
         weights = proposal.weights
         score, status = verify(fitness.to(weights.device), weights, optimised=self.solver.optimises)
@@ -142,9 +144,15 @@ class _Driver:
         if proposal.status is not None:
             stands = ~is_optimised(proposal.status) | (status == Status.OK)
             status = proposal.status.where(stands, status)
-        bound = relaxation.dual_bound if proposal.dual_bound is None else proposal.dual_bound
-        gap = proven_gap(fitness, score, bound, relaxation.weights)
+        bound = relaxation.bound if proposal.bound is None else proposal.bound
+        gap = proven_gap(fitness, score, bound, relaxation.point)
+        if self.solver.insists_on_proof:
+            status = status.masked_fill((status == Status.OK) & ~(gap < PROVEN), Status.UNPROVEN)
         answered = has_weights(status)
+        shrunk_by: frozenset[str] = frozenset()
+        if fitness.objective.is_ratio and self.solver.optimises:
+            optimal = weights.to(status.device).where(is_optimised(status)[..., None], nan)
+            shrunk_by = shrinking_hedges(fitness.batch, optimal.mT)
         history = proposal.history
         if history is not None:
             history = fitness.value(history.cpu().double())
@@ -158,6 +166,7 @@ class _Driver:
             engine=proposal.engine,
             device=str(self.job.device),
             used_seeds=proposal.used_seeds,
+            _shrunk_by=shrunk_by,
         )
 
     def _fall_back(
@@ -262,4 +271,9 @@ def _put(
             source = source.where(chosen, target[rows])
         target[rows] = source
     engines = sorted({*whole.engine.split("+"), *part.engine.split("+")} - {""})
-    return replace(whole, engine="+".join(engines), used_seeds=whole.used_seeds or part.used_seeds)
+    return replace(
+        whole,
+        engine="+".join(engines),
+        used_seeds=whole.used_seeds or part.used_seeds,
+        _shrunk_by=whole._shrunk_by | part._shrunk_by,
+    )

@@ -5,26 +5,23 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchswarm.checks import count, store
-from torchswarm.errors import InputError, Message, keyword, parameter
+from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.program import Optimum
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
-from torchswarm.solvers.base import EXACT, SWARM, Form, Job, Proposal, Relaxation, Solver
-from torchswarm.solvers.convex.simplex.methods import exact_engine
-from torchswarm.solvers.integer.incumbent import THOROUGH, Budget
+from torchswarm.solvers.base import EXACT, SWARM, Form, Job, Proposal, Solver
+from torchswarm.solvers.integer.incumbent import THOROUGH, SearchLimit
 from torchswarm.text import short_repr
 
 _MOST_NODES = 10**12  # far more than any machine could search
 
 
 def is_convex(problems: Problems, objective: Objective) -> bool:
-    """Whether the exact solver takes the objective with these convex limits and any penalty."""
-    is_quadratic = problems.l2 is not None or any(
-        each.is_quadratic for each in problems.limits or ()
-    )
-    return objective.is_exact(with_quadratics=is_quadratic)
+    """Whether the exact solvers take the objective, with any penalty."""
+    return objective.is_exact(with_l2=problems.l2 is not None)
 
 
 def exact_reads(form: Form) -> Reads:
@@ -39,7 +36,8 @@ class Exact(Solver):
 
     Under convex limits it gives what the default `Swarm` gives. Under holding limits it searches by
     branch and bound until the optimum is proven. If it reaches its limit first, it gives the best
-    weights that it found, a `gap` that still holds, and the status "node limit".
+    weights that it found, a `gap` that still holds, and the status "node limit". The status
+    "ok" always means a gap under 1e-6.
 
     Args:
         node_limit: the most nodes to search in each problem. By default larger nodes count for
@@ -67,6 +65,10 @@ class Exact(Solver):
     def ends_at_optimum(self) -> bool:
         return True
 
+    @property
+    def insists_on_proof(self) -> bool:
+        return True
+
     def reads(self, form: Form) -> Reads:
         return exact_reads(form)
 
@@ -89,27 +91,24 @@ class Exact(Solver):
             remedy = "use " + keyword("engine", "auto") + " with " + EXACT
             raise InputError(keyword("engine", "triton") + " runs swarms only; " + remedy)
         if not is_convex(problems, objective):
-            quadratic = Message(", ").join(
-                map(parameter, ("l2", "max_volatility", "max_tracking_error"))
-            )
             raise InputError(
-                EXACT
-                + " solves "
-                + keyword("objective", objective)
-                + " under linear limits alone, "
-                "without " + quadratic + "; use " + SWARM
+                keyword("objective", objective)
+                + " is not convex once "
+                + parameter("l2")
+                + " counts against it, so "
+                + EXACT
+                + " can't solve it; drop that, or use "
+                + SWARM
             )
 
-    def propose(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
-    ) -> Proposal:
+    def propose(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job) -> Proposal:
         if fitness.batch.cardinality is None:
-            engine = exact_engine(fitness.objective, job)
-            return Proposal(relaxation.weights[:, None], engine, status=relaxation.status[:, None])
+            status = relaxation.status[:, None]
+            return Proposal(relaxation.point[:, None], job.exact_engine, status=status)
         from torchswarm.solvers.integer.search import best_holdings  # Numba imports slowly
 
-        budget = THOROUGH if self.node_limit is None else Budget.of_nodes(self.node_limit)
-        best = best_holdings(fitness, relaxation, budget)
+        limit = THOROUGH if self.node_limit is None else SearchLimit.of_nodes(self.node_limit)
+        best = best_holdings(fitness, relaxation, limit)
         gains_nothing = best.gains_nothing(fitness.objective)
         status = best.status.masked_fill(gains_nothing, Status.NO_EXCESS_RETURN)[:, None]
-        return Proposal(best.weights[:, None], "numba", status=status, dual_bound=best.dual_bound)
+        return Proposal(best.weights[:, None], "numba", status=status, bound=best.bound)

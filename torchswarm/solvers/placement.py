@@ -12,7 +12,6 @@ from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.solvers.base import Job, Solver
-from torchswarm.solvers.convex.simplex.methods import has_tensor_path
 
 LEAST_SWARM_WORK = 10**8  # swarms x particles x steps x coordinates
 SCENARIO_WEIGHT = 10  # how many times over a swarm on scenarios counts
@@ -32,7 +31,7 @@ def placed(job: Job, problems: Problems, seeds: int, objective: Objective, solve
         pays = (
             len(problems) >= LEAST_EXACT_PROBLEMS
             and solver.optimises
-            and has_tensor_path(objective)
+            and objective.is_exact(with_l2=problems.l2 is not None)
             and not has_holding_limits(problems).any()
         )
         there = replace(job, exact_device=float64_device(job.device))

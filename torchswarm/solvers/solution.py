@@ -37,6 +37,7 @@ class Solution:
     device: str
     used_seeds: bool = True
     assets: tuple[Hashable, ...] | None = None
+    _shrunk_by: frozenset[str] = frozenset()  # the hedges that some ratio met only by shrinking
 
     def __repr__(self) -> str:
         problems, seeds, assets = self.weights.shape

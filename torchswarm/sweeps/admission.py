@@ -24,7 +24,8 @@ from torchswarm.pipeline.inputs import (
     lay_out,
     warn_of_cash,
 )
-from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
+from torchswarm.pipeline.prepare import limits_of, rewards_forecasts, tracks_benchmark
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, market_data
@@ -181,7 +182,8 @@ class _Kinds:
             check_solvable(with_costs, objective, strategy.solver, self._job)
         clustered = strategy.clustering is not None
         form = (
-            type(objective) if objective.numbers else key_of(strategy.objective),
+            objective.without_numbers if objective.numbers else key_of(strategy.objective),
+            rewards_forecasts(strategy),
             key_of(strategy.solver),
             None if sample.limits is None else tuple(each.structure() for each in sample.limits),
             clustered and strategy.allocation,
@@ -201,7 +203,9 @@ class _Kinds:
         if key not in self._samples:
             mask = torch.ones(1, len(case.assets), dtype=torch.bool, device=CPU)
             nothing = torch.zeros(1, 0, device=CPU)
-            self._samples[key] = Problems(nothing, nothing, mask, checked_limits(strategy, case))
+            self._samples[key] = Problems(
+                nothing, Covariance(nothing), mask, checked_limits(strategy, case)
+            )
         return self._samples[key]
 
 

@@ -19,7 +19,7 @@ from torchswarm.estimation import EWMA, BlackLitterman, Factors
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
-from torchswarm.problem.objectives.tails import CVaR
+from torchswarm.problem.terms.cvar import CVaR
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
 from torchswarm.results.study import COSTS, TERMS, point_name
 from torchswarm.solvers.exact import Exact

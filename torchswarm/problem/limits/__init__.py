@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchswarm.errors import InputError
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import Bounds, Limit, UsableAssets
+from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.runtime.devices import CPU
 
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import pandas as pd
 import torch
@@ -11,13 +11,13 @@ from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.layout import Kinks, Layout, Segments
-from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.limits.fields import Fields
 from torchswarm.problem.reads import Reads
+from torchswarm.problem.reductions.clusters import Layout
+from torchswarm.problem.reductions.segments import Kinks, Segments
+from torchswarm.problem.terms.base import RiskCap
+from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.runtime.devices import CPU
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
 
 SLACK = 1e-12  # limits that miss each other by less than this are taken to touch
 
@@ -65,6 +65,7 @@ class Row(NamedTuple):
     coefficients: Tensor
     floor: Tensor | float
     cap: Tensor | float
+    hedge: str = ""  # its name, if it is there to shape a book and not to size it
 
 
 class DistanceCap(NamedTuple):
@@ -93,25 +94,24 @@ class Limit(Batched, ABC):
     """One kind of limit, with its numbers as tensors over M problems.
 
     A kind names its fields of `Constraints` in `checks`, turns them into tensors in `bind`, and
-    gives `bounds`, `rows` or `volatility`. Every solver and the verifier then honour it.
+    gives `bounds`, `rows` or `risk_caps`. Every solver and the verifier then honour it.
     """
 
     checks: ClassVar[Mapping[str, Check]]  # by field: takes (name, value), gives the value to keep
-    reads: ClassVar[Reads] = Reads.NOTHING  # of the estimates, which `Layout` has
+    reads: ClassVar[Reads] = Reads.NOTHING  # of the estimates and the scenarios
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
     needs_benchmark: ClassVar[bool] = False
-    is_quadratic: ClassVar[bool] = False  # whether it gives a `volatility`
     survives_averaging: ClassVar[bool] = True  # of portfolios fitted to resampled windows
     kinks_per_coordinate: ClassVar[int] = 0  # apart from those at the holdings
 
     @classmethod
     @abstractmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         """The limit laid over `universe`, or None if `constraints` do not ask for it."""
 
     @classmethod
-    def labels(cls, constraints: "Constraints") -> Iterable[Hashable]:
+    def labels(cls, constraints: Fields) -> Iterable[Hashable]:
         """The assets that the limit names, so that a misspelt one can be refused."""
         return ()
 
@@ -123,9 +123,9 @@ class Limit(Batched, ABC):
         """A floor and a cap [M] on the sum of the weights, in place of exactly 1."""
         return None
 
-    def volatility(self, layout: Layout) -> tuple[ActiveVariance, Tensor] | None:
-        """A variance, and a cap [M] on its square root."""
-        return None
+    def risk_caps(self, layout: Layout, scenarios: Scenarios | None) -> Iterable[RiskCap]:
+        """Caps on convex risks. There are `scenarios` if it `reads` the returns."""
+        return ()
 
     def rows(self, layout: Layout) -> Iterable[Row]:
         """Linear limits, with coefficients [M, n] on the coordinates."""

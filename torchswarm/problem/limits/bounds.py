@@ -1,8 +1,8 @@
 """A floor and a cap on each weight: min_weight <= w <= max_weight."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 from torch import Tensor
@@ -12,13 +12,8 @@ from torchswarm.checks import number, warn_of_lost_gradient
 from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
 from torchswarm.problem.limits.base import SLACK, Bounds, Limit, Universe, UsableAssets
+from torchswarm.problem.limits.fields import Bound, Fields
 
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
-
-Bound: TypeAlias = (
-    float | Mapping[Any, float] | Sequence[float] | pd.Series | pd.DataFrame | ByAsset
-)
 MIN_WEIGHT = parameter("min_weight")
 MAX_WEIGHT = parameter("max_weight")
 LEVERAGE = 5  # a single weight beyond this is taken for a percentage
@@ -52,7 +47,7 @@ class WeightBounds(Limit):
     checks: ClassVar = {"min_weight": checked_bound, "max_weight": checked_bound}
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self:
         return cls(
             lower=per_asset("min_weight", constraints.min_weight, universe),
             upper=per_asset("max_weight", constraints.max_weight, universe),
@@ -60,7 +55,7 @@ class WeightBounds(Limit):
         )
 
     @classmethod
-    def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
+    def labels(cls, constraints: Fields) -> Iterator[Hashable]:
         yield from labels_in(constraints.min_weight)
         yield from labels_in(constraints.max_weight)
 
@@ -86,15 +81,6 @@ def labels_in(bound: Bound) -> Iterator[Hashable]:
         yield from bound
     elif isinstance(bound, ByAsset):
         yield from bound.labels
-
-
-def allows_shorts(constraints: "Constraints | None") -> bool:
-    floors: Any = 0.0 if constraints is None else constraints.min_weight
-    if isinstance(floors, ByAsset):
-        return bool((floors.numbers < 0).any())
-    if isinstance(floors, float):
-        return floors < 0
-    return min(floors.values() if isinstance(floors, dict) else floors, default=0) < 0
 
 
 def per_asset(name: str, bound: Bound, universe: Universe) -> Tensor:

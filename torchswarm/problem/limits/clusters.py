@@ -3,19 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor, inf
 
 from torchswarm.checks import count, number
 from torchswarm.clustering import NOISE
 from torchswarm.errors import InputError, parameter, warn
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Row, Universe
+from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.text import some
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
 
 
 def _checked_caps(name: str, value: Any) -> float | dict[int | str, float]:
@@ -36,7 +34,7 @@ class NoiseCap(Limit):
     needs_clusters: ClassVar = True
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         cap = constraints.max_noise_weight
         return None if cap is None else cls(universe.for_each_problem(cap))
 
@@ -54,7 +52,7 @@ class ClusterCaps(Limit):
     needs_clusters: ClassVar = True
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         caps = constraints.max_cluster_weight
         if caps is None:
             return None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,11 +11,9 @@ from torch import Tensor
 from torchswarm.by_asset import ByAsset, Quantity
 from torchswarm.checks import number, refusal
 from torchswarm.errors import InputError, parameter
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Row, Universe
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.reductions.clusters import Layout
 
 _REMEDY = "give a mapping such as {'beta': (betas, -0.1, 0.1)}: loadings by asset, floor and cap"
 
@@ -50,7 +48,7 @@ def _checked_exposures(name: str, value: Any) -> dict[str, Exposure] | None:
 
 @dataclass(frozen=True)
 class ExposureLimits(Limit):
-    count: int  # F, which problems must share to be joined
+    names: tuple[str, ...]
     loadings: Tensor  # [M, F, N]
     floors: Tensor  # [M, F]
     caps: Tensor  # [M, F]
@@ -58,17 +56,18 @@ class ExposureLimits(Limit):
     checks: ClassVar = {"exposures": _checked_exposures}
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         if not constraints.exposures:
             return None
         loadings, floors, caps = zip(*constraints.exposures.values(), strict=True)
         return cls(
-            count=len(loadings),
+            names=tuple(constraints.exposures),
             loadings=torch.stack([universe.known(each) for each in loadings], 1),
             floors=universe.for_each_problem([-math.inf if end is None else end for end in floors]),
             caps=universe.for_each_problem([math.inf if end is None else end for end in caps]),
         )
 
     def rows(self, layout: Layout) -> Iterator[Row]:
-        for at in range(self.count):
-            yield Row(layout.average(self.loadings[:, at]), self.floors[:, at], self.caps[:, at])
+        for at, name in enumerate(self.names):
+            ends = self.floors[:, at], self.caps[:, at]
+            yield Row(layout.average(self.loadings[:, at]), *ends, hedge=f"exposures[{name!r}]")

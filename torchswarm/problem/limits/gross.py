@@ -3,19 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, inf
 
 from torchswarm.checks import number
 from torchswarm.errors import keyword
-from torchswarm.problem.layout import BUDGET, Kinks, Layout, Segments
 from torchswarm.problem.limits.base import SLACK, DistanceCap, Limit, Row, Universe, UsableAssets
-from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT, allows_shorts
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT
+from torchswarm.problem.limits.fields import Fields, allows_shorts
+from torchswarm.problem.reductions.clusters import BUDGET, Layout
+from torchswarm.problem.reductions.segments import Kinks, Segments
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class GrossCap(Limit):
     kinks_per_coordinate: ClassVar = 1
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         # Without shorts the gross exposure is the net, and every allowed cap admits a net of 1.
         could_bind = allows_shorts(constraints) or constraints.net != BUDGET
         if constraints.max_gross is None or not could_bind:

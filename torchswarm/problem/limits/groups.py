@@ -5,19 +5,17 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
 from torchswarm.checks import number, refusal, store
 from torchswarm.errors import InputError, parameter, warn
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import SLACK, Limit, Row, Universe, UsableAssets
+from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.text import abridged, short_repr
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
 
 _EACH_COUNTS_ONCE = (
     "a group counts each of its assets in full, so list only the labels of its members, as in "
@@ -121,7 +119,7 @@ class GroupLimits(Limit):
     checks: ClassVar = {"groups": _checked_groups}
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         if not constraints.groups:
             return None
         members = []
@@ -136,13 +134,14 @@ class GroupLimits(Limit):
         return cls(tuple(constraints.groups), *tensors)
 
     @classmethod
-    def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
+    def labels(cls, constraints: Fields) -> Iterator[Hashable]:
         for group in (constraints.groups or {}).values():
             yield from group.assets
 
     def rows(self, layout: Layout) -> Iterator[Row]:
-        for at in range(len(self.names)):
-            yield Row(layout.average(self.members[:, at]), self.floors[:, at], self.caps[:, at])
+        for at, name in enumerate(self.names):
+            ends = self.floors[:, at], self.caps[:, at]
+            yield Row(layout.average(self.members[:, at]), *ends, hedge=f"groups[{name!r}]")
 
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
         positions, _, lower, upper, least_net, most_net = usable

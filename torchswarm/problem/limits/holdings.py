@@ -6,13 +6,12 @@ These are not convex, so they give no row. `problem/cardinality.py` lays them ov
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 from torch import Tensor
 
 from torchswarm.checks import count
 from torchswarm.errors import keyword, parameter
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import SLACK, Limit, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import (
     MAX_WEIGHT,
@@ -21,11 +20,9 @@ from torchswarm.problem.limits.bounds import (
     labels_in,
     per_asset,
 )
-from torchswarm.problem.limits.net import net_ends
+from torchswarm.problem.limits.fields import Fields, net_ends
+from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
 
 # A holding of zero is no holding, so `min_assets` needs some floor to mean anything.
 SMALLEST_HOLDING = 1e-4
@@ -45,7 +42,7 @@ class HoldingLimits(Limit):
     survives_averaging: ClassVar = False
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         needs_a_floor = _could_hold_too_few(constraints)
         if not (needs_a_floor or constraints.max_assets or constraints.min_held != 0):
             return None
@@ -60,7 +57,7 @@ class HoldingLimits(Limit):
         )
 
     @classmethod
-    def labels(cls, constraints: "Constraints") -> Iterator[Hashable]:
+    def labels(cls, constraints: Fields) -> Iterator[Hashable]:
         return labels_in(constraints.min_held)
 
     def can_bind(self, assets: Tensor) -> Tensor:
@@ -102,7 +99,7 @@ class HoldingLimits(Limit):
             yield needs + ", and at " + min_held + f" they sum to over {most_net:g}"
 
 
-def _could_hold_too_few(constraints: "Constraints") -> bool:
+def _could_hold_too_few(constraints: Fields) -> bool:
     """Whether `min_assets` asks for more than a net exposure other than zero ensures."""
     floor, cap = net_ends(constraints)
     return (constraints.min_assets or 0) > (floor > 0 or cap < 0)

@@ -1,22 +1,18 @@
 """Net exposure: floor <= sum of w <= cap. What is not invested is cash at the risk-free rate."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
 from torchswarm.checks import number, refusal
 from torchswarm.errors import parameter
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.limits.base import Limit, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import MIN_WEIGHT
+from torchswarm.problem.limits.fields import Fields, Net, net_ends
+from torchswarm.problem.reductions.clusters import BUDGET
 
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
-
-Net = float | tuple[float | None, float | None]
 GEARING = 10  # a net exposure beyond this is taken for a percentage
 
 
@@ -34,13 +30,6 @@ def _checked_net(name: str, value: Any) -> Net:
     return floor if floor is not None and floor == cap else (floor, cap)
 
 
-def net_ends(constraints: "Constraints | None") -> tuple[float, float]:
-    """The floor and the cap, which may be infinite."""
-    net = BUDGET if constraints is None else constraints.net
-    floor, cap = net if isinstance(net, tuple) else (net, net)
-    return -math.inf if floor is None else floor, math.inf if cap is None else cap
-
-
 @dataclass(frozen=True)
 class NetExposure(Limit):
     floor: Tensor  # [M]
@@ -49,7 +38,7 @@ class NetExposure(Limit):
     checks: ClassVar = {"net": _checked_net}
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         if constraints.net == BUDGET:
             return None
         return cls(*map(universe.for_each_problem, net_ends(constraints)))

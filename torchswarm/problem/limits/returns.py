@@ -2,17 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 from torch import Tensor, inf
 
 from torchswarm.checks import number
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Row, Universe
+from torchswarm.problem.limits.fields import Fields
 from torchswarm.problem.reads import Reads
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.reductions.clusters import Layout
 
 
 @dataclass(frozen=True)
@@ -24,7 +22,7 @@ class ReturnFloor(Limit):
     survives_averaging: ClassVar = False  # each resampled window has its own mean
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         floor = constraints.min_return
         return None if floor is None else cls(universe.for_each_problem(floor))
 
@@ -41,7 +39,7 @@ class ReturnTarget(Limit):
     survives_averaging: ClassVar = False
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         target = constraints.target_return
         return None if target is None else cls(universe.for_each_problem(target))
 

@@ -3,17 +3,16 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor, inf
 
 from torchswarm.checks import number
-from torchswarm.problem.layout import Kinks, Layout, Segments
 from torchswarm.problem.limits.base import DistanceCap, Limit, Row, Universe
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.reductions.clusters import Layout
+from torchswarm.problem.reductions.segments import Kinks, Segments
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class TurnoverCap(Limit):
     needs_holdings: ClassVar = True
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         cap = constraints.max_turnover
         return None if cap is None else cls(universe.for_each_problem(cap))
 

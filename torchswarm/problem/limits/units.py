@@ -1,7 +1,7 @@
 """Limits that were probably written as percentages, or for one period and not for a year."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torchswarm.by_asset import ByAsset
 from torchswarm.checks.units import (
@@ -12,16 +12,13 @@ from torchswarm.checks.units import (
     warn_of_units,
 )
 from torchswarm.errors import parameter
-from torchswarm.problem.limits.bounds import allows_shorts
-from torchswarm.problem.limits.net import GEARING, net_ends
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.limits.fields import Fields, allows_shorts, net_ends
+from torchswarm.problem.limits.net import GEARING
 
 _RETURNS = ("min_return", "target_return")
 
 
-def warn_of_limits_units(constraints: "Constraints") -> None:
+def warn_of_limits_units(constraints: Fields) -> None:
     """A cap of 3 for 3% would never bind, and so would never be noticed."""
     gross = _largest_gross(constraints)
     units = {
@@ -50,7 +47,7 @@ def unreachable_return(limits: Mapping[str, Any]) -> str:
     return ""
 
 
-def _largest_gross(constraints: "Constraints") -> float:
+def _largest_gross(constraints: Fields) -> float:
     """The most that longs plus shorts could plausibly come to, and at least 1."""
     reach = GEARING if allows_shorts(constraints) else min(net_ends(constraints)[1], GEARING)
     return max(1.0, reach)

@@ -1,19 +1,19 @@
 """Caps on the expected volatility, and on the tracking error against the benchmark."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from torch import Tensor
 
 from torchswarm.checks import number
 from torchswarm.errors import parameter
-from torchswarm.problem.layout import Layout
 from torchswarm.problem.limits.base import Limit, Universe
-from torchswarm.problem.quadratics import ActiveVariance
+from torchswarm.problem.limits.fields import Fields
 from torchswarm.problem.reads import Reads
-
-if TYPE_CHECKING:
-    from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.reductions.clusters import Layout
+from torchswarm.problem.terms.scenarios import Scenarios
+from torchswarm.problem.terms.volatility import Volatility, VolatilityCap
 
 _LOWEST = 1e-6
 _HIGHEST = 2.0  # beyond this, a cap is taken for a percentage
@@ -24,37 +24,35 @@ def _checked_cap(name: str, value: Any) -> float:
 
 
 @dataclass(frozen=True)
-class VolatilityCap(Limit):
+class VolatilityLimit(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_volatility": _checked_cap}
     reads: ClassVar = Reads.COV
-    is_quadratic: ClassVar = True
     survives_averaging: ClassVar = False  # each resampled window has its own covariance
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         cap = constraints.max_volatility
         return None if cap is None else cls(universe.for_each_problem(cap))
 
-    def volatility(self, layout: Layout) -> tuple[ActiveVariance, Tensor]:
-        return ActiveVariance.of_portfolio(layout.cov), self.cap
+    def risk_caps(self, layout: Layout, scenarios: Scenarios | None) -> Iterator[VolatilityCap]:
+        yield VolatilityCap(Volatility.of_portfolio(layout.cov), self.cap)
 
 
 @dataclass(frozen=True)
-class TrackingErrorCap(Limit):
+class TrackingErrorLimit(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_tracking_error": _checked_cap}
-    is_quadratic: ClassVar = True
     needs_benchmark: ClassVar = True
     survives_averaging: ClassVar = False
 
     @classmethod
-    def bind(cls, constraints: "Constraints", universe: Universe) -> Self | None:
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         cap = constraints.max_tracking_error
         return None if cap is None else cls(universe.for_each_problem(cap))
 
-    def volatility(self, layout: Layout) -> tuple[ActiveVariance, Tensor]:
+    def risk_caps(self, layout: Layout, scenarios: Scenarios | None) -> Iterator[VolatilityCap]:
         assert layout.tracking is not None
-        return layout.tracking, self.cap
+        yield VolatilityCap(layout.tracking, self.cap)

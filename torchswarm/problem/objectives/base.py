@@ -1,21 +1,24 @@
 """The seam for objectives. Each becomes a score, of which more is better."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
+from torchswarm.problem.program import Program
 from torchswarm.problem.reads import Reads
+from torchswarm.problem.reductions.ratio import largest_multiple
+from torchswarm.problem.reductions.search_box import Reduction, reduced
 
-if TYPE_CHECKING:
-    from torchswarm.problem.objectives.quadratic import QuadraticFitness
+_SAME_RATIO = 1e-11  # as a share; more than scaling rounds away
 
 
 class Objective(ABC):
-    """What is optimised. Derive from `QuadraticObjective` or `ScenarioObjective`.
+    """What is optimised. Derive from `QuadraticObjective`, `RiskObjective` or `ScenarioObjective`.
 
     Attributes:
         maximises: whether a larger value is better.
@@ -25,9 +28,13 @@ class Objective(ABC):
         needs_holdings: whether it reads what is held.
         takes_padding: whether it allows for periods of padding, so that windows of different
             lengths can share a batch.
-        is_convex: whether the exact solver takes it.
+        needs_volatilities: whether it reads each asset's own volatility, within clusters too.
+        is_convex: whether the exact solvers take it.
+        is_convex_with_l2: whether they still do under that penalty.
+        is_ratio: whether it divides a gain by a risk.
         is_homogeneous: whether it ranks two portfolios alike when both are scaled by one factor.
         break_even: for a ratio, its value when nothing is gained.
+        gaining: for a ratio, what it takes to gain, as a message says it.
         takes_costs: whether it has a return from which trading costs can be taken.
         has_many_peaks: whether a local search needs many starts to get past local optima.
         is_users: whether it runs a user's code, which may read tensors on the host or count its
@@ -40,16 +47,25 @@ class Objective(ABC):
     needs_benchmark = False
     needs_holdings = False
     takes_padding = False
+    needs_volatilities = False
     is_convex = False
+    is_convex_with_l2 = True
+    is_ratio = False
     is_homogeneous = False
     break_even = 0.0
+    gaining = "mean return beats the risk-free rate"
     takes_costs = True
     has_many_peaks = False
     is_users = False
 
-    def is_exact(self, *, with_quadratics: bool) -> bool:
-        """Whether the exact solver takes it, with or without a quadratic limit or penalty."""
-        return self.is_convex and not (self.needs_returns and with_quadratics)
+    def is_exact(self, *, with_l2: bool) -> bool:
+        """Whether the exact solvers take it. They then do so under any limits."""
+        return self.is_convex and (self.is_convex_with_l2 or not with_l2)
+
+    @property
+    def takes_forecasts(self) -> bool:
+        """Whether it has scenarios, and so a mean of its own that a forecast would replace."""
+        return self.needs_returns and Reads.MEAN in self.reads and not self.is_users
 
     @property
     def fallback(self) -> "Objective | None":
@@ -57,7 +73,7 @@ class Objective(ABC):
         return None
 
     @property
-    def risk(self) -> "Objective | None":
+    def frontier_risk(self) -> "Objective | None":
         """What a frontier minimises in its place, if it has one."""
         return None
 
@@ -68,8 +84,13 @@ class Objective(ABC):
 
     @property
     def numbers(self) -> tuple[float, ...]:
-        """All its settings, if they are numbers that may differ among the problems of a batch."""
+        """Those of its settings that may differ among the problems of a batch."""
         return ()
+
+    @property
+    def without_numbers(self) -> Hashable:
+        """Equal for objectives that differ only in their `numbers`."""
+        return type(self)
 
     def numbers_in(self, batch: Batch) -> tuple[Tensor | float, ...]:
         """Each of `numbers`: by problem [M] if the batch has its own."""
@@ -93,13 +114,21 @@ class Fitness(Batched, ABC):
     unit: Tensor  # [M], turns a score into the objective's value
 
     @property
-    def convex_form(self) -> "QuadraticFitness | None":
-        return None
+    def is_exact(self) -> bool:
+        return self.objective.is_exact(with_l2=self.batch.l2 is not None)
+
+    @abstractmethod
+    def program(self) -> Program:
+        """Over the batch's convex limits. If it `is_exact`, its score is this one less break-even."""
+
+    def reduction(self) -> Reduction:
+        """The `program`, in the search box if there is one."""
+        return reduced(self.program(), self.batch, is_homogeneous=self.objective.is_homogeneous)
 
     @property
-    def is_exact(self) -> bool:
-        """Whether the exact solver takes it under these convex limits."""
-        return self.objective.is_convex
+    def typical_score(self) -> Tensor:
+        """[M]: about the size of a single asset's. A score far below it is as good as zero."""
+        return torch.ones_like(self.unit)
 
     def gains_nothing(self, weights: Tensor, score: Tensor) -> Tensor:
         """For a ratio, which [M, S] of weights [M, S, n] with that `score` do not break even."""
@@ -125,7 +154,13 @@ class Fitness(Batched, ABC):
 
     def at_full_size(self, weights: Tensor) -> Tensor:
         """Of the multiples of weights [M, S, n] that score the same, the largest allowed."""
-        return weights
+        if not self.objective.is_ratio or self.batch.region.fully_invested:
+            return weights
+        here = self.to(weights.device)
+        largest = largest_multiple(here.batch, weights.mT).mT
+        score = here.final_score(weights)
+        is_worse = here.final_score(largest) < score * (1 - _SAME_RATIO * score.sign())
+        return weights.where(is_worse[..., None], largest)
 
     def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
         """`score`, and a function [M, X] whose gradient to follow for a step of that length."""

@@ -2,7 +2,7 @@
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.mean_variance import Sharpe
-from torchswarm.problem.objectives.quadratic import Terms
+from torchswarm.problem.objectives.quadratic import Moments
 from torchswarm.problem.reads import Reads
 
 
@@ -11,9 +11,12 @@ class Diversification(Sharpe):
 
     takes_costs = False
     reads = Reads.COV
+    needs_volatilities = True
 
-    def terms(self, batch: Batch) -> Terms:
-        return Terms(batch.cov.diagonal(dim1=1, dim2=2).relu().sqrt(), batch.cov)
+    def terms(self, batch: Batch) -> Moments:
+        if batch.volatilities is not None:
+            return Moments(batch.volatilities, batch.cov)
+        return Moments(batch.cov.diagonal().relu().sqrt(), batch.cov)
 
     def __repr__(self) -> str:
         return "'diversification'"

@@ -19,6 +19,6 @@ class LeastCost(QuadraticObjective):
         return Scales(torch.zeros_like(mean), _TIE_BREAK / variance, -2 * variance / _TIE_BREAK)
 
     def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
-        assert batch.region.cost is not None
-        steepest = batch.region.cost.abs().amax(1)
+        assert batch.costs is not None
+        steepest = batch.costs.slope.abs().amax(1)
         return 1 / steepest.where(steepest > 0, 1)

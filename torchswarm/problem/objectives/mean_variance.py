@@ -8,11 +8,13 @@ from torch import Tensor
 from torchswarm.checks import number, store
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
 from torchswarm.problem.reads import Reads
+from torchswarm.problem.terms import MeasureChoice, as_measure
+from torchswarm.text import short_repr
 
 
 class _MeanAndVariance(QuadraticObjective):
     @property
-    def risk(self) -> "Variance":
+    def frontier_risk(self) -> "Variance":
         return Variance()
 
 
@@ -54,6 +56,7 @@ class Return(_MeanAndVariance):
     """Maximise mean.w, which is in excess of the risk-free rate."""
 
     reads = Reads.MEAN | Reads.COSTS
+    is_linear = True
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(1 / mean, torch.zeros_like(mean), mean)
@@ -66,19 +69,28 @@ class Return(_MeanAndVariance):
 class Utility(_MeanAndVariance):
     """The objective `mean - risk_aversion / 2 * variance`, which is maximised.
 
+    With a `risk`, it is `mean - risk_aversion * risk`. The mean is annual and in excess of the
+    risk-free rate, and the risk is a positive loss a period.
+
     Args:
         risk_aversion: at least 0. At 0 the expected return alone counts.
+        risk: a measure in place of the variance, as in `Ratio`.
 
     Raises:
-        InputError: if it is negative or not a finite number.
+        InputError: if the aversion is negative or not a finite number, or the measure is unknown.
     """
 
     risk_aversion: float
+    risk: MeasureChoice | None = None
 
     reads = Reads.MEAN | Reads.COV | Reads.COSTS
 
     def __post_init__(self) -> None:
         store(self, risk_aversion=number("risk_aversion", self.risk_aversion, 0))
+        if self.risk is not None:
+            as_measure(self.risk, "risk")
+
+    __repr__ = short_repr
 
     @property
     def numbers(self) -> tuple[float]:

@@ -1,20 +1,22 @@
 """Objectives that the mean and the covariance alone decide. They are convex problems."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, inf, nan
 
 from torchswarm.problem.batch import Batch
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives.base import Fitness, Objective
-from torchswarm.problem.scaling import largest_multiple
-from torchswarm.runtime.products import matvec
-from torchswarm.runtime.transfers import sent
+from torchswarm.problem.program import Program
+from torchswarm.problem.terms.base import RISKLESS
 
-VARIANCE_FLOOR = 1e-10  # of the average asset's; keeps the square root away from rounding noise
+VARIANCE_FLOOR = (
+    RISKLESS**2
+)  # of the average asset's; keeps the square root away from rounding noise
 
 
 class Scales(NamedTuple):
@@ -25,11 +27,11 @@ class Scales(NamedTuple):
     unit: Tensor
 
 
-class Terms(NamedTuple):
+class Moments(NamedTuple):
     """What takes the place of the `mean` [M, n] and `cov`, and any `constant` [M] on the mean."""
 
     mean: Tensor
-    cov: Tensor
+    cov: Covariance
     constant: Tensor | None = None
 
 
@@ -39,18 +41,18 @@ class QuadraticObjective(Objective):
     The `l2` penalty is a part of P. In a ratio it is so added to the variance.
 
     Attributes:
-        is_ratio: which of the two it is.
+        is_linear: whether P is 0, but for that penalty.
     """
 
     is_convex = True
-    is_ratio = False
+    is_linear = False
 
     @abstractmethod
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         """Scales that keep scores near 1, given a typical asset's `mean` and `variance` [M]."""
 
-    def terms(self, batch: Batch) -> Terms:
-        return Terms(batch.mean, batch.cov)
+    def terms(self, batch: Batch) -> Moments:
+        return Moments(batch.mean, batch.cov)
 
     def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
         """What [M] multiplies costs. They come off the mean."""
@@ -58,25 +60,27 @@ class QuadraticObjective(Objective):
 
     def fitness(self, batch: Batch) -> "QuadraticFitness":
         mean, cov, constant = self.terms(batch)
-        variance = cov.diagonal(dim1=1, dim2=2).contiguous().sum(1) / batch.size
+        variance = cov.diagonal().contiguous().sum(1) / batch.size
         variance = variance.where(variance > 0, 1)
         largest = mean.abs().amax(1)
         largest = largest.where(largest > 0, variance.sqrt())
         scales = self.scales(largest, variance, *self.numbers_in(batch))
         on_mean, on_cov, unit = scales
-        P = cov * on_cov[:, None, None]
-        q = mean * on_mean[:, None]
+        ridge = None
         if batch.l2 is not None:
             penalty = batch.l2 * (on_cov if self.is_ratio else 2 / unit.abs())
-            P.diagonal(0, 1, 2).add_(penalty[:, None] * batch.squares())
+            ridge = penalty[:, None] * batch.squares()
+        P = cov.scaled(on_cov, ridge)
+        q = mean * on_mean[:, None]
 
-        region = batch.region
         offset = None if constant is None else constant * on_mean
-        cost = None if region.cost is None else region.cost * self.on_costs(batch, scales)[:, None]
-        if region.fixed_cost is not None:
-            paid = region.fixed_cost * self.on_costs(batch, scales)
-            offset = -paid if offset is None else offset - paid
-        if offset is not None and region.fully_invested:
+        cost = None
+        if (costs := batch.costs) is not None:
+            on_costs = self.on_costs(batch, scales)
+            cost = costs.slope * on_costs[:, None]
+            if costs.at_zero is not None:
+                offset = (0 if offset is None else offset) - costs.at_zero * on_costs
+        if offset is not None and batch.region.fully_invested:
             # The weights sum to 1, so the constant can be spread over them.
             q = q + offset[:, None] * (batch.sizes > 0)
             offset = None
@@ -86,14 +90,20 @@ class QuadraticObjective(Objective):
 @dataclass(frozen=True)
 class QuadraticFitness(Fitness):
     objective: QuadraticObjective
-    P: Tensor  # [M, n, n]
+    P: Covariance
     q: Tensor  # [M, n]
     cost: Tensor | None  # [M, J], by segment, taken off q.w
     offset: Tensor | None  # [M], added to it
 
-    @property
-    def convex_form(self) -> Self:
-        return self
+    def program(self) -> Program:
+        q = self.batch.region.segments.spread(self.q)
+        return replace(
+            Program.over(self.batch),
+            ratio=self.is_ratio,
+            q=q if self.cost is None else q - self.cost,
+            constant=self.offset,
+            P=None if self.objective.is_linear and self.batch.l2 is None else self.P,
+        )
 
     @property
     def is_ratio(self) -> bool:
@@ -102,7 +112,7 @@ class QuadraticFitness(Fitness):
     @property
     def numbers_per_portfolio(self) -> int:
         width = self.batch.width
-        return 4 * width if self.P.device.type == "cpu" else width**2  # as `matvec` works
+        return 4 * width if self.q.device.type == "cpu" else width**2  # as `matvec` works
 
     def score(self, weights: Tensor) -> Tensor:
         products = self._stacked @ weights
@@ -115,7 +125,7 @@ class QuadraticFitness(Fitness):
     def final_score(self, weights: Tensor) -> Tensor:
         """Alike in any batch. A ratio whose variance is only rounding is NaN."""
         weights = weights.contiguous()
-        variance = (matvec(self.P, weights) * weights).sum(2)
+        variance = (self.P.times(weights) * weights).sum(2)
         mean = (self.q[:, None] * weights).sum(2)
         if self.cost is not None:
             segments = self.batch.region.segments.cut(weights.mT).mT.contiguous()
@@ -123,19 +133,10 @@ class QuadraticFitness(Fitness):
         score = self._combined(mean, variance)
         return score.where(variance > VARIANCE_FLOOR, nan) if self.is_ratio else score
 
-    def at_full_size(self, weights: Tensor) -> Tensor:
-        """A ratio ignores scale, unless there are holdings that it costs to leave."""
-        if not self.is_ratio or self.batch.region.fully_invested:
-            return weights
-        largest = largest_multiple(self.batch.region.to(weights.device), weights.mT).mT
-        if self.offset is None:
-            return largest
-        return largest.where(sent(self.offset == 0, weights.device)[:, None, None], weights)
-
     @cached_property
     def _stacked(self) -> Tensor:
         """P with q as a last row, so that one product gives both terms."""
-        return torch.cat([self.P, self.q[:, None]], 1)
+        return torch.cat([self.P.dense(), self.q[:, None]], 1)
 
     def _combined(self, mean: Tensor, variance: Tensor) -> Tensor:
         if self.offset is not None:

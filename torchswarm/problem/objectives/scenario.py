@@ -2,12 +2,17 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
-from torch import Tensor, inf
+from torch import Tensor, inf, nan
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.base import Fitness, Objective
+from torchswarm.problem.program import Program
+from torchswarm.problem.terms.base import RISKLESS
+from torchswarm.problem.terms.measure import Measure, ScenarioRisk
+from torchswarm.problem.terms.scenarios import Scenarios
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,7 @@ class Portfolios:
     coordinate_weights: Tensor  # [M, n, X]
     returns: Tensor  # [M, X, T], net of costs, and 0 in periods of padding
     tail: Tensor | None = None  # [M], from the objective's own `tail`
+    risk: ScenarioRisk | None = None
 
     @property
     def weights(self) -> Tensor:
@@ -30,16 +36,17 @@ class Portfolios:
         return self.batch.periods_per_year[:, None]
 
     @property
-    def padded_periods_per_year(self) -> Tensor:
-        """[M, 1]: the clock on which all T periods take as long as the real ones do."""
-        return (
-            self.periods_per_year
-            * (self.returns.shape[2] / self.batch.count_periods().to(self.returns))[:, None]
-        )
+    def scenarios(self) -> Scenarios:
+        assert self.batch.scenarios is not None
+        return self.batch.scenarios
 
-    def padded(self, values: Tensor, padding: float) -> Tensor:
-        """`values` [M, X, T], with `padding` in the periods that are not real."""
-        return self.batch.padded(values, padding)
+    @cached_property
+    def spread(self) -> Tensor:
+        """[M, X]: the root mean square of the returns, less any threshold of the `risk`."""
+        returns = self.returns.detach()
+        if self.risk is not None and self.risk.measure.threshold:
+            returns = self.scenarios.less(returns, self.risk.measure.threshold)
+        return torch.linalg.vector_norm(returns, dim=2) / self.scenarios.count[:, None].sqrt()
 
     @property
     def mean(self) -> Tensor:
@@ -49,7 +56,7 @@ class Portfolios:
     @property
     def cov(self) -> Tensor:
         """[M, N, N], likewise."""
-        return self._by_asset(self._by_asset(self.batch.cov).mT)
+        return self._by_asset(self._by_asset(self.batch.cov.dense()).mT)
 
     @property
     def benchmark(self) -> Tensor:
@@ -68,13 +75,23 @@ class Portfolios:
 
 
 class ScenarioObjective(Objective):
-    """Swarms search these, and gradient ascent finishes those that have no exact method."""
+    """Swarms search these, and gradient ascent finishes those that have no exact method.
+
+    Attributes:
+        adds_l2_to_risk: whether its `value` allows for that penalty, which is else taken off it.
+    """
 
     needs_returns = True
+    adds_l2_to_risk = False
 
     @abstractmethod
     def value(self, portfolios: Portfolios) -> Tensor:
         """The objective's values [M, X], in their natural sign."""
+
+    @property
+    def risk(self) -> Measure | None:
+        """The measure that it weighs, which `Portfolios.risk` then has."""
+        return None
 
     def tail(self, periods: Tensor) -> Tensor | None:
         """How many [M] of the `periods` it looks at, if only the worst."""
@@ -85,24 +102,31 @@ class ScenarioObjective(Objective):
         value = self.value(portfolios)
         return value, value
 
+    def program(self, fitness: "ScenarioFitness") -> Program:
+        """Unless it is convex, the limits alone."""
+        return Program.over(fitness.batch)
+
     def fitness(self, batch: Batch) -> "ScenarioFitness":
-        sign = torch.full_like(batch.mean[:, 0], 1.0 if self.maximises else -1.0)
-        return ScenarioFitness(batch, self, sign, self.tail(batch.count_periods().to(sign)))
+        sign = torch.full_like(batch.periods_per_year, 1.0 if self.maximises else -1.0)
+        if (scenarios := batch.scenarios) is None:  # a user's function of the weights alone
+            return ScenarioFitness(batch, self, sign, None, None)
+        risk = None if self.risk is None else self.risk.on(scenarios)
+        return ScenarioFitness(batch, self, sign, self.tail(scenarios.count), risk)
 
 
 @dataclass(frozen=True)
 class ScenarioFitness(Fitness):
     objective: ScenarioObjective
     tail: Tensor | None
+    risk: ScenarioRisk | None
+
+    def program(self) -> Program:
+        return self.objective.program(self)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether it has no quadratic limit or penalty, which linear programmes can't take."""
-        return self.batch.l2 is None and self.batch.region.quadratics is None
-
-    @property
-    def is_exact(self) -> bool:
-        return self.objective.is_convex and self.is_linear
+    def typical_score(self) -> Tensor:
+        scenarios = self.batch.scenarios
+        return super().typical_score if scenarios is None else scenarios.unit
 
     def gains_nothing(self, weights: Tensor, score: Tensor) -> Tensor:
         return super().gains_nothing(weights, score + self._penalty(weights.mT))
@@ -113,11 +137,20 @@ class ScenarioFitness(Fitness):
         return max(self.batch.members.shape[1], 0 if returns is None else returns.shape[1])
 
     def score(self, weights: Tensor) -> Tensor:
-        return self._as_score(self.objective.value(self._portfolios(weights)), weights)
+        portfolios = self._portfolios(weights)
+        score = self._as_score(self.objective.value(portfolios), weights)
+        if self.objective.is_ratio and not self.batch.region.fully_invested:
+            return score.masked_fill(self._is_dust(portfolios), -inf)
+        return score
 
     def final_score(self, weights: Tensor) -> Tensor:
-        score = self.score(weights.mT)
-        return score.where(score < torch.finfo(score.dtype).max, inf)
+        """A ratio whose returns are only rounding is NaN."""
+        portfolios = self._portfolios(weights.mT)
+        score = self._as_score(self.objective.value(portfolios), weights.mT)
+        score = score.where(score < torch.finfo(score.dtype).max, inf)
+        return (
+            score.masked_fill(self._is_dust(portfolios), nan) if self.objective.is_ratio else score
+        )
 
     def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
         value, stand_in = self.objective.smoothed(self._portfolios(weights), step)
@@ -125,25 +158,15 @@ class ScenarioFitness(Fitness):
         return score, score if stand_in is value else self._as_score(stand_in, weights)
 
     def _portfolios(self, weights: Tensor) -> Portfolios:
-        batch = self.batch
-        if batch.returns is None:
-            return Portfolios(batch, weights, weights.new_empty(len(weights), weights.shape[2], 0))
-        returns = weights.mT @ batch.returns.mT
-        region = batch.region
-        if batch.series is not None and not region.fully_invested:
-            returns = returns + (1 - weights.sum(1))[..., None] * batch.series[:, None, :, 0]
-        if region.cost is not None:  # it is annual, and is spread over a year's periods
-            cost = (region.cost[:, None] @ region.segments.cut(weights))[:, 0]
-            if region.fixed_cost is not None:
-                cost = cost + region.fixed_cost[:, None]
-            returns = returns - (cost / batch.periods_per_year[:, None])[..., None]
-            returns = batch.padded(returns, 0)
-        return Portfolios(batch, weights, returns, self.tail)
+        if (scenarios := self.batch.scenarios) is None:
+            return Portfolios(self.batch, weights, weights.new_empty(*weights.mT.shape[:2], 0))
+        return Portfolios(self.batch, weights, scenarios.net_returns(weights), self.tail, self.risk)
+
+    def _is_dust(self, portfolios: Portfolios) -> Tensor:
+        return portfolios.spread < RISKLESS * portfolios.scenarios.unit[:, None]
 
     def _penalty(self, weights: Tensor) -> Tensor | float:
-        if (l2 := self.batch.l2) is None:
-            return 0.0
-        return l2[:, None] * (self.batch.squares()[..., None] * weights.square()).sum(1)
+        return 0.0 if self.objective.adds_l2_to_risk else self.batch.penalty(weights)
 
     def _as_score(self, value: Tensor, weights: Tensor) -> Tensor:
         score = value * self.unit[:, None] - self._penalty(weights)

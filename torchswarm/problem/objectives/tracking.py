@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales, Terms
+from torchswarm.problem.objectives.quadratic import Moments, QuadraticObjective, Scales
 from torchswarm.problem.reads import Reads
 
 
@@ -15,9 +15,9 @@ class Tracking(QuadraticObjective):
     takes_costs = False
     needs_benchmark = True
 
-    def terms(self, batch: Batch) -> Terms:
+    def terms(self, batch: Batch) -> Moments:
         assert batch.tracking is not None
-        return Terms(batch.tracking.shared, batch.tracking.cov, -batch.tracking.own / 2)
+        return Moments(batch.tracking.shared, batch.tracking.cov, -batch.tracking.own / 2)
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(1 / variance, 1 / variance, -2 * variance)

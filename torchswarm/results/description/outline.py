@@ -14,6 +14,7 @@ import torch
 
 from torchswarm.by_asset import ByAsset
 from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.terms.measure import Measure
 from torchswarm.results.labels import encode_label
 from torchswarm.solvers.base import Solver
 from torchswarm.text import changed_fields, is_same
@@ -73,7 +74,7 @@ def parameters(value: Any) -> dict[str, Any] | None:
 
 def traits(value: Any) -> dict[str, bool]:
     """What a report must know of an objective or a solver, when it has only the description."""
-    if isinstance(value, Objective) and not value.maximises:
+    if isinstance(value, Objective | Measure) and not value.maximises:
         return {"maximises": False}
     return {"is_rule": True} if isinstance(value, Solver) and not value.optimises else {}
 

@@ -1,1 +1,1 @@
-"""Exact answers to convex mean-covariance problems, with a proof of how exact."""
+"""Exact answers to convex programs, each with a bound that proves it."""

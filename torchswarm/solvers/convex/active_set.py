@@ -1,74 +1,146 @@
-"""Hands programmes to the compiled active-set method."""
+"""Hands quadratic programs and ratios to the compiled active-set method."""
+
+from dataclasses import replace
+from functools import cache
+from types import ModuleType
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchswarm.problem.program import Answer, Program
-from torchswarm.runtime.devices import CPU
+from torchswarm.problem.program import Optimum, Program
+from torchswarm.problem.status import Status
+from torchswarm.problem.terms.volatility import Volatility
+from torchswarm.runtime.startup import collector_paused
 from torchswarm.runtime.threads import available, run_split
-from torchswarm.solvers.convex.fused import active_set, lagrangian, roots, tableau
+from torchswarm.solvers.convex.certificate import Duals, certified, is_infeasible
 
 WORTH_A_THREAD = 2000  # segments; about a millisecond
 _SOLVES_IN_A_SEARCH = 10
 
 
-def solve(program: Program) -> Answer:
-    problems, rows, segments = program.rows.shape
-    arrays = as_arrays(program)
-    point = _greedy_start(program)
-    multipliers = torch.zeros_like(program.floors).contiguous()
-    status = torch.zeros(problems, dtype=torch.int64, device=CPU)
-    results = (point.numpy(), multipliers.numpy(), status.numpy())
-
-    def work(start: int, stop: int) -> None:
-        workspace = tableau.allocate(segments, rows)
-        active_set.solve_range(start, stop, arrays, program.ratio, workspace, *results)
-
-    run_split(work, problems, grain=1 + WORTH_A_THREAD // segments)
-    return Answer(point, multipliers, status)
+def solve(program: Program, start: Tensor | None = None) -> Optimum:
+    """Under linear limits."""
+    point, multipliers, status = descend(program, start)
+    return certified(program, point, status, Duals(multipliers))
 
 
-def meet_quadratics(program: Program, start: Tensor) -> Answer:
-    """The optimum under all limits, from that under the linear ones. It is on the CPU."""
-    limits = program.quadratics
-    assert limits is not None
-    problems, rows, segments = program.rows.shape
-    searches = limits.c.shape[1] + 1
-    arrays = as_arrays(program)
-    curved = lagrangian.Limits(*map(as_array, (limits.A, limits.b, limits.c)))
-    point = as_array(start).copy()
-    multipliers = np.zeros((problems, rows))
-    found = np.zeros((problems, searches))
-    status = np.zeros(problems, np.int64)
-    results = point, multipliers, found, status
+def descend(program: Program, start: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+    """The points [M, J], the rows' multipliers [M, R] and the statuses [M], without a proof."""
+    kernels = _kernels()
+    whole = with_constant(program)
+    problems, rows, variables = whole.rows.shape
+    arrays = as_arrays(whole)
+    point = as_array(_greedy_start(whole) if start is None else _start_at(whole, start))
+    multipliers, status = np.zeros((problems, rows)), np.zeros(problems, np.int64)
 
-    def work(start: int, stop: int) -> None:
-        scratch = lagrangian.Scratch(
-            P=np.zeros((segments, segments)),
-            q=np.zeros(segments),
-            searches=np.zeros((searches, roots.FIELDS)),
-            work=tableau.allocate(segments, rows),
+    def work(first: int, stop: int) -> None:
+        room = kernels.tableau.allocate(variables, rows)
+        kernels.active_set.solve_range(
+            first, stop, arrays, whole.ratio, room, point, multipliers, status
         )
-        lagrangian.solve_range(start, stop, arrays, curved, program.ratio, scratch, *results)
 
-    run_split(work, problems, grain=1 + WORTH_A_THREAD // (_SOLVES_IN_A_SEARCH * segments))
-    return Answer(*map(torch.from_numpy, (point, multipliers, status, found[:, :-1])))
+    run_split(work, problems, grain=1 + WORTH_A_THREAD // variables)
+    point = point[:, : program.q.shape[1]]
+    return torch.from_numpy(point), torch.from_numpy(multipliers), torch.from_numpy(status)
+
+
+def solve_under_caps(program: Program, start: Tensor | None) -> Optimum:
+    """Under caps on volatility too, from the optimum without them."""
+    assert start is not None
+    point, on_rows, status, on_variances = meet_caps(program, start)
+    weights = program.weights(point)
+    on_caps = []
+    for cap, multiplier in zip(program.risk_caps, on_variances.unbind(1), strict=True):
+        assert isinstance(cap.risk, Volatility)
+        tangent, volatility = cap.risk.tangent(weights)
+        on_caps.append((multiplier * volatility / cap.cap.square(), tangent))
+    duals = Duals(on_rows, on_caps)
+    if (claims_none := status == Status.INFEASIBLE).any():
+        status = status.masked_fill(claims_none & ~is_infeasible(program, duals), Status.FAILED)
+    return certified(program, point, status, duals)
+
+
+def meet_caps(program: Program, start: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """As `descend`, and then the multipliers [M, C] of each variance over twice its cap squared."""
+    kernels = _kernels()
+    whole = with_constant(program)
+    problems, rows, variables = whole.rows.shape
+    arrays = as_arrays(whole)
+    curved = kernels.lagrangian.Limits(*map(as_array, _over_caps(whole)))
+    searches = len(program.risk_caps) + 1
+    point = as_array(_start_at(whole, start))
+    multipliers, found = np.zeros((problems, rows)), np.zeros((problems, searches))
+    status = np.zeros(problems, np.int64)
+
+    def work(first: int, stop: int) -> None:
+        scratch = kernels.lagrangian.allocate(variables, rows, searches)
+        results = point, multipliers, found, status
+        kernels.lagrangian.solve_range(first, stop, arrays, curved, whole.ratio, scratch, *results)
+
+    run_split(work, problems, grain=1 + WORTH_A_THREAD // (_SOLVES_IN_A_SEARCH * variables))
+    results = point[:, : program.q.shape[1]], multipliers, status, found[:, :-1]
+    return tuple(map(torch.from_numpy, results))  # type: ignore[return-value]
+
+
+def with_constant(program: Program) -> Program:
+    """A ratio's constant as a last variable that is fixed at 1, which is how the kernels take it."""
+    if program.constant is None or not program.ratio:
+        return program
+    return replace(
+        program,
+        q=torch.cat([program.q, program.constant[:, None]], 1),
+        constant=None,
+        lower=pad(program.lower, (0, 1), value=1),
+        upper=pad(program.upper, (0, 1), value=1),
+        rows=pad(program.rows, (0, 1)),
+    )
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().contiguous().numpy()
+    return np.ascontiguousarray(tensor.cpu().numpy())
 
 
-def as_arrays(program: Program) -> active_set.Arrays:
-    tensors = (getattr(program, name) for name in active_set.Arrays._fields)
-    return active_set.Arrays(*map(as_array, tensors))
+def as_arrays(program: Program) -> Any:
+    linear = program.q, program.lower, program.upper, program.rows, program.floors, program.caps
+    return _kernels().active_set.Arrays(*map(as_array, (program.dense(program.P), *linear)))
+
+
+def searches_a_piece(searches: int, segments: int) -> int:
+    """The `grain` for searches over holdings. Most are brief, but a few may take all the time."""
+    return max(1, min(WORTH_A_THREAD // segments, searches // (2 * available())))
+
+
+@cache
+def _kernels() -> ModuleType:
+    with collector_paused():
+        from torchswarm.solvers.convex import fused  # Numba takes a while to import
+        from torchswarm.solvers.convex.fused import lagrangian  # noqa: F401
+
+    return fused
+
+
+def _over_caps(program: Program) -> tuple[Tensor, ...]:
+    """Each cap as x.A.x - 2 b.x + c <= 1: A [M, C, J, J], b [M, C, J] and c [M, C]."""
+    terms = []
+    for each in program.risk_caps:
+        risk, scale = each.risk, each.cap.square()
+        assert isinstance(risk, Volatility)
+        A = program.dense(risk.cov) / scale[:, None, None]
+        terms.append((A, program.by_variable(risk.shared) / scale[:, None], risk.own / scale))
+    return tuple(torch.stack(alike, 1) for alike in zip(*terms, strict=True))
+
+
+def _start_at(program: Program, start: Tensor) -> Tensor:
+    return pad(start, (0, program.q.shape[1] - start.shape[1])).clamp(program.lower, program.upper)
 
 
 def _greedy_start(program: Program) -> Tensor:
     """Near zero, with the most promising segments filled until the budget is met."""
     start = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
-    variance = program.P.diagonal(dim1=1, dim2=2)
+    variance = 0 * start if program.P is None else program.by_variable(program.P.diagonal())
     in_budget = program.rows[:, 0]
     alone = program.q / variance.sqrt() if program.ratio else program.q - variance / 2
     order = alone.nan_to_num(0).argsort(dim=1, descending=True, stable=True)
@@ -76,8 +148,3 @@ def _greedy_start(program: Program) -> Tensor:
     uninvested = program.floors[:, :1] - (start * in_budget).sum(1, keepdim=True)
     added = (uninvested - room.cumsum(1) + room).clamp(min=0).minimum(room)
     return start.scatter_add(1, order, added).minimum(program.upper).contiguous()
-
-
-def searches_a_piece(searches: int, segments: int) -> int:
-    """The `grain` for searches over holdings. Most are brief, but a few may take all the time."""
-    return max(1, min(WORTH_A_THREAD // segments, searches // (2 * available())))

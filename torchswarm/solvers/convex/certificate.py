@@ -1,121 +1,170 @@
 """Proven bounds on the optimum. They hold for any point and any multipliers, however poor.
 
-A convex function lies above its tangent, and the tangent's least value over the limits is
+A convex function lies above its minorants, and the least value of a minorant over the limits is
 bounded by weak duality. So the proof rests on nothing that a solver claims.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, inf
+from torch.nn.functional import pad
 
-from torchswarm.problem.layout import BUDGET
-from torchswarm.problem.program import Answer, Program
-from torchswarm.runtime.products import matvec
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.program import Optimum, Program
+from torchswarm.problem.terms.base import RISKLESS, Minorant
 
-WEAK = 1e-3  # a floor on volatility below this share of the assets' own is worth a second try
-RIDGE = 1e-11  # lets a singular covariance be factored
+WEAK = 1e-9  # a ratio's bound that is looser than this is worth a factorisation
+RIDGE = 1e-11  # more than a Cholesky factor rounds away
+
+
+class Duals(NamedTuple):
+    """What a method offers as evidence. The last three serve a ratio alone.
+
+    Attributes:
+        on_rows: [M, R], positive on a floor and negative on a cap.
+        on_caps: for each cap on risk, a multiplier [M] and a minorant of that risk.
+        of_risk: a minorant of the objective's own risk.
+        anchor: the weights [M, n] at which P is linearised, if not those of the point.
+        loss: [M], the loss at which the denominator is linearised.
+        trade_off: [M], the multiplier of the gain. By default it is variance / gain.
+    """
+
+    on_rows: Tensor
+    on_caps: Sequence[tuple[Tensor, Minorant]] = ()
+    of_risk: Minorant | None = None
+    anchor: Tensor | None = None
+    loss: Tensor | None = None
+    trade_off: Tensor | None = None
 
 
 def linear_minimum(program: Program, slope: Tensor, multipliers: Tensor) -> Tensor:
-    """A lower bound [M] on slope.x over the limits: the Lagrangian dual at `multipliers`."""
+    """A lower bound [M] on slope.x over the linear limits: the Lagrangian dual at `multipliers`."""
     reduced = slope - (multipliers[..., None] * program.rows).sum(1)
     over_bounds = (reduced * program.lower).minimum(reduced * program.upper).sum(1)
     return over_bounds + (multipliers * program.floors).minimum(multipliers * program.caps).sum(1)
 
 
-def linearised(program: Program, answer: Answer) -> tuple[Program, Answer]:
-    """Each quadratic limit as a row: its tangent at the point, which cuts off no feasible one."""
-    if program.quadratics is None or answer.on_quadratics is None:
-        return program, answer
-    slopes, levels = program.quadratics.tangents(answer.point)
-    caps = (slopes * answer.point[:, None]).sum(2) + (1 - levels) / 2
-    scale = slopes.abs().amax(2)
-    scale = scale.where(scale > 0, 1)
-    rows = slopes / scale[..., None]
-    reach = (rows.abs() * program.upper.maximum(-program.lower)[:, None]).sum(2)
-    program = replace(
-        program,
-        rows=torch.cat([program.rows, rows], 1),
-        floors=torch.cat([program.floors, (caps / scale).minimum(-reach) - 1], 1),
-        caps=torch.cat([program.caps, (caps / scale).minimum(reach + 1)], 1),
-        quadratics=None,
-    )
-    multipliers = torch.cat([answer.multipliers, -answer.on_quadratics * scale], 1)
-    return program, Answer(answer.point, multipliers, answer.status)
+def is_infeasible(program: Program, duals: Duals) -> Tensor:
+    """Which problems [M] the duals show to have no point at all, by Farkas's lemma."""
+    nothing = torch.zeros_like(program.q)
+    slope, constant = _with_caps(program, duals, nothing, nothing[:, 0])
+    size = duals.on_rows.abs().sum(1) + sum(multiplier.abs() for multiplier, _ in duals.on_caps)
+    return linear_minimum(program, slope, duals.on_rows) + constant > 1e-13 * size
 
 
-def dual_bound(program: Program, answer: Answer, least_risk: Tensor | float) -> Tensor:
-    """A score [M] that nothing within the limits beats. A ratio needs a floor on volatility."""
-    x = answer.point
-    Px = matvec(program.P, x)
-    variance = (Px * x).sum(1)
-    mean = (program.q * x).sum(1)
+def certified(program: Program, point: Tensor, status: Tensor, duals: Duals) -> Optimum:
+    """`point` with its score, and with the bound that the `duals` prove."""
+    anchor = program.weights(point) if duals.anchor is None else duals.anchor
+    marginal = torch.zeros_like(anchor) if program.P is None else program.P.times(anchor)
+    variance = (marginal * anchor).sum(1).relu()
+    gain = program.gain(point)
+    slope = program.by_variable(marginal)
+    constant: Tensor | float = 0.0
+    if duals.of_risk is not None:
+        assert program.aversion is not None
+        weight = program.aversion if duals.loss is None else program.aversion * duals.loss
+        slope, constant = _plus(program, slope, constant, weight, duals.of_risk)
+
+    if program.risk is not None or duals.anchor is not None:
+        score = program.score(point)
+    else:
+        score = gain / variance.sqrt() if program.ratio else gain - variance / 2
     if not program.ratio:
-        # The Frank-Wolfe gap: the most that the tangent at x can rise within the limits.
-        rise = variance - mean - linear_minimum(program, Px - program.q, answer.multipliers)
-        return mean - variance / 2 + rise.relu()
-    # With t = variance / mean, every feasible v has t q.v <= x.P.v + slack, and by the
-    # Cauchy-Schwarz inequality x.P.v <= vol(x) vol(v). Dividing by t vol(v) bounds its ratio.
-    trade_off = variance / mean
-    slack = -linear_minimum(program, Px - trade_off[:, None] * program.q, answer.multipliers)
-    excess = slack.relu() / (trade_off * least_risk).abs()  # a floor of -0.0 would prove anything
-    return (mean / variance.sqrt() + excess).where(mean > 0, inf)
+        # The most that the objective's linearisation can reach within the limits.
+        slope, constant = _with_caps(program, duals, slope - program.q, constant - variance / 2)
+        bound = -linear_minimum(program, slope, duals.on_rows) - constant
+        bound = bound if program.constant is None else bound + program.constant
+        return Optimum(point, score, bound.maximum(score), status)
+    length = (variance if duals.loss is None else variance + duals.loss.square()).sqrt()
+    trade_off = variance / gain if duals.trade_off is None else duals.trade_off
+    bound = _ratio_bound(program, duals, slope, constant, length, trade_off)
+    return Optimum(point, score, bound.where(trade_off > 0, inf), status)
 
 
-def cone_bound(program: Program, answer: Answer, per_unit: Tensor) -> Tensor:
-    """A ratio [M] that nothing within the limits beats, even if they allow weights near zero.
+def _ratio_bound(
+    program: Program, duals: Duals, slope: Tensor, constant: Tensor | float, length: Tensor,
+    trade_off: Tensor,
+) -> Tensor:  # fmt: skip
+    """By the Cauchy-Schwarz inequality, slope.v + constant is at most `length` x the risk of v.
 
-    As in `dual_bound`, but the slack at v is bounded by a multiple of its length, and the
-    volatility of v is at least `per_unit` times that length.
+    Duality shows it to be at least trade_off x gain - slack. So the ratio of v is at most
+    (length + slack / risk) / trade_off, and it remains to find a floor on the risk.
     """
-    x = answer.point
-    Px = matvec(program.P, x)
-    variance = (Px * x).sum(1)
-    mean = (program.q * x).sum(1)
-    trade_off = variance / mean
-    multipliers = answer.multipliers
-    reduced = Px - trade_off[:, None] * program.q - (multipliers[..., None] * program.rows).sum(1)
-    # A term adds no slack if its limit keeps it from being negative.
-    of_bounds = reduced.abs() * ((reduced * program.lower).minimum(reduced * program.upper) < 0)
-    is_loose = (multipliers * program.floors).minimum(multipliers * program.caps) < 0
-    of_rows = ((multipliers * is_loose)[..., None] * program.rows).abs().sum(1)
-    slack = (of_bounds + of_rows).norm(dim=1)
-    return (mean / variance.sqrt() + slack / (trade_off * per_unit.abs())).where(mean > 0, inf)
+    floor = (_least_within_budget(program, slope) + constant) / length
+    floor = floor.fmax(RISKLESS * program.typical_risk())
+    if program.constant is not None:
+        constant = constant - trade_off * program.constant
+    slope, constant = _with_caps(program, duals, slope - trade_off[:, None] * program.q, constant)
+    excess = (-linear_minimum(program, slope, duals.on_rows) - constant).relu() / floor
+    if program.P is not None and (is_weak := excess > WEAK * length).any():
+        # The risk is also at least some multiple of the weights' length, however short they are.
+        per_unit = volatility_per_unit(
+            program.P, program.weights(program.upper - program.lower) > 0
+        )
+        fixed = (-(constant + 0 * floor)).relu() / floor
+        by_length = _slack_per_unit(program, slope, duals.on_rows) / per_unit + fixed
+        by_budget = excess * floor / (per_unit * _shortest(program))
+        excess = excess.fmin(by_length.fmin(by_budget).where(is_weak, inf))
+    return (length + excess) / trade_off
 
 
-def volatility_per_unit(P: Tensor, usable: Tensor) -> Tensor:
+def least_volatility(program: Program, weights: Tensor) -> Tensor:
+    """A floor [M] on the volatility within the linear limits, from any good `weights` [M, n]."""
+    assert program.P is not None
+    marginal = program.P.times(weights)
+    volatility = (marginal * weights).sum(1).sqrt()
+    return (_least_within_budget(program, program.by_variable(marginal)) / volatility).nan_to_num(0)
+
+
+def volatility_per_unit(P: Covariance, usable: Tensor) -> Tensor:
     """A lower bound [M], 0 at worst, on the volatility of weights of length 1: trace(P^-1)^-1/2."""
-    identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
-    factor, failed = torch.linalg.cholesky_ex(P + (~usable).diag_embed())
+    is_padding = ~usable & (P.diagonal() == 0)
+    factor, failed = torch.linalg.cholesky_ex(P.dense() + is_padding.diag_embed())
+    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     variance = 1 / inverse.square().sum(2).sum(1) - RIDGE
     return variance.relu().sqrt().where(failed == 0, 0)
 
 
-def least_volatility(P: Tensor, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
-    """A lower bound [M], 0 at worst, over all weights within the bounds that sum to 1.
-
-    No portfolio's volatility is below its product with the marginal volatilities at `weights`.
-    That product is least with every weight on its floor, and the rest in the lowest marginal.
-    """
-    Pw = matvec(P, weights)
-    marginal = Pw / (Pw * weights).sum(1, keepdim=True).sqrt()
-    usable = (lower != 0) | (upper != 0)
-    lowest = marginal.where(usable, inf).amin(1, keepdim=True)
-    bound = (BUDGET * lowest[:, 0] + ((marginal - lowest) * lower).sum(1)).nan_to_num(0)
-    weak = (bound < WEAK * marginal.abs().amax(1)).nonzero()[:, 0]
-    if len(weak):
-        largest_square_sum = lower.square().maximum(upper.square()).sum(1)
-        unbounded = _without_bounds(P[weak], usable[weak], largest_square_sum[weak])
-        bound[weak] = bound[weak].maximum(unbounded)
-    return bound.relu()
+def _plus(
+    program: Program, slope: Tensor, constant: Tensor | float, weight: Tensor, minorant: Minorant
+) -> tuple[Tensor, Tensor]:
+    its_slope, its_constant = program.affine(minorant)
+    return slope + weight[:, None] * its_slope, constant + weight * its_constant
 
 
-def _without_bounds(P: Tensor, usable: Tensor, largest_square_sum: Tensor) -> Tensor:
-    """From the global minimum variance, budget^2 / (1' P^-1 1), less what the ridge can add."""
-    identity = torch.eye(P.shape[1], dtype=P.dtype, device=P.device)
-    factor, failed = torch.linalg.cholesky_ex(P + RIDGE * identity)
-    whitened = torch.linalg.solve_triangular(factor, usable[..., None].to(P), upper=False)
-    variance = BUDGET**2 / whitened.square().sum((1, 2)) - RIDGE * largest_square_sum
-    return (variance / 2).relu().sqrt().where(failed == 0, 0)  # halved: a margin for rounding
+def _with_caps(
+    program: Program, duals: Duals, slope: Tensor, constant: Tensor | float
+) -> tuple[Tensor, Tensor | float]:
+    """Add multiples of each minorant less its cap, none of which is positive within the limits."""
+    for cap, (multiplier, minorant) in zip(program.risk_caps, duals.on_caps, strict=True):
+        multiplier = multiplier.relu()
+        slope, constant = _plus(
+            program, slope, constant - multiplier * cap.cap, multiplier, minorant
+        )
+    return slope, constant
+
+
+def _least_within_budget(program: Program, slope: Tensor) -> Tensor:
+    """slope.x is least with every variable on its floor, and the budget's rest where it is lowest."""
+    in_budget = program.rows[:, 0] > 0
+    lowest = slope.where(in_budget, inf).amin(1, keepdim=True)
+    return linear_minimum(program, slope, pad(lowest, (0, program.rows.shape[1] - 1)))
+
+
+def _shortest(program: Program) -> Tensor:
+    """A floor [M] on the length of weights that meet the budget."""
+    least_net = program.floors[:, 0].maximum(-program.caps[:, 0]).relu()
+    return least_net / program.segments.width**0.5
+
+
+def _slack_per_unit(program: Program, slope: Tensor, multipliers: Tensor) -> Tensor:
+    """The most [M] that slope.x can be below 0 within the limits, for weights of length 1."""
+    reduced = slope - (multipliers[..., None] * program.rows).sum(1)
+    # A term adds no slack if its limit keeps it from being negative.
+    of_bounds = reduced.abs() * ((reduced * program.lower).minimum(reduced * program.upper) < 0)
+    is_loose = (multipliers * program.floors).minimum(multipliers * program.caps) < 0
+    of_rows = ((multipliers * is_loose)[..., None] * program.rows).abs().sum(1)
+    return (of_bounds + of_rows).norm(dim=1) * (1 + program.extras) ** 0.5

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.cardinality import has_holding_limits, holding_limits
-from torchswarm.problem.layout import BUDGET, Layout, usable_first
 from torchswarm.problem.limits import combined_bounds, net_range
 from torchswarm.problem.limits.base import Row
 from torchswarm.problem.polytope import BOX_RATIO
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reductions.clusters import BUDGET, Layout, usable_first
 
 TOUCHING = 1e-9  # a weight or a row that is this near to its limit is on it
 

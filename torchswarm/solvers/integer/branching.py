@@ -1,5 +1,7 @@
 """Objectives of the mean and the covariance under linear limits, by the compiled searches."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor, inf
@@ -8,24 +10,27 @@ from torch.nn.functional import pad
 from torchswarm.problem.batched import Index
 from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
-from torchswarm.problem.program import Program, build_program
+from torchswarm.problem.program import Program
+from torchswarm.problem.terms.base import RISKLESS
 from torchswarm.problem.verify import meets_limits
-from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
-from torchswarm.solvers.base import Job
 from torchswarm.solvers.convex import certificate
-from torchswarm.solvers.convex.active_set import as_array, as_arrays, searches_a_piece
+from torchswarm.solvers.convex.active_set import (
+    as_array,
+    as_arrays,
+    searches_a_piece,
+    with_constant,
+)
 from torchswarm.solvers.convex.fused import active_set, tableau
-from torchswarm.solvers.convex.relaxation import least_risk_invested
-from torchswarm.solvers.integer.choices import as_choices, constants_in
+from torchswarm.solvers.integer.choices import as_choices
 from torchswarm.solvers.integer.fused import branching, diagonal
 from torchswarm.solvers.integer.fused.choices import SHORT, SIDES, TRIES, Choices
 from torchswarm.solvers.integer.fused.node import BANDS, COUNT_ROWS, Node
-from torchswarm.solvers.integer.incumbent import RESTARTS, Budget, Incumbent, is_unrefuted
+from torchswarm.solvers.integer.incumbent import RESTARTS, Incumbent, SearchLimit, may_have_missed
 from torchswarm.solvers.integer.swaps import swapped
 
 _FIRST_RESTARTS = 1  # of the swaps before the tree, which does not need a good start
-_LAST_RESTARTS = 40  # and of each of a budget's searches after it
+_LAST_RESTARTS = 40  # and of each of a limit's searches after it
 _WIDER = 6  # times the usual count of moves, in the last of those
 _SPLITTING = 3  # the effort of finding the diagonal, per cube of the coordinates
 _RELAXING = 4  # and of the root, per cube of those that it holds
@@ -34,22 +39,22 @@ _PLAIN_EFFORT = 5e4  # and this much more, which is what starting a second tree 
 _UNHELD = 0.2  # the claim on the diagonal of a coordinate that the root does not hold
 _MOST_OPEN = 2**15  # nodes, and the next caps their weights in all: about 100 MB a thread
 _MOST_OPEN_WEIGHTS = 2**23
-_NO_RISK = 1e-300
+_WEAK_FLOOR = 1e-3  # on the volatility, as a share of a typical asset's
 
 
 def branch_and_bound(
-    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, limit: SearchLimit
 ) -> Incumbent:
     """From swaps on `starts` [M, S, n]. `relaxed` [M, n] is the optimum without holding limits.
 
     Most problems close in a few nodes. The perspective bound is for those that do not.
     """
-    # A plain tree goes first, for a fraction of what the diagonal would cost. Where the budget
+    # A plain tree goes first, for a fraction of what the diagonal would cost. Where the limit
     # can't pay for the diagonal at all, the plain tree gets the whole of it.
     splitting = _SPLITTING * fitness.batch.size.double() ** 3
-    effort = (_RELAXING * (relaxed != 0).sum(1).double() ** 3).clamp(min=budget.effort)
+    effort = (_RELAXING * (relaxed != 0).sum(1).double() ** 3).clamp(min=limit.effort)
     can_split = splitting <= effort
-    nodes = torch.full_like(effort, budget.nodes)
+    nodes = torch.full_like(effort, limit.nodes)
     first_nodes = (nodes / 2).floor().where(can_split, nodes)
     first_effort = (_PLAIN_SHARE * splitting + _PLAIN_EFFORT).where(can_split, effort)
     best = best.offered(fitness, swapped(fitness, starts, _FIRST_RESTARTS))
@@ -67,7 +72,7 @@ def branch_and_bound(
     best = best.changed(best.is_open & can_split, with_perspective)
     return best.changed(
         best.is_open,
-        lambda at: _after_swaps(fitness.take(at), best.take(at), promising[at], budget.searches),
+        lambda at: _after_swaps(fitness.take(at), best.take(at), promising[at], limit.searches),
     )
 
 
@@ -96,19 +101,21 @@ def _search(
 ) -> tuple[Incumbent, Tensor, Tensor]:  # fmt: skip
     """One tree for each problem. Also gives the nodes [M] taken, and the best open one's start."""
     batch = fitness.batch
-    program = build_program(fitness)
-    choices = as_choices(program, fitness.P, batch)
-    constant = (0, constants_in(program, batch))
+    program = with_constant(replace(fitness.program(), risk_caps=()))
+    choices = as_choices(program, batch)
+    constant = (0, program.extras)
     offset = 0.0 if fitness.is_ratio or fitness.offset is None else fitness.offset
     start = as_array(pad(relaxed, constant, value=1)).copy()
     unset = torch.zeros_like(effort)
+    totals = np.zeros((len(batch), branching.EFFORT + 1))
+    totals[:, branching.SCORE] = (best.score - offset).numpy()
     searches = branching.Searches(
         start=start,
         diagonal=_diagonal(choices, start) if perspective else np.zeros_like(start),
         least_risk=as_array(_least_risk(fitness, program, relaxed) if fitness.is_ratio else unset),
         allowance=as_array(torch.stack([nodes, effort], 1)),
         best=as_array(pad(best.weights, constant, value=1)).copy(),
-        totals=as_array(torch.stack([best.score - offset, *[unset] * 4], 1)),
+        totals=totals,
     )
     arrays = as_arrays(program)
     rows, segments = program.rows.shape[1:]
@@ -120,15 +127,16 @@ def _search(
         branching.search_range(first, stop, arrays, program.ratio, choices, searches, *room)
 
     run_split(work, len(batch), grain=searches_a_piece(len(batch), segments))
-    score, bound, is_open, used, _ = torch.from_numpy(searches.totals).unbind(1)
+    columns = [branching.SCORE, branching.BOUND, branching.IS_OPEN, branching.NODES]
+    score, bound, is_open, used = torch.from_numpy(totals[:, columns]).unbind(1)
     weights = torch.from_numpy(searches.best[:, : batch.width])
     is_better = score > best.score - offset
     is_sound = ~is_better | meets_limits(batch, weights[:, None])[:, 0]
     found = Incumbent(
         weights=weights.where(is_sound[:, None], best.weights),
         score=(score + offset).where(is_better & is_sound, best.score),
-        dual_bound=best.dual_bound.fmin(bound + offset),
-        is_open=(is_open > 0) | ~is_sound | is_unrefuted(fitness, score, bound),
+        bound=best.bound.fmin(bound + offset),
+        is_open=(is_open > 0) | ~is_sound | may_have_missed(fitness, score, bound),
     )
     return found, used, torch.from_numpy(start[:, : batch.width])
 
@@ -152,13 +160,16 @@ def _least_risk(fitness: QuadraticFitness, program: Program, relaxed: Tensor) ->
     If the weights need not sum to 1, any can be scaled up at no loss until they meet a limit or a
     kink. Their sizes then sum to at least the nearest of those.
     """
-    if fitness.batch.region.fully_invested:
-        floor = least_risk_invested(fitness, relaxed, Job(CPU))
-    else:
-        ends = torch.cat([program.lower, program.upper, program.floors, program.caps], 1).abs()
-        length = ends.where(ends > 0, inf).amin(1) / fitness.batch.size.sqrt()
-        floor = length * certificate.volatility_per_unit(fitness.P, fitness.batch.sizes > 0)
-    return floor.nan_to_num(0).clamp(min=_NO_RISK)
+    batch = fitness.batch
+    floor = certificate.least_volatility(program, relaxed).clamp(min=RISKLESS)
+    if batch.region.fully_invested and (floor > _WEAK_FLOOR).all():
+        return floor
+    ends = torch.cat([program.lower, program.upper, program.floors, program.caps], 1).abs()
+    gross = 1 if batch.region.fully_invested else ends.where(ends > 0, inf).amin(1)
+    by_length = (
+        gross / batch.size.sqrt() * certificate.volatility_per_unit(fitness.P, batch.sizes > 0)
+    )
+    return floor.fmax(by_length).where(floor <= _WEAK_FLOOR, floor)
 
 
 def _node(width: int, pieces: int, segments: int, rows: int) -> Node:

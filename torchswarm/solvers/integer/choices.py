@@ -10,22 +10,21 @@ from torchswarm.solvers.convex.active_set import as_array
 from torchswarm.solvers.integer.fused.choices import Choices
 
 
-def constants_in(program: Program, batch: Batch) -> int:
-    """A programme's constant is one more coordinate, which is always 1 and is no asset."""
-    return program.q.shape[1] - batch.region.segments.count
-
-
-def as_choices(program: Program, P: Tensor | None, batch: Batch) -> Choices:
-    """`P` is `program.P` by coordinate, for a search that needs it."""
+def as_choices(program: Program, batch: Batch) -> Choices:
+    """The program's constant, if it has one, is a last coordinate that is always 1."""
     cardinality = batch.cardinality
     assert cardinality is not None
     segments = batch.region.segments
-    extra = constants_in(program, batch)
+    extra = program.extras
 
     def padded(values: Tensor, value: float) -> Tensor:
         return pad(values, (0, extra), value=value)
 
-    P = batch.cov[:, :0, :0] if P is None else P
+    P = (
+        batch.mean.new_zeros(*batch.mean.shape, batch.width)
+        if program.P is None
+        else program.P.dense()
+    )
     signs = torch.tensor([0, 1, -1], device=P.device)  # of OUT, LONG and SHORT
     ranges = torch.stack(cardinality.bounds(signs.expand(len(batch), batch.width, 3)), 3)
     allowed = (~cardinality.forced, cardinality.can_long, cardinality.can_short)

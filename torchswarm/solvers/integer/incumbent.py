@@ -1,7 +1,7 @@
 """What a search over holdings may spend, and what it knows so far."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -18,7 +18,7 @@ _NO_SCORE = -1e300  # of weights that meet the limits, but on which the objectiv
 
 
 @dataclass(frozen=True)
-class Budget:
+class SearchLimit:
     """For each problem. Nothing here is timed, so a search gives the same result every time.
 
     Attributes:
@@ -36,8 +36,8 @@ class Budget:
         return cls(nodes=nodes, searches=min(nodes // _NODES_A_SEARCH, THOROUGH.searches))
 
 
-BRIEF = Budget(effort=3e7)  # before swarms run, which a proof makes needless
-THOROUGH = Budget(effort=5e9, searches=16)
+BRIEF = SearchLimit(effort=3e7)  # before swarms run, which a proof makes needless
+THOROUGH = SearchLimit(effort=5e9, searches=16)
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,14 @@ class Incumbent(Batched):
 
     weights: Tensor  # [M, n]
     score: Tensor  # [M], -inf if there is none
-    dual_bound: Tensor  # [M], a score that no portfolio beats, or NaN
+    bound: Tensor  # [M], a score that no portfolio beats, or NaN
     is_open: Tensor  # [M], whether there may be a better one
 
     @classmethod
-    def none(cls, fitness: Fitness, dual_bound: Tensor) -> Self:
-        score = torch.full_like(dual_bound, -inf)
+    def none(cls, fitness: Fitness, bound: Tensor) -> Self:
+        score = torch.full_like(bound, -inf)
         is_open = torch.ones_like(score, dtype=torch.bool)
-        return cls(torch.zeros_like(fitness.batch.mean), score, dual_bound, is_open)
+        return cls(torch.zeros_like(fitness.batch.mean), score, bound, is_open)
 
     @property
     def is_found(self) -> Tensor:
@@ -91,14 +91,10 @@ class Incumbent(Batched):
         if not marked.any():
             return self
         index = positions_of(marked)
-        part = change(index)
-        whole = self.map(Tensor.clone)
-        for field in fields(self):
-            getattr(whole, field.name)[index] = getattr(part, field.name)
-        return whole
+        return self.with_rows(index, change(index))
 
 
-def is_unrefuted(fitness: Fitness, score: Tensor, bound: Tensor) -> Tensor:
+def may_have_missed(fitness: Fitness, score: Tensor, bound: Tensor) -> Tensor:
     """Which searches [M] found no portfolio, but ended on a node that they could not rule out."""
     objective = fitness.objective
     nothing_of_use = -inf if objective.fallback is None else objective.break_even

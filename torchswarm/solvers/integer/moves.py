@@ -1,4 +1,4 @@
-"""Iterated local search over holdings for objectives on scenarios, with a solve for each choice.
+"""Iterated local search over holdings for any objective, with a solve for each choice.
 
 A move drops one holding, adds one, or both. Each is first scored as a plain transfer of weight, and
 only the most promising are solved.
@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.objectives.base import Fitness
 from torchswarm.runtime.devices import CPU
-from torchswarm.solvers.convex.simplex.methods import in_threads
+from torchswarm.solvers.convex.cuts.arrays import ArrayOptimum, in_threads, is_large
 from torchswarm.solvers.integer.fused.choices import LONG, OUT, SHORT
 from torchswarm.solvers.integer.fused.sides import cutoff
-from torchswarm.solvers.integer.narrowed import Narrowed, OnScenarios, Solved
+from torchswarm.solvers.integer.nodes import Nodes
 
 CANDIDATES = 12  # additions that are tried against each holding, and as many of the relaxation's
 TRIES = 12  # feasible moves that are solved before a choice counts as locally best
@@ -26,7 +26,7 @@ _NONE = -1
 
 
 def moved(
-    fitness: ScenarioFitness, starts: Tensor, relaxed: Tensor, seeds: Tensor, restarts: int
+    fitness: Fitness, starts: Tensor, relaxed: Tensor, seeds: Tensor, restarts: int
 ) -> Tensor:
     """The best weights [M, S, n] found from any of `starts` [M, S, X, n], for seeds [M or 1, S].
 
@@ -41,11 +41,12 @@ def moved(
     def search(item: int) -> np.ndarray:
         at, column = divmod(item, count)
         seed = own_seeds[at][column]
-        problem = OnScenarios(fitness.take(slice(at, at + 1)), seed)
+        problem = Nodes(fitness.take(slice(at, at + 1)), seed)
         found = _Search(problem, own_relaxed[at], seed).best_from(own_starts[at, column], restarts)
-        return found.weights
+        return found.point
 
-    found = np.array(in_threads(search, problems * count, fitness))
+    is_long = fitness.objective.has_many_peaks or is_large(fitness.batch.scenarios)
+    found = np.array(in_threads(search, problems * count, is_long=is_long))
     return torch.from_numpy(found).view(problems, count, width).to(starts.device)
 
 
@@ -63,14 +64,14 @@ class Moves(NamedTuple):
 class _Search:
     """For one problem and one seed."""
 
-    def __init__(self, problem: Narrowed, relaxed: np.ndarray, seed: int) -> None:
+    def __init__(self, problem: Nodes, relaxed: np.ndarray, seed: int) -> None:
         self._problem = problem
         self._choices = problem.choices
         self._relaxed = relaxed
         self._random = np.random.default_rng(seed)
         self._visited: set[bytes] = set()
 
-    def best_from(self, starts: np.ndarray, restarts: int) -> Solved:
+    def best_from(self, starts: np.ndarray, restarts: int) -> ArrayOptimum:
         """Descend from the best of `starts` [S, n], and restart until so many in a row fail."""
         solved = [self._solve(_sides_of(start), start) for start in starts]
         best = self._descend(max(solved, key=lambda each: each.score))
@@ -83,11 +84,11 @@ class _Search:
                 failures = 0
         return best
 
-    def _descend(self, current: Solved) -> Solved:
+    def _descend(self, current: ArrayOptimum) -> ArrayOptimum:
         """Take the first move that gains, until none does."""
         while np.isfinite(current.score):
             tries = 0
-            for sides, weights in self._ranked(current.weights):
+            for sides, weights in self._ranked(current.point):
                 found = self._solve(sides, weights)
                 tries += found.score > -np.inf
                 if found.score > cutoff(current.score) or tries == TRIES:
@@ -97,7 +98,7 @@ class _Search:
             current = found
         return current
 
-    def _solve(self, sides: np.ndarray, start: np.ndarray) -> Solved:
+    def _solve(self, sides: np.ndarray, start: np.ndarray) -> ArrayOptimum:
         """A choice that was solved before, or that can't be held, has no score."""
         choices = self._choices
         each = np.arange(len(sides))
@@ -105,23 +106,23 @@ class _Search:
         held = choices.sizes @ (sides != OUT)
         can_hold = choices.allowed[sides, each].all() and fewest <= held <= most
         if not can_hold or sides.tobytes() in self._visited:
-            return Solved(start, -np.inf, np.nan)
+            return ArrayOptimum(start, -np.inf, np.nan)
         self._visited.add(sides.tobytes())
         lower, upper = choices.ranges[sides, each].T
         found = self._problem.solve(lower, upper, start)
         return found._replace(score=-np.inf) if np.isnan(found.score) else found
 
-    def _kicked(self, best: Solved) -> Solved:
+    def _kicked(self, best: ArrayOptimum) -> ArrayOptimum:
         """After a few random swaps with the candidates."""
-        added, side = self._candidates(best.weights)
-        droppable = np.flatnonzero((best.weights != 0) & self._choices.allowed[OUT])
+        added, side = self._candidates(best.point)
+        droppable = np.flatnonzero((best.point != 0) & self._choices.allowed[OUT])
         kicks = min(KICKS, len(added), len(droppable))
         for _ in range(TRIES):
-            sides = _sides_of(best.weights)
+            sides = _sides_of(best.point)
             sides[self._random.choice(droppable, kicks, replace=False)] = OUT
             chosen = self._random.choice(len(added), kicks, replace=False)
             sides[added[chosen]] = side[chosen]
-            if (found := self._solve(sides, best.weights)).score > -np.inf:
+            if (found := self._solve(sides, best.point)).score > -np.inf:
                 break
         return found
 

@@ -1,6 +1,5 @@
 """The best portfolio under holding limits, with the bound that says how good it is."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -13,45 +12,41 @@ from torchswarm.problem.cardinality import largest_weights
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.mean_variance import Sharpe, Variance
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
-from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.program import Optimum
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.devices import CPU
-from torchswarm.solvers.base import Job, Relaxation
-from torchswarm.solvers.convex.relaxation import relax
+from torchswarm.solvers.base import Job
+from torchswarm.solvers.convex.cuts.arrays import ArrayOptimum
 from torchswarm.solvers.integer import tree
 from torchswarm.solvers.integer.branching import branch_and_bound
 from torchswarm.solvers.integer.incumbent import (
     BRIEF,
     RESTARTS,
     THOROUGH,
-    Budget,
     Incumbent,
-    is_unrefuted,
+    SearchLimit,
+    may_have_missed,
 )
 from torchswarm.solvers.integer.moves import moved
-from torchswarm.solvers.integer.narrowed import (
-    Narrowed,
-    OnScenarios,
-    Solved,
-    UnderQuadratics,
-)
+from torchswarm.solvers.integer.nodes import Nodes
 from torchswarm.solvers.integer.swaps import swapped
+from torchswarm.solvers.relaxation import relax
 
-_GLANCE = Budget(effort=1e6)  # where any portfolio will do
+_FEW_NODES = SearchLimit(effort=1e6)  # where any portfolio will do
 _LEAST_EFFORT = 1e8  # for nodes that Python solves, of which a brief search would have too few
 
 
-def best_holdings(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumbent:
+def best_holdings(fitness: Fitness, relaxation: Optimum, limit: SearchLimit) -> Incumbent:
     """On the CPU, for any device. If the objective is not convex, any portfolio is the answer."""
-    device = relaxation.weights.device
+    device = relaxation.point.device
     fitness = fitness.to(CPU)
-    best = _optimum(fitness, relaxation.to(CPU), budget)
+    best = _optimum(fitness, relaxation.to(CPU), limit)
     # A ratio's search passes over portfolios that gain nothing, so it proves none infeasible.
     is_lost = ~best.is_found & (best.is_open | (fitness.objective.fallback is not None))
 
     def with_any(index: Index) -> Incumbent:
-        safest = any_portfolio(fitness.batch.take(index), budget)
+        safest = any_portfolio(fitness.batch.take(index), limit)
         own = best.take(index).offered(fitness.take(index), safest.weights[:, None])
         return replace(own, is_open=own.is_open.where(safest.is_found, safest.is_open))
 
@@ -59,32 +54,32 @@ def best_holdings(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> I
     return replace(best, weights=fitness.at_full_size(best.weights[:, None])[:, 0]).to(device)
 
 
-def any_portfolio(batch: Batch, budget: Budget = THOROUGH) -> Incumbent:
+def any_portfolio(batch: Batch, limit: SearchLimit = THOROUGH) -> Incumbent:
     """One within the limits, on the CPU. Only where swaps find none is a tree searched."""
     batch = batch.to(CPU)
     fitness = Variance().fitness(batch)
     relaxation = relax(fitness, Job(CPU))
-    starts = _starts(batch, relaxation.weights.nan_to_num(0))
-    best = Incumbent.none(fitness, relaxation.dual_bound).offered(fitness, starts)
+    starts = _starts(batch, relaxation.point.nan_to_num(0))
+    best = Incumbent.none(fitness, relaxation.bound).offered(fitness, starts)
     best = best.offered(fitness, swapped(fitness, starts, restarts=1))
-    return best.changed(~best.is_found, lambda index: _calm_portfolio(batch.take(index), budget))
+    return best.changed(~best.is_found, lambda index: _low_variance(batch.take(index), limit))
 
 
-def _calm_portfolio(batch: Batch, budget: Budget) -> Incumbent:
+def _low_variance(batch: Batch, limit: SearchLimit) -> Incumbent:
     """One of low variance. Only where none turns up quickly is the search long."""
     fitness = Variance().fitness(batch)
     relaxation = relax(fitness, Job(CPU))
-    best = _optimum(fitness, relaxation, replace(_GLANCE, nodes=budget.nodes))
-    longer = budget if budget.nodes < np.inf else THOROUGH
+    best = _optimum(fitness, relaxation, replace(_FEW_NODES, nodes=limit.nodes))
+    longer = limit if limit.nodes < np.inf else THOROUGH
     return best.changed(
         best.status == Status.NONE_FOUND,
         lambda index: _optimum(fitness.take(index), relaxation.take(index), longer),
     )
 
 
-def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumbent:
-    relaxed = relaxation.weights.nan_to_num(0)
-    best = Incumbent.none(fitness, relaxation.dual_bound).offered(fitness, relaxed[:, None])
+def _optimum(fitness: Fitness, relaxation: Optimum, limit: SearchLimit) -> Incumbent:
+    relaxed = relaxation.point.nan_to_num(0)
+    best = Incumbent.none(fitness, relaxation.bound).offered(fitness, relaxed[:, None])
     is_optimal = best.is_found & (relaxation.status == Status.OK) & fitness.is_exact
     best = replace(best, is_open=~is_optimal & (relaxation.status != Status.INFEASIBLE))
     if not fitness.is_exact:
@@ -93,13 +88,10 @@ def _optimum(fitness: Fitness, relaxation: Relaxation, budget: Budget) -> Incumb
     def searched(index: Index) -> Incumbent:
         own = fitness.take(index)
         starts = _starts(own.batch, relaxed[index])
-        given = best.take(index).offered(own, starts), relaxed[index], starts, budget
-        if isinstance(own, ScenarioFitness):
+        given = best.take(index).offered(own, starts), relaxed[index], starts, limit
+        if not isinstance(own, QuadraticFitness):
             return _on_scenarios(own, *given)
-        assert isinstance(own, QuadraticFitness)
-        if own.batch.region.quadratics is not None:
-            return _under_quadratics(own, *given)
-        return branch_and_bound(own, *given)
+        return _under_caps(own, *given) if own.batch.risk_caps else branch_and_bound(own, *given)
 
     return best.changed(best.is_open, searched)
 
@@ -117,33 +109,34 @@ def _starts(batch: Batch, relaxed: Tensor) -> Tensor:
     return weights.where(meets_limits(batch, weights)[..., None], largest)
 
 
-def _under_quadratics(
-    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+def _under_caps(
+    fitness: QuadraticFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, limit: SearchLimit
 ) -> Incumbent:
-    """The compiled search leaves those limits out. It settles what they do not change."""
+    """The compiled search leaves the caps on risk out. It settles what they do not change."""
     batch = fitness.batch
-    linear = replace(fitness, batch=replace(batch, region=replace(batch.region, quadratics=None)))
-    loose = branch_and_bound(linear, best, relaxed, starts, replace(BRIEF, nodes=budget.nodes))
+    linear = replace(fitness, batch=replace(batch, risk_caps=()))
+    loose = branch_and_bound(linear, best, relaxed, starts, replace(BRIEF, nodes=limit.nodes))
     best = best.offered(fitness, loose.weights[:, None])
     is_cut_off = loose.is_found & ~meets_limits(batch, loose.weights[:, None])[:, 0]
-    best = replace(best, dual_bound=loose.dual_bound, is_open=loose.is_open | is_cut_off)
+    best = replace(best, bound=loose.bound, is_open=loose.is_open | is_cut_off)
 
     def searched(index: Index) -> Incumbent:
         own = fitness.take(index)
         found = best.take(index).offered(own, swapped(own, starts[index], RESTARTS))
-        return _trees(own, found, relaxed[index], budget, UnderQuadratics)
+        return _trees(own, found, relaxed[index], limit)
 
     return best.changed(best.is_open, searched)
 
 
 def _on_scenarios(
-    fitness: ScenarioFitness, best: Incumbent, relaxed: Tensor, starts: Tensor, budget: Budget
+    fitness: Fitness, best: Incumbent, relaxed: Tensor, starts: Tensor, limit: SearchLimit
 ) -> Incumbent:
     """Moves start from the best of several choices, among them Markowitz's, and a tree follows."""
-    safest = _calm_portfolio(fitness.batch, budget)
+    uncapped = replace(fitness.batch, risk_caps=())
+    safest = _low_variance(uncapped, limit)
     starts = torch.cat([starts, safest.weights[:, None]], 1)
     if fitness.objective.fallback is not None:
-        sharpe = Sharpe().fitness(fitness.batch)
+        sharpe = Sharpe().fitness(uncapped)
         tangency = _optimum(sharpe, relax(sharpe, Job(CPU)), BRIEF)
         starts = torch.cat([starts, tangency.weights[:, None]], 1)
     best = replace(best.offered(fitness, starts), is_open=safest.status != Status.INFEASIBLE)
@@ -155,10 +148,10 @@ def _on_scenarios(
 
     def searched(index: Index) -> Incumbent:
         found = after_moves(index, best.take(index), starts, restarts=0)
-        return _trees(fitness.take(index), found, relaxed[index], budget, OnScenarios)
+        return _trees(fitness.take(index), found, relaxed[index], limit)
 
     best = best.changed(best.is_open, searched)
-    restarts = budget.searches
+    restarts = limit.searches
     return best.changed(
         best.is_open & best.is_found & (restarts > 0),
         lambda index: after_moves(index, best.take(index), best.weights[:, None], restarts),
@@ -169,21 +162,20 @@ def _trees(
     fitness: Fitness,
     best: Incumbent,
     relaxed: Tensor,
-    budget: Budget,
-    narrowed: Callable[..., Narrowed],
+    limit: SearchLimit,
 ) -> Incumbent:
-    """Branch and bound on each problem in turn, with nodes that `narrowed(fitness)` solves."""
-    budget = replace(budget, effort=max(budget.effort, _LEAST_EFFORT))
+    """Branch and bound on each problem in turn, with nodes that any route may solve."""
+    limit = replace(limit, effort=max(limit.effort, _LEAST_EFFORT))
     results = []
     for at in range(len(relaxed)):
-        known = Solved(best.weights[at].numpy(), float(best.score[at]), float(best.dual_bound[at]))
-        problem = narrowed(fitness.take(slice(at, at + 1)))
-        found, is_cut_short = tree.search(problem, known, relaxed[at].numpy(), budget)
-        results.append((*found, is_cut_short))
+        known = ArrayOptimum(best.weights[at].numpy(), float(best.score[at]), float(best.bound[at]))
+        problem = Nodes(fitness.take(slice(at, at + 1)))
+        found, is_cut_short = tree.search(problem, known, relaxed[at].numpy(), limit)
+        results.append((found.point, found.score, found.bound, is_cut_short))
     weights, score, bound, is_open = (
         torch.from_numpy(np.array(each)) for each in zip(*results, strict=True)
     )
     is_sound = (score == best.score) | meets_limits(fitness.batch, weights[:, None])[:, 0]
     best = best.offered(fitness, weights[:, None])
-    is_open |= ~is_sound | is_unrefuted(fitness, score, bound)
-    return replace(best, dual_bound=bound, is_open=is_open)
+    is_open |= ~is_sound | may_have_missed(fitness, score, bound)
+    return replace(best, bound=bound, is_open=is_open)

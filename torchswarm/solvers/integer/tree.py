@@ -5,18 +5,19 @@ from itertools import count
 
 import numpy as np
 
+from torchswarm.solvers.convex.cuts.arrays import ArrayOptimum
 from torchswarm.solvers.integer.fused import sides
-from torchswarm.solvers.integer.incumbent import Budget
-from torchswarm.solvers.integer.narrowed import Narrowed, Solved
+from torchswarm.solvers.integer.incumbent import SearchLimit
+from torchswarm.solvers.integer.nodes import Nodes
 
 
 def search(
-    problem: Narrowed, best: Solved, start: np.ndarray, budget: Budget
-) -> tuple[Solved, bool]:
+    problem: Nodes, best: ArrayOptimum, start: np.ndarray, limit: SearchLimit
+) -> tuple[ArrayOptimum, bool]:
     """Improve on `best`, whose bound is the root's. Also returns whether nodes are still open."""
     choices = problem.choices
     ranges = choices.ranges
-    nodes = min(budget.nodes, budget.effort // problem.effort)
+    nodes = min(limit.nodes, limit.effort // problem.effort)
     order = count()
     closed = -np.inf  # the best bound of any closed node
     root = np.inf if np.isnan(best.bound) else best.bound
@@ -41,7 +42,7 @@ def search(
                     break
                 nodes -= 1
                 node = problem.solve(lower, upper, weights)
-                weights = node.weights
+                weights = node.point
                 bound = float(np.fmin(bound, node.bound))
                 if node.score > best.score and sides.is_portfolio(choices, weights):
                     best = node

@@ -12,13 +12,14 @@ from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.program import Optimum
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.devices import CPU
-from torchswarm.solvers.base import SWARM, Form, Job, Proposal, Relaxation, Solver
-from torchswarm.solvers.convex.nearest import nearest
+from torchswarm.solvers.base import SWARM, Form, Job, Proposal, Solver
 from torchswarm.solvers.integer.incumbent import RESTARTS
+from torchswarm.solvers.nearest import nearest
 from torchswarm.solvers.rules.scaling import scaled_to_caps
 
 _LONG_ONLY = Constraints()
@@ -67,14 +68,12 @@ class Rule(Solver):
             cause = " follows a rule, and would ignore " + parameter("l2")
             raise InputError(keyword("solver", self) + cause + "; drop it")
 
-    def propose(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
-    ) -> Proposal:
+    def propose(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job) -> Proposal:
         batch = fitness.batch
         weights = self.weights(batch)
         is_weighed = weights.isfinite().all(1)
         status = torch.where(is_weighed, Status.OK, self.without_weights)
-        weights = scaled_to_caps(batch.region, weights.where(is_weighed[:, None], 0))
+        weights = scaled_to_caps(batch, weights.where(is_weighed[:, None], 0))
         outside = (is_weighed & ~meets_limits(batch, weights[:, None])[:, 0]).nonzero()[:, 0]
         if len(outside):
             weights[outside], status[outside] = _within_limits(
@@ -99,5 +98,5 @@ def _within_limits(batch: Batch, weights: Tensor, job: Job) -> tuple[Tensor, Ten
 
 def variances(batch: Batch) -> Tensor:
     """[M, n], with infinity for padding, and NaN for a riskless coordinate."""
-    diagonal = batch.cov.diagonal(0, 1, 2)
+    diagonal = batch.cov.diagonal()
     return diagonal.where(diagonal > 0, torch.nan).where(batch.sizes > 0, torch.inf)

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchswarm.problem.objectives.base import Fitness
-from torchswarm.solvers.base import Job, Proposal, Relaxation, Solver
+from torchswarm.problem.program import Optimum
+from torchswarm.solvers.base import Job, Proposal, Solver
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,5 @@ class AsGiven(Solver):
     def takes_fallback(self) -> bool:
         return False
 
-    def propose(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
-    ) -> Proposal:
+    def propose(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job) -> Proposal:
         return Proposal(fitness.batch.guesses[:, :1], job.exact_engine)

@@ -47,14 +47,14 @@ class HRP(Rule):
     __repr__ = short_repr
 
     def weights(self, batch: Batch) -> Tensor:
-        cov = batch.cov.cpu().numpy()
+        cov = batch.cov.dense().cpu().numpy()
         sizes = batch.size.cpu().numpy()
         shares = np.zeros(batch.mean.shape)
         for size in np.unique(sizes).tolist():
             alike = sizes == size
             with np.errstate(invalid="ignore", divide="ignore"):  # without risk, the result is NaN
                 shares[alike, :size] = self._shares(cov[alike, :size, :size])
-        return self.invested(torch.tensor(shares, device=batch.cov.device), batch)
+        return self.invested(torch.tensor(shares, device=batch.mean.device), batch)
 
     def _shares(self, cov: np.ndarray) -> np.ndarray:
         """[M, n], from covariances [M, n, n] without padding."""

@@ -64,7 +64,7 @@ class RiskParity(Rule):
         budgets = (batch.sizes > 0).double() if batch.inputs is None else batch.inputs
         budgets = budgets / budgets.sum(1, keepdim=True)
         scale = (1 / variances(batch).sqrt()).where(budgets != 0, 0)
-        correlation = batch.cov * scale[:, None] * scale[..., None]
+        correlation = batch.cov.dense() * scale[:, None] * scale[..., None]
         # A coordinate without a budget stands apart, as one that is uncorrelated with the rest.
         correlation.diagonal(0, 1, 2).masked_fill_(budgets == 0, 1)
         return self.invested(scale * _newton(correlation, budgets.where(budgets != 0, 1)), batch)

@@ -1,35 +1,36 @@
-"""Meeting a cap on volatility or on gross exposure by holding less of the same portfolio."""
+"""Meeting a cap on risk or on gross exposure by holding less of the same portfolio."""
 
 import torch
-from torch import Tensor, inf
+from torch import Tensor
 
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.polytope import Polytope
+from torchswarm.problem.terms.base import RiskCap
+from torchswarm.problem.terms.volatility import Volatility
+
+_ROUNDS = 4  # of moving in from the last share that was within the cap
 
 
-def scaled_to_caps(region: Polytope, weights: Tensor) -> Tensor:
+def scaled_to_caps(batch: Batch, weights: Tensor) -> Tensor:
     """`weights` [M, n] scaled down until they meet those caps, or as far as the net allows."""
+    region = batch.region
     if region.fully_invested:
         return weights
-    wanted = _volatility_scale(region, weights).minimum(_gross_scale(region, weights))
+    gross = weights.abs().sum(1)
+    wanted = (region.max_gross / gross).where(gross > region.max_gross, 1)
+    for cap in batch.risk_caps:
+        wanted = wanted.minimum(_risk_scale(batch, cap, weights[..., None]))
     return weights * wanted.maximum(_least_scale(region, weights)).clamp(max=1)[:, None]
 
 
-def _volatility_scale(region: Polytope, weights: Tensor) -> Tensor:
-    if (quadratics := region.quadratics) is None:
-        return torch.ones_like(weights[:, 0])
-    _, levels = quadratics.tangents(weights)
-    # A tracking error has the benchmark's variance as a constant, and cash does not lower it.
-    return levels.where(quadratics.c == 0, 0).amax(1).clamp(min=1).rsqrt()
-
-
-def _gross_scale(region: Polytope, weights: Tensor) -> Tensor:
-    """The cap on gross exposure is the row that counts as the budget does, but shorts in size."""
-    budget = region.rows[:, 0]
-    is_gross = (region.rows == budget.where(region.segments.left >= 0, -budget)[:, None]).all(2)
-    is_gross[:, 0] = False
-    cap = region.caps.where(is_gross, inf).amin(1)
-    gross = weights.abs().sum(1)
-    return (cap / gross).where(gross > cap, 1)
+def _risk_scale(batch: Batch, cap: RiskCap, weights: Tensor) -> Tensor:
+    share = torch.zeros_like(weights[:, :1])
+    for _ in range(_ROUNDS):
+        within = cap.share_within(share * weights, (1 - share) * weights, batch.scenarios)
+        share = share + (1 - share) * within[:, None]
+    if isinstance(cap.risk, Volatility):  # cash does not lower a tracking error
+        return share[:, 0, 0].where(cap.risk.own == 0, 1)
+    return share[:, 0, 0]
 
 
 def _least_scale(region: Polytope, weights: Tensor) -> Tensor:

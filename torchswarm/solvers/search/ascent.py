@@ -127,7 +127,7 @@ def _differentiate(
     """The weights at `position`, their scores, and the gradient to follow."""
     with torch.enable_grad():
         position = position.detach().requires_grad_()
-        weights = space.meet_quadratics(position)
+        weights = space.meet_caps(position)
         if space.batch.region.search_box:
             weights = position / position.sum(1, keepdim=True)
         try:

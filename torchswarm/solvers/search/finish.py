@@ -4,15 +4,17 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
-from torchswarm.problem.objectives.tails import VaR
+from torchswarm.problem.objectives.value_at_risk import VaR
 from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.terms.volatility import VolatilityCap
 from torchswarm.problem.verify import final_scores, meets_limits
 from torchswarm.runtime.devices import float64_device
 from torchswarm.solvers.base import Job
-from torchswarm.solvers.convex.nearest import nearest
-from torchswarm.solvers.convex.simplex import methods
 from torchswarm.solvers.integer.incumbent import RESTARTS
+from torchswarm.solvers.local.searches import improved, local_search
+from torchswarm.solvers.nearest import nearest
 from torchswarm.solvers.search import projection
 from torchswarm.solvers.search.ascent import ascend
 from torchswarm.solvers.search.space import SearchSpace
@@ -27,7 +29,7 @@ _PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
 
 def device_for(fitness: Fitness, job: Job, *, polish: bool) -> torch.device:
     """Repairs and gradient ascent stay with the swarms. The other finishes are compiled."""
-    ascends = isinstance(fitness, ScenarioFitness) and not methods.has_finish(fitness)
+    ascends = isinstance(fitness, ScenarioFitness) and not local_search(fitness)
     if not polish or (ascends and fitness.batch.cardinality is None):
         return float64_device(job.device)
     return job.exact_device
@@ -39,22 +41,22 @@ def polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, j
     `relaxed` [M, n] is the optimum without any holding limits.
     """
     fitness = space.fitness
-    form = fitness.convex_form
+    is_quadratic = isinstance(fitness, QuadraticFitness)
     if space.batch.cardinality is None:
         weights = repaired(space, best, seeds, job)
-        # With a convex form the exact solver found no optimum, and no search would do better.
-        return weights if form else _on_scenarios(space, weights, seeds, job)
+        # For a quadratic the exact solver found no optimum, and no search would do better.
+        return weights if is_quadratic else _on_scenarios(space, weights, seeds, job)
     from torchswarm.solvers.integer import moves, swaps  # Numba is slow to import
 
-    if form:
-        return swaps.swapped(form, best, RESTARTS, seeds)
-    assert isinstance(fitness, ScenarioFitness)
+    knows_caps = all(isinstance(cap, VolatilityCap) for cap in space.batch.risk_caps)
+    if isinstance(fitness, QuadraticFitness) and knows_caps:
+        return swaps.swapped(fitness, best, RESTARTS, seeds)
     weights = repaired(space, best, seeds, job)
     if fitness.is_exact:
         found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, RESTARTS_ON_SCENARIOS)
         return _better(space, weights, found)
     weights = _on_scenarios(space, weights, seeds, job)
-    if not methods.has_finish(fitness):
+    if not local_search(fitness):
         return weights
     found = moves.moved(fitness, weights[:, :, None], relaxed, seeds, restarts=0)
     found = found.where(meets_limits(space.batch, found)[..., None], weights)
@@ -63,16 +65,16 @@ def polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, j
 
 def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
     fitness = space.fitness
-    if not (isinstance(fitness, ScenarioFitness) and methods.has_finish(fitness)):
+    if not (isinstance(fitness, ScenarioFitness) and local_search(fitness)):
         return ascend(space, weights, seeds)
     start = weights
     descents = DESCENTS
-    if isinstance(fitness.objective, VaR) and space.batch.region.only_bounds:
+    if isinstance(fitness.objective, VaR) and space.batch.only_bounds:
         from torchswarm.solvers.search.engines.numba_engine import ascend_quantile
 
         start = repaired(space, ascend_quantile(space, weights, seeds), seeds, job)
         descents = DESCENTS_AFTER_ASCENT
-    return _better(space, weights, methods.finished(fitness, start, seeds, descents))
+    return _better(space, weights, improved(fitness, start, seeds, descents))
 
 
 def _better(space: SearchSpace, weights: Tensor, found: Tensor) -> Tensor:

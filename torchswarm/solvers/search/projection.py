@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.polytope import Polytope
-from torchswarm.problem.quadratics import Quadratics
+from torchswarm.problem.reductions.clusters import BUDGET
 
 RESCALINGS = 2
 TINY = 1e-12  # keeps a divisor from zero
@@ -115,17 +114,3 @@ def retract(
     overshoot = (change / up[..., None]).maximum(-change / down[..., None]).amax(1, keepdim=True)
     inside = anchor[..., None] + offset / overshoot.clamp(min=1)
     return inside.clamp(ends[..., :1], ends[..., 1:])
-
-
-def within_quadratics(limits: Quadratics, weights: Tensor, anchor: Tensor) -> Tensor:
-    """Move weights [M, n, X] straight towards `anchor` [M, n] until they are within `limits`.
-
-    Along the way a level is quadratic in the share s of the offset: curve s^2 + 2 slope s + level.
-    """
-    anchor = anchor[..., None]
-    offset = (weights - anchor)[:, None]
-    curve = ((limits.A @ offset) * offset).sum(2)
-    slope = ((limits.A @ anchor[:, None] - limits.b[..., None]) * offset).sum(2)
-    room = (1 - limits.levels(anchor)).clamp(min=TINY)
-    overshoot = (slope + (slope.square() + curve * room).clamp(min=TINY**2).sqrt()) / room
-    return anchor + offset[:, 0] / overshoot.amax(1, keepdim=True).clamp(min=1)

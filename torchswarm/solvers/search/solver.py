@@ -11,12 +11,12 @@ from torchswarm.problem.batched import index_for, positions_of
 from torchswarm.problem.cardinality import has_holding_limits
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.program import Optimum
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.transfers import all_sent, sent
-from torchswarm.solvers.base import Form, Job, Proposal, Relaxation, Solver, seeds_of
-from torchswarm.solvers.convex.simplex.methods import exact_engine
+from torchswarm.solvers.base import Form, Job, Proposal, Solver, seeds_of
 from torchswarm.solvers.exact import exact_reads, is_convex
 from torchswarm.solvers.integer.incumbent import BRIEF
 from torchswarm.solvers.search import engines, finish
@@ -126,20 +126,18 @@ class Swarm(SwarmSettings, Solver):
     def evaluations(self, problems: Problems, objective: Objective, job: Job) -> int:
         return self.particles * self.iterations * self.always_traces(problems, objective, job)
 
-    def propose(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
-    ) -> Proposal:
+    def propose(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job) -> Proposal:
         if fitness.batch.cardinality is not None:
             return self._under_holding_limits(fitness, relaxation, seeds, job)
-        optimum = relaxation.weights[:, None]
+        optimum = relaxation.point[:, None]
         proven = torch.zeros_like(relaxation.status, dtype=torch.bool)
         if self.polish and fitness.is_exact:
             proven = (relaxation.status == Status.OK) & meets_limits(fitness.batch, optimum)[:, 0]
-        known = Proposal(optimum, exact_engine(fitness.objective, job))
+        known = Proposal(optimum, job.exact_engine)
         return self._searched(fitness, relaxation, known, proven, seeds, job)
 
     def _under_holding_limits(
-        self, fitness: Fitness, relaxation: Relaxation, seeds: Tensor, job: Job
+        self, fitness: Fitness, relaxation: Optimum, seeds: Tensor, job: Job
     ) -> Proposal:
         """A brief branch and bound comes first. It serves all seeds, and often settles them."""
         from torchswarm.solvers.integer.search import best_holdings  # Numba imports slowly
@@ -157,10 +155,10 @@ class Swarm(SwarmSettings, Solver):
             weights = best.unless_beaten(fitness, weights)
         status = best.status.masked_fill(best.is_found, Status.OK)
         status = status.masked_fill(falls_back, Status.NO_EXCESS_RETURN)[:, None]
-        return replace(found, weights=weights, status=status, dual_bound=best.dual_bound)
+        return replace(found, weights=weights, status=status, bound=best.bound)
 
     def _searched(
-        self, fitness: Fitness, relaxation: Relaxation, known: Proposal, settled: Tensor,
+        self, fitness: Fitness, relaxation: Optimum, known: Proposal, settled: Tensor,
         seeds: Tensor, job: Job,
     ) -> Proposal:  # fmt: skip
         """The `known` answer for the problems that are `settled` [M], and swarms' for the rest."""
@@ -193,7 +191,7 @@ class Swarm(SwarmSettings, Solver):
             own = space.take(left).to(device), best[index_for(best, left)]
             rows = index_for(weights, positions_of(~settled))
             if self.polish:
-                relaxed = relaxation.weights[~settled]
+                relaxed = relaxation.point[~settled]
                 weights[rows] = finish.polished(*own, relaxed, seeds_of(seeds, left), job)
             else:
                 weights[rows] = finish.repaired(*own, seeds_of(seeds, left), job)

@@ -4,7 +4,7 @@ Positions are [M, n, S, P]: problems, coordinates, seeds, particles. With partic
 sum over coordinates is a plain vector operation, and each problem takes one matrix product.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -16,10 +16,12 @@ from torchswarm.problem.cardinality import choose_sides
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
-from torchswarm.problem.polytope import BOX_CAP, Polytope
-from torchswarm.problem.program import over_region
-from torchswarm.solvers.convex import interior
-from torchswarm.solvers.convex.solving import solve_program
+from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.program import Program
+from torchswarm.problem.terms.volatility import Volatility
+from torchswarm.runtime.devices import CPU
+from torchswarm.solvers import routes
+from torchswarm.solvers.convex.interior import solve as interior
 from torchswarm.solvers.search import projection
 
 LOOSE = 1e-4  # a violation up to this is rounding, which the final weights are cleared of
@@ -40,7 +42,7 @@ class SearchSpace(Batched):
     starts: Tensor  # [M, G, n], positions of the first G particles
     anchor: Tensor | None  # [M, J], well inside limits that go beyond bounds
     corrector: Tensor | None  # [M, J, R], see `projection.equality_corrector`
-    calmest: Tensor | None  # [M, n], within all the limits, and well inside the quadratic ones
+    least_risky: Tensor | None  # [M, n], within all the limits, and well inside the caps on risk
 
     @property
     def batch(self) -> Batch:
@@ -49,8 +51,8 @@ class SearchSpace(Batched):
     @property
     def form(self) -> QuadraticFitness:
         """The fitness as P and q, for an engine that covers nothing else."""
-        assert self.fitness.convex_form is not None
-        return self.fitness.convex_form
+        assert isinstance(self.fitness, QuadraticFitness)
+        return self.fitness
 
     def place(self, positions: Tensor) -> Placed:
         """Turn positions into weights."""
@@ -61,7 +63,7 @@ class SearchSpace(Batched):
             lower = self.lower[..., None, None]
             upper = self.upper[..., None, None]
             weights = self.meet_rows(self._filled(positions, lower, upper), lower, upper)
-            return Placed(weights, self.meet_quadratics(weights), None)
+            return Placed(weights, self.meet_caps(weights), None)
         # Positions stay as they are, so that assets which are not held can still compete.
         sides = choose_sides(cardinality, positions)
         lower, upper = cardinality.bounds(sides)
@@ -84,17 +86,19 @@ class SearchSpace(Batched):
             points = projection.retract(region, points, ends, self.anchor, self.corrector)
         return segments.total(points).view(weights.shape)
 
-    def meet_quadratics(self, weights: Tensor) -> Tensor:
-        """Pull weights within the caps on volatility. Under holding limits a penalty does that."""
-        limits = self.batch.region.quadratics
-        if limits is None or self.calmest is None:
+    def meet_caps(self, weights: Tensor) -> Tensor:
+        """Pull weights within the caps on risk. Under holding limits a penalty does that."""
+        if self.least_risky is None:
             return weights
-        return projection.within_quadratics(limits, weights.flatten(2), self.calmest).view_as(
-            weights
-        )
+        anchor = self.least_risky[..., None]
+        offsets = weights.flatten(2) - anchor
+        shares = [
+            cap.share_within(anchor, offsets, self.batch.scenarios) for cap in self.batch.risk_caps
+        ]
+        return (anchor + offsets * torch.stack(shares, 1).amin(1, keepdim=True)).view_as(weights)
 
     def violation(self, weights: Tensor) -> Tensor:
-        return self.batch.region.violation(weights.flatten(2)).view_as(weights[:, 0])
+        return self.batch.violation(weights.flatten(2)).view_as(weights[:, 0])
 
     def score(self, weights: Tensor, violation: Tensor | None = None) -> Tensor:
         """Scores [M, S, P] of weights [M, n, S, P]."""
@@ -121,22 +125,28 @@ def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
 
     anchor = corrector = None
     if not region.only_budget and batch.cardinality is None:
-        program = over_region(region, batch.cov, batch.mean)
+        program = replace(Program.over(batch), risk_caps=(), scenarios=None)
         anchor = interior.centre(program)
         equalities = region.caps - region.floors < SLACK
         corrector = projection.equality_corrector(region, program.upper > program.lower, equalities)
     starts = starts.clamp(lower[:, None], upper[:, None])
-    calmest = _calmest(region) if batch.cardinality is None else None
-    return SearchSpace(fitness, lower, upper, starts, anchor, corrector, calmest)
+    is_capped = batch.risk_caps and batch.cardinality is None
+    least_risky = _least_risky(Program.over(batch)) if is_capped else None
+    return SearchSpace(fitness, lower, upper, starts, anchor, corrector, least_risky)
 
 
-def _calmest(region: Polytope) -> Tensor | None:
-    """The average of the portfolios that make each quadratic limit's level least."""
-    if (limits := region.quadratics) is None:
-        return None
+def _least_risky(program: Program) -> Tensor:
+    """The average of the portfolios that make each capped risk least, if that meets every cap."""
+    uncapped = replace(program, risk_caps=())
     points = []
-    for A, b in zip(limits.A.unbind(1), limits.b.unbind(1), strict=True):
-        scale = A.diagonal(0, 1, 2).amax(1, keepdim=True).clamp(min=projection.TINY)
-        program = over_region(region, A / scale[..., None], b / scale)
-        points.append(solve_program(program, compiled=True).point)
-    return region.segments.total(torch.stack(points).mean(0))
+    for cap in program.risk_caps:
+        if not isinstance(risk := cap.risk, Volatility):
+            return program.weights(interior.centre(program))
+        scale = 1 / risk.cov.diagonal().amax(1).clamp(min=projection.TINY)
+        q = program.by_variable(risk.shared) * scale[:, None]
+        least = uncapped.aiming_at(q, risk.cov.scaled(scale)).to(CPU)
+        points.append(routes.solve(least, compiled=True).point.to(q.device))
+    point = torch.stack(points).mean(0)
+    if len(outside := (program.excesses(point) > 0).any(1).nonzero()[:, 0]):
+        point[outside] = interior.centre(program.take(outside))
+    return program.weights(point)

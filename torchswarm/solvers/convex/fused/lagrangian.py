@@ -26,8 +26,16 @@ from torchswarm.solvers.convex.fused.active_set import (
     one_of,
     solve,
 )
-from torchswarm.solvers.convex.fused.roots import AT, ENDED, LONGEST_STRIDE, advance, restart
+from torchswarm.solvers.convex.fused.roots import (
+    AT,
+    ENDED,
+    FIELDS,
+    LONGEST_STRIDE,
+    advance,
+    restart,
+)
 from torchswarm.solvers.convex.fused.tableau import Work
+from torchswarm.solvers.convex.fused.tableau import allocate as allocate_work
 
 ON_LIMIT = 1e-10  # a level this near to 1 is on its limit
 NO_GAIN = 1e-13  # the most that the score could gain from a limit's slack, once that is settled
@@ -37,7 +45,7 @@ MOST_SOLVES = 100_000
 
 
 class Limits(NamedTuple):
-    """The tensors of `Quadratics`, for all its problems or for one."""
+    """Caps on volatility as x.A.x - 2 b.x + c <= 1, for all problems or for one."""
 
     A: Any
     b: Any
@@ -49,6 +57,11 @@ class Scratch(NamedTuple):
     q: Any  # [J]
     searches: Any  # [Q + 1, FIELDS]: for each multiplier, and then for the trade-off
     work: Work
+
+
+def allocate(variables: int, rows: int, searches: int) -> Scratch:
+    P, q = np.zeros((variables, variables)), np.zeros(variables)
+    return Scratch(P, q, np.zeros((searches, FIELDS)), allocate_work(variables, rows))
 
 
 @lazy_kernel

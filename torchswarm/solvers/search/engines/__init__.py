@@ -11,12 +11,14 @@ from torch import Tensor
 
 from torchswarm.checks import refusal
 from torchswarm.errors import InputError, keyword
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.runtime.devices import Device, available_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.search.engines import trial, triton_engine
 from torchswarm.solvers.search.engines.chunks import run_in_chunks
-from torchswarm.solvers.search.engines.shared import FUSED_MEASURES, SwarmResult
+from torchswarm.solvers.search.engines.shared import SwarmResult, fused_measure
 from torchswarm.solvers.search.settings import SwarmSettings
 from torchswarm.solvers.search.space import SearchSpace
 
@@ -73,7 +75,11 @@ def run(
     """Run the swarms of a float64 search space in float32, for seeds [M or 1, S]."""
     module = import_module(f"{__name__}.{engine}_engine")
     # Engines read the fitness's own scaled copy of the covariance. Only a user's code reads this.
-    cov = space.batch.cov if space.fitness.objective.is_users else space.batch.cov[:, :0]
+    cov = (
+        space.batch.cov
+        if space.fitness.objective.is_users
+        else Covariance(space.batch.mean[:, :0, None])
+    )
     batch = replace(space.batch, cov=cov, tracking=None)
     space = replace(space, fitness=replace(space.fitness, batch=batch)).to(device, torch.float32)
     if engine == "numba":  # it holds one swarm a thread, whatever the batch
@@ -113,12 +119,16 @@ def _passes_trial(
 def _beyond_fused(engine: str, space: SearchSpace, swarm: SwarmSettings) -> str | None:
     """What in the problem that fused engine lacks, apart from Triton's own limits."""
     batch = space.batch
-    if space.fitness.convex_form is None:
+    if isinstance(space.fitness, ScenarioFitness):
         if engine != "numba":
             return "objectives on return scenarios"
-        if type(space.fitness.objective) not in FUSED_MEASURES or batch.l2 is not None:
-            return "your own objectives, or those on return scenarios with l2"
-    if not batch.region.only_bounds:
+        if fused_measure(space.fitness) is None:
+            objective = space.fitness.objective
+            own = (
+                "your own objectives" if objective.is_users else f"{objective!r} as it is set here"
+            )
+            return own + ", or those on return scenarios with l2, a threshold or forecasts"
+    if not batch.only_bounds:
         return "limits beyond bounds, such as groups, turnover or a net other than 1, or costs"
     if batch.cardinality and ((batch.region.lower < 0).any() or (batch.sizes > 1).any()):
         return "holding limits with short positions or on whole clusters"

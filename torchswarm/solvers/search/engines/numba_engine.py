@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.threads import run_split
@@ -15,7 +16,7 @@ from torchswarm.solvers.search.engines.fused import measures
 from torchswarm.solvers.search.engines.fused import swarm as fused
 from torchswarm.solvers.search.engines.fused.block import ROWS
 from torchswarm.solvers.search.engines.fused.lanes import LANES
-from torchswarm.solvers.search.engines.shared import FUSED_MEASURES, SwarmResult, schedule
+from torchswarm.solvers.search.engines.shared import SwarmResult, fused_measure, schedule
 from torchswarm.solvers.search.randomness import seed_keys
 from torchswarm.solvers.search.settings import Stretching, SwarmSettings
 from torchswarm.solvers.search.space import SearchSpace
@@ -87,8 +88,9 @@ def _inputs(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor) -> fused.In
         long_from = cardinality.long_from
         priority = torch.where(cardinality.can_long, 2 * cardinality.forced, -1).float()
         counts = torch.stack([cardinality.fewest, cardinality.most], 1)
-    form = space.fitness.convex_form
-    q, P = (form.q, form.P) if form else (space.lower, space.starts)  # the latter are not read
+    q, P = space.lower, space.starts  # which an objective on scenarios does not read
+    if isinstance(form := space.fitness, QuadraticFitness):
+        q, P = form.q, form.P.dense()
     tensors = (
         *(space.batch.size, q, P, space.lower, space.upper),
         *(space.starts[:, : swarm.particles], long_from, priority, counts),
@@ -101,11 +103,12 @@ def _scenarios(fitness: Fitness) -> measures.Scenarios | None:
     if not isinstance(fitness, ScenarioFitness):
         return None
     batch = fitness.batch
-    assert batch.returns is not None
+    assert batch.returns is not None and batch.scenarios is not None
     returns = pad(batch.returns, (0, 0, 0, -batch.returns.shape[1] % ROWS))
-    tail = batch.periods_per_year if fitness.tail is None else fitness.tail
-    tensors = returns, batch.count_periods(), batch.periods_per_year, tail
-    measure = FUSED_MEASURES[type(fitness.objective)]
+    tail = fitness.tail if fitness.risk is None else fitness.risk.envelope.count
+    periods = batch.scenarios.count
+    tensors = returns, periods.long(), batch.periods_per_year, periods if tail is None else tail
+    measure = fused_measure(fitness)
     return measures.Scenarios._make(
         [measure, *(each.contiguous().numpy() for each in tensors), None]
     )
@@ -116,7 +119,7 @@ def _rules(space: SearchSpace, swarm: SwarmSettings) -> fused.Rules:
     given = swarm.stretching or Stretching()
     return fused.Rules(
         limits=fused.BOX if space.batch.region.search_box else limits,
-        ratio=bool((form := space.fitness.convex_form) and form.is_ratio),
+        ratio=isinstance(space.fitness, QuadraticFitness) and space.fitness.is_ratio,
         particles=swarm.particles,
         patience=swarm.patience or swarm.iterations,
         tolerance=np.float32(swarm.tolerance),

@@ -5,7 +5,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchswarm.problem.objectives import drawdowns, ratios, tails
+from torchswarm.problem.objectives.calmar import Calmar
+from torchswarm.problem.objectives.risk import LeastRisk, Omega, Sortino
+from torchswarm.problem.objectives.scenario import ScenarioFitness
+from torchswarm.problem.objectives.value_at_risk import ValueAtRisk, VaR
+from torchswarm.problem.terms.cdar import CDaR
+from torchswarm.problem.terms.cvar import CVaR, ExpectedShortfall
+from torchswarm.problem.terms.drawdown import MaxDrawdown
+from torchswarm.problem.terms.shortfall import DownsideDeviation, ExpectedLoss
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.search.randomness import UNIT
 from torchswarm.solvers.search.settings import SwarmSettings
@@ -15,19 +22,31 @@ REBOUND = -0.5  # a particle that hits a bound turns back at half speed
 
 # The objectives on scenarios that the CPU's fused kernel scores.
 VAR, CVAR, CDAR, DRAWDOWN, CALMAR, SORTINO, OMEGA, DOWNSIDE, LOSS = range(9)
-FUSED_MEASURES: dict[type, int] = {
-    tails.VaR: VAR,
-    tails.ValueAtRisk: VAR,
-    tails.CVaR: CVAR,
-    tails.ExpectedShortfall: CVAR,
-    drawdowns.CDaR: CDAR,
-    drawdowns.MaxDrawdown: DRAWDOWN,
-    ratios.Calmar: CALMAR,
-    ratios.Sortino: SORTINO,
-    ratios.Omega: OMEGA,
-    ratios.DownsideDeviation: DOWNSIDE,
-    ratios.ExpectedLoss: LOSS,
+_BY_OBJECTIVE: dict[type, int] = {
+    VaR: VAR,
+    ValueAtRisk: VAR,
+    Calmar: CALMAR,
+    Sortino: SORTINO,
+    Omega: OMEGA,
 }
+_BY_MEASURE: dict[type, int] = {
+    CVaR: CVAR,
+    ExpectedShortfall: CVAR,
+    CDaR: CDAR,
+    MaxDrawdown: DRAWDOWN,
+    DownsideDeviation: DOWNSIDE,
+    ExpectedLoss: LOSS,
+}
+
+
+def fused_measure(fitness: ScenarioFitness) -> int | None:
+    """Its number in that kernel, which knows no threshold, forecast or `l2`."""
+    objective, batch = fitness.objective, fitness.batch
+    if batch.l2 is not None or batch.is_forecast or (objective.risk and objective.risk.threshold):
+        return None
+    if isinstance(objective, LeastRisk):
+        return _BY_MEASURE.get(type(objective.measure))
+    return _BY_OBJECTIVE.get(type(objective))
 
 
 @dataclass(frozen=True)

@@ -105,13 +105,12 @@ def working_numbers(space: SearchSpace, swarm: SwarmSettings) -> int:
     width = space.batch.width
     rows, segments = batch.region.rows.shape[1:]
     periods = 0 if batch.returns is None else batch.returns.shape[1]
-    arrays = 14 if batch.region.only_bounds and batch.cardinality is None else 26
+    arrays = 14 if batch.only_bounds and batch.cardinality is None else 26
     assets = batch.members.shape[1] if space.fitness.objective.is_users else 0
     particle = arrays * segments + 5 * rows**2 + 7 * periods + 3 * assets + 6 * GRAPH_STEPS
     problem = (4 * width + rows**2 + 2 * rows) * segments + periods * width
-    if (quadratics := batch.region.quadratics) is not None:
-        particle += 4 * quadratics.b[0].numel()
-        problem += quadratics.A[0].numel()
+    particle += 4 * width * len(batch.risk_caps)
+    problem += width**2 * len(batch.risk_caps)
     problem += 3 * assets**2  # a user's objective may ask for the covariance
     return (
         swarm.particles * particle + problem + 2 * batch.members.shape[1] + 6 * GRAPH_STEPS * width

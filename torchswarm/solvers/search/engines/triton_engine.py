@@ -61,7 +61,15 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
     history = space.lower.new_full((problems, count, swarm.iterations if trace else 1), -torch.inf)
     keys = seed_keys(seeds).expand(problems, -1, -1)
     starts = space.starts[:, : swarm.particles]
-    tensors = (space.form.q, space.form.P, space.lower, space.upper, starts, keys, schedule(swarm))
+    tensors = (
+        space.form.q,
+        space.form.P.dense(),
+        space.lower,
+        space.upper,
+        starts,
+        keys,
+        schedule(swarm),
+    )
     given = swarm.stretching or Stretching()
     whole = {
         "seeds": count,

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from numba import float32
 
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.objectives.tails import BANDWIDTH
 from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inner, kernel
 from torchswarm.solvers.search.ascent import LEAST_ALLOWED, MOMENTUM

@@ -5,7 +5,7 @@ from typing import Any
 from numba import float32, uint32
 
 from torchswarm.problem.cardinality import RESOLUTION
-from torchswarm.problem.layout import BUDGET
+from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.runtime.jit import inlined, inner
 from torchswarm.solvers.search.engines.fused.lanes import (

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float32, uint32
 
-from torchswarm.problem.layout import BUDGET
 from torchswarm.problem.objectives.quadratic import VARIANCE_FLOOR
+from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.runtime.interrupts import check_interrupt
 from torchswarm.runtime.jit import inlined, inner, kernel
 from torchswarm.solvers.search.engines.fused import block, measures

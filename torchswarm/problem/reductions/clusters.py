@@ -1,0 +1,108 @@
+"""From assets to a batch's coordinates, each of which is an asset or an equally weighted cluster."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor, inf
+from torch.nn.functional import pad
+
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.reductions.segments import Kinks, Segments
+from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.volatility import Volatility
+
+BUDGET = 1.0  # what the weights sum to, unless a limit says otherwise
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What a limit may read about M problems on N assets, laid out over n coordinates."""
+
+    members: Tensor  # [M, N], each asset's coordinate, or -1
+    sizes: Tensor  # [M, n], assets in each coordinate
+    mean: Tensor  # [M, n], in excess of `risk_free`
+    cov: Covariance
+    tracking: Volatility | None
+    risk_free: Tensor | float  # [M]
+    clusters: Tensor | None  # [M, N]
+    holdings: Tensor | None  # [M, N]
+    traded_width: int  # at least the number of usable assets, if there are holdings
+
+    def total(self, by_asset: Tensor) -> Tensor:
+        """The sum [M, n] of values [M, N] over each coordinate's assets."""
+        present = by_asset.to(self.sizes).where(self.members >= 0, 0)
+        return torch.zeros_like(self.sizes).scatter_add(1, self.members.clamp(min=0), present)
+
+    def average(self, by_asset: Tensor) -> Tensor:
+        """The mean [M, n] of loadings [M, N] over each coordinate's assets."""
+        return self.total(by_asset) / self.sizes.clamp(min=1)
+
+    def bounds(self, lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+        """The bounds [M, n] on coordinates that keep each of their assets within its own."""
+        return self._tightest(lower, -inf, "amax"), self._tightest(upper, inf, "amin")
+
+    @cached_property
+    def zero_kinks(self) -> Kinks:
+        """Where each coordinate turns from short to long."""
+        zeros = torch.zeros_like(self.sizes)
+        return Kinks(torch.arange(zeros.shape[1], device=zeros.device).expand_as(zeros), zeros)
+
+    @cached_property
+    def holding_kinks(self) -> Kinks:
+        """For each usable asset, the weight of its coordinate at which it is not traded."""
+        assert self.holdings is not None
+        members = self._of_traded(self.members, padding=-1)
+        coordinate = members.clamp(min=0)
+        weight = self._of_traded(self.holdings) * self.sizes.gather(1, coordinate)
+        return Kinks(coordinate, torch.where(members >= 0, weight, inf))
+
+    def turnover(self, segments: Segments, prices: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Buys plus sells as a slope [M, J] on the segments, and their amount [M] at zero.
+
+        With `prices` [M, N], each asset's trade is weighted by its own.
+        """
+        assert self.holdings is not None
+        kinks = self.holding_kinks
+        traded = kinks.coordinate.where(kinks.weight.isfinite(), -1)
+        own = segments.owner[..., None] == traded[:, None]
+        buying = own & (segments.left[..., None] >= kinks.weight[:, None])
+        direction = 2 * buying.to(torch.int8) - own.to(torch.int8)
+        selling = self.holdings.abs()
+        if prices is None:
+            net_buying = direction.sum(2, dtype=torch.int16)
+        else:
+            net_buying = (direction * self._of_traded(prices)[:, None]).sum(2)
+            selling = selling * prices
+        slope = net_buying / self.sizes.gather(1, segments.owner).clamp(min=1)
+        # Unlike a plain sum, a running one rounds alike however much padding follows.
+        return slope, selling.cumsum(1)[:, -1]
+
+    def costs(
+        self, segments: Segments, trading: Tensor | None, borrowing: Tensor | None
+    ) -> LinearCosts | None:
+        """From the costs [M, N] of a unit that is traded, and of one that is short."""
+        slope = selling_all = None
+        if trading is not None:
+            slope, selling_all = self.turnover(segments, trading)
+        if borrowing is not None:
+            fee = segments.spread(self.average(borrowing)) * (segments.left < 0)
+            slope = -fee if slope is None else slope - fee
+        return None if slope is None else LinearCosts(segments, slope, selling_all)
+
+    def _of_traded(self, by_asset: Tensor, padding: float = 0) -> Tensor:
+        """[M, N] -> [M, traded_width], with the usable assets first."""
+        spare = (0, max(0, self.traded_width - self.members.shape[1]))
+        order = usable_first(pad(self.members >= 0, spare))[:, : self.traded_width]
+        return pad(by_asset, spare, value=padding).gather(1, order)
+
+    def _tightest(self, bound: Tensor, loosest: float, reduce: str) -> Tensor:
+        each = torch.full_like(self.sizes, loosest).scatter_reduce(
+            1, self.members.clamp(min=0), bound.where(self.members >= 0, loosest), reduce
+        )
+        return torch.where(self.sizes > 0, each * self.sizes, 0)
+
+
+def usable_first(usable: Tensor) -> Tensor:
+    """Positions [M, K] that put the True entries of `usable` first, in their own order."""
+    return (~usable).to(torch.int8).argsort(dim=1, stable=True)

@@ -1,0 +1,51 @@
+"""A ratio ignores the size of a book that may hold cash, so the limits choose that afterwards."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batch import Batch
+
+_BISECTIONS = 48
+_ROUNDING = 1e-13  # the violation of a limit that a multiple may add
+_WORTH_IT = 1e-9  # a multiple nearer than this to 1 only uses up rounding
+_LARGER = 1.02  # a book that could be this much larger counts as shrunk
+_BREACH = 1e-9
+
+
+def largest_multiple(batch: Batch, weights: Tensor) -> Tensor:
+    """Weights [M, n, S] scaled up until a limit binds. The limits are convex, so we bisect."""
+    lower, upper = batch.region.lower[..., None], batch.region.upper[..., None]
+    bound = torch.where(weights > 0, upper, lower)
+    most = (bound / weights).where(weights != 0, torch.inf).amin(1, keepdim=True)
+    most = most.nan_to_num(1, 1, 1).clamp(min=1)
+    allowed = batch.violation(weights)[:, None] + _ROUNDING
+
+    def fits(multiple: Tensor) -> Tensor:
+        return batch.violation(multiple * weights)[:, None] <= allowed
+
+    least = most.where(fits(most), 1)
+    if ((least < most) & fits(least + _WORTH_IT)).any():
+        for _ in range(_BISECTIONS):
+            middle = (least * most).sqrt()
+            is_within = fits(middle)
+            least = middle.where(is_within, least)
+            most = most.where(is_within, middle)
+    return (least * weights).clamp(lower, upper).where(least > 1 + _WORTH_IT, weights)
+
+
+def shrinking_hedges(batch: Batch, weights: Tensor) -> frozenset[str]:
+    """The limits, meant to shape a book, that alone keep some of weights [M, n, S] from growing."""
+    region = batch.region
+    if region.fully_invested or not region.hedges:
+        return frozenset()
+    larger = _LARGER * weights
+    rows, names = map(list, zip(*region.hedges, strict=True))
+    breached = region.row_violations(larger)[:, rows] > _BREACH
+    floors, caps = region.floors.clone(), region.caps.clone()
+    floors[:, rows], caps[:, rows] = -torch.inf, torch.inf
+    unhedged = replace(batch, region=replace(region, floors=floors, caps=caps))
+    has_room = unhedged.violation(larger) <= _BREACH
+    shrinks = (breached & has_room[:, None]).any(2).any(0).tolist()
+    return frozenset(name for name, does in zip(names, shrinks, strict=True) if does)

@@ -1,0 +1,1 @@
+"""Accelerators for the CPU, which take programs on scenarios one at a time."""

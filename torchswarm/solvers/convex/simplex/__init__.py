@@ -1,1 +1,0 @@
-"""Exact answers to convex objectives on scenarios, and exact steps for VaR and Calmar."""

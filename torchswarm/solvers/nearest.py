@@ -1,0 +1,56 @@
+"""The Euclidean projection on all the limits."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.objectives.quadratic import Moments, QuadraticObjective, Scales
+from torchswarm.problem.status import Status
+from torchswarm.problem.verify import meets_limits
+from torchswarm.solvers import routes
+from torchswarm.solvers.base import Job, seeds_of
+
+
+class _Nearest(QuadraticObjective):
+    """The distance from the batch's only guess."""
+
+    def terms(self, batch: Batch) -> Moments:
+        target = batch.guesses[:, 0]
+        return Moments(target, Covariance.of_diagonal(torch.ones_like(target)))
+
+    def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
+        return Scales(*[torch.ones_like(mean)] * 3)
+
+    def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
+        return torch.zeros_like(scales.unit)
+
+
+def nearest(
+    batch: Batch, weights: Tensor, start: Tensor, seeds: Tensor, job: Job, *, restarts: int = 0
+) -> tuple[Tensor, Tensor]:
+    """The feasible weights [M, n] nearest to `weights`, and a status [M] to be verified.
+
+    Under holding limits the search begins with the holdings of `start` or, if that leads to no
+    portfolio, with those of one that is known to meet the limits.
+    """
+    fitness = _Nearest().fitness(replace(batch, guesses=weights.nan_to_num(0)[:, None], l2=None))
+    if batch.cardinality is None:
+        program = fitness.program()
+        found = routes.solve(program, compiled=job.compiled and weights.is_cpu)
+        return program.weights(found.point), found.status
+    from torchswarm.solvers.integer import search, swaps  # Numba imports slowly
+
+    chosen = swaps.swapped(fitness, start[:, None], restarts, seeds)
+    status = torch.full_like(batch.size, Status.OK)
+    lost = (~meets_limits(batch, chosen)[:, 0]).nonzero()[:, 0]
+    if len(lost):
+        own = batch.take(lost)
+        known = search.any_portfolio(own).to(chosen.device)
+        fallback = known.weights[:, None]
+        again = swaps.swapped(fitness.take(lost), fallback, restarts, seeds_of(seeds, lost))
+        chosen[lost] = again.where(meets_limits(own, again)[..., None], fallback)
+        status[lost] = known.status.where(~known.is_found, Status.OK)
+    return chosen[:, 0], status

@@ -1,0 +1,88 @@
+"""The optimum of a batch's convex part, with the bound that proves it."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nan
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import positions_of
+from torchswarm.problem.objectives.base import Fitness
+from torchswarm.problem.objectives.mean_variance import Variance
+from torchswarm.problem.objectives.reward import mean_return_slopes
+from torchswarm.problem.program import Optimum
+from torchswarm.problem.reductions.search_box import Reduction, reduced
+from torchswarm.problem.status import Status
+from torchswarm.solvers import routes
+from torchswarm.solvers.base import Job
+
+
+def relax(fitness: Fitness, job: Job) -> Optimum:
+    """Under the convex limits alone, as weights. It is the same for every seed.
+
+    For an objective that is not solved exactly it is the portfolio of least variance, which shows
+    whether the limits can be met, and there is no bound.
+    """
+    if not fitness.is_exact:
+        return _within_limits(fitness, job)
+    reduction = fitness.reduction()
+    if job.compiled and reduction.program.risk is not None:
+        found = _from_least_variance(fitness.batch, reduction, job)
+    else:
+        found = routes.solve(reduction.program, compiled=job.compiled)
+    weights = fitness.at_full_size(reduction.weights(found.point[:, None]))[:, 0]
+    score, bound = (reduction.score(each) for each in (found.score, found.bound))
+    if break_even := fitness.objective.break_even:
+        score, bound = score + break_even, bound + break_even
+    status = found.status.masked_fill(_impossible(fitness.batch), Status.INFEASIBLE)
+    return Optimum(weights, score, bound, status)
+
+
+def unrelaxed(batch: Batch) -> Optimum:
+    """What is known without solving: no optimum and no bound."""
+    status = torch.where(_impossible(batch), Status.INFEASIBLE, Status.OK)
+    unknown = torch.full_like(batch.mean, nan)
+    return Optimum(unknown, unknown[:, 0], unknown[:, 0], status)
+
+
+def _from_least_variance(batch: Batch, reduction: Reduction, job: Job) -> Optimum:
+    """Its worst periods are a warm start. The last date's would make a result depend on its batch."""
+    safest = relax(Variance().fitness(replace(batch, risk_caps=())), job)
+    start = reduction.points(safest.point[:, None])[:, 0]
+    found = replace(safest, point=start)
+    if (is_feasible := safest.status == Status.OK).any():
+        index = positions_of(is_feasible)
+        own = routes.solve(reduction.program.take(index), start[index], compiled=True)
+        found = found.with_rows(index, own)
+    return found
+
+
+def _within_limits(fitness: Fitness, job: Job) -> Optimum:
+    safest = relax(Variance().fitness(fitness.batch), job)
+    status = safest.status
+    if fitness.objective.fallback is not None:
+        status = status.masked_fill(_gains_nothing(fitness, job), Status.NO_EXCESS_RETURN)
+    unknown = torch.full_like(safest.bound, nan)
+    return Optimum(
+        safest.point, unknown, unknown, status.where(safest.status == Status.OK, safest.status)
+    )
+
+
+def _gains_nothing(fitness: Fitness, job: Job) -> Tensor:
+    """For a ratio on scenarios, which problems [M] have no portfolio with a gain."""
+    program = fitness.program()
+    if program.constant is None:  # it states no gain of its own, which is then the mean return
+        q, constant = mean_return_slopes(fitness.batch)
+        program = replace(program, q=q, constant=constant)
+    steepest = program.q.abs().amax(1).clamp(min=1e-300)
+    highest = reduced(
+        program.aiming_at(program.q / steepest[:, None]), fitness.batch, is_homogeneous=False
+    )
+    found = routes.solve(highest.program, compiled=job.compiled)
+    return (found.status == Status.OK) & (found.bound + program.constant / steepest < 1e-9)
+
+
+def _impossible(batch: Batch) -> Tensor:
+    if batch.cardinality is None:
+        return batch.region.impossible
+    return batch.region.impossible | batch.cardinality.impossible

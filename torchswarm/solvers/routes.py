@@ -1,0 +1,142 @@
+"""Which method solves a convex program. This table is the only place where that is decided."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batched import positions_of
+from torchswarm.problem.program import Optimum, Program
+from torchswarm.problem.status import Status
+from torchswarm.problem.terms.envelopes import RootMeanSquare
+from torchswarm.problem.terms.losses import Losses
+from torchswarm.problem.terms.measure import ScenarioRisk
+from torchswarm.problem.terms.volatility import Volatility
+from torchswarm.solvers.convex import active_set, compounding
+from torchswarm.solvers.convex.cuts import downside, simplex
+from torchswarm.solvers.convex.cuts.arrays import ArrayMethod, one_at_a_time
+from torchswarm.solvers.convex.cuts.risks import ENVELOPES
+from torchswarm.solvers.convex.interior import solve as interior
+
+_PROVEN = 2e-7  # the relative shortfall above which a problem goes on to the next route
+_AT_ZERO = 1e-11  # and the absolute one, in typical risks
+_WITHIN_CAP = 1e-12
+
+
+class Route(NamedTuple):
+    """A method, which proves each answer by a dual bound.
+
+    Attributes:
+        name: as docs/architecture.md lists it.
+        accepts: the programs that it takes.
+        solve: takes a program and any start within its linear limits.
+        is_compiled: whether it runs on the CPU alone. If not, it runs on any device.
+        on_arrays: the same method for a single problem, if it has that form and needs the start.
+    """
+
+    name: str
+    accepts: Callable[[Program], bool]
+    solve: Callable[[Program, Tensor | None], Optimum]
+    is_compiled: bool = True
+    on_arrays: ArrayMethod | None = None
+
+
+def _is_quadratic(program: Program) -> bool:
+    return program.risk is None and not program.risk_caps
+
+
+def _caps_only_volatility(program: Program) -> bool:
+    return program.risk is None and all(isinstance(c.risk, Volatility) for c in program.risk_caps)
+
+
+def _is_downside(program: Program) -> bool:
+    risk = program.risk
+    if risk is None or program.P is not None or program.risk_caps:
+        return False
+    is_norm = risk.measure.losses is Losses.RETURNS and type(risk.envelope) is RootMeanSquare
+    return is_norm and (program.ratio or program.constant is None)
+
+
+def _has_cuts(program: Program) -> bool:
+    """Whether cutting planes know every risk that it has."""
+    risks = [cap.risk for cap in program.risk_caps] + [program.risk] * (program.risk is not None)
+    return all(
+        isinstance(risk, ScenarioRisk) and type(risk.envelope) in ENVELOPES for risk in risks
+    )
+
+
+def _is_linear_but_for_cuts(program: Program) -> bool:
+    return program.P is None and _has_cuts(program)
+
+
+def _of_arrays(name: str, accepts: Callable[[Program], bool], method: ArrayMethod) -> Route:
+    return Route(name, accepts, partial(one_at_a_time, method), on_arrays=method)
+
+
+ROUTES = (
+    Route("active set", _is_quadratic, active_set.solve),
+    Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
+    _of_arrays("Newton on the losing periods", _is_downside, downside.solve),
+    _of_arrays("simplex with cuts", _is_linear_but_for_cuts, simplex.solve),
+    Route("interior point", lambda program: True, interior.solve, is_compiled=False),
+)
+
+
+def first_route(program: Program, *, compiled: bool) -> Route:
+    return next(
+        each for each in ROUTES if (compiled or not each.is_compiled) and each.accepts(program)
+    )
+
+
+def solve(program: Program, start: Tensor | None = None, *, compiled: bool) -> Optimum:
+    """By tensor operations alone, unless the routes that are `compiled` for the CPU may serve."""
+    convex = partial(_adding_caps, compiled=compiled)
+    if program.risk is not None and program.risk.compounds:
+        return compounding.solve(program, start, convex)
+    return convex(program, start)
+
+
+def _adding_caps(program: Program, start: Tensor | None, *, compiled: bool) -> Optimum:
+    """A cap on risk is left out until a point breaks it, so one that never binds costs little."""
+    if not program.risk_caps:
+        return _down_the_table(program, start, compiled=compiled)
+    found = _down_the_table(replace(program, risk_caps=()), start, compiled=compiled)
+    in_force = torch.zeros_like(found.status, dtype=torch.bool)[:, None]
+    while True:
+        is_broken = (program.excesses(found.point) > _WITHIN_CAP) & (found.status == Status.OK)[
+            :, None
+        ]
+        is_added = (is_broken | (found.status == Status.FAILED)[:, None]) & ~in_force
+        if not (has_more := is_added.any(1)).any():
+            return found
+        in_force = in_force | is_added
+        for chosen in in_force[has_more].unique(dim=0):
+            index = positions_of(has_more & (in_force == chosen).all(1))
+            caps = tuple(
+                cap for cap, on in zip(program.risk_caps, chosen.tolist(), strict=True) if on
+            )
+            own = replace(program, risk_caps=caps).take(index)
+            found = found.with_rows(
+                index, _down_the_table(own, found.point[index], compiled=compiled)
+            )
+
+
+def _down_the_table(program: Program, start: Tensor | None, *, compiled: bool) -> Optimum:
+    """The first route that accepts it. What that leaves unproven goes to the general one."""
+    route = first_route(program, compiled=compiled)
+    found = route.solve(program, start)
+    if not route.is_compiled:
+        return found
+    allowed = _PROVEN * found.score.abs() + _AT_ZERO * program.typical_risk()
+    has_failed = found.status == Status.FAILED
+    is_open = has_failed | ((found.status == Status.OK) & ~(found.shortfall <= allowed))
+    if not is_open.any():
+        return found
+    index = is_open.nonzero()[:, 0]
+    again = ROUTES[-1].solve(program.take(index), None)
+    is_tighter = (again.status == Status.OK) & (again.shortfall < found.shortfall[index])
+    is_better = has_failed[index] | is_tighter
+    return found.with_rows(index[is_better], again.take(is_better))
