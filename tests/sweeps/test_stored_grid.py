@@ -40,9 +40,11 @@ def backtests(monkeypatch):
     """The names of the settings that are run."""
     names, real = [], task.Chunk
 
-    def recorded(stack, *more):
-        names.extend(name for each in stack for lane in each.bundle.lanes for name in lane.names)
-        return real(stack, *more)
+    def recorded(batch, *more):
+        names.extend(
+            name for each in batch for schedule in each.shared.schedules for name in schedule.names
+        )
+        return real(batch, *more)
 
     monkeypatch.setattr(task, "Chunk", recorded)
     return names

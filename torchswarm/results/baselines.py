@@ -1,4 +1,4 @@
-"""Equal weights on the terms of each setting: its schedule, its costs and the fallback."""
+"""Equal weights under each setting's schedule and costs, and the sweep's fallback."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,7 @@ from torch import Tensor
 from torchswarm.backtest import Account, Costs, Legs, Rates, Track, metric_table
 from torchswarm.results.case import EQUAL_WEIGHT, Case
 from torchswarm.results.scoring import scored_track
-from torchswarm.results.study import TERMS, Setting, Study, point_name
+from torchswarm.results.study import BACKTEST_AXES, Setting, Study, point_name
 from torchswarm.runtime.devices import CPU
 
 
@@ -63,20 +63,22 @@ class Baselines:
     """Those of one market, in the order in which the settings first need them."""
 
     def __init__(self, study: Study, market: int) -> None:
-        self._by_terms: dict[tuple[Any, Costs], Baseline] = {}
+        self._distinct: dict[tuple[Any, Costs], Baseline] = {}
         for setting in study.settings:
-            terms = setting.schedule, setting.costs
-            if terms not in self._by_terms and setting.schedule in study.windows[market]:
-                point = {axis: value for axis, value in setting.point.items() if axis in TERMS}
+            key = setting.schedule, setting.costs
+            if key not in self._distinct and setting.schedule in study.windows[market]:
+                point = {
+                    axis: value for axis, value in setting.point.items() if axis in BACKTEST_AXES
+                }
                 case = study.case(market, setting.schedule)
-                self._by_terms[terms] = Baseline(case, setting.costs, point, study.fallback)
-        self.all = list(self._by_terms.values())
+                self._distinct[key] = Baseline(case, setting.costs, point, study.fallback)
+        self.all = list(self._distinct.values())
 
     def of(self, setting: Setting) -> Baseline:
-        return self._by_terms[setting.schedule, setting.costs]
+        return self._distinct[setting.schedule, setting.costs]
 
     def table(self) -> pd.DataFrame:
-        """The metrics of each, and then of the benchmarks, which no terms change."""
+        """The metrics of each, and then of the benchmarks, which no schedule or cost changes."""
         rows = [each.metrics.iloc[:1] for each in self.all]
         table = pd.concat([*rows, self.all[0].metrics.iloc[1:]]).reset_index()
         points = pd.DataFrame([each.point for each in self.all]).reindex(table.index)

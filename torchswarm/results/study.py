@@ -13,7 +13,7 @@ from torchswarm.results.case import Case, MarketData
 
 # The axes of a grid that set the schedule and the costs, and not the strategy.
 COSTS = {"cost_bps": "trading", "borrow_bps": "borrowing"}  # and their fields of `Costs`
-TERMS = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), *COSTS)
+BACKTEST_AXES = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), *COSTS)
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,7 +37,7 @@ from torchswarm.strategy import Strategy
 from torchswarm.sweeps import sizes
 from torchswarm.sweeps.grid import Grid
 
-# A setting's name, point, strategy and other terms.
+# A setting's name, point, strategy, and values for costs and the schedule's fields.
 _Chosen = tuple[Hashable, dict[str, Any], Any, dict[str, Any]]
 
 
@@ -217,16 +217,16 @@ def _sizer(
     data_of = cache(lambda market: market_data(markets[market]))
 
     def size_of(market: int, setting: int) -> int:
-        _, _, strategy, terms = chosen[setting]
+        _, _, strategy, overrides = chosen[setting]
         if isinstance(strategy, InputError):
             return 0
         try:
             data = data_of(market)
             case = Case(
-                "", data, lay_out(data, _schedule_under(terms, schedule)), benchmarked=False
+                "", data, lay_out(data, _schedule_under(overrides, schedule)), benchmarked=False
             )
             kinds = _Kinds(Job(CPU, engine), foresee=True)
-            kind = kinds.of(strategy, _costs_under(terms, costs), case)
+            kind = kinds.of(strategy, _costs_under(overrides, costs), case)
         except InputError:
             return 0
         return sizes.result_bytes(case, seeds, seeded=kind.seeded)
@@ -239,14 +239,14 @@ def _settings(chosen: list[_Chosen], schedule: Schedule, costs: Costs) -> list[S
     described: dict[int, Any] = {}
     schedules: dict[Hashable, Schedule] = {}
     settings = []
-    for name, point, strategy, terms in chosen:
+    for name, point, strategy, overrides in chosen:
         if isinstance(strategy, Strategy) and id(strategy) not in described:
             described[id(strategy)] = describe(strategy)
-        changes = tuple(item for item in terms.items() if item[0] not in COSTS)
-        if changes not in schedules:
-            schedules[changes] = _schedule_under(terms, schedule)
-        own = _costs_under(terms, costs)
-        settings.append(Setting(name, described.get(id(strategy)), schedules[changes], own, point))
+        key = tuple(item for item in overrides.items() if item[0] not in COSTS)
+        if key not in schedules:
+            schedules[key] = _schedule_under(overrides, schedule)
+        own = _costs_under(overrides, costs)
+        settings.append(Setting(name, described.get(id(strategy)), schedules[key], own, point))
     return settings
 
 
@@ -271,12 +271,12 @@ def _named(given: Any, kind: str) -> dict[Hashable, Any]:
     return items
 
 
-def _costs_under(terms: dict[str, Any], costs: Costs) -> Costs:
-    return replace(costs, **{COSTS[axis]: terms[axis] for axis in COSTS if axis in terms})
+def _costs_under(overrides: dict[str, Any], costs: Costs) -> Costs:
+    return replace(costs, **{COSTS[axis]: overrides[axis] for axis in COSTS if axis in overrides})
 
 
-def _schedule_under(terms: dict[str, Any], schedule: Schedule) -> Schedule:
-    changes = {axis: value for axis, value in terms.items() if axis not in COSTS}
+def _schedule_under(overrides: dict[str, Any], schedule: Schedule) -> Schedule:
+    changes = {axis: value for axis, value in overrides.items() if axis not in COSTS}
     known = [field.name for field in fields(schedule)] if schedule else []
     for axis in changes:
         if axis not in known:

@@ -1,4 +1,4 @@
-"""One chunk of a sweep: a stack's settings under some seeds, solved and backtested."""
+"""One chunk of a sweep: a batch's settings under some seeds, solved and backtested."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -16,18 +16,18 @@ from torchswarm.problem.problems import Problems
 from torchswarm.results.parts import Part
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.transfers import all_sent, sent
-from torchswarm.sweeps.ledger import Decisions, Ledger
-from torchswarm.sweeps.plan import Bundle
+from torchswarm.sweeps.ledger import Ledger, Targets
+from torchswarm.sweeps.plan import SharedEstimates
 
-_STACKED_ON_CPU = 2**25  # bytes; larger arrays spend their time in page faults
+_JOINED_ON_CPU = 2**25  # bytes; larger arrays spend their time in page faults
 _WORTH_A_BATCH = 20  # problems, however large
 
 
 @dataclass(frozen=True)
-class SweepTerms(Backend):
+class SweepOptions(Backend):
     """`fallback` is one of `FALLBACKS`, and `forecast` asks for the forecast metrics.
 
-    `memory` bounds the bytes of the problems that are stacked at once.
+    `memory` bounds the bytes of the problems that are joined at once.
     """
 
     fallback: str
@@ -36,9 +36,9 @@ class SweepTerms(Backend):
 
 
 class Estimated(NamedTuple):
-    """A bundle with its estimates, and the trees of the windows at which its lanes end."""
+    """The estimates that some backtests share, and the trees where their schedules end."""
 
-    bundle: Bundle
+    shared: SharedEstimates
     prepared: Prepared
     linkages: dict[int, np.ndarray]
 
@@ -51,64 +51,69 @@ class Chunk:
     """
 
     def __init__(
-        self, stack: Sequence[Estimated], seeds: np.ndarray, terms: SweepTerms, watch: Stopwatch
+        self, batch: Sequence[Estimated], seeds: np.ndarray, options: SweepOptions, watch: Stopwatch
     ) -> None:
-        self._stack = stack
+        self._batch = batch
         self._seeds = seeds
-        self._terms = terms
+        self._options = options
         self._watch = watch
-        self._strategy = stack[0].bundle.strategy
-        self._job = terms.job()
+        self._strategy = batch[0].shared.strategy
+        self._job = options.job()
         self._engines: set[str] = set()
         self._devices: set[str] = set()
         self.used_seeds = bool(self._strategy.resample)
         self._variants: list[Variants] = []
         self._ledgers: list[list[Ledger]] = []
-        for bundle, prepared, _ in stack:
+        for shared, prepared, _ in batch:
             with watch.timing("solve"):
-                windows = np.unique(np.concatenate([lane.positions for lane in bundle.lanes]))
-                self._variants.append(Variants.of(prepared, bundle.variants, windows))
-        if differs_by_seed(*stack[0].bundle.variants[0]):
+                windows = np.unique(
+                    np.concatenate([schedule.positions for schedule in shared.schedules])
+                )
+                self._variants.append(Variants.of(prepared, shared.variants, windows))
+        if differs_by_seed(*batch[0].shared.variants[0]):
             self._step_through_dates()
         else:
             self._decide_at_once()
 
     def parts(self) -> list[Part]:
-        """A part for each lane of each bundle."""
+        """A part for each schedule on each set of estimates."""
         origin = {
             "engine": "+".join(sorted(self._engines - {"none"})) or "none",
             "device": "+".join(sorted(self._devices)),
         }
         parts = []
         with self._watch.timing("backtest"):
-            for (_, _, linkages), ledgers in zip(self._stack, self._ledgers, strict=True):
+            for (_, _, linkages), ledgers in zip(self._batch, self._ledgers, strict=True):
                 for ledger in ledgers:
-                    linkage = linkages.get(int(ledger.lane.positions[-1]))
-                    parts.append(ledger.part(origin, linkage, forecast=self._terms.forecast))
+                    linkage = linkages.get(int(ledger.schedule.positions[-1]))
+                    parts.append(ledger.part(origin, linkage, forecast=self._options.forecast))
         return parts
 
     def _open_ledgers(self, device: torch.device) -> None:
-        terms = self._seeds, self._terms.fallback, device
+        common = self._seeds, self._options.fallback, device
         with self._watch.timing("backtest"):
-            for bundle, prepared, _ in self._stack:
-                self._ledgers.append([Ledger(lane, prepared, *terms) for lane in bundle.lanes])
+            for shared, prepared, _ in self._batch:
+                self._ledgers.append(
+                    [Ledger(schedule, prepared, *common) for schedule in shared.schedules]
+                )
 
     def _decide_at_once(self) -> None:
-        """Solve each distinct pair of a variant and a window, whichever lanes need it."""
-        pairs: list[tuple[np.ndarray, np.ndarray]] = []  # by bundle: its variants and windows
+        """Solve each distinct pair of a variant and a window, whichever schedules need it."""
+        pairs: list[tuple[np.ndarray, np.ndarray]] = []  # by estimates: variants and windows
         places = []  # by ledger: where its decisions [V, W] are among all the solved pairs
-        for variants, (bundle, *_) in zip(self._variants, self._stack, strict=True):
+        for variants, (shared, *_) in zip(self._variants, self._batch, strict=True):
             # A pair is numbered variant x stride + window, so that repeats are equal numbers.
             stride = len(variants.prepared.problems)
             wanted = [
-                lane.distinct_variants[:, None] * stride + lane.positions for lane in bundle.lanes
+                schedule.distinct_variants[:, None] * stride + schedule.positions
+                for schedule in shared.schedules
             ]
             distinct = np.unique(np.concatenate([each.ravel() for each in wanted]))
             done = sum(len(windows) for _, windows in pairs)
             places += [done + distinct.searchsorted(each) for each in wanted]
             pairs.append(np.divmod(distinct, stride))
         with self._watch.timing("solve"):
-            solved = _joined([self._solve(batch, self._seeds) for batch in self._batches(pairs)])
+            solved = _joined([self._solve(piece, self._seeds) for piece in self._pieces(pairs)])
         self._open_ledgers(solved.weights.device)
         ledgers = [ledger for of_bundle in self._ledgers for ledger in of_bundle]
         with self._watch.timing("backtest"):
@@ -116,36 +121,36 @@ class Chunk:
                 # From [V, W, S, ...] to the ledger's [V x S, W, ...].
                 picked = (field[sent(rows, field.device)] for field in solved)
                 by_row = (field.transpose(1, 2).flatten(0, 1) for field in picked)
-                ledger.trade(Decisions(*by_row))
+                ledger.trade(Targets(*by_row))
 
-    def _batches(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
+    def _pieces(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
         """Every problem has its own copy of a covariance, so only so many are stated at once."""
-        widest = max(covariance_bytes(each.prepared.case) for each in self._stack)
-        memory = self._terms.memory
+        widest = max(covariance_bytes(each.prepared.case) for each in self._batch)
+        memory = self._options.memory
         if self._job.device.type != "cuda":
-            memory = min(memory, max(_STACKED_ON_CPU, _WORTH_A_BATCH * widest))
+            memory = min(memory, max(_JOINED_ON_CPU, _WORTH_A_BATCH * widest))
         most = max(1, int(memory // widest))
-        batch: list[Problems] = []
+        piece: list[Problems] = []
         for variants, (which, windows) in zip(self._variants, pairs, strict=True):
             for first in range(0, len(which), most):
                 rows = slice(first, first + most)
-                if sum(map(len, batch)) + len(which[rows]) > most:
-                    yield batch
-                    batch = []
-                batch.append(variants.problems(which[rows], windows[rows]))
-        yield batch
+                if sum(map(len, piece)) + len(which[rows]) > most:
+                    yield piece
+                    piece = []
+                piece.append(variants.problems(which[rows], windows[rows]))
+        yield piece
 
     def _step_through_dates(self) -> None:
-        """One batch for each lane's first decision, one for the second, and so on."""
+        """One batch for each schedule's first decision, one for the second, and so on."""
         seeds = self._seeds
         # Each step needs the holdings on the host, so only a named device keeps them.
         self._open_ledgers(float64_device(self._job.device) if self._job.is_named else CPU)
-        for step in range(max(len(each.lane.windows) for own in self._ledgers for each in own)):
+        for step in range(max(len(each.schedule.windows) for own in self._ledgers for each in own)):
             problems = []
             deciding = []
             with self._watch.timing("estimation"):
                 for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
-                    if active := [each for each in ledgers if step < len(each.lane.windows)]:
+                    if active := [each for each in ledgers if step < len(each.schedule.windows)]:
                         problems.append(_next_problems(variants, active, step, seeds))
                         deciding += active
             sizes = [len(ledger.account.known) for ledger in deciding]
@@ -154,30 +159,30 @@ class Chunk:
             with self._watch.timing("backtest"):
                 shares = zip(*(field.split(sizes) for field in solved), strict=True)
                 for ledger, share in zip(deciding, shares, strict=True):
-                    ledger.trade(Decisions(*share))
+                    ledger.trade(Targets(*share))
 
-    def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Decisions:
+    def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Targets:
         solution = decide(Problems.join(problems), seeds, self._strategy, self._job)
         self._engines.update(solution.engine.split("+"))
         self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
         figures = all_sent((solution.status, solution.value, solution.gap), CPU)
-        return Decisions(solution.weights, *figures)
+        return Targets(solution.weights, *figures)
 
 
 def _next_problems(
     variants: Variants, ledgers: list[Ledger], step: int, seeds: np.ndarray
 ) -> Problems:
     which = np.concatenate([each.variants for each in ledgers])
-    windows = np.concatenate([[each.lane.positions[step]] * len(each.variants) for each in ledgers])
+    windows = np.concatenate(
+        [[each.schedule.positions[step]] * len(each.variants) for each in ledgers]
+    )
     holdings = torch.cat([each.account.known for each in ledgers]).cpu()
     return variants.problems_by_seed(which, windows, seeds, holdings)
 
 
-def _joined(batches: list[Decisions]) -> Decisions:
-    """The weights are on the GPU if any batch left them there."""
-    weights, *figures = zip(*batches, strict=True)
+def _joined(pieces: list[Targets]) -> Targets:
+    """The weights are on the GPU if any piece left them there."""
+    weights, *figures = zip(*pieces, strict=True)
     device = next((each.device for each in weights if not each.is_cpu), CPU)
-    return Decisions(
-        *(concatenate_padded(each, 0) for each in (all_sent(weights, device), *figures))
-    )
+    return Targets(*(concatenate_padded(each, 0) for each in (all_sent(weights, device), *figures)))

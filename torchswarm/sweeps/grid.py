@@ -21,7 +21,7 @@ from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.objectives.tails import CVaR
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
-from torchswarm.results.study import COSTS, TERMS, point_name
+from torchswarm.results.study import BACKTEST_AXES, COSTS, point_name
 from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.risk_parity import RiskParity
@@ -56,14 +56,14 @@ _PARTS: list[tuple[Any, str]] = [
 
 
 class Cell(NamedTuple):
-    """One combination: its `point`, its strategy or why there is none, and its other `terms`.
+    """One combination: its `point`, its strategy or why there is none, and its `overrides`.
 
-    The terms are its values for costs and for fields of the schedule.
+    Those are its values for costs and for fields of the schedule.
     """
 
     point: dict[str, Any]
     strategy: Strategy | InputError
-    terms: dict[str, Any]
+    overrides: dict[str, Any]
 
     @property
     def name(self) -> str:
@@ -130,17 +130,17 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
         raise InputError("a grid needs an axis; give one, such as max_weight=[0.05, 0.1]")
     check_size(math.prod(map(len, values.values())))
     labels = {axis: labelled(axis, own) for axis, own in values.items()}
-    of_terms = [axis for axis in values if axis in TERMS]
-    for axis in of_terms:
+    of_backtest = [axis for axis in values if axis in BACKTEST_AXES]
+    for axis in of_backtest:
         values[axis] = [check_term(axis, value) for value in values[axis]]
-    of_strategy = {axis: own for axis, own in values.items() if axis not in of_terms}
+    of_strategy = {axis: own for axis, own in values.items() if axis not in of_backtest}
     strategies = _strategies(bases, of_strategy)
     cells = []
     for places in product(*(range(len(own)) for own in values.values())):
         at = dict(zip(values, places, strict=True))
         point = {axis: labels[axis][place] for axis, place in at.items()}
         strategy = strategies[tuple(at[axis] for axis in of_strategy)]
-        cells.append(Cell(point, strategy, {axis: values[axis][at[axis]] for axis in of_terms}))
+        cells.append(Cell(point, strategy, {axis: values[axis][at[axis]] for axis in of_backtest}))
     return Grid(labels, cells, {str(name): each for name, each in bases.items()})
 
 
@@ -306,7 +306,7 @@ def _unused(axis: str) -> InputError:
     known = {own: need for record, need in reversed(_PARTS) for _, own in _axes_of(record)}
     if axis in known:
         return InputError(parameter(axis) + f" would change no setting; it needs {known[axis]}")
-    names = [*known, *TERMS]
+    names = [*known, *BACKTEST_AXES]
     close = difflib.get_close_matches(axis, names, 1) or [f"stretch_{axis}"]
     remedy = f"did you mean {close[0]}?" if close[0] in names else f"choose from {some(names, 80)}"
     return InputError(f"a grid has no axis {axis!r}; {remedy}", parameter=axis)

@@ -1,4 +1,4 @@
-"""The decisions and trades of one lane, and the part that they make."""
+"""The decisions and trades on one schedule, and the part that they make."""
 
 from typing import Any, NamedTuple
 
@@ -17,12 +17,12 @@ from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import all_sent, sent
-from torchswarm.sweeps.plan import Lane
+from torchswarm.sweeps.plan import SharedSchedule
 
 FALLBACKS = ("hold", "cash", "raise")
 
 
-class Decisions(NamedTuple):
+class Targets(NamedTuple):
     """Solved problems: `weights` [..., N], and on the CPU the rest [...]."""
 
     weights: Tensor
@@ -35,25 +35,30 @@ class Ledger:
     """It has a row for each of its V `variants` and S seeds, and trades on `device`."""
 
     def __init__(
-        self, lane: Lane, prepared: Prepared, seeds: np.ndarray, fallback: str, device: torch.device
+        self,
+        schedule: SharedSchedule,
+        prepared: Prepared,
+        seeds: np.ndarray,
+        fallback: str,
+        device: torch.device,
     ) -> None:
-        self.lane = lane
-        self.variants = lane.distinct_variants
-        self._variant_of = self.variants.searchsorted(lane.variants)
+        self.schedule = schedule
+        self.variants = schedule.distinct_variants
+        self._variant_of = self.variants.searchsorted(schedule.variants)
         self._device = device
-        self._case = prepared.case.on(lane.windows)
+        self._case = prepared.case.on(schedule.windows)
         self._clusters = prepared.problems.clusters
         self._seeds = seeds
         self._fallback = fallback
-        self._decided: list[Decisions] = []
-        windows = lane.windows
+        self._decided: list[Targets] = []
+        windows = schedule.windows
         self._unforecast = prepared.training.unforecast
-        self._rates = Rates.of(lane.costs, self._case.assets, self._case.decisions)
+        self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
         fees = self._rates.borrowing is not None
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
         self.account = Account(legs, len(self.variants) * len(seeds))
 
-    def trade(self, decided: Decisions) -> None:
+    def trade(self, decided: Targets) -> None:
         """Carry out the next decisions [V x S, D]."""
         failed = ~has_weights(decided.status)
         if self._fallback == "raise":
@@ -97,20 +102,22 @@ class Ledger:
         arrays["status"] = STATUS_NAMES[status.numpy()]
         arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
         if self._clusters is not None:
-            arrays["cluster"] = self._clusters.numpy()[None, None, self.lane.positions]
+            arrays["cluster"] = self._clusters.numpy()[None, None, self.schedule.positions]
         origin = origin | self._notes(status.view(*by_setting.shape, -1))
-        return Part(self.lane.names, self._seeds, Summary(metrics, start), arrays, origin, linkage)
+        return Part(
+            self.schedule.names, self._seeds, Summary(metrics, start), arrays, origin, linkage
+        )
 
     def _notes(self, status: Tensor) -> dict[str, Any]:
         """What the sweep has to say of these settings, given their statuses [G, S, W]."""
         dates = (status == Status.IN_BREACH).any(1).sum(1).tolist()
         notes: dict[str, Any] = {
             "in_breach": {
-                name: count for name, count in zip(self.lane.names, dates, strict=True) if count
+                name: count for name, count in zip(self.schedule.names, dates, strict=True) if count
             }
         }
         if self._unforecast is not None:
-            notes["unforecast"] = as_runs(self._unforecast[self.lane.positions])
+            notes["unforecast"] = as_runs(self._unforecast[self.schedule.positions])
         return {key: note for key, note in notes.items() if note}
 
     def _require_weights(self, status: Tensor, failed: Tensor) -> None:
@@ -118,7 +125,7 @@ class Ledger:
         if failures := failed.T.nonzero()[:1].tolist():
             ((decision, row),) = failures
             variant, seed = divmod(row, len(self._seeds))
-            name = self.lane.names[int((self._variant_of == variant).argmax())]
+            name = self.schedule.names[int((self._variant_of == variant).argmax())]
             date = self._case.decision_dates[len(self._decided) + decision]
             raise InputError(
                 f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "

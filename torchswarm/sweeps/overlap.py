@@ -8,7 +8,7 @@ from typing import Any
 
 from torchswarm.results.case import Case
 from torchswarm.runtime.threads import cancelling_pool
-from torchswarm.sweeps.plan import Stack
+from torchswarm.sweeps.plan import SharedBatch
 from torchswarm.sweeps.runners import Finished, Needs, Runner, unwrapped
 from torchswarm.sweeps.task import Task
 
@@ -19,7 +19,7 @@ class OverlappingRunner(Runner):
     has_gpus = True
     holds_warnings = True
 
-    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
+    def run(self, plan: Sequence[SharedBatch], cases: Sequence[Case], task: Task) -> Finished:
         packing: deque[Future[Any]] = deque()
 
         def collect(leave: int) -> Finished:

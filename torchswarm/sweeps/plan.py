@@ -1,8 +1,8 @@
 """Cutting the backtests that are left into chunks, so that they share all the work that they can.
 
-Schedules of one market make a family, whose distinct windows are estimated once. Backtests on the
-same estimates that differ only in numbers make a bundle. Bundles of one kind make a stack, which
-is solved as one batch, a block of seeds to a chunk.
+Schedules of one market share their windows, each of which is estimated once. Backtests that differ
+only in numbers share those estimates. Problems of one kind share a batch, which is solved a block
+of seeds to a chunk.
 """
 
 from collections import defaultdict
@@ -31,22 +31,22 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
-    """The distinct `windows` of some schedules of a market. `lasts` are where each one ends."""
+class SharedWindows:
+    """The `union` of the windows of some schedules of a market. `lasts` are where each one ends."""
 
     market: int
-    windows: Windows
+    union: Windows
     lasts: list[int]
 
 
 @dataclass(frozen=True, eq=False)
-class Lane:
-    """G settings of a bundle that share a schedule. They are traded together, and make a part."""
+class SharedSchedule:
+    """G settings on the same estimates and schedule. They are traded together, and make a part."""
 
     windows: Windows
-    positions: np.ndarray  # [W], of its windows in the family's
+    positions: np.ndarray  # [W], of its windows among the shared ones
     names: list[str]
-    variants: np.ndarray  # [G], of the bundle's
+    variants: np.ndarray  # [G], among those that share the estimates
     costs: list[Costs]  # [G]
 
     @property
@@ -56,10 +56,12 @@ class Lane:
 
 
 @dataclass(frozen=True, eq=False)
-class Bundle:
-    family: Family
+class SharedEstimates:
+    """Backtests with the same forecasts, clusters and covariances, by schedule."""
+
+    windows: SharedWindows
     variants: list[Variant]
-    lanes: list[Lane]
+    schedules: list[SharedSchedule]
 
     @property
     def strategy(self) -> Strategy:
@@ -68,10 +70,13 @@ class Bundle:
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
-    """If it is not `seeded`, one seed is tried on behalf of all. `at_once` seeds fit in a chunk."""
+class SharedBatch:
+    """Backtests whose problems are solved together, by the estimates that they share.
 
-    bundles: list[Bundle]
+    If it is not `seeded`, one seed is tried on behalf of all. `at_once` seeds fit in a chunk.
+    """
+
+    estimates: list[SharedEstimates]
     seeded: bool
     blocks: list[np.ndarray]
     at_once: int
@@ -129,28 +134,28 @@ def moments_key(strategy: Strategy) -> Hashable:
     return _risk_key(strategy), _assets_key(strategy), tracks_benchmark(strategy), averaged
 
 
-def stacks(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Stack]:
+def batches(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[SharedBatch]:
     """Plan the `missing` seeds of each backtest. Equal lists of seeds are one object."""
-    family_of = _families(missing, size.memory)
+    windows_of = _shared_windows(missing, size.memory)
     by_estimates = [
         group
-        for alike in _grouped(missing, family_of.get)
+        for alike in _grouped(missing, windows_of.get)
         for group in _grouped(alike, lambda each: moments_key(each.strategy))
     ]
 
     def estimates_share(group: list[Backtest]) -> float:
-        return _estimates_bytes(group[0], family_of[group[0]].windows) / size.memory
+        return _estimates_bytes(group[0], windows_of[group[0]].union) / size.memory
 
     def load(backtest: Backtest) -> np.ndarray:
         return size.load(backtest) * size.copies(backtest, len(missing[backtest]))
 
     # First take as many estimates as fit in memory together. Among the backtests on those, the
-    # ones of one kind that lack the same seeds can be stacked, up to a chunk's load.
+    # ones of one kind that lack the same seeds can share a batch, up to a chunk's load.
     for held_together in _packed(by_estimates, estimates_share):
         ordered = [each for group in held_together for each in _by_overlap(group)]
         for alike in _grouped(ordered, lambda each: (each.kind, id(missing[each]))):
             for chosen in _packed(alike, load):
-                yield _stack(chosen, missing[chosen[0]], family_of, size)
+                yield _shared_batch(chosen, missing[chosen[0]], windows_of, size)
 
 
 def _risk_key(strategy: Strategy) -> Hashable:
@@ -188,13 +193,13 @@ def _by_overlap(backtests: list[Backtest]) -> Iterator[Backtest]:
             yield from alike
 
 
-def _families(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, Family]:
-    """As many schedules in each family as one estimator's covariances leave room for."""
-    family_of: dict[Backtest, Family] = {}
+def _shared_windows(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, SharedWindows]:
+    """As many schedules share their windows as one estimator's covariances leave room for."""
+    windows_of: dict[Backtest, SharedWindows] = {}
     for of_market in _grouped(backtests, lambda each: each.market):
 
         def share(group: list[Backtest]) -> float:
-            return _estimates_bytes(group[0], Windows.union(_schedules(group))) / memory
+            return _estimates_bytes(group[0], Windows.union(_distinct_windows(group))) / memory
 
         parts = [
             part
@@ -203,11 +208,11 @@ def _families(backtests: Iterable[Backtest], memory: float) -> dict[Backtest, Fa
         ]
         for packed in _packed(parts, share):
             members = [each for part in packed for each in part]
-            schedules = _schedules(members)
+            schedules = _distinct_windows(members)
             union = Windows.union(schedules)
             lasts = sorted({int(windows.positions_in(union)[-1]) for windows in schedules})
-            family_of |= dict.fromkeys(members, Family(members[0].market, union, lasts))
-    return family_of
+            windows_of |= dict.fromkeys(members, SharedWindows(members[0].market, union, lasts))
+    return windows_of
 
 
 def _split_if_large(
@@ -222,7 +227,7 @@ def _split_if_large(
     return [[each for same_schedule in run for each in same_schedule] for run in runs]
 
 
-def _schedules(backtests: list[Backtest]) -> list[Windows]:
+def _distinct_windows(backtests: list[Backtest]) -> list[Windows]:
     return list(dict.fromkeys(each.case.windows for each in backtests))
 
 
@@ -231,38 +236,43 @@ def _estimates_bytes(backtest: Backtest, windows: Windows) -> int:
     return len(windows) * (8 * len(case.assets) ** 2 + case.backfill_bytes // len(case.windows))
 
 
-def _stack(
+def _shared_batch(
     backtests: list[Backtest],
     seeds: np.ndarray,
-    family_of: dict[Backtest, Family],
+    windows_of: dict[Backtest, SharedWindows],
     size: ChunkSize,
-) -> Stack:
-    def estimates(backtest: Backtest) -> Hashable:
+) -> SharedBatch:
+    def estimates_key(backtest: Backtest) -> Hashable:
         keys = (key(backtest.strategy) for key in (forecasts_key, clusters_key, moments_key))
-        return family_of[backtest], *keys
+        return windows_of[backtest], *keys
 
-    bundles = [_bundle(alike, family_of[alike[0]]) for alike in _grouped(backtests, estimates)]
+    estimates = [
+        _shared_estimates(alike, windows_of[alike[0]])
+        for alike in _grouped(backtests, estimates_key)
+    ]
     by_decisions, by_memory = 1 / np.sum([size.load(each) for each in backtests], 0)
     at_once = _whole(min(by_decisions, by_memory))
     seeded = backtests[0].kind.seeded
     in_a_block = at_once if seeded else _whole(by_memory) if size.stored else len(seeds)
-    return Stack(bundles, seeded, even_blocks(seeds, in_a_block), at_once)
+    return SharedBatch(estimates, seeded, even_blocks(seeds, in_a_block), at_once)
 
 
-def _bundle(backtests: list[Backtest], family: Family) -> Bundle:
+def _shared_estimates(backtests: list[Backtest], windows: SharedWindows) -> SharedEstimates:
     alike = _grouped(backtests, _variant_key)
     variant_of = {each: at for at, group in enumerate(alike) for each in group}
-    lanes = [
-        Lane(
+    schedules = [
+        SharedSchedule(
             windows=same[0].case.windows,
-            positions=same[0].case.windows.positions_in(family.windows),
+            positions=same[0].case.windows.positions_in(windows.union),
             names=[str(each.setting.name) for each in same],
             variants=np.array([variant_of[each] for each in same]),
             costs=[each.setting.costs for each in same],
         )
         for same in _grouped(backtests, lambda each: each.case)
     ]
-    return Bundle(family, [Variant(each.strategy, each.setting.costs) for each, *_ in alike], lanes)
+    return SharedEstimates(
+        windows, [Variant(each.strategy, each.setting.costs) for each, *_ in alike], schedules
+    )
 
 
 def _whole(count: float) -> int:

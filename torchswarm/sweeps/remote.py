@@ -12,7 +12,7 @@ from typing import Any
 from torchswarm.checks import refusal
 from torchswarm.results.case import Case
 from torchswarm.runtime.memory import size_of
-from torchswarm.sweeps.plan import Stack
+from torchswarm.sweeps.plan import SharedBatch
 from torchswarm.sweeps.runners import Finished, Needs, Runner, unwrapped
 from torchswarm.sweeps.task import Task
 
@@ -30,7 +30,7 @@ class DaskRunner(Runner):
         self._client = client
         self._count_workers()
 
-    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
+    def run(self, plan: Sequence[SharedBatch], cases: Sequence[Case], task: Task) -> Finished:
         waiting: set[Any] = set()
         arrivals: SimpleQueue[Any] = SimpleQueue()
 

@@ -22,12 +22,12 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.sweeps.admission import Backtest, admitted, new_study
-from torchswarm.sweeps.chunk import SweepTerms
+from torchswarm.sweeps.chunk import SweepOptions
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
 from torchswarm.sweeps.notices import warn_of_unused_settings, warn_of_what_was_left_out
 from torchswarm.sweeps.overlap import OverlappingRunner
-from torchswarm.sweeps.plan import ChunkSize, stacks
+from torchswarm.sweeps.plan import ChunkSize, batches
 from torchswarm.sweeps.remote import DaskRunner
 from torchswarm.sweeps.runners import Runner
 from torchswarm.sweeps.sizes import check_results_fit, result_bytes
@@ -116,8 +116,8 @@ def sweep(
         )
     memory = number("memory_mb", memory_mb, 1) * 2**20
     most = None if chunk_size is None else count("chunk_size", chunk_size)
-    terms = SweepTerms(device, engine, fallback, isinstance(schedule, Holdout), memory)
-    starting = _runner(client, workers, terms)
+    options = SweepOptions(device, engine, fallback, isinstance(schedule, Holdout), memory)
+    starting = _runner(client, workers, options)
 
     store = None
     with ExitStack() as opened:
@@ -137,12 +137,12 @@ def sweep(
         runner = opened.enter_context(starting) if missing else Runner()
         share = _share(backtests, len(study.seeds), runner.slots)
         size = ChunkSize(memory, most, share, runner.has_gpus, stored=folder is not None)
-        task = Task(terms, size.stored, runner.holds_warnings)
+        task = Task(options, size.stored, runner.holds_warnings)
         advance = opened.enter_context(_progress_bar(decisions, decisions - left, progress))
         lengths = {
             (each.market, str(each.setting.name)): len(each.case.windows) for each in missing
         }
-        finished = runner.run(list(stacks(missing, size)), study.cases, task)
+        finished = runner.run(list(batches(missing, size)), study.cases, task)
         for market, part in opened.enter_context(closing(finished)):
             for text in part.origin.get("warnings", ()):
                 warn(text)
@@ -183,16 +183,16 @@ def load(folder: str | os.PathLike[str]) -> SweepResult:
     return SweepResult(study, parts, path, complete=finished >= wanted)
 
 
-def _runner(client: Any, workers: Any, terms: SweepTerms) -> AbstractContextManager[Runner]:
+def _runner(client: Any, workers: Any, options: SweepOptions) -> AbstractContextManager[Runner]:
     """The arguments are checked now. Any workers start when the context is entered."""
     if client is not None and workers is not None:
         cause = parameter("workers") + " starts a cluster, and " + parameter("client")
         raise InputError(cause + " names one; keep one of them")
     if workers is not None:
-        return _on_local_cluster(worker_gpus(workers, terms.device, terms.engine))
+        return _on_local_cluster(worker_gpus(workers, options.device, options.engine))
     if client is not None:
         return nullcontext(DaskRunner(client))
-    return nullcontext(OverlappingRunner() if terms.job().device.type == "cuda" else Runner())
+    return nullcontext(OverlappingRunner() if options.job().device.type == "cuda" else Runner())
 
 
 @contextmanager

@@ -9,8 +9,8 @@ from torchswarm.clustering.own import Clusterer
 from torchswarm.results.case import Case
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.plan import (
-    Bundle,
-    Stack,
+    SharedBatch,
+    SharedEstimates,
     clusters_key,
     forecasts_key,
     inputs_key,
@@ -43,7 +43,7 @@ class Runner:
     has_gpus = False
     holds_warnings = False
 
-    def run(self, plan: Sequence[Stack], cases: Sequence[Case], task: Task) -> Finished:
+    def run(self, plan: Sequence[SharedBatch], cases: Sequence[Case], task: Task) -> Finished:
         for finished in self._steps(plan, cases, task):
             yield from task.keep(finished)
 
@@ -51,38 +51,44 @@ class Runner:
         """The result, or what later calls can take in its place."""
         return function(*arguments)
 
-    def _steps(self, plan: Sequence[Stack], cases: Sequence[Any], task: Task) -> Iterator[Any]:
+    def _steps(
+        self, plan: Sequence[SharedBatch], cases: Sequence[Any], task: Task
+    ) -> Iterator[Any]:
         """The last step of each chunk. What chunks share is made once, and dropped after use."""
         last_use = {
             key: at
-            for at, stack in enumerate(plan)
-            for each in stack.bundles
+            for at, batch in enumerate(plan)
+            for each in batch.estimates
             for key in _keys(each)
         }
         made: dict[Hashable, Any] = {}
-        for at, stack in enumerate(plan):
+        for at, batch in enumerate(plan):
             known = set(made)
-            inputs = [self._inputs(bundle, cases, task, made) for bundle in stack.bundles]
+            inputs = [self._inputs(each, cases, task, made) for each in batch.estimates]
             earlier = [step for key, step in made.items() if key not in known]
             trial = None
-            if not stack.seeded:
-                first = replace(stack, blocks=[stack.blocks[0][:1]])
+            if not batch.seeded:
+                first = replace(batch, blocks=[batch.blocks[0][:1]])
                 trial = self._call(task.try_one_seed, first, inputs, needs=Needs.DEVICE)
                 earlier.append(trial)
-            for seeds in stack.blocks:
-                block = replace(stack, blocks=[seeds])
+            for seeds in batch.blocks:
+                block = replace(batch, blocks=[seeds])
                 yield self._call(task.finish, block, inputs, trial, earlier, needs=Needs.DEVICE)
                 earlier = []
             made = {key: step for key, step in made.items() if last_use[key] > at}
-            del inputs, trial  # or two stacks' estimates would be held at once
+            del inputs, trial  # or two batches' estimates would be held at once
 
     def _inputs(
-        self, bundle: Bundle, cases: Sequence[Any], task: Task, made: dict[Hashable, Any]
+        self,
+        estimates: SharedEstimates,
+        cases: Sequence[Any],
+        task: Task,
+        made: dict[Hashable, Any],
     ) -> list[Any]:
         """The fields of `Steps`, as a list, which Dask looks inside for results."""
-        family = bundle.family
-        strategy = bundle.strategy
-        keys = _keys(bundle)
+        windows = estimates.windows
+        strategy = estimates.strategy
+        keys = _keys(estimates)
 
         def step(
             key: Hashable, function: Callable[..., Any], *arguments: Any, needs: Needs = Needs.CPU
@@ -91,13 +97,13 @@ class Runner:
                 made[key] = self._call(function, *arguments, needs=needs)
             return made[key]
 
-        trained = step(keys.trained, task.train, cases[family.market], family)
+        trained = step(keys.trained, task.train, cases[windows.market], windows)
         forecast = step(keys.forecast, task.forecast, trained, strategy)
         given = trained, forecast, strategy
         needs = _needs_of_estimates(strategy)
         clustered = inputs = None
         if strategy.clustering is not None:
-            clustered = step(keys.clustered, task.cluster, *given, family, needs=needs)
+            clustered = step(keys.clustered, task.cluster, *given, windows, needs=needs)
         averaged = clustered if strategy.allocation == "equal" else None
         estimated = step(keys.estimated, task.estimate, *given, averaged, needs=needs)
         if strategy.solver.has_inputs:
@@ -119,14 +125,14 @@ def _needs_of_estimates(strategy: Strategy) -> Needs:
     return Needs.CPU
 
 
-def _keys(bundle: Bundle) -> Steps:
-    """What tells apart the steps that it needs."""
-    family = bundle.family
-    strategy = bundle.strategy
+def _keys(estimates: SharedEstimates) -> Steps:
+    """What tells apart the steps that they need."""
+    windows = estimates.windows
+    strategy = estimates.strategy
     return Steps(
-        trained=family,
-        forecast=(family, "forecasts", forecasts_key(strategy)),
-        clustered=(family, "clusters", clusters_key(strategy)),
-        estimated=(family, "moments", moments_key(strategy)),
-        inputs=(family, "inputs", inputs_key(strategy)),
+        trained=windows,
+        forecast=(windows, "forecasts", forecasts_key(strategy)),
+        clustered=(windows, "clusters", clusters_key(strategy)),
+        estimated=(windows, "moments", moments_key(strategy)),
+        inputs=(windows, "inputs", inputs_key(strategy)),
     )

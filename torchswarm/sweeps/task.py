@@ -1,6 +1,6 @@
 """The steps of a sweep that a runner carries out, here or on a worker.
 
-Each market's windows are admitted, forecast, clustered and estimated once. Each stack then tries
+Each market's windows are admitted, forecast, clustered and estimated once. Each batch then tries
 one seed if seeds should not matter, and finishes a block of seeds at a time.
 """
 
@@ -23,8 +23,8 @@ from torchswarm.results.parts import Part
 from torchswarm.runtime import threads
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.chunk import Chunk, Estimated, SweepTerms
-from torchswarm.sweeps.plan import Family, Stack
+from torchswarm.sweeps.chunk import Chunk, Estimated, SweepOptions
+from torchswarm.sweeps.plan import SharedBatch, SharedWindows
 
 
 class Timed(NamedTuple):
@@ -36,7 +36,7 @@ class Timed(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The result of each step that a bundle takes before it is solved, or None for no need."""
+    """The result of each step towards one set of estimates, or None for no need."""
 
     trained: Any
     forecast: Any
@@ -53,27 +53,29 @@ class Traded(NamedTuple):
     part: Part
 
 
-Inputs = Sequence[Sequence[Any]]  # the `Steps` of each bundle
+Inputs = Sequence[Sequence[Any]]  # the `Steps` of each set of estimates in a batch
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """A sweep's terms, whether its results are `stored`, and whether a step `holds_warnings`."""
+    """A sweep's options, whether its results are `stored`, and whether a step `holds_warnings`."""
 
-    terms: SweepTerms
+    options: SweepOptions
     stored: bool
     holds_warnings: bool
 
-    def train(self, market: Case, family: Family) -> Timed:
-        case = market.on(family.windows)
+    def train(self, market: Case, windows: SharedWindows) -> Timed:
+        case = market.on(windows.union)
         return self._timed("estimation", lambda: (case, Training.of(case)))
 
     def forecast(self, trained: Timed, strategy: Strategy) -> Timed:
         return self._timed("estimation", lambda: trained.value[1].forecasts(strategy))
 
-    def cluster(self, trained: Timed, forecast: Timed, strategy: Strategy, family: Family) -> Timed:
+    def cluster(
+        self, trained: Timed, forecast: Timed, strategy: Strategy, windows: SharedWindows
+    ) -> Timed:
         training = _covered(trained, forecast)
-        return self._timed("clustering", lambda: find_clusters(training, strategy, family.lasts))
+        return self._timed("clustering", lambda: find_clusters(training, strategy, windows.lasts))
 
     def estimate(
         self, trained: Timed, forecast: Timed, strategy: Strategy, clustered: Timed | None
@@ -89,41 +91,41 @@ class Task:
             "estimation", lambda: _covered(trained, forecast).solver_inputs(strategy)
         )
 
-    def try_one_seed(self, stack: Stack, inputs: Inputs) -> Timed:
+    def try_one_seed(self, batch: SharedBatch, inputs: Inputs) -> Timed:
         """Its parts, if they turn out to be those of every seed."""
         watch = Stopwatch()
-        with held_back(self.holds_warnings) as said, _threads_for(stack, seeds=1):
-            trial = Chunk(self._estimated(stack, inputs), stack.blocks[0][:1], self.terms, watch)
+        with held_back(self.holds_warnings) as said, _threads_for(batch, seeds=1):
+            trial = Chunk(self._estimated(batch, inputs), batch.blocks[0][:1], self.options, watch)
             # Seeds can matter after all, in a window that the exact solver fails to settle.
             return Timed(None if trial.used_seeds else trial.parts(), watch.seconds, said)
 
     def finish(
-        self, stack: Stack, inputs: Inputs, trial: Timed | None, earlier: Sequence[Timed]
+        self, batch: SharedBatch, inputs: Inputs, trial: Timed | None, earlier: Sequence[Timed]
     ) -> list[Traded]:
-        """The parts of the stack's one block.
+        """The parts of the batch's one block.
 
         The first part reports the time and the warnings of the whole block and the `earlier` steps.
         """
         watch = Stopwatch(*(step.seconds for step in earlier))
-        (seeds,) = stack.blocks
+        (seeds,) = batch.blocks
         said = [text for step in earlier for text in step.warnings]
         runs: list[list[Part]]
         if trial is not None and trial.value is not None:
             runs = [[part.standing_for(seeds) for part in trial.value]]
         else:
-            estimated = self._estimated(stack, inputs)
-            blocks = even_blocks(seeds, stack.at_once)
-            with held_back(self.holds_warnings) as own, _threads_for(stack, len(blocks[0])):
-                runs = [Chunk(estimated, block, self.terms, watch).parts() for block in blocks]
+            estimated = self._estimated(batch, inputs)
+            blocks = even_blocks(seeds, batch.at_once)
+            with held_back(self.holds_warnings) as own, _threads_for(batch, len(blocks[0])):
+                runs = [Chunk(estimated, block, self.options, watch).parts() for block in blocks]
             said += own
-        lanes = [
-            (bundle.family.market, trained.value[0].on(lane.windows))
-            for bundle, (trained, *_) in zip(stack.bundles, inputs, strict=True)
-            for lane in bundle.lanes
+        cases = [
+            (estimates.windows.market, trained.value[0].on(schedule.windows))
+            for estimates, (trained, *_) in zip(batch.estimates, inputs, strict=True)
+            for schedule in estimates.schedules
         ]
         finished: list[Traded] = []
         for parts in runs:
-            for (market, case), part in zip(lanes, parts, strict=True):
+            for (market, case), part in zip(cases, parts, strict=True):
                 origin = part.origin | {"seconds": {} if finished else watch.seconds}
                 if said and not finished:
                     origin["warnings"] = list(dict.fromkeys(said))
@@ -138,9 +140,9 @@ class Task:
 
         return [(market, pack(part, case)) for market, case, part in finished]
 
-    def _estimated(self, stack: Stack, inputs: Inputs) -> list[Estimated]:
+    def _estimated(self, batch: SharedBatch, inputs: Inputs) -> list[Estimated]:
         found = []
-        for bundle, steps in zip(stack.bundles, inputs, strict=True):
+        for estimates, steps in zip(batch.estimates, inputs, strict=True):
             trained, forecast, clustered, estimated, own = steps
             problems = with_own_values(estimated.value, forecast.value, own and own.value)
             linkages = {}
@@ -148,8 +150,8 @@ class Task:
                 labels, linkages = clustered.value
                 problems = replace(problems, clusters=torch.tensor(labels, device=CPU))
             training = _covered(trained, forecast)
-            prepared = Prepared(trained.value[0], bundle.strategy, training, problems, None)
-            found.append(Estimated(bundle, prepared, linkages))
+            prepared = Prepared(trained.value[0], estimates.strategy, training, problems, None)
+            found.append(Estimated(estimates, prepared, linkages))
         return found
 
     def _timed(self, stage: str, make: Callable[[], Any]) -> Timed:
@@ -159,11 +161,11 @@ class Task:
         return Timed(value, watch.seconds, said)
 
 
-def _threads_for(stack: Stack, seeds: int) -> AbstractContextManager[None]:
-    """By the returns that its largest lane earns. A solve chooses for itself."""
-    lanes = (lane for bundle in stack.bundles for lane in bundle.lanes)
+def _threads_for(batch: SharedBatch, seeds: int) -> AbstractContextManager[None]:
+    """By the most returns that one schedule earns. A solve chooses for itself."""
+    schedules = (schedule for estimates in batch.estimates for schedule in estimates.schedules)
     return threads.sized_for(
-        seeds * max(len(lane.names) * np.ptp(lane.windows.edges) for lane in lanes)
+        seeds * max(len(schedule.names) * np.ptp(schedule.windows.edges) for schedule in schedules)
     )
 
 
