@@ -64,6 +64,18 @@ def test_the_thread_count_changes_no_bit(name, shape):
     assert torch.equal(*results)
 
 
+@pytest.mark.parametrize("name", [*NAMES, "ledoit-wolf"])
+@pytest.mark.parametrize("assets", [1, 2, 3, 4, 5, 8, 9, 17, 33, 50])
+def test_windows_that_are_fitted_together_have_the_bits_of_each_alone(name, assets):
+    returns = torch.tensor(factor_returns(500, assets))
+    stops = np.arange(100, 500, 11)
+    together = estimate(returns, 0 * stops, stops, np.ones((len(stops), assets), bool), name)
+    for at, stop in enumerate(stops):
+        alone = estimate(returns[:stop], *whole(returns[:stop]), name)
+        assert torch.equal(together.mean[at], alone.mean[0])
+        assert torch.equal(together.cov[at], alone.cov[0])
+
+
 @pytest.mark.parametrize("assets", [1, 3])
 def test_the_input_is_left_as_it_was(assets):
     returns = torch.tensor(factor_returns(30, assets))

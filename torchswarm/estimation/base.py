@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
-from torchswarm.estimation.running import RunningScatter
+from torchswarm.estimation.running import RunningScatter, Scatter
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
@@ -113,9 +113,18 @@ class Window:
     @cached_property
     def cov(self) -> Tensor:
         """The unbiased sample covariance."""
-        return self.running.covariance(
-            self.returns, self.mean, self.head, shares_head=not self.is_backfilled
-        )
+        return self.scatter().moments()[1]
+
+    @property
+    def length(self) -> Tensor:
+        return self.returns.new_full((), len(self.returns))
+
+    def scatter(self) -> Scatter:
+        return self.running.of(self.returns, self.head, shares_head=not self.is_backfilled)
+
+    def of_centred(self, statistic: Callable[..., Tensor], *given: Tensor) -> Tensor:
+        """`statistic(centred, *given)`, in the form that a `WindowGroup` has too."""
+        return statistic(self.centred, *given)
 
     def modelled_cov(self) -> Tensor | None:
         """The strategy's own covariance of the assets, if its model can fit this window."""
@@ -127,6 +136,30 @@ class Window:
             return risk.cov
         risky = ~torch.tensor(context.riskless[self.number], device=CPU)[self.columns]
         return risk.cov * torch.outer(risky, risky)
+
+
+class WindowGroup:
+    """B windows of k columns each, so that a formula takes each of its small steps once for all.
+
+    Attributes:
+        length: [B], their rows.
+        mean: [B, k].
+        cov: [B, k, k], the unbiased sample covariances.
+    """
+
+    def __init__(self, windows: Sequence[Window]) -> None:
+        self._returns = [window.returns for window in windows]
+        origins, products = zip(*(window.scatter() for window in windows), strict=True)
+        self.mean, self.cov = Scatter(torch.stack(origins), torch.stack(products)).moments()
+        self.length = self.mean.new_tensor([len(each) for each in self._returns])
+
+    def of_centred(self, statistic: Callable[..., Tensor], *given: Tensor) -> Tensor:
+        """[B, ...]: a `statistic` of each window's centred returns and its row of what is `given`.
+
+        Windows take turns. Padded to one length, their rounding would depend on the group.
+        """
+        by_window = zip(self._returns, self.mean, *given, strict=True)
+        return torch.stack([statistic(returns - mean, *own) for returns, mean, *own in by_window])
 
 
 class Pooled(NamedTuple):

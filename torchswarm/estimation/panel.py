@@ -56,10 +56,7 @@ class Panel:
         return values
 
     def __iter__(self) -> Iterator[tuple[int, Window]]:
-        """Each window that has assets and two rows, with its number.
-
-        They come one at a time. Padded to one shape, their rounding would depend on the batch.
-        """
+        """Each window that has assets and two rows, with its number."""
         series = self.returns.T.contiguous()  # each asset's window is then one run of memory
         context = self.context or self._numbered()
         used = self.mask

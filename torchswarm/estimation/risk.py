@@ -14,7 +14,7 @@ from torchswarm.errors import InputError, keyword, python_only, warn
 from torchswarm.estimation.base import Risk, RiskModel, Window
 from torchswarm.estimation.exponential import EWMA, ExponentialRisk
 from torchswarm.estimation.given_risk import GivenCovariance, RiskFunction
-from torchswarm.estimation.shrinkage import james_stein, ledoit_wolf, sample, single_index
+from torchswarm.estimation.shrinkage import Sample, james_stein, ledoit_wolf, sample, single_index
 from torchswarm.runtime.estimators import refuse_class, seeded_clone
 
 # The paper calls a window short if it has under this many rows, or this many more than columns.
@@ -24,11 +24,11 @@ _SHORT_EXCESS = 10
 
 @dataclass(frozen=True)
 class Shrinkage(RiskModel):
-    """One of the formulas in `shrinkage.py`."""
+    """One of the formulas in `shrinkage.py`, which fit a group of windows as well as one."""
 
-    formula: Callable[[Window], tuple[Tensor, Tensor]]
+    formula: Callable[[Sample], tuple[Tensor, Tensor]]
 
-    def fit(self, window: Window) -> Risk:
+    def fit(self, window: Sample) -> Risk:
         return Risk(*self.formula(window))
 
 

@@ -6,7 +6,7 @@ anchor depends on the window's own dates alone, so its covariance has the same b
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,13 +23,34 @@ _QUARTER = 64  # rows, where they have no dates
 def anchors(dates: Sequence[Any], firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """For each window, the row after `firsts` [W] at which a quarter starts, if one is near."""
     if isinstance(dates, pd.DatetimeIndex):
-        quarters = np.asarray(4 * dates.year + dates.quarter)
+        quarters = dates.tz_localize(None).to_numpy().astype("datetime64[M]").astype(int) // 3
     else:
         numbered = isinstance(dates, pd.Index) and dates.dtype.kind == "i"
         quarters = (np.asarray(dates) if numbered else np.arange(len(dates))) // _QUARTER
     changes = np.append(np.flatnonzero(np.diff(quarters)) + 1, len(dates) + 1)
     found = changes[changes.searchsorted(firsts, "right")]
     return np.where(found < np.minimum(stops, firsts + RUN), found, firsts)
+
+
+class Scatter(NamedTuple):
+    """The summed `products` [..., K, K] of k columns less their `origin` [..., k].
+
+    A column of ones follows those, so that row k holds their sums and then the count of rows.
+    """
+
+    origin: Tensor
+    products: Tensor
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """The mean [..., k] and the unbiased covariance [..., k, k]."""
+        k = self.origin.shape[-1]
+        rows = self.products[..., k, k, None]
+        sums = self.products[..., k, :k]
+        shift = sums / rows
+        scatter = self.products[..., :k, :k] - sums[..., None] * shift[..., None, :]
+        scatter.diagonal(0, -2, -1).clamp_(min=0)  # which rounding could miss for a constant
+        cov = (scatter + scatter.mT).div_(2 * (rows[..., None] - 1))  # symmetric to the last bit
+        return self.origin + shift, cov
 
 
 class RunningScatter:
@@ -40,24 +61,24 @@ class RunningScatter:
         self._head = 0
         self._origin = self._total = self._run = self._of_head = torch.empty(0, device=CPU)
 
-    def covariance(self, returns: Tensor, mean: Tensor, head: int, *, shares_head: bool) -> Tensor:
-        """The unbiased covariance of `returns` [T, k], whose `mean` is [k].
+    def of(self, returns: Tensor, head: int, *, shares_head: bool) -> Scatter:
+        """The scatter of `returns` [T, k].
 
         The first `head` rows come before the anchor. Their sum serves the next window too, if
         that starts on the same row and this one `shares_head`, as it does unless it is backfilled.
         """
         rows, columns = returns.shape
-        shared = returns[head:]
-        if not 0 < self._rows <= len(shared):
-            width = columns + -columns % LANES
+        if not 0 < self._rows <= rows - head:
+            width = (columns // LANES + 1) * LANES
             self._rows = self._head = 0
-            self._origin = mean if len(shared) < RUN else shared[:RUN].mean(0)
+            self._origin = (returns if rows - head < RUN else returns[head : head + RUN]).mean(0)
             self._total = returns.new_zeros(width, width)
             self._run = returns.new_zeros(width, RUN)
-        while self._rows + RUN <= len(shared):
-            self._total.addmm_(*self._factors(shared[self._rows : self._rows + RUN]))
+            self._run[columns] = 1
+        while (start := head + self._rows) + RUN <= rows:
+            self._total.addmm_(*self._factors(returns[start : start + RUN]))
             self._rows += RUN
-        total = self._total.addmm(*self._factors(shared[self._rows :]))
+        total = self._total.addmm(*self._factors(returns[start:]))
         if head and (head != self._head or not shares_head):
             self._head = head if shares_head else 0
             self._of_head = torch.zeros_like(total)
@@ -65,14 +86,11 @@ class RunningScatter:
                 self._of_head.addmm_(*self._factors(run))
         if head:
             total += self._of_head
-        scatter = total[:columns, :columns]
-        shift = mean - self._origin
-        scatter.sub_(torch.outer(rows * shift, shift))
-        scatter.diagonal().clamp_(min=0)  # which rounding could miss for a constant
-        return (scatter + scatter.T).div_(2 * (rows - 1))  # symmetric to the last bit
+        return Scatter(self._origin, total)
 
     def _factors(self, run: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product is the scatter of `run` [L, k] about the origin."""
-        padded = self._run[:, : len(run)]
-        torch.sub(run.T, self._origin[:, None], out=padded[: run.shape[1]])
+        rows, columns = run.shape
+        padded = self._run[:, :rows]
+        torch.sub(run, self._origin, out=padded[:columns].T)
         return padded, padded.T

@@ -1,6 +1,8 @@
 """Moments of many windows, each computed from its own rows and columns alone."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -9,13 +11,14 @@ from torch import Tensor
 
 from torchswarm.checks.covariances import is_singular
 from torchswarm.errors import InputError, keyword, warn
-from torchswarm.estimation.base import Context, RiskModel
+from torchswarm.estimation.base import Context, Risk, RiskModel, Window, WindowGroup
 from torchswarm.estimation.panel import Panel
-from torchswarm.estimation.risk import risk_model_of
+from torchswarm.estimation.risk import Shrinkage, risk_model_of
 from torchswarm.runtime import threads
 from torchswarm.runtime.devices import CPU
 
-_CHECKED_AT_ONCE = 2**16  # covariance entries
+_AT_ONCE = 2**15  # covariance entries, so that a few such arrays stay in the cache
+_LARGEST_GROUP = 32  # windows, each of which may have its own copy of the returns
 
 
 @dataclass(frozen=True)
@@ -90,29 +93,44 @@ def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
     )
     fitted = np.zeros((count, 1), bool)
     with torch.inference_mode():  # small windows spend their time on dispatch
-        means, covs, intensities = (
-            each.unbind() for each in (moments.mean, moments.cov, moments.shrinkage)
-        )
-        for at, window in panel:
-            if (risk := risk_model.fit(window)) is None:
-                continue
-            columns = window.columns
-            if len(columns) == width:
-                means[at].copy_(window.mean)
-                covs[at].copy_(risk.cov)
+        for windows, mean, risk in _fits(panel, risk_model):
+            numbers = [window.number for window in windows]
+            at = torch.tensor(numbers, device=CPU)
+            if mean.shape[1] == width:
+                moments.mean.index_copy_(0, at, mean)
+                moments.cov.index_copy_(0, at, risk.cov)
             else:
-                means[at].index_copy_(0, columns, window.mean)
-                covs[at].index_put_((columns[:, None], columns), risk.cov)
-            intensities[at].copy_(risk.shrinkage)
-            fitted[at] = True
+                columns = torch.stack([window.columns for window in windows])
+                moments.mean[at[:, None], columns] = mean
+                moments.cov[at[:, None, None], columns[:, :, None], columns[:, None]] = risk.cov
+            moments.shrinkage.index_copy_(0, at, risk.shrinkage)
+            fitted[numbers] = True
     moments.mask.copy_(torch.from_numpy(panel.columns_of(panel.mask) & fitted))
     checked = moments.mask
     if (risky := panel.risky()) is not None:
         checked = checked & torch.from_numpy(risky)
         moments.cov.mul_(checked[:, :, None]).mul_(checked[:, None])
-    step = 1 + _CHECKED_AT_ONCE // (1 + width * width)
-    singular = map(is_singular, moments.cov.split(step), checked.split(step))
-    return moments, torch.cat(list(singular))
+    step = 1 + _AT_ONCE // (1 + width * width)
+    singular = [
+        is_singular(cov, None if mask.all() else mask)
+        for cov, mask in zip(moments.cov.split(step), checked.split(step), strict=True)
+    ]
+    return moments, torch.cat(singular)
+
+
+def _fits(panel: Panel, risk_model: RiskModel) -> Iterator[tuple[Sequence[Window], Tensor, Risk]]:
+    """B windows of k columns at a time, with their means [B, k] and their risks."""
+    windows = (window for _, window in panel)
+    if not isinstance(risk_model, Shrinkage):
+        for window in windows:
+            if (risk := risk_model.fit(window)) is not None:
+                cov, intensity = (each.to(window.returns) for each in risk)
+                yield [window], window.mean[None], Risk(cov[None], intensity.reshape(1))
+        return
+    for columns, alike in groupby(windows, lambda window: window.returns.shape[1]):
+        while some := list(islice(alike, min(1 + _AT_ONCE // columns**2, _LARGEST_GROUP))):
+            group = WindowGroup(some)
+            yield some, group.mean, risk_model.fit(group)
 
 
 def _host(values: Any) -> np.ndarray:
