@@ -80,6 +80,6 @@ def test_a_decision_knows_of_the_delistings_before_it_and_of_no_later_ones():
     earned[4, 3] = np.nan  # it trades again in time
     legs = Legs.of(History(earned, np.zeros(12), None, 252), np.array([7, 9, 12]), CPU, lag=5)
     account = Account(legs, 1)
-    account.trade(torch.full((1, 1, 5), 0.25, dtype=torch.float64), torch.tensor([[False]]))
+    account.trade(torch.full((1, 1, 5), 0.25, dtype=torch.float64), np.array([[False]]))
     assert account.known.tolist() == [[0, 0.25, 0, 0.25, 0.25]]
     assert account.holdings.tolist() == [[0, 0, 0, 0.25, 0.25]]

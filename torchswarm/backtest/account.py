@@ -99,12 +99,14 @@ class Legs:
             if has_gaps:
                 gone[leg] = np.logical_or.accumulate(gone[leg])
                 growth[leg] = np.where(gone[leg], cash[leg, None], growth[leg])
-            growth[leg] = growth[leg].cumprod(0)
-            cash[leg] = cash[leg].cumprod()
+            for each in (growth[leg], cash[leg]):
+                np.multiply.accumulate(each, out=each)
         ends = rows[1:] - 1
         kept = (np.where(gone[at], 0, growth[at]) for at in (ends, (ends - lag).clip(min=0)))
         arrays = growth - cash[:, None], cash, *kept, rows[:-1]
-        over_cash, in_cash, at_end, when_deciding, starts = (sent(each, device) for each in arrays)
+        over_cash, in_cash, at_end, when_deciding, starts = (
+            sent(torch.from_numpy(each), device) for each in arrays
+        )
         decided = edges[:-1] - lag
         delisted, known_delisted = (
             sent(_delisted(history.returns, decided, until), device)
@@ -143,14 +145,24 @@ class Account:
         self._record: list[tuple[Tensor, Tensor, Tensor]] = []
         self.holdings = self.known = legs.kept.new_zeros(portfolios, legs.kept.shape[1])
 
-    def _invest(self, target: Tensor, hold: Tensor) -> None:
+    def trade(self, targets: Tensor, hold: np.ndarray) -> None:
+        """Make the next D trades [S, D, N], except where `hold` [S, D]."""
+        holds = sent(hold, targets.device) if hold.any() else None
+        if holds is None and targets.shape[1] == len(self._legs.cash):
+            self.invest_all(targets)
+            return
+        for at, target in enumerate(targets.unbind(1)):
+            self._invest(target, None if holds is None else holds[:, at, None])
+
+    def _invest(self, target: Tensor, hold: Tensor | None) -> None:
         """Trade to `target` [S, N], except where `hold` [S, 1], and drift until the next trade."""
         legs = self._legs
         leg = len(self._record)
         weights = target.masked_fill(legs.delisted[leg], 0) if legs.lag else target
-        weights = torch.where(hold, self.holdings, weights)
-        value = row_products(weights, legs.over_cash[leg]) + legs.cash[leg]
-        self._record.append((value, weights[:, None], self.holdings[:, None]))
+        if hold is not None:
+            weights = torch.where(hold, self.holdings, weights)
+        value = row_products(weights, legs.over_cash[leg]).add_(legs.cash[leg])
+        self._record.append((value, weights.unsqueeze(1), self.holdings.unsqueeze(1)))
         self.holdings = _drifted(weights, legs.kept[leg], value[:, -1:])
         seen = value.shape[1] - legs.lag  # rows before the next decision
         if not legs.lag:
@@ -158,17 +170,8 @@ class Account:
         elif seen > 0:
             self.known = _drifted(weights, legs.kept_when_deciding[leg], value[:, seen - 1 : seen])
         else:  # this trade is still to come
-            ordered = torch.where(hold, self.known, target)
+            ordered = target if hold is None else torch.where(hold, self.known, target)
             self.known = ordered.masked_fill(legs.delisted_when_deciding[leg], 0)
-
-    def trade(self, targets: Tensor, hold: Tensor) -> None:
-        """Make the next D trades [S, D, N], except where `hold` [S, D], which is on the CPU."""
-        if targets.shape[1] == len(self._legs.starts) and not hold.any():
-            self.invest_all(targets)
-            return
-        holds = sent(hold, targets.device)[..., None]
-        for target, held in zip(targets.unbind(1), holds.unbind(1), strict=True):
-            self._invest(target, held)
 
     def invest_all(self, weights: Tensor) -> None:
         """Make all the trades [S, W, N] at once, where none depends on what is held."""
@@ -230,4 +233,5 @@ def _priced(amounts: Tensor, rates: Tensor) -> Tensor:
 
 
 def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:
-    return weights * kept / value.masked_fill(value <= 0, torch.inf)
+    """A portfolio whose `value` is gone holds nothing."""
+    return (weights * kept).div_(torch.threshold(value, 0, torch.inf))

@@ -11,7 +11,7 @@ import torch
 
 from torchswarm.backtest import returns_since
 from torchswarm.results.case import Case
-from torchswarm.results.parts import Readable
+from torchswarm.results.parts import Columns, Readable, rows_in
 from torchswarm.results.scoring import rescored
 from torchswarm.results.study import Setting, Study
 
@@ -53,7 +53,7 @@ class Finished:
         """Whether that is known without reading the weights."""
         return len(self.pieces) == 1 and self.pieces[0].part.seeds_agree
 
-    def metrics(self) -> pd.DataFrame:
+    def metrics(self) -> Columns:
         """A row for each setting and then each of `seeds`."""
         tables = []
         places = []
@@ -61,20 +61,20 @@ class Finished:
         for part, rows in self.pieces:
             table, start = part.summary
             count = len(part.seeds)
-            table = table.take((rows[:, None] * count + np.arange(count)).ravel())
+            table = rows_in([table], (rows[:, None] * count + np.arange(count)).ravel())
             if start not in (None, self.study.scored_from[self.market]):
                 table = rescored(table, part.read("weight")[rows], self.case, self.settings)
             tables.append(table)
-            places.append(done + np.arange(len(table)).reshape(len(rows), count))
-            done += len(table)
+            places.append(done + np.arange(len(rows) * count).reshape(len(rows), count))
+            done += len(rows) * count
         order = _rows_of([piece.part.seeds for piece in self.pieces], self.seeds)[1]
-        return pd.concat(tables).take(np.hstack(places)[:, order].ravel()).reset_index(drop=True)
+        return rows_in(tables, np.hstack(places)[:, order].ravel())
 
     def fallbacks(self) -> np.ndarray:
         """[G]: the decisions without a portfolio, over all seeds."""
         total = np.zeros(len(self.positions), int)
         for part, rows in self.pieces:
-            counts = part.summary.metrics["fallbacks"].to_numpy().reshape(-1, len(part.seeds))
+            counts = part.summary.metrics["fallbacks"].reshape(-1, len(part.seeds))
             total += counts[rows][:, np.isin(part.seeds, self.seeds)].sum(1)
         return total
 
@@ -119,5 +119,8 @@ class Finished:
 
 def _rows_of(held: Sequence[np.ndarray], wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of the `wanted` seeds that are `held`, and their places once those are joined."""
-    rows = pd.Index(np.concatenate(held)).get_indexer(pd.Index(wanted))
+    joined = np.concatenate(held)
+    if np.array_equal(joined, wanted):
+        return joined, np.arange(len(joined))
+    rows = pd.Index(joined).get_indexer(pd.Index(wanted))
     return wanted[rows >= 0], rows[rows >= 0]

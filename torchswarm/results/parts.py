@@ -2,18 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-import pandas as pd
 
 STAGES = ("estimation", "clustering", "solve", "backtest")
+
+# A table, by column. Building and joining DataFrames would take longer than scoring a small part.
+Columns = dict[str, np.ndarray]
 
 
 class Summary(NamedTuple):
     """`metrics` has a row for each setting and then seed, scored from the market's row `start`."""
 
-    metrics: pd.DataFrame
+    metrics: Columns
     start: int | None  # None is the first row on which the schedule earns
 
 
@@ -63,14 +66,14 @@ class Part:
 
     @property
     def seeds_agree(self) -> bool:
-        return len(self.scores.metrics) == len(self.settings)
+        return self.arrays["weight"].shape[1] == 1
 
     @property
     def summary(self) -> Summary:
         if not self.seeds_agree or len(self.seeds) == 1:
             return self.scores
         rows = np.arange(len(self.settings)).repeat(len(self.seeds))
-        return self.scores._replace(metrics=self.scores.metrics.take(rows).reset_index(drop=True))
+        return self.scores._replace(metrics=rows_in([self.scores.metrics], rows))
 
     def read(self, column: str) -> np.ndarray:
         values = self.arrays[column]
@@ -80,6 +83,17 @@ class Part:
     def standing_for(self, seeds: np.ndarray) -> Self:
         """The results of its one seed as those of `seeds`, without a copy."""
         return replace(self, seeds=seeds)
+
+
+def rows_in(tables: Sequence[Columns], rows: np.ndarray) -> Columns:
+    """Some `rows` of the `tables` end to end. One that lacks a column has NaN there."""
+    if len(tables) == 1:
+        return {name: column[rows] for name, column in tables[0].items()}
+    with_blanks = [(table, np.full(len(table["periods"]), np.nan)) for table in tables]
+    return {
+        name: np.concatenate([table.get(name, blank) for table, blank in with_blanks])[rows]
+        for name in dict.fromkeys(chain(*tables))
+    }
 
 
 # By the position of the market.

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,9 +16,11 @@ from torchswarm.backtest import (
     forecast_accuracy,
     metric_table,
 )
-from torchswarm.results.case import Case, metric_frame
+from torchswarm.results.case import Case
+from torchswarm.results.parts import Columns
 from torchswarm.results.study import Setting
 from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import all_sent
 
 
 def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
@@ -30,21 +31,25 @@ def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
     return track.since(windows.earning.start, windows.edges)
 
 
-def scores(track: Track, case: Case, *, forecast: bool, **more: Any) -> pd.DataFrame:
+def scores(track: Track, case: Case, *, forecast: bool, **more: Any) -> Columns:
     """Every column that depends on the scored rows, then `more`. A holdout adds its `forecast`."""
     table = metric_table(track, case.scored)
     if forecast:
         training = case.training()
         past = backtest(track.weights, training.history, training.windows.edges, 0.0)
         table |= forecast_accuracy(past.returns, track.returns)
-    return metric_frame(table, periods=track.returns.shape[1], **more)
+    rows, periods = track.returns.shape
+    fetched = zip(table, all_sent(table.values(), CPU), strict=True)
+    columns = {name: each.numpy() for name, each in fetched}
+    return columns | {
+        name: np.full(rows, each) for name, each in dict(periods=periods, **more).items()
+    }
 
 
 def rescored(
-    metrics: pd.DataFrame, weights: np.ndarray, case: Case, settings: Sequence[Setting]
-) -> pd.DataFrame:
+    metrics: Columns, weights: np.ndarray, case: Case, settings: Sequence[Setting]
+) -> Columns:
     """`metrics` for other common dates, from the `weights` [G, S, W x N] of the same rows."""
     held = torch.tensor(weights.reshape(-1, len(case.windows), len(case.assets)), device=CPU)
     track = scored_track(held, case, [setting.costs for setting in settings])
-    fresh = scores(track, case, forecast=isinstance(settings[0].schedule, Holdout))
-    return metrics.assign(**{str(name): column.to_numpy() for name, column in fresh.items()})
+    return metrics | scores(track, case, forecast=isinstance(settings[0].schedule, Holdout))

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from torchswarm.results.parts import rows_in
 from torchswarm.results.reader import Reader
 from torchswarm.results.study import Study
 from torchswarm.runtime.memory import check_fits
@@ -27,7 +28,8 @@ def summary_table(reader: Reader) -> pd.DataFrame:
     keys += [_keys(market, np.array([at]), study.seeds) for market, at, _ in corners]
     markets, settings, seeds = np.concatenate(keys, 1)
     order = np.lexsort((settings, markets))  # which is stable, so the seeds keep their order
-    metrics = pd.concat(tables, ignore_index=True).reindex(order).reset_index(drop=True)
+    finished = np.arange(sum(len(table["periods"]) for table in tables))
+    metrics = pd.DataFrame(rows_in(tables, finished)).reindex(order).reset_index(drop=True)
     if corners:
         synthetic = np.array([case.market.synthetic for case in study.cases])
         metrics = metrics.assign(

@@ -11,7 +11,7 @@ from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES
 from torchswarm.pipeline.prepare import Prepared
-from torchswarm.problem.status import Status, has_weights
+from torchswarm.problem.status import Status
 from torchswarm.results.exclusions import as_runs
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
@@ -20,6 +20,7 @@ from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.sweeps.plan import SharedSchedule
 
 FALLBACKS = ("hold", "cash", "raise")
+_LACKS_WEIGHTS = np.array([not status.has_weights for status in Status])
 
 
 class Targets(NamedTuple):
@@ -47,10 +48,11 @@ class Ledger:
         self._variant_of = self.variants.searchsorted(schedule.variants)
         self._device = device
         self._case = prepared.case.on(schedule.windows)
+        self._assets = len(self._case.assets)
         self._clusters = prepared.problems.clusters
         self._seeds = seeds
         self._fallback = fallback
-        self._decided: list[Targets] = []
+        self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
         windows = schedule.windows
         self._unforecast = prepared.training.unforecast
         self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
@@ -60,14 +62,15 @@ class Ledger:
 
     def trade(self, decided: Targets) -> None:
         """Carry out the next decisions [V x S, D]."""
-        failed = ~has_weights(decided.status)
+        weights, status, value, gap = decided
+        failed = _LACKS_WEIGHTS[status.numpy()]
         if self._fallback == "raise":
-            self._require_weights(decided.status, failed)
+            self._require_weights(status, failed)
+        if weights.shape[2] > self._assets:  # padded to the widest market of a batch
+            weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-        keep = failed & (self._fallback == "hold")
-        weights = sent(decided.weights[..., : len(self._case.assets)], self._device)
-        self.account.trade(weights, keep)
-        self._decided.append(decided._replace(weights=decided.value[..., :0]))
+        self.account.trade(sent(weights, self._device), failed & (self._fallback == "hold"))
+        self._decided.append((status, value, gap))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
         case = self._case
@@ -75,7 +78,7 @@ class Ledger:
         by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
         rows = torch.tensor(by_setting.ravel(), device=CPU)
         track = self.account.track(self._rates, sent(rows, self._device))
-        _, status, value, gap = (
+        status, value, gap = (
             torch.cat(field, 1)[rows] for field in zip(*self._decided, strict=True)
         )
         start = case.windows.earning.start
@@ -85,7 +88,7 @@ class Ledger:
             forecast=forecast,
             periods_per_year=case.market.periods_per_year,
             decisions=len(case.windows),
-            fallbacks=(~has_weights(status)).sum(1).numpy(),
+            fallbacks=_LACKS_WEIGHTS[status.numpy()].sum(1),
             no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy(),
             in_sample=case.windows.in_sample,
             synthetic=case.market.synthetic,
@@ -120,10 +123,10 @@ class Ledger:
             notes["unforecast"] = as_runs(self._unforecast[self.schedule.positions])
         return {key: note for key, note in notes.items() if note}
 
-    def _require_weights(self, status: Tensor, failed: Tensor) -> None:
+    def _require_weights(self, status: Tensor, failed: np.ndarray) -> None:
         """Raise for the earliest decision that has no portfolio."""
-        if failures := failed.T.nonzero()[:1].tolist():
-            ((decision, row),) = failures
+        if failed.any():
+            decision, row = np.argwhere(failed.T)[0].tolist()
             variant, seed = divmod(row, len(self._seeds))
             name = self.schedule.names[int((self._variant_of == variant).argmax())]
             date = self._case.decision_dates[len(self._decided) + decision]

@@ -143,7 +143,7 @@ class Standings:
 
     def _read(self, group: Finished, rows: np.ndarray) -> pd.DataFrame:
         """Fill in the group's `rows` of the arrays, and give its medians."""
-        table = group.metrics().drop(columns=NOT_METRICS)
+        table = pd.DataFrame(group.metrics()).drop(columns=NOT_METRICS)
         if self.metric not in table:
             raise InputError(
                 f"this sweep has no {self.metric}; it needs a benchmark or a Holdout schedule",

@@ -62,7 +62,8 @@ class StoredPart:
     def summary(self) -> Summary:
         table = self._summary_table()
         start = table.schema.metadata.get(_START)
-        return Summary(table.drop_columns(_KEYS).to_pandas(use_threads=False), start and int(start))
+        metrics = {name: table[name].to_numpy() for name in table.column_names if name not in _KEYS}
+        return Summary(metrics, start and int(start))
 
     @cached_property
     def origin(self) -> dict[str, Any]:
@@ -83,7 +84,7 @@ class StoredPart:
     def replace_summary(self, summary: Summary) -> None:
         """The old file goes only once the new one is whole."""
         old = self._summary_table()
-        columns = {name: old[name] for name in _KEYS} | _metric_columns(summary)
+        columns = {name: old[name] for name in _KEYS} | summary.metrics
         about = old.schema.metadata | {_START: str(summary.start)}
         path = self.files["summary"]
         write_parquet(path.parent, _stem_of(path), as_parquet(pa.table(columns, metadata=about)))
@@ -136,7 +137,7 @@ def pack(part: Part, case: Case) -> PackedPart:
         "weights": dated(decided.repeat(assets)) | {"asset": _texts(case.assets, positions)},
         "returns": dated(np.arange(windows.edges[0], windows.edges[-1])),
         "decisions": dated(decided),
-        "summary": keys(1) | _metric_columns(summary),
+        "summary": keys(1) | summary.metrics,
     }
     about = {b"torchswarm": json.dumps(part.origin), _START: str(summary.start)}
     if part.linkage is not None:
@@ -159,10 +160,6 @@ def settings_table(study: Study) -> pa.Table:
             values = [None if value is None else str(value) for value in values]
         columns[axis] = pa.array(values)
     return pa.table(columns)
-
-
-def _metric_columns(summary: Summary) -> dict[str, np.ndarray]:
-    return {str(name): column.to_numpy() for name, column in summary.metrics.items()}
 
 
 def market_table(case: Case) -> pa.Table:
