@@ -60,11 +60,14 @@ class HRP(Rule):
         """[M, n], from covariances [M, n, n] without padding."""
         volatility = np.sqrt(cov.diagonal(0, 1, 2))
         rows, columns = np.triu_indices(cov.shape[1], 1)
-        correlation = cov[:, rows, columns] / (volatility[:, rows] * volatility[:, columns])
-        distances = np.sqrt(((1 - np.nan_to_num(correlation)) / 2).clip(0, 1))
+        # `take` keeps each problem's pairs together in memory, which indexing would not.
+        pairs = cov.reshape(len(cov), -1).take(rows * cov.shape[1] + columns, 1)
+        correlation = pairs / (volatility.take(rows, 1) * volatility.take(columns, 1))
+        correlation[np.isnan(correlation)] = 0
+        distances = np.sqrt((1 - correlation.clip(-1, 1)) / 2)
         orders = np.array([self._order(each) for each in distances])
         in_order = np.array(
-            [each[order][:, order] for each, order in zip(cov, orders, strict=True)]
+            [each.take(order, 0).take(order, 1) for each, order in zip(cov, orders, strict=True)]
         )
         return np.take_along_axis(_bisected(in_order), orders.argsort(1), 1)
 

@@ -74,9 +74,12 @@ def _newton(correlation: Tensor, budgets: Tensor) -> Tensor:
     """The y [M, n] with y (correlation @ y) = budgets, or NaN if some long mix has no risk."""
     y = budgets.sqrt()
     # Cheap fixed-point steps first, while every asset adds to the risk. They save factorisations.
-    for _ in range(_WARM_UP):
+    # A whole step mends the many weak directions of the correlations, and half a step the strong.
+    for count in range(_WARM_UP):
         marginal = matvec(correlation, y)
-        y = (y * budgets / marginal).sqrt().where((marginal > 0).all(1, keepdim=True), y)
+        target = budgets / marginal
+        moved = target if count % 2 else (y * target).sqrt()
+        y = moved.where(marginal.amin(1, keepdim=True) > 0, y)
     y = y * (budgets.sum(1) / (matvec(correlation, y) * y).sum(1)).sqrt()[:, None]
     solved = torch.full_like(y, torch.nan)
     left = torch.arange(len(y), device=y.device)
