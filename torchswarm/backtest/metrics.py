@@ -29,23 +29,26 @@ def metric_table(track: Track, history: History) -> dict[str, Tensor]:
 def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
     """The metrics that need only `returns` [S, T]. Relative ones need a benchmark too."""
     clock = history.periods_per_year
+    growth = measures.annual_return(returns, clock)
+    drawdown = measures.max_drawdown(returns)
+    skewness, kurtosis = measures.skewness_and_kurtosis(returns)
     table = {
         "mean_return": returns.mean(-1) * clock,
         "volatility": measures.volatility(returns, clock),
         "cumulative_return": measures.cumulative_return(returns),
-        "annual_return": measures.annual_return(returns, clock),
+        "annual_return": growth,
         "sharpe": measures.sharpe(returns - sent_like(history.rate, returns), clock),
         "sortino": measures.sortino(returns, clock),
-        "calmar": measures.calmar(returns, clock),
+        "calmar": growth / drawdown,
         "omega": measures.omega(returns),
-        "max_drawdown": measures.max_drawdown(returns),
+        "max_drawdown": drawdown,
         "recovered": measures.recovered(returns),
         "value_at_risk": measures.value_at_risk(returns),
         "gaussian_value_at_risk": measures.gaussian_value_at_risk(returns),
         "modified_value_at_risk": measures.modified_value_at_risk(returns),
         "expected_shortfall": measures.expected_shortfall(returns),
-        "skewness": measures.skewness(returns),
-        "excess_kurtosis": measures.excess_kurtosis(returns),
+        "skewness": skewness,
+        "excess_kurtosis": kurtosis,
         "win_rate": measures.win_rate(returns),
     }
     if history.benchmark is None:
@@ -86,8 +89,8 @@ def forecast_accuracy(past: Tensor, actual: Tensor) -> dict[str, Tensor]:
 
 def _diversification(weights: Tensor, history: History) -> Tensor:
     """[S, W] ratios under the covariance realised over the scored rows."""
-    returns = sent_like(history.returns, weights).nan_to_num()
-    returns = returns - returns.mean(0)
+    returns = sent_like(history.returns, weights).nan_to_num_()  # of a copy
+    returns -= returns.mean(0)
     scatter = matmul(returns.T, returns)  # the ratio does not depend on the covariance's scale
     variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
     return measures.diversification_ratio(weights, scatter.diagonal().sqrt(), variance)

@@ -41,11 +41,11 @@ def period_numbers(index: pd.Index, periods_per_year: float, unit: str) -> np.nd
         return rows
     if not isinstance(index, pd.DatetimeIndex):
         return (rows * _IN_A_YEAR[unit] // periods_per_year).astype(int)
+    local = index.tz_localize(None).to_numpy()
     if unit == "month":
-        numbers = np.asarray(12 * index.year + index.month)
+        numbers = local.astype("datetime64[M]").astype(int)
     else:
-        days = index.tz_localize(None).to_numpy().astype("datetime64[D]").astype(int)
-        numbers = (days + 3) // 7  # day 0 was a Thursday
+        numbers = (local.astype("datetime64[D]").astype(int) + 3) // 7  # day 0 was a Thursday
     return numbers - numbers[0]
 
 

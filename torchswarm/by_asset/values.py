@@ -55,7 +55,7 @@ class ByAsset:
     def is_dated(self) -> bool:
         return isinstance(self.given, pd.DataFrame)
 
-    @property
+    @cached_property
     def labels(self) -> list[Hashable]:
         """The assets that it names."""
         return self.given.axes[-1].tolist() if hasattr(self.given, "axes") else []
@@ -101,11 +101,11 @@ class ByAsset:
                     "give one number, one per asset, or a mapping by label"
                 )
             return np.broadcast_to(given, shape).copy()
-        known = given.to_numpy()
         if self.is_dated:
             known = self._carried_forward[self._beside(decisions.rows).latest[decisions.positions]]
-        place = {label: at for at, label in enumerate(self.labels)}
-        columns = np.array([place.get(label, -1) for label in assets], int)
+        else:
+            known = given.to_numpy()
+        columns = self._columns_of(assets)
         values = np.where(columns >= 0, known[..., columns], self.quantity.unnamed)
         return np.broadcast_to(values, shape).copy()
 
@@ -150,12 +150,12 @@ class ByAsset:
         timeline.warn_if_early(decisions.positions)
         if self.quantity.goes_stale:
             last_used = np.where(usable, decisions.positions[:, None], -1).max(0)
-            used = {label: row for label, row in zip(assets, last_used, strict=True) if row >= 0}
-            used |= dict.fromkeys(self.quantity.also_names, decisions.positions.max())
-            until = {label: row for label, row in used.items() if label in self.given.columns}
-            warn_of_age(
-                self.quantity.subject, self.given[[*until]], decisions.rows[[*until.values()]]
-            )
+            names = self.quantity.also_names
+            columns = np.append(self._columns_of(assets), self._columns_of(names))
+            until = np.append(last_used, np.full(len(names), decisions.positions.max()))
+            used = (columns >= 0) & (until >= 0)
+            table = self.given.take(columns[used], axis=1)
+            warn_of_age(self.quantity.subject, table, decisions.rows[until[used]])
 
     def __eq__(self, other: object) -> bool:
         is_same = isinstance(other, ByAsset) and self.digest == other.digest
@@ -174,6 +174,12 @@ class ByAsset:
     def _carried_forward(self) -> np.ndarray:
         """The table with its blanks filled from above, and a last row of NaN for "none yet"."""
         return np.vstack([self.given.ffill().to_numpy(), np.full(self.given.shape[1], np.nan)])
+
+    def _columns_of(self, assets: Sequence[Hashable]) -> np.ndarray:
+        """The place of each among its labels, or -1."""
+        place = {label: at for at, label in enumerate(self.labels)}
+        listed = assets.tolist() if isinstance(assets, pd.Index) else assets  # quicker to walk
+        return np.array([place.get(label, -1) for label in listed], int)
 
     def _beside(self, rows: pd.Index) -> Timeline:
         """The last timeline is kept, since every setting of a grid asks about the same rows."""

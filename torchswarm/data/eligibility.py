@@ -50,11 +50,12 @@ def eligibility(
         return totals[stops] - np.take_along_axis(totals, np.minimum(since, stops[:, None]), 0)
 
     unchanged = _running_totals(np.abs(returns) < _NO_RETURN)
-    halted = np.zeros(returns.shape, dtype=bool)
-    halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
-    # A mark that looks some rows back counts only where those rows are inside the history.
     stale = 2 * count(unchanged, firsts) > rows
-    stale |= 5 * count(_running_totals(halted), firsts + _LONG_HALT) > rows
+    halted = np.zeros_like(returns, dtype=bool)
+    halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
+    if halted.any():
+        # A mark that looks some rows back counts only where those rows are inside the history.
+        stale |= 5 * count(_running_totals(halted), firsts + _LONG_HALT) > rows
     if stopped_rows is not None:
         stale |= count(unchanged, np.maximum(firsts, stops[:, None] - stopped_rows)) == stopped_rows
     missing = firsts > needed_from[:, None]
@@ -71,18 +72,31 @@ def eligibility(
 
 def history_starts(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """[W, N]: the row from which each asset has every return, up to the end of the window."""
-    after_a_gap = np.zeros((len(returns) + 1, returns.shape[1]), dtype=np.int32)
-    following = np.arange(1, len(returns) + 1, dtype=np.int32)[:, None]
-    np.maximum.accumulate(~np.isfinite(returns) * following, out=after_a_gap[1:])
-    return np.maximum(after_a_gap[stops], starts[:, None])
+    is_gap = ~np.isfinite(returns)
+    after_a_gap = np.zeros((len(stops), returns.shape[1]), dtype=np.intp)
+    for asset in np.flatnonzero(is_gap.any(0)):
+        following = np.append(0, np.flatnonzero(is_gap[:, asset]) + 1)
+        after_a_gap[:, asset] = following[following.searchsorted(stops, "right") - 1]
+    return np.maximum(after_a_gap, starts[:, None])
 
 
 def is_constant(returns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """[W, N]: whether all returns from row `firsts` [W, N] to the end of the window are equal."""
-    varies = np.zeros(returns.shape, dtype=bool)
-    varies[1:] = ~np.isclose(returns[1:], returns[:-1], rtol=_SAME_RETURN, atol=_NO_RETURN)
+
+    def differ(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        return ~np.isclose(later, earlier, rtol=_SAME_RETURN, atol=_NO_RETURN)
+
+    # Its last two rows clear nearly every asset, which spares a pass over its history.
+    last_two = (returns[(stops - back).clip(min=0)] for back in (1, 2))
+    constant = ~differ(*last_two) | (stops[:, None] - firsts < 2)
+    doubtful = np.flatnonzero(constant.any(0))
+    own = returns[:, doubtful]
+    varies = np.zeros_like(own, dtype=bool)
+    varies[1:] = differ(own[1:], own[:-1])
     totals = _running_totals(varies)
-    return totals[stops] == np.take_along_axis(totals, np.minimum(firsts + 1, stops[:, None]), 0)
+    since = np.minimum(firsts[:, doubtful] + 1, stops[:, None])
+    constant[:, doubtful] = totals[stops] == np.take_along_axis(totals, since, 0)
+    return constant
 
 
 def stopped_rows(periods_per_year: float) -> int:
@@ -92,6 +106,6 @@ def stopped_rows(periods_per_year: float) -> int:
 
 def _running_totals(marks: np.ndarray) -> np.ndarray:
     """[T + 1, N]: how many of the rows before each one are marked."""
-    totals = np.zeros((len(marks) + 1, marks.shape[1]), dtype=np.int32)
+    totals = np.zeros((len(marks) + 1, marks.shape[1]), dtype=np.int32, order="F")
     np.cumsum(marks, axis=0, out=totals[1:])
     return totals

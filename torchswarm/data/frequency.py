@@ -29,7 +29,7 @@ def usual_periods(dates: pd.DatetimeIndex) -> float | None:
     if len(dates) < 2:
         return None
     steps = days_between(dates)
-    usual = np.quantile(steps, 0.5, method="lower")
+    usual = np.sort(steps)[(len(steps) - 1) // 2]
     only_a_weekend = len(steps) == 1 and 1 < usual <= _LONG_WEEKEND
     if 0.75 <= usual <= 1.25 or only_a_weekend:
         rows = np.bincount(dates.day_of_week)
@@ -59,7 +59,7 @@ def periods_per_year(index: pd.Index, given: Any) -> float:
 
 
 def days_between(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray((dates[1:] - dates[:-1]) / pd.Timedelta(days=1))
+    return np.diff(dates.values) / np.timedelta64(1, "D")  # `values` are in UTC
 
 
 def _inferred(index: pd.Index) -> float:

@@ -24,6 +24,7 @@ from torchswarm.measures.risk import (
     modified_value_at_risk,
     recovered,
     skewness,
+    skewness_and_kurtosis,
     value_at_risk,
     volatility,
 )
@@ -47,6 +48,7 @@ __all__ = [
     "recovered",
     "sharpe",
     "skewness",
+    "skewness_and_kurtosis",
     "sortino",
     "tracking_error",
     "treynor",

@@ -68,10 +68,10 @@ def gaussian_value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
 def modified_value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
     """The Gaussian quantile, corrected for skewness and kurtosis after Cornish and Fisher."""
     z = NormalDist().inv_cdf(1 - level)
-    skew = skewness(returns)
+    skew, kurtosis = skewness_and_kurtosis(returns)
     correction = (
         (z**2 - 1) * skew / 6
-        + (z**3 - 3 * z) * excess_kurtosis(returns) / 24
+        + (z**3 - 3 * z) * kurtosis / 24
         - (2 * z**3 - 5 * z) * skew.square() / 36
     )
     return _quantile(returns, z + correction)
@@ -79,13 +79,20 @@ def modified_value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
 
 def skewness(returns: Tensor) -> Tensor:
     """The third standardised moment, with no small-sample correction."""
-    scores = _standardised(returns)
-    return (scores.square() * scores).mean(-1)
+    return skewness_and_kurtosis(returns)[0]
 
 
 def excess_kurtosis(returns: Tensor) -> Tensor:
     """The fourth standardised moment less 3, with no small-sample correction."""
-    return _sum_of_squares(_standardised(returns).square()) / returns.shape[-1] - 3
+    return skewness_and_kurtosis(returns)[1]
+
+
+def skewness_and_kurtosis(returns: Tensor) -> tuple[Tensor, Tensor]:
+    """`skewness` and `excess_kurtosis`, for the work of one."""
+    population = math.sqrt(1 - 1 / returns.shape[-1])
+    scores = centred(returns) / (population * spread(returns)).unsqueeze(-1)
+    squares = scores.square()
+    return (squares * scores).mean(-1), _sum_of_squares(squares) / returns.shape[-1] - 3
 
 
 def _tail(returns: Tensor, level: float) -> tuple[int, float]:
@@ -97,11 +104,6 @@ def _tail(returns: Tensor, level: float) -> tuple[int, float]:
 
 def _quantile(returns: Tensor, score: float | Tensor) -> Tensor:
     return returns.mean(-1) + score * (_sum_of_squares(centred(returns)) / returns.shape[-1]).sqrt()
-
-
-def _standardised(returns: Tensor) -> Tensor:
-    population = math.sqrt(1 - 1 / returns.shape[-1])
-    return centred(returns) / (population * spread(returns)).unsqueeze(-1)
 
 
 def _sum_of_squares(values: Tensor) -> Tensor:

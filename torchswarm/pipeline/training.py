@@ -85,7 +85,8 @@ class Training:
     def rates(self) -> np.ndarray:
         """[W]: each window's average risk-free rate per period."""
         windows = map(slice, self.starts, self.stops)
-        return np.array([self.history.rate[rows].mean() for rows in windows])
+        totals = np.array([self.history.rate[rows].sum() for rows in windows])
+        return totals / (self.stops - self.starts)
 
     def own_rows(self, window: int, *, logs: bool) -> np.ndarray | None:
         """What is fitted to a window, if that is not simply a stretch of the history."""

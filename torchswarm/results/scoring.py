@@ -41,9 +41,8 @@ def scores(track: Track, case: Case, *, forecast: bool, **more: Any) -> Columns:
     rows, periods = track.returns.shape
     fetched = zip(table, all_sent(table.values(), CPU), strict=True)
     columns = {name: each.numpy() for name, each in fetched}
-    return columns | {
-        name: np.full(rows, each) for name, each in dict(periods=periods, **more).items()
-    }
+    others = {"periods": periods} | more
+    return columns | {name: np.full(rows, each) for name, each in others.items()}
 
 
 def rescored(

@@ -259,8 +259,9 @@ def _varied(base: Strategy, changes: dict[str, Any], used: set[str]) -> Strategy
     """`base` with each change made wherever it has that field, which is then `used`."""
 
     def changed(record: Any, **parts: Any) -> Any:
-        own = {name: changes[axis] for name, axis in _axes_of(record) if axis in changes}
-        used.update(axis for _, axis in _axes_of(record) if axis in changes)
+        axes = {name: axis for name, axis in _axes_of(record) if axis in changes}
+        used.update(axes.values())
+        own = {name: changes[axis] for name, axis in axes.items()}
         return replace(record, **own | parts) if own or parts else record
 
     # Whole parts are chosen first, and their own fields are then changed.

@@ -146,8 +146,10 @@ def batches(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Sh
     def estimates_share(group: list[Backtest]) -> float:
         return _estimates_bytes(group[0], windows_of[group[0]].union) / size.memory
 
+    loads = {each: size.load(each) for each in missing}
+
     def load(backtest: Backtest) -> np.ndarray:
-        return size.load(backtest) * size.copies(backtest, len(missing[backtest]))
+        return loads[backtest] * size.copies(backtest, len(missing[backtest]))
 
     # First take as many estimates as fit in memory together. Among the backtests on those, the
     # ones of one kind that lack the same seeds can share a batch, up to a chunk's load.
@@ -155,7 +157,10 @@ def batches(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[Sh
         ordered = [each for group in held_together for each in _by_overlap(group)]
         for alike in _grouped(ordered, lambda each: (each.kind, id(missing[each]))):
             for chosen in _packed(alike, load):
-                yield _shared_batch(chosen, missing[chosen[0]], windows_of, size)
+                of_one_seed = np.sum([loads[each] for each in chosen], 0)
+                yield _shared_batch(
+                    chosen, missing[chosen[0]], windows_of, of_one_seed, size.stored
+                )
 
 
 def _risk_key(strategy: Strategy) -> Hashable:
@@ -240,7 +245,8 @@ def _shared_batch(
     backtests: list[Backtest],
     seeds: np.ndarray,
     windows_of: dict[Backtest, SharedWindows],
-    size: ChunkSize,
+    load: np.ndarray,
+    stored: bool,
 ) -> SharedBatch:
     def estimates_key(backtest: Backtest) -> Hashable:
         keys = (key(backtest.strategy) for key in (forecasts_key, clusters_key, moments_key))
@@ -250,10 +256,10 @@ def _shared_batch(
         _shared_estimates(alike, windows_of[alike[0]])
         for alike in _grouped(backtests, estimates_key)
     ]
-    by_decisions, by_memory = 1 / np.sum([size.load(each) for each in backtests], 0)
+    by_decisions, by_memory = 1 / load
     at_once = _whole(min(by_decisions, by_memory))
     seeded = backtests[0].kind.seeded
-    in_a_block = at_once if seeded else _whole(by_memory) if size.stored else len(seeds)
+    in_a_block = at_once if seeded else _whole(by_memory) if stored else len(seeds)
     return SharedBatch(estimates, seeded, even_blocks(seeds, in_a_block), at_once)
 
 

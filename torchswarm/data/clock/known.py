@@ -163,7 +163,7 @@ class Timeline:
         """Whether rows and values are both months, say, so that March's row knows March's value."""
         return self.period is not None and getattr(self._span, "name", None) == self.period
 
-    @property
+    @cached_property
     def _has_times(self) -> bool:
         return not (self.by_day or pd.DatetimeIndex(self.stamps).is_normalized)
 
