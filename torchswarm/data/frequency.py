@@ -59,7 +59,8 @@ def periods_per_year(index: pd.Index, given: Any) -> float:
 
 
 def days_between(dates: pd.DatetimeIndex) -> np.ndarray:
-    return np.diff(dates.values) / np.timedelta64(1, "D")  # `values` are in UTC
+    instants = dates if dates.tz is None else dates.tz_convert(None)
+    return np.diff(instants.to_numpy()) / np.timedelta64(1, "D")
 
 
 def _inferred(index: pd.Index) -> float:
