@@ -3,17 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm.backtest.costs import Rates
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import row_products
 from torchswarm.runtime.transfers import sent, sent_like
 
 _ROUNDING = 1e-9  # weights that sum to within this of 1 leave no cash
+
+# NumPy's on a CPU, where a trade's small operations cost a third as much, and a tensor elsewhere.
+Array = Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +71,17 @@ class Legs:
     delisted meanwhile.
     """
 
-    over_cash: Sequence[Tensor]  # W of [L, N]: each asset's growth less that of cash
-    cash: Sequence[Tensor]  # W of [L]
-    kept: Tensor  # [W, N]: the growth of what is still held at the end of a leg
-    kept_when_deciding: Tensor  # the same `lag` rows earlier
-    delisted: Tensor  # [W, N]: between a decision and its trade
-    delisted_when_deciding: Tensor  # the same, as far as the next decision knows
-    starts: Tensor  # [W], counted from the first
+    device: torch.device
+    over_cash: Sequence[Array]  # W of [L, N]: each asset's growth less that of cash
+    cash: Sequence[Array]  # W of [L]
+    kept: Array  # [W, N]: the growth of what is still held at the end of a leg
+    kept_when_deciding: Array  # the same `lag` rows earlier
+    delisted: Array  # [W, N]: between a decision and its trade
+    delisted_when_deciding: Array  # the same, as far as the next decision knows
+    starts: Array  # [W], counted from the first
     lag: int
     # For fees on shorts, W of [L, N]: what is held as each period opens, times its share of a year.
-    borrowed: Sequence[Tensor] | None
+    borrowed: Sequence[Array] | None
 
     @classmethod
     def of(
@@ -94,8 +99,8 @@ class Legs:
         has_gaps = gone.any()
         growth = np.add(1, earning.returns, order="C")
         cash = 1 + earning.rate
-        for start, stop in pairwise(rows.tolist()):
-            leg = slice(start, stop)
+        legs = [slice(start, stop) for start, stop in pairwise(rows.tolist())]
+        for leg in legs:
             if has_gaps:
                 gone[leg] = np.logical_or.accumulate(gone[leg])
                 growth[leg] = np.where(gone[leg], cash[leg, None], growth[leg])
@@ -103,24 +108,26 @@ class Legs:
                 np.multiply.accumulate(each, out=each)
         ends = rows[1:] - 1
         kept = (np.where(gone[at], 0, growth[at]) for at in (ends, (ends - lag).clip(min=0)))
-        arrays = growth - cash[:, None], cash, *kept, rows[:-1]
-        over_cash, in_cash, at_end, when_deciding, starts = (
-            sent(torch.from_numpy(each), device) for each in arrays
-        )
-        decided = edges[:-1] - lag
-        delisted, known_delisted = (
-            sent(_delisted(history.returns, decided, until), device)
+        delisted = (
+            _delisted(history.returns, edges[:-1] - lag, until)
             for until in (edges[:-1], np.minimum(edges[:-1], edges[1:] - lag))
         )
-        lengths = np.diff(edges).tolist()
+        at_end, when_deciding, at_trade, known, starts = (
+            _placed(each, device) for each in (*kept, *delisted, rows[:-1])
+        )
+
+        def by_leg(values: np.ndarray) -> list[Array]:
+            placed = _placed(values, device)
+            return [placed[leg] for leg in legs]
+
         borrowed = None
         if fees:
             opening = np.roll(growth, 1, 0)
             opening[rows[:-1]] = 1
-            opening = np.where(gone, 0, opening) / history.periods_per_year
-            borrowed = sent(opening, device).split(lengths)
-        by_leg = over_cash.split(lengths), in_cash.split(lengths)
-        return cls(*by_leg, at_end, when_deciding, delisted, known_delisted, starts, lag, borrowed)
+            borrowed = by_leg(np.where(gone, 0, opening) / history.periods_per_year)
+        growth -= cash[:, None]
+        earned = by_leg(growth), by_leg(cash)
+        return cls(device, *earned, at_end, when_deciding, at_trade, known, starts, lag, borrowed)
 
 
 def _delisted(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -133,75 +140,86 @@ def _delisted(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.
 
 
 class Account:
-    """Portfolios that start in cash, and trade at the start of each of the `legs`.
-
-    Attributes:
-        holdings: [S, N], just before the next trade.
-        known: the same when that trade is decided, which is the lag earlier.
-    """
+    """Portfolios that start in cash, and trade at the start of each of the `legs`."""
 
     def __init__(self, legs: Legs, portfolios: int) -> None:
         self._legs = legs
-        self._record: list[tuple[Tensor, Tensor, Tensor]] = []
-        self.holdings = self.known = legs.kept.new_zeros(portfolios, legs.kept.shape[1])
+        self._xp = _library(legs.kept)
+        self._record: list[tuple[Array, Array, Array]] = []
+        self._held = self._known = _placed(np.zeros((portfolios, legs.kept.shape[1])), legs.device)
+
+    @property
+    def holdings(self) -> Tensor:
+        """[S, N], just before the next trade."""
+        return _tensor(self._held)
+
+    @property
+    def known(self) -> Tensor:
+        """The same when that trade is decided, which is the lag earlier."""
+        return _tensor(self._known)
 
     def trade(self, targets: Tensor, hold: np.ndarray) -> None:
         """Make the next D trades [S, D, N], except where `hold` [S, D]."""
-        holds = sent(hold, targets.device) if hold.any() else None
+        holds = _placed(hold, self._legs.device) if np.count_nonzero(hold) else None
         if holds is None and targets.shape[1] == len(self._legs.cash):
             self.invest_all(targets)
             return
-        for at, target in enumerate(targets.unbind(1)):
-            self._invest(target, None if holds is None else holds[:, at, None])
+        placed = _placed(targets, self._legs.device)
+        for at in range(placed.shape[1]):
+            self._invest(placed[:, at], None if holds is None else holds[:, at, None])
 
-    def _invest(self, target: Tensor, hold: Tensor | None) -> None:
+    def _invest(self, target: Array, hold: Array | None) -> None:
         """Trade to `target` [S, N], except where `hold` [S, 1], and drift until the next trade."""
         legs = self._legs
+        where = self._xp.where
         leg = len(self._record)
-        weights = target.masked_fill(legs.delisted[leg], 0) if legs.lag else target
+        weights = where(legs.delisted[leg], 0, target) if legs.lag else target
         if hold is not None:
-            weights = torch.where(hold, self.holdings, weights)
-        value = row_products(weights, legs.over_cash[leg]).add_(legs.cash[leg])
-        self._record.append((value, weights.unsqueeze(1), self.holdings.unsqueeze(1)))
-        self.holdings = _drifted(weights, legs.kept[leg], value[:, -1:])
+            weights = where(hold, self._held, weights)
+        value = _products(weights, legs.over_cash[leg]) + legs.cash[leg]
+        self._record.append((value, weights[:, None], self._held[:, None]))
+        self._held = _drifted(weights, legs.kept[leg], value[:, -1:])
         seen = value.shape[1] - legs.lag  # rows before the next decision
         if not legs.lag:
-            self.known = self.holdings
+            self._known = self._held
         elif seen > 0:
-            self.known = _drifted(weights, legs.kept_when_deciding[leg], value[:, seen - 1 : seen])
+            self._known = _drifted(weights, legs.kept_when_deciding[leg], value[:, seen - 1 : seen])
         else:  # this trade is still to come
-            ordered = target if hold is None else torch.where(hold, self.known, target)
-            self.known = ordered.masked_fill(legs.delisted_when_deciding[leg], 0)
+            ordered = target if hold is None else where(hold, self._known, target)
+            self._known = where(legs.delisted_when_deciding[leg], 0, ordered)
 
-    def invest_all(self, weights: Tensor) -> None:
+    def invest_all(self, targets: Tensor) -> None:
         """Make all the trades [S, W, N] at once, where none depends on what is held."""
         legs = self._legs
+        xp = self._xp
+        weights = _placed(targets, legs.device)
         if legs.lag:
-            weights = weights.masked_fill(legs.delisted, 0)
-        by_leg = map(row_products, weights.transpose(0, 1).contiguous(), legs.over_cash)
-        value = torch.cat(list(by_leg), 1) + torch.cat(list(legs.cash))
+            weights = xp.where(legs.delisted, 0, weights)
+        value = _by_period(weights, legs.over_cash) + xp.concatenate(legs.cash)
         drifted = _drifted(weights[:, :-1], legs.kept[:-1], value[:, legs.starts[1:] - 1, None])
-        self._record.append((value, weights, torch.cat([self.holdings[:, None], drifted], 1)))
+        self._record.append((value, weights, xp.concatenate([self._held[:, None], drifted], 1)))
 
     def track(self, rates: Rates, rows: Tensor | slice = slice(None)) -> Track:
         """The outcome of some `rows`: G runs of them, each of which pays its own `rates`.
 
         Costs are paid by all positions in proportion, so they change no weight.
         """
-        values, bought, held = zip(*self._record, strict=True)
-        value = torch.cat(values, 1)[rows]
-        weights = torch.cat(bought, 1)
-        traded = torch.cat(held, 1).sub_(weights).abs_()
+        legs = self._legs
+        value, weights, held = (
+            _tensor(self._xp.concatenate(each, 1)) for each in zip(*self._record, strict=True)
+        )
+        value = value[rows]
+        traded = held.sub_(weights).abs_()
         turnover = traded.sum(-1)[rows]
         is_flat = rates.trading.shape[2] == 1
         paid = _priced(turnover[..., None] if is_flat else traded[rows], rates.trading).sum(-1)
 
-        starts = self._legs.starts
+        starts = _tensor(legs.starts)
         opening = value.roll(1, -1).index_fill_(1, starts, 1)
         if rates.borrowing is not None:
-            assert self._legs.borrowed is not None
-            fees = _priced(weights[rows].clamp(max=0), rates.borrowing).transpose(0, 1).contiguous()
-            value = value + torch.cat(list(map(row_products, fees, self._legs.borrowed)), 1)
+            assert legs.borrowed is not None
+            fees = _priced(weights[rows].clamp(max=0), rates.borrowing)
+            value = value + _tensor(_by_period(_placed(fees, legs.device), legs.borrowed))
         factor = value / opening
         factor[:, starts] *= (1 - paid).clamp(min=0)
         # A leveraged portfolio that loses everything stays at zero.
@@ -232,6 +250,34 @@ def _priced(amounts: Tensor, rates: Tensor) -> Tensor:
     return (by_setting * sent_like(rates, amounts)[:, None]).flatten(0, 1)
 
 
-def _drifted(weights: Tensor, kept: Tensor, value: Tensor) -> Tensor:
+def _drifted(weights: Array, kept: Array, value: Array) -> Array:
     """A portfolio whose `value` is gone holds nothing."""
-    return (weights * kept).div_(torch.threshold(value, 0, torch.inf))
+    return weights * kept / _library(value).where(value <= 0, np.inf, value)
+
+
+def _by_period(amounts: Array, by_leg: Sequence[Array]) -> Array:
+    """[S, T]: each decision's `amounts` [S, W, N] times the rows [L, N] of its leg."""
+    products = list(map(_products, amounts.swapaxes(0, 1), by_leg))
+    return _library(amounts).concatenate(products, 1)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """`row_products`, of either kind of array."""
+    if isinstance(left, Tensor):
+        return row_products(left, right)
+    return np.einsum("sn,ln->sl", np.ascontiguousarray(left), np.ascontiguousarray(right))
+
+
+def _placed(values: Tensor | np.ndarray, device: torch.device) -> Array:
+    if device != CPU:
+        return sent(values, device)
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
+
+
+def _tensor(values: Array) -> Tensor:
+    """Contiguous, since a sum rounds by the layout."""
+    return (values if isinstance(values, Tensor) else torch.from_numpy(values)).contiguous()
+
+
+def _library(values: Array) -> Any:
+    return torch if isinstance(values, Tensor) else np

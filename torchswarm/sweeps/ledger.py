@@ -69,7 +69,7 @@ class Ledger:
         if weights.shape[2] > self._assets:  # padded to the widest market of a batch
             weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-        self.account.trade(sent(weights, self._device), failed & (self._fallback == "hold"))
+        self.account.trade(weights, failed & (self._fallback == "hold"))
         self._decided.append((status, value, gap))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
