@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from torchswarm.backtest.costs import Rates
 from torchswarm.runtime.devices import CPU
-from torchswarm.runtime.products import row_products
+from torchswarm.runtime.products import matmul, row_products
 from torchswarm.runtime.transfers import sent, sent_like
 
 _ROUNDING = 1e-9  # weights that sum to within this of 1 leave no cash
@@ -35,6 +36,13 @@ class History:
     def __getitem__(self, rows: slice | np.ndarray) -> "History":
         benchmark = None if self.benchmark is None else self.benchmark[rows]
         return History(self.returns[rows], self.rate[rows], benchmark, self.periods_per_year)
+
+    @cached_property
+    def scatter(self) -> Tensor:
+        """[N, N]: the realised covariance but for its scale, with 0 for a missing return."""
+        returns = torch.tensor(self.returns, device=CPU).nan_to_num_()
+        returns -= returns.mean(0)
+        return matmul(returns.T, returns)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchswarm import measures
 from torchswarm.backtest.account import History, Track
-from torchswarm.runtime.products import matmul, row_products
+from torchswarm.runtime.products import row_products
 from torchswarm.runtime.transfers import sent, sent_like
 
 _RELATIVE = ("beta", "alpha", "treynor", "tracking_error", "information_ratio")
@@ -89,8 +89,6 @@ def forecast_accuracy(past: Tensor, actual: Tensor) -> dict[str, Tensor]:
 
 def _diversification(weights: Tensor, history: History) -> Tensor:
     """[S, W] ratios under the covariance realised over the scored rows."""
-    returns = sent_like(history.returns, weights).nan_to_num_()  # of a copy
-    returns -= returns.mean(0)
-    scatter = matmul(returns.T, returns)  # the ratio does not depend on the covariance's scale
+    scatter = sent_like(history.scatter, weights)  # the ratio does not depend on the scale
     variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
     return measures.diversification_ratio(weights, scatter.diagonal().sqrt(), variance)

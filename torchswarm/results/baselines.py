@@ -52,7 +52,7 @@ class Baseline:
         windows = self.case.windows
         targets = self.case.equal_weights()
         account = Account(Legs.of(self.case.history, windows.edges, CPU, windows.lag), 1)
-        account.trade(targets, hold=~targets.numpy().any(-1) & (self.fallback == "hold"))
+        account.trade(targets, hold=~targets.any(-1).numpy() & (self.fallback == "hold"))
         return account.track(Rates.flat(0)).weights
 
     def _track(self, phase: Case) -> Track:

@@ -132,14 +132,22 @@ class Case:
     @property
     def scored(self) -> History:
         """The history of the rows on which decisions earn."""
-        return self.history[self.windows.earning]
+        rows = self.windows.earning
+        if self.history is not self.observed:
+            return self.history[rows]
+        return self._stretches.setdefault((rows.start, rows.stop), self.observed[rows])
+
+    @cached_property
+    def _stretches(self) -> dict[tuple[int, int], History]:
+        """Schedules that are scored on the same rows share what is worked out from those."""
+        return {}
 
     def on(self, windows: Windows) -> "Case":
         """The same market, and no copy of it, under other windows."""
         if windows is self.windows:
             return self
         other = replace(self, windows=windows)
-        vars(other)["observed"] = self.observed
+        vars(other).update(observed=self.observed, _stretches=self._stretches)
         return other
 
     def training(self) -> "Case":
