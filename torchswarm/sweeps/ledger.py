@@ -1,4 +1,4 @@
-"""The decisions and trades of one lane, and the part that they make."""
+"""The decisions and trades on one schedule, and the part that they make."""
 
 from typing import Any, NamedTuple
 
@@ -11,18 +11,19 @@ from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES
 from torchswarm.pipeline.prepare import Prepared
-from torchswarm.problem.status import Status, has_weights
+from torchswarm.problem.status import Status
 from torchswarm.results.exclusions import as_runs
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import all_sent, sent
-from torchswarm.sweeps.plan import Lane
+from torchswarm.sweeps.plan import SharedSchedule
 
 FALLBACKS = ("hold", "cash", "raise")
+_LACKS_WEIGHTS = np.array([not status.has_weights for status in Status])
 
 
-class Decisions(NamedTuple):
+class Targets(NamedTuple):
     """Solved problems: `weights` [..., N], and on the CPU the rest [...]."""
 
     weights: Tensor
@@ -35,34 +36,41 @@ class Ledger:
     """It has a row for each of its V `variants` and S seeds, and trades on `device`."""
 
     def __init__(
-        self, lane: Lane, prepared: Prepared, seeds: np.ndarray, fallback: str, device: torch.device
+        self,
+        schedule: SharedSchedule,
+        prepared: Prepared,
+        seeds: np.ndarray,
+        fallback: str,
+        device: torch.device,
     ) -> None:
-        self.lane = lane
-        self.variants = lane.distinct_variants
-        self._variant_of = self.variants.searchsorted(lane.variants)
+        self.schedule = schedule
+        self.variants = schedule.distinct_variants
+        self._variant_of = self.variants.searchsorted(schedule.variants)
         self._device = device
-        self._case = prepared.case.on(lane.windows)
+        self._case = prepared.case.on(schedule.windows)
+        self._assets = len(self._case.assets)
         self._clusters = prepared.problems.clusters
         self._seeds = seeds
         self._fallback = fallback
-        self._decided: list[Decisions] = []
-        windows = lane.windows
+        self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
+        windows = schedule.windows
         self._unforecast = prepared.training.unforecast
-        self._rates = Rates.of(lane.costs, self._case.assets, self._case.decisions)
+        self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
         fees = self._rates.borrowing is not None
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
         self.account = Account(legs, len(self.variants) * len(seeds))
 
-    def trade(self, decided: Decisions) -> None:
+    def trade(self, decided: Targets) -> None:
         """Carry out the next decisions [V x S, D]."""
-        failed = ~has_weights(decided.status)
+        weights, status, value, gap = decided
+        failed = _LACKS_WEIGHTS[status.numpy()]
         if self._fallback == "raise":
-            self._require_weights(decided.status, failed)
+            self._require_weights(status, failed)
+        if weights.shape[2] > self._assets:  # padded to the widest market of a batch
+            weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-        keep = failed & (self._fallback == "hold")
-        weights = sent(decided.weights[..., : len(self._case.assets)], self._device)
-        self.account.trade(weights, keep)
-        self._decided.append(decided._replace(weights=decided.value[..., :0]))
+        self.account.trade(weights, failed & (self._fallback == "hold"))
+        self._decided.append((status, value, gap))
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
         case = self._case
@@ -70,7 +78,7 @@ class Ledger:
         by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
         rows = torch.tensor(by_setting.ravel(), device=CPU)
         track = self.account.track(self._rates, sent(rows, self._device))
-        _, status, value, gap = (
+        status, value, gap = (
             torch.cat(field, 1)[rows] for field in zip(*self._decided, strict=True)
         )
         start = case.windows.earning.start
@@ -80,7 +88,7 @@ class Ledger:
             forecast=forecast,
             periods_per_year=case.market.periods_per_year,
             decisions=len(case.windows),
-            fallbacks=(~has_weights(status)).sum(1).numpy(),
+            fallbacks=_LACKS_WEIGHTS[status.numpy()].sum(1),
             no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy(),
             in_sample=case.windows.in_sample,
             synthetic=case.market.synthetic,
@@ -97,28 +105,30 @@ class Ledger:
         arrays["status"] = STATUS_NAMES[status.numpy()]
         arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
         if self._clusters is not None:
-            arrays["cluster"] = self._clusters.numpy()[None, None, self.lane.positions]
+            arrays["cluster"] = self._clusters.numpy()[None, None, self.schedule.positions]
         origin = origin | self._notes(status.view(*by_setting.shape, -1))
-        return Part(self.lane.names, self._seeds, Summary(metrics, start), arrays, origin, linkage)
+        return Part(
+            self.schedule.names, self._seeds, Summary(metrics, start), arrays, origin, linkage
+        )
 
     def _notes(self, status: Tensor) -> dict[str, Any]:
         """What the sweep has to say of these settings, given their statuses [G, S, W]."""
         dates = (status == Status.IN_BREACH).any(1).sum(1).tolist()
         notes: dict[str, Any] = {
             "in_breach": {
-                name: count for name, count in zip(self.lane.names, dates, strict=True) if count
+                name: count for name, count in zip(self.schedule.names, dates, strict=True) if count
             }
         }
         if self._unforecast is not None:
-            notes["unforecast"] = as_runs(self._unforecast[self.lane.positions])
+            notes["unforecast"] = as_runs(self._unforecast[self.schedule.positions])
         return {key: note for key, note in notes.items() if note}
 
-    def _require_weights(self, status: Tensor, failed: Tensor) -> None:
+    def _require_weights(self, status: Tensor, failed: np.ndarray) -> None:
         """Raise for the earliest decision that has no portfolio."""
-        if failures := failed.T.nonzero()[:1].tolist():
-            ((decision, row),) = failures
+        if failed.any():
+            decision, row = np.argwhere(failed.T)[0].tolist()
             variant, seed = divmod(row, len(self._seeds))
-            name = self.lane.names[int((self._variant_of == variant).argmax())]
+            name = self.schedule.names[int((self._variant_of == variant).argmax())]
             date = self._case.decision_dates[len(self._decided) + decision]
             raise InputError(
                 f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "
