@@ -80,6 +80,6 @@ class Favourite(MeanModel):
 @dataclass(frozen=True)
 class InverseVariance(Solver):
     def propose(self, fitness, relaxation, seeds, job):
-        variance = fitness.batch.cov.diagonal(dim1=1, dim2=2)
+        variance = fitness.batch.cov.diagonal()
         precision = torch.where(variance > 0, 1 / variance, 0)
         return Proposal((precision / precision.sum(1, keepdim=True))[:, None], "rule")

@@ -55,7 +55,7 @@ def search(small):
     sweep(solver=ts.Swarm(particles=16_384, iterations=steps, patience=None, polish=False))
 """,
     "tail_search": """
-from torchswarm.solvers.convex.cuts import quantile
+from torchswarm.solvers.local import quantile
 def search(small):
     quantile.cheap_descents = lambda scenarios: 1 if small else 10**9
     ts.optimize(market.returns.iloc[:100, :8], ts.Strategy(objective="var"))

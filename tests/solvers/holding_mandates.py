@@ -26,18 +26,18 @@ class Enumeration(Solver):
         sides = torch.tensor(np.array(list(itertools.product(*each))))
         counts = (sides != 0).double() @ limits.sizes[0]
         sides = sides[(limits.min_assets <= counts) & (counts <= limits.max_assets)]
-        weights = relaxation.weights[:, None]
+        weights = relaxation.point[:, None]
         if not len(sides):
             return Proposal(weights, "", status=torch.tensor([[Status.INFEASIBLE]]))
         copies = fitness.take(torch.zeros(len(sides), dtype=torch.int64))
         lower, upper = copies.batch.cardinality.bounds(sides)
         region = replace(copies.batch.region, lower=lower, upper=upper)
         found = relax(replace(copies, batch=replace(copies.batch, region=region)), job)
-        scores = final_scores(copies, found.weights[:, None])[:, 0].nan_to_num(-1e9)
+        scores = final_scores(copies, found.point[:, None])[:, 0].nan_to_num(-1e9)
         scores[found.status == Status.NO_EXCESS_RETURN] = -1e8
         scores[found.status == Status.INFEASIBLE] = -torch.inf
         best = scores.argmax()
-        return Proposal(found.weights[best][None, None], "", status=found.status[best][None, None])
+        return Proposal(found.point[best][None, None], "", status=found.status[best][None, None])
 
 
 def with_holding_limits(mandate, seed):

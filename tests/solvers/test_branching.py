@@ -17,7 +17,8 @@ from tests.solvers.holding_mandates import (
     random_with_holdings,
 )
 from tests.solvers.oracle import factor_returns, random_moments
-from torchswarm.solvers.integer import branching, narrowed, search
+from torchswarm.solvers.convex.cuts.arrays import ArrayOptimum
+from torchswarm.solvers.integer import branching, nodes, search
 from torchswarm.solvers.integer.fused import diagonal
 
 pytest.importorskip("cvxpy")
@@ -153,21 +154,21 @@ def test_a_node_that_fails_to_solve_is_branched_on_and_not_lost(blind, monkeypat
     given = {"objective": "cvar", "constraints": ts.Constraints(max_assets=2)}
     given["returns"] = TABLE.iloc[:100, :6]
     best = ts.solve(**given, solver=Enumeration())
-    solve = narrowed.OnScenarios._solve
+    solve = nodes.Nodes.solve
 
     def fails_above_the_leaves(self, lower, upper, start):
         found = solve(self, lower, upper, start)
-        return found._replace(status=ts.Status.FAILED) if (upper > 0).sum() > 2 else found
+        return ArrayOptimum(start) if (upper > 0).sum() > 2 else found
 
-    monkeypatch.setattr(narrowed.OnScenarios, "_solve", fails_above_the_leaves)
+    monkeypatch.setattr(nodes.Nodes, "solve", fails_above_the_leaves)
     found = ts.solve(**given, solver=ts.Exact())
     assert found.value.item() == pytest.approx(best.value.item(), rel=1e-9)
     assert found.gap.item() < 1e-6
 
 
 def test_a_tree_of_failed_nodes_proves_no_infeasibility(blind, monkeypatch):
-    failed = narrowed.Solved(np.zeros(4), np.nan, np.nan)
-    monkeypatch.setattr(narrowed.Narrowed, "solve", lambda *_: failed)
+    failed = ArrayOptimum(np.zeros(4), np.nan, np.nan)
+    monkeypatch.setattr(nodes.Nodes, "solve", lambda *_: failed)
     # The least variance of any two is 0.8, and the cap leaves room for none of them.
     limits = ts.Constraints(max_assets=2, max_volatility=0.85)
     given = {"objective": "variance", "constraints": limits, "solver": ts.Exact()}

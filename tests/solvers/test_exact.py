@@ -3,18 +3,17 @@ import json
 import numpy as np
 import pytest
 import torch
-from torchswarm.solvers.convex.solving import solve_program
 
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
 from torchswarm.by_asset import Decisions
 from torchswarm.problem.batch import batches
 from torchswarm.problem.constraints import bind
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.program import Answer, build_program
-from torchswarm.solvers.convex import certificate
+from torchswarm.solvers.convex import active_set, certificate
 
 ENGINES = ["numba", "torch"]
 CAPPED = ts.Constraints(max_weight=0.1)
@@ -61,20 +60,18 @@ def test_the_proof_holds_from_any_point_and_any_multipliers(objective, seed):
     limits = ts.Constraints(max_weight=0.3, groups=[([0, 1, 2], 0.3, 0.5)])
     mean, cov = random_moments(seed, 8)
     case = Case(mean + 0.2, cov, objective, limits)
-    given = torch.tensor(case.mean)[None], torch.tensor(cov)[None], torch.ones(1, 8).bool()
+    given = torch.tensor(case.mean)[None], Covariance(torch.tensor(cov)[None]), torch.ones(1, 8) > 0
     ((_, batch),) = batches(
         Problems(*given, bind(limits, Universe(range(8), Decisions.numbered(1)))), 2**20
     )
     fitness = as_objective(objective).fitness(batch)
-    program, rng = build_program(fitness), np.random.default_rng(seed)
-    exact, best = solve_program(program, compiled=True), case.optimum() / fitness.unit.item()
+    program, rng = fitness.program(), np.random.default_rng(seed)
+    exact, on_rows, status = active_set.descend(program)
+    best = case.optimum() / fitness.unit.item()
     for noise in np.repeat([1e-4, 1e-2, 0.1], 10):
-        point = exact.point + noise * torch.tensor(rng.normal(size=8))
-        multipliers = exact.multipliers + noise * torch.tensor(rng.normal(size=2))
-        risk = certificate.least_volatility(fitness.P, program.lower, program.upper, point)
-        assert (
-            certificate.dual_bound(program, Answer(point, multipliers, exact.status), risk) >= best
-        )
+        point = exact + noise * torch.tensor(rng.normal(size=8))
+        duals = certificate.Duals(on_rows + noise * torch.tensor(rng.normal(size=2)))
+        assert certificate.certified(program, point, status, duals).bound >= best
 
 
 @pytest.mark.parametrize("engine", ENGINES)

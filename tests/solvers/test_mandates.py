@@ -11,7 +11,9 @@ import torch
 import torchswarm as ts
 from tests.solvers.mandates import RATE, compared, random_mandate
 from tests.solvers.oracle import random_moments
-from torchswarm.solvers.convex import relaxation
+from torchswarm.solvers import routes
+from torchswarm.solvers.convex import active_set
+from torchswarm.solvers.convex.certificate import Duals, certified
 
 pytest.importorskip("cvxpy")
 TABLE = ts.synthetic_market(30, years=3).returns + 0.0003
@@ -66,23 +68,19 @@ def test_the_proof_holds_for_a_poor_point_and_poor_multipliers(seed, monkeypatch
     best = mandate.optimize()
     if best is None or best.status != "ok":
         return
-    solve = relaxation.solve_program
     generator = torch.Generator().manual_seed(seed)
 
-    def spoilt(program, *, compiled):
-        answer = solve(program, compiled=compiled)
+    def noisy(values):
+        noise = torch.randn(values.shape, generator=generator, dtype=values.dtype)
+        return values * (1 + 0.2 * noise).abs()
 
-        def noisy(values):
-            noise = torch.randn(values.shape, generator=generator, dtype=values.dtype)
-            return values * (1 + 0.2 * noise).abs()
+    def spoilt(program, point, status, duals):
+        on_caps = [(noisy(multiplier), tangent) for multiplier, tangent in duals.on_caps]
+        point = noisy(point).clamp(program.lower, program.upper)
+        return certified(program, point, status, Duals(noisy(duals.on_rows), on_caps))
 
-        on_quadratics = None if answer.on_quadratics is None else noisy(answer.on_quadratics)
-        point = noisy(answer.point).clamp(program.lower, program.upper)
-        return replace(
-            answer, point=point, multipliers=noisy(answer.multipliers), on_quadratics=on_quadratics
-        )
-
-    monkeypatch.setattr(relaxation, "solve_program", spoilt)
+    monkeypatch.setattr(active_set, "certified", spoilt)
+    monkeypatch.setattr(routes, "_PROVEN", torch.inf)  # or the next route would mend it
     poor = mandate.optimize(ts.Swarm(particles=4, iterations=2, polish=False))
     if poor.status == "ok" and abs(best.value) > 1e-3:
         assert not poor.gap < mandate.shortfall(poor.value, best.value) - 1e-9

@@ -9,6 +9,7 @@ import torchswarm as ts
 from experiments.ablation import decoy
 from tests.solvers.oracle import moments, random_case, random_moments, real_returns
 from torchswarm.problem.batch import batches
+from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
 from torchswarm.solvers.search.engines import torch_engine
@@ -160,8 +161,8 @@ def test_never_below_equal_weights(engine):
 
 
 def test_two_halves_of_a_run_equal_the_whole():
-    given = (torch.tensor(each)[None] for each in (*random_moments(0, 8), np.ones(8, bool)))
-    ((_, batch),) = batches(Problems(*given), 2**20)
+    mean, cov, mask = (torch.tensor(each)[None] for each in (*random_moments(0, 8), [True] * 8))
+    ((_, batch),) = batches(Problems(mean, Covariance(cov), mask), 2**20)
     searched, swarm = (
         search_space(Sharpe().fitness(batch)).to("cpu", torch.float32),
         replace(BARE, iterations=20),

@@ -11,7 +11,7 @@ from torch import Tensor, nan
 
 from torchswarm.problem.limits.turnover import TurnoverCap
 from torchswarm.problem.objectives.base import Objective
-from torchswarm.problem.objectives.least_cost import LeastCost
+from torchswarm.problem.objectives.least_cost import LeastTurnover
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights, misses_limits
 from torchswarm.runtime.devices import CPU
@@ -21,7 +21,6 @@ from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution, moved_to
 
 _LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
-_TOKEN_COST = 2.0**-50  # steers `LeastCost` as any would, and leaves the returns under a cap alone
 
 
 def out_of_breach(
@@ -50,9 +49,9 @@ def out_of_breach(
     def turnover(weights: Tensor) -> Tensor:
         return (weights - holdings).abs().cumsum(1)[:, -1]  # rounds alike with any padding
 
-    free = replace(problems, limits=others, borrowing=None, numbers=None)
-    free = replace(free, cost=torch.full_like(holdings, _TOKEN_COST))
-    least = solve_problems(free, seeds, LeastCost(), Swarm(), Job(CPU))
+    unlimited = TurnoverCap(torch.full_like(allowed, torch.inf))
+    free = replace(problems, limits=(*others, unlimited), numbers=None)
+    least = solve_problems(free, seeds, LeastTurnover(), Swarm(), Job(CPU))
     needed = turnover(least.weights[:, 0])
 
     cap = TurnoverCap(allowed.maximum(needed + _LEEWAY))

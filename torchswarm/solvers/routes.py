@@ -16,7 +16,7 @@ from torchswarm.problem.terms.losses import Losses
 from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.solvers.convex import active_set, compounding
-from torchswarm.solvers.convex.cuts import downside, simplex
+from torchswarm.solvers.convex.cuts import downside, quadratic, simplex
 from torchswarm.solvers.convex.cuts.arrays import ArrayMethod, one_at_a_time
 from torchswarm.solvers.convex.cuts.risks import ENVELOPES
 from torchswarm.solvers.convex.interior import solve as interior
@@ -72,6 +72,10 @@ def _is_linear_but_for_cuts(program: Program) -> bool:
     return program.P is None and _has_cuts(program)
 
 
+def _is_quadratic_but_for_cuts(program: Program) -> bool:
+    return program.risk is None and _has_cuts(program)
+
+
 def _of_arrays(name: str, accepts: Callable[[Program], bool], method: ArrayMethod) -> Route:
     return Route(name, accepts, partial(one_at_a_time, method), on_arrays=method)
 
@@ -81,6 +85,7 @@ ROUTES = (
     Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
     _of_arrays("Newton on the losing periods", _is_downside, downside.solve),
     _of_arrays("simplex with cuts", _is_linear_but_for_cuts, simplex.solve),
+    _of_arrays("active set with cuts", _is_quadratic_but_for_cuts, quadratic.solve),
     Route("interior point", lambda program: True, interior.solve, is_compiled=False),
 )
 

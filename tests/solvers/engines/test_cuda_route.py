@@ -11,7 +11,7 @@ import torchswarm as ts
 from tests.solvers.engines import cases
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from torchswarm.pipeline import training as stages
-from torchswarm.solvers.integer.incumbent import Budget
+from torchswarm.solvers.integer.incumbent import SearchLimit
 from torchswarm.solvers.search import ascent, solver
 from torchswarm.sweeps import ledger
 
@@ -207,7 +207,7 @@ HOLDING_ROUTES = {
 
 @pytest.mark.parametrize("name", HOLDING_ROUTES)
 def test_searches_over_holdings_give_the_cpus_answer(monkeypatch, name):
-    monkeypatch.setattr(solver, "BRIEF", Budget(nodes=1))  # so that each seed searches on
+    monkeypatch.setattr(solver, "BRIEF", SearchLimit(nodes=1))  # so that each seed searches on
     returns = ts.synthetic_market(assets=12, years=0.3).returns.to_numpy() + 0.002
     given = {"returns": returns, "holdings": [0.5, 0.3, 0.2] + [0] * 9, "seeds": 2}
     given["constraints"] = ts.Constraints(max_assets=3, max_turnover=0.7)

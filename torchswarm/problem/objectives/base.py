@@ -15,6 +15,8 @@ from torchswarm.problem.reductions.ratio import largest_multiple
 from torchswarm.problem.reductions.search_box import Reduction, reduced
 
 _SAME_RATIO = 1e-11  # as a share; more than scaling rounds away
+_TINY_BOOK = 1e-3
+_HALVINGS = 16
 
 
 class Objective(ABC):
@@ -160,6 +162,15 @@ class Fitness(Batched, ABC):
         largest = largest_multiple(here.batch, weights.mT).mT
         score = here.final_score(weights)
         is_worse = here.final_score(largest) < score * (1 - _SAME_RATIO * score.sign())
+        if (never_loses := is_worse & (score == torch.inf)).any():
+            # Interest covers the losses of any book that is small enough, so take a large such one.
+            is_tiny = never_loses & (weights.abs().sum(2) < _TINY_BOOK)
+            for halvings in range(_HALVINGS, 0, -1):
+                smaller = largest / 2**halvings
+                fits = (here.final_score(smaller) == torch.inf) & (
+                    here.batch.violation(smaller.mT) < 1e-12
+                )
+                weights = smaller.where((is_tiny & fits)[..., None], weights)
         return weights.where(is_worse[..., None], largest)
 
     def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
+from torchswarm.problem.terms.costs import LinearCosts
 
 # Costs are piecewise linear, so a variance this much flatter only chooses among equal costs.
 _TIE_BREAK = 1e-4
@@ -19,6 +20,14 @@ class LeastCost(QuadraticObjective):
         return Scales(torch.zeros_like(mean), _TIE_BREAK / variance, -2 * variance / _TIE_BREAK)
 
     def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
-        assert batch.costs is not None
-        steepest = batch.costs.slope.abs().amax(1)
+        costs = self.costs(batch)
+        assert costs is not None
+        steepest = costs.slope.abs().amax(1)
         return 1 / steepest.where(steepest > 0, 1)
+
+
+class LeastTurnover(LeastCost):
+    """The last limit must be one on turnover. Its row takes the place of the costs."""
+
+    def costs(self, batch: Batch) -> LinearCosts:
+        return LinearCosts(batch.region.segments, batch.region.rows[:, -1], None)

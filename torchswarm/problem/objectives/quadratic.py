@@ -13,6 +13,7 @@ from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.program import Program
 from torchswarm.problem.terms.base import RISKLESS
+from torchswarm.problem.terms.costs import LinearCosts
 
 VARIANCE_FLOOR = (
     RISKLESS**2
@@ -54,6 +55,9 @@ class QuadraticObjective(Objective):
     def terms(self, batch: Batch) -> Moments:
         return Moments(batch.mean, batch.cov)
 
+    def costs(self, batch: Batch) -> LinearCosts | None:
+        return batch.costs
+
     def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
         """What [M] multiplies costs. They come off the mean."""
         return scales.on_mean
@@ -75,7 +79,7 @@ class QuadraticObjective(Objective):
 
         offset = None if constant is None else constant * on_mean
         cost = None
-        if (costs := batch.costs) is not None:
+        if (costs := self.costs(batch)) is not None:
             on_costs = self.on_costs(batch, scales)
             cost = costs.slope * on_costs[:, None]
             if costs.at_zero is not None:

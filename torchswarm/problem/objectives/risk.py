@@ -19,7 +19,7 @@ from torchswarm.problem.program import Program
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.terms import MeasureChoice, as_measure
 from torchswarm.problem.terms.losses import Losses
-from torchswarm.problem.terms.measure import NO_LOSS, Measure
+from torchswarm.problem.terms.measure import NO_GAIN, NO_LOSS, Measure
 from torchswarm.problem.terms.shortfall import DownsideDeviation, ExpectedLoss
 
 
@@ -147,7 +147,9 @@ class RiskRatio(RiskObjective):
         return Variance()
 
     def value(self, portfolios: Portfolios) -> Tensor:
-        return self.break_even + self.gain(portfolios) / self.loss(portfolios)
+        gain, loss = self.gain(portfolios), self.loss(portfolios)
+        rounding = NO_GAIN * portfolios.scenarios.unit[:, None] * portfolios.periods_per_year
+        return self.break_even + gain * ((loss > 0) | (gain > rounding)) / loss
 
     def loss(self, portfolios: Portfolios) -> Tensor:
         loss = super().loss(portfolios)

@@ -16,6 +16,7 @@ from torchswarm.problem.terms.losses import Losses, log_tangent
 from torchswarm.problem.terms.scenarios import Scenarios
 
 NO_LOSS = 1e-9  # of the returns' own size; a risk below this is what rounding leaves of none
+NO_GAIN = 1e-8  # the same for a mean, as a share of a typical return
 _DECIMALS = 9  # to which a count of periods is rounded, or 1 - 0.9 would put it one too low
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import torch
@@ -13,7 +13,7 @@ from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.program import Optimum, Program
 from torchswarm.problem.status import Status
 from torchswarm.problem.terms.base import RISKLESS
-from torchswarm.problem.terms.measure import NO_LOSS, ScenarioRisk
+from torchswarm.problem.terms.measure import NO_GAIN, NO_LOSS, ScenarioRisk
 from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.convex.cuts.linear import LinearProgram
@@ -21,6 +21,17 @@ from torchswarm.solvers.convex.cuts.risks import ArrayRisk
 
 Result = TypeVar("Result")
 _WORTH_THREADS = 100_000  # returns in a problem
+
+
+class Master(Protocol):
+    """A program to which rows can be added between solves. `x` starts with the variables."""
+
+    x: np.ndarray
+
+    def add_rows(self, b: np.ndarray) -> np.ndarray:
+        """Rows that are at most `b`. Returns their coefficients [J, rows], to be filled in."""
+
+    def solve(self) -> Status: ...
 
 
 class ArrayOptimum(NamedTuple):
@@ -34,7 +45,7 @@ class ArrayOptimum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ArrayProgram:
-    """A `Program` without its P. The point x earns `unit` x (x @ slopes + constant), net of costs.
+    """A `Program` of one problem. The point x earns `unit` x (x @ slopes + constant), net of costs.
 
     Risks and their caps are in that unit, which keeps the entries of linear programs near 1.
     """
@@ -52,6 +63,7 @@ class ArrayProgram:
     ratio: bool
     q: np.ndarray  # [J]
     gain_at_zero: float
+    P: np.ndarray | None  # [J, J]
     risk: ArrayRisk | None
     aversion: float
 
@@ -64,7 +76,7 @@ class ArrayProgram:
         return float((self.q * x).sum()) + self.gain_at_zero
 
     def score(self, x: np.ndarray) -> float:
-        """A ratio of dust, which the verifier would refuse, is -inf."""
+        """Without P. A ratio of dust, which the verifier would refuse, is -inf."""
         if self.risk is None:
             return self.gain(x)
         returns = self.returns(x)
@@ -75,14 +87,19 @@ class ArrayProgram:
         if spread < 2 * RISKLESS:
             return -np.inf
         if level <= NO_LOSS * spread:
-            return np.inf if self.gain(x) > 0 else -np.inf
+            return (
+                np.inf
+                if self.gain(x) > 2 * NO_GAIN * self.unit * self.periods_per_year
+                else -np.inf
+            )
         return self.gain(x) / (self.aversion * level)
 
     def narrowed(self, kept: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Self:
         """With only the variables `kept`, within these bounds. The others are 0."""
         rows = np.ascontiguousarray(self.rows[:, kept])
         slopes, q = self.slopes[kept], self.q[kept]
-        return replace(self, slopes=slopes, q=q, lower=lower, upper=upper, rows=rows)
+        P = None if self.P is None else self.P[np.ix_(kept, kept)]
+        return replace(self, slopes=slopes, q=q, P=P, lower=lower, upper=upper, rows=rows)
 
     def limits(self) -> LinearProgram:
         """A linear program with only the linear limits, less the ends that no point can reach."""
@@ -97,8 +114,8 @@ class ArrayProgram:
             program.add_rows(-self.floors[floored])[:] = -self.rows[floored].T
         return program
 
-    def point(self, program: LinearProgram) -> np.ndarray:
-        return program.x[: len(self.lower)].clip(self.lower, self.upper)
+    def point(self, master: Master) -> np.ndarray:
+        return master.x[: len(self.lower)].clip(self.lower, self.upper)
 
     @cached_property
     def largest_return(self) -> float:
@@ -123,6 +140,7 @@ class ArrayPrograms:
         linear = program.lower, program.upper, program.rows, program.floors, program.caps
         self._linear = [each.numpy() for each in linear]
         self._q = program.q.numpy()
+        self._P = None if program.P is None else program.dense(program.P).numpy()
         numbers = scenarios.unit, scenarios.periods_per_year, program.constant, program.aversion
         self._numbers = [
             [0.0] * len(program) if each is None else each.tolist() for each in numbers
@@ -177,6 +195,7 @@ class ArrayPrograms:
             ratio=program.ratio,
             q=self._q[at],
             gain_at_zero=gain_at_zero,
+            P=None if self._P is None else self._P[at],
             risk=program.risk and own(program.risk),
             aversion=aversion * unit,
         )

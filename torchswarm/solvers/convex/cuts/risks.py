@@ -8,7 +8,7 @@ from torchswarm.problem.terms.envelopes import Largest, MeanLoss, RootMeanSquare
 from torchswarm.problem.terms.losses import RUINED, Losses
 
 ENVELOPES = (Largest, MeanLoss, RootMeanSquare, TailMean)  # those that are known here
-_CUTS_A_ROUND = 24
+CUTS_A_ROUND = 24
 
 
 class ArrayRisk(NamedTuple):
@@ -21,7 +21,7 @@ class ArrayRisk(NamedTuple):
     unit: float
 
     def level(self, returns: np.ndarray) -> float:
-        losses, _ = self._losses(self.linearised(returns)[0])
+        losses, _ = self.losses_of(self.linearised(returns)[0])
         return float((self._worst_prices(losses) * losses).sum())
 
     def linearised(self, returns: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
@@ -35,11 +35,11 @@ class ArrayRisk(NamedTuple):
 
     def prices_beyond(self, earned: np.ndarray, allowed: float) -> np.ndarray:
         """Prices [C, T] on what is `earned`, each of which shows the risk to be over `allowed`."""
-        losses, peaks = self._losses(earned)
+        losses, peaks = self.losses_of(earned)
         if self.envelope is Largest:  # one for each of the worst losses, or troughs
             is_trough = (losses >= np.roll(losses, 1)) & (losses >= np.roll(losses, -1))
             beyond = np.flatnonzero((losses > allowed) & (is_trough | (peaks is None)))
-            lasts = beyond[np.argsort(-losses[beyond], kind="stable")[:_CUTS_A_ROUND], None]
+            lasts = beyond[np.argsort(-losses[beyond], kind="stable")[:CUTS_A_ROUND], None]
             periods = np.arange(len(losses))
             return 1.0 * (
                 (periods >= (lasts if peaks is None else peaks[lasts])) & (periods <= lasts)
@@ -54,7 +54,7 @@ class ArrayRisk(NamedTuple):
         steps[1:] -= prices
         return steps.cumsum()[None, :-1]
 
-    def _losses(self, earned: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def losses_of(self, earned: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """[T], and for drawdowns the first period after each one's peak."""
         if self.losses is Losses.RETURNS:
             return -earned, None

@@ -10,12 +10,11 @@ from torchswarm.problem.terms.envelopes import MeanLoss, TailMean
 from torchswarm.problem.terms.losses import Losses
 from torchswarm.solvers.convex.cuts.arrays import ArrayOptimum, ArrayProgram
 from torchswarm.solvers.convex.cuts.linear import LinearProgram
-from torchswarm.solvers.convex.cuts.planes import RiskCuts, cutting_planes
+from torchswarm.solvers.convex.cuts.planes import RiskCuts, Separator, TailCuts, cutting_planes
 from torchswarm.solvers.convex.cuts.risks import ArrayRisk
 
 MARGIN = 1e-8  # a ratio is proven by showing that no portfolio beats it by this share
 NO_GAIN = 1e-9  # of the steepest slope
-_ROUNDS = 60
 
 
 def solve(program: ArrayProgram, start: np.ndarray) -> ArrayOptimum:
@@ -25,8 +24,10 @@ def solve(program: ArrayProgram, start: np.ndarray) -> ArrayOptimum:
         weight = program.aversion
     else:
         program, weight = replace(program, risk=None), abs(program.q).max() or 1.0
-    point, least, status = _Master(program, start).minimise(weight, start)
-    return ArrayOptimum(point, program.score(point), -weight * least, status)
+    master = _Master(program, start)
+    master.weigh(weight)
+    point, status = cutting_planes(program, master.linear, master.of_caps + master.of_risk, start)
+    return ArrayOptimum(point, program.score(point), -weight * master.least(weight), status)
 
 
 def with_a_gain(program: ArrayProgram, start: np.ndarray) -> ArrayOptimum:
@@ -64,48 +65,59 @@ def add_hinges(
 
 
 class _Master:
-    """The linear program of  risk - gain / weight, which keeps its cuts from one weight to the next."""
+    """The linear program of  risk - gain / weight."""
 
     def __init__(self, program: ArrayProgram, start: np.ndarray) -> None:
         self._program = program
-        self._linear = linear = program.limits()
-        self._cuts = [RiskCuts(program, linear, *each) for each in program.risk_caps]
+        self.linear = linear = program.limits()
+        self.of_caps = [RiskCuts(program, linear, *each) for each in program.risk_caps]
+        self.of_risk: list[Separator] = []
         if (risk := program.risk) is None:
             return
         if risk.losses is Losses.RETURNS and risk.envelope in (TailMean, MeanLoss):
             add_hinges(linear, program, risk, start)
-            return
-        reach = program.largest_return + abs(risk.threshold)
-        ends = (
-            (-reach, reach) if risk.losses is Losses.RETURNS else (0, reach * len(program.constant))
-        )
-        self._cuts.append(
-            RiskCuts(program, linear, risk, variable=linear.add_variables(1, *ends, 1))
-        )
+        elif risk.losses is Losses.DRAWDOWNS and risk.envelope is TailMean:
+            self.of_risk.append(TailCuts(program, linear, risk))
+        else:
+            reach = program.largest_return + abs(risk.threshold)
+            ends = (
+                (-reach, reach)
+                if risk.losses is Losses.RETURNS
+                else (0, reach * len(program.constant))
+            )
+            self.of_risk.append(
+                RiskCuts(program, linear, risk, variable=linear.add_variables(1, *ends, 1))
+            )
 
-    def minimise(self, weight: float, start: np.ndarray) -> tuple[np.ndarray, float, Status]:
-        """The point, a proven floor on the minimum, and the status."""
-        program, linear = self._program, self._linear
-        linear.cost[: len(program.q)] = -program.q / weight
-        point, status = cutting_planes(program, linear, self._cuts, start)
-        return point, linear.bound() - program.gain_at_zero / weight, status
+    def weigh(self, weight: float) -> None:
+        self.linear.cost[: len(self._program.q)] = -self._program.q / weight
+
+    def least(self, weight: float) -> float:
+        """A proven floor on the minimum."""
+        return self.linear.bound() - self._program.gain_at_zero / weight
 
 
 def _dinkelbach(program: ArrayProgram, start: np.ndarray) -> ArrayOptimum:
     """No portfolio beats a ratio if the least of  loss - gain / ratio  is 0."""
     best, ratio, _, status = with_a_gain(program, start)
-    if status != Status.OK:
-        return ArrayOptimum(best, status=status)
+    if status != Status.OK or ratio == np.inf:
+        return ArrayOptimum(best, ratio, ratio, status)
     master = _Master(program, best)
-    for _ in range(_ROUNDS):
-        if ratio == np.inf:
-            return ArrayOptimum(best, np.inf, np.inf)
-        beaten = ratio * (1 + MARGIN)
-        point, least, status = master.minimise(program.aversion * beaten, best)
-        if status != Status.OK:
-            break
-        if (found := program.score(point)) > ratio:
+    beaten = 0.0
+
+    def separate(point: np.ndarray) -> bool:
+        """A better ratio changes the master's costs, and so cuts its optimum off too."""
+        nonlocal best, ratio, beaten
+        is_over = [cut(point) for cut in master.of_caps]
+        is_cut = [cut(point) for cut in master.of_risk]
+        if not any(is_over) and (found := program.score(point)) > ratio:
             best, ratio = point, found
-        if found <= beaten:
-            return ArrayOptimum(best, ratio, beaten * (1 + max(-least, 0) / RISKLESS))
-    return ArrayOptimum(best, ratio, status=Status.FAILED)
+        if is_better := beaten < ratio < np.inf:
+            beaten = ratio * (1 + MARGIN)
+            master.weigh(program.aversion * beaten)
+        return ratio < np.inf and (is_better or any(is_over) or any(is_cut))
+
+    _, status = cutting_planes(program, master.linear, [separate], best)
+    slack = max(-master.least(program.aversion * beaten), 0)
+    bound = max(beaten * (1 + slack / RISKLESS), ratio)
+    return ArrayOptimum(best, ratio, bound, Status.OK if status == Status.OK else Status.FAILED)

@@ -20,7 +20,7 @@ from torchswarm.runtime.products import matvec, vecmat
 from torchswarm.solvers.convex.interior.cones import SecondOrder
 from torchswarm.solvers.convex.interior.linalg import gram, outer
 
-EMPHASIS_OF_ONE = 0.05  # of a row or a cone that stands alone, beside 1 for all of a kind
+EMPHASIS_OF_ONE = 0.5  # of a row or a cone that stands alone, beside 1 for all of a kind
 
 
 class LinearLimits:

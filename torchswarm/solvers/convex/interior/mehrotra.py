@@ -20,10 +20,12 @@ from torchswarm.solvers.convex.interior.system import System
 ITERATIONS = 100
 CHECK_EVERY = 5  # iterations between looks at whether all have converged, for which a GPU stops
 CONVERGED = 1e-12
+PROVEN = 1e-9
 GOOD_ENOUGH = 1e-9  # an error at which a problem stops once `STALLED` iterations gain nothing
 STALLED = 3
 LOST = 20  # iterations without a gain, after which it stops at any error
 SMALLEST_SCALE = 1e-4  # errors are relative to the objective, or to this if that is smaller
+TRUST = 3  # the predictor's error counts in full if it could go 1 / TRUST of its way
 TO_BOUNDARY = 0.99  # the share of the way to the cones' boundary that a step may go
 
 
@@ -39,17 +41,20 @@ class Iterate(NamedTuple):
 
 
 class Ending(NamedTuple):
-    """The most accurate `v` and `z`, and the last z, which diverges if there is no v."""
+    """The most accurate `v`, the iterate that `proves` most, and the `last` z.
+
+    That one diverges if there is no v.
+    """
 
     v: Tensor
-    z: Tensor
-    last_z: Tensor
+    proves: Iterate
+    last: Tensor
 
 
 def minimise(system: System) -> Ending:
     now = Iterate(*system.start())
-    best = Ending(now.v, now.z, now.z)
-    best_error = torch.full_like(now.v[:, :1], torch.inf)
+    best_v, proves, last = now.v, now, now.z
+    best_error = best_doubt = torch.full_like(now.v[:, :1], torch.inf)
     stalled = torch.zeros_like(best_error)
     running = best_error > 0
 
@@ -61,25 +66,30 @@ def minimise(system: System) -> Ending:
         primal_residual = system.times(now.v) - system.b - now.s
         duality_gap = (now.s * now.z).sum(1, keepdim=True)
         scale = ((Pv / 2 + system.c) * now.v).sum(1, keepdim=True).abs().clamp(min=SMALLEST_SCALE)
-        error = torch.cat([dual_residual / scale, primal_residual * 10, duality_gap / scale], 1)
-        error = error.abs().amax(1, keepdim=True)
+        of_dual, of_primal = (
+            each.abs().amax(1, keepdim=True) for each in (dual_residual, primal_residual)
+        )
+        error = (duality_gap / scale).maximum(10 * of_primal)
+        doubt = error + system.leverage * of_dual / scale
+        error = error.maximum(of_dual / scale)
 
         # A problem that has stopped records nothing more, so its batch can't change its answer.
-        running = running & error.isfinite()
-        better = running & (error < best_error)
-        best = Ending(
-            now.v.where(better, best.v),
-            now.z.where(better, best.z),
-            now.z.where(running, best.last_z),
+        running = running & doubt.isfinite()
+        is_nearer, is_surer = running & (error < best_error), running & (doubt < best_doubt)
+        best_v, last = now.v.where(is_nearer, best_v), now.z.where(running, last)
+        proves = Iterate(now.v.where(is_surer, proves.v), now.s, now.z.where(is_surer, proves.z))
+        best_error, best_doubt = (
+            error.where(is_nearer, best_error),
+            doubt.where(is_surer, best_doubt),
         )
-        best_error = error.where(better, best_error)
-        stalled = (stalled + 1) * ~better
+        stalled = (stalled + 1) * ~(is_nearer | is_surer)
         patience = torch.where(best_error > GOOD_ENOUGH, LOST, STALLED)
-        running = running & (best_error > CONVERGED) & (stalled < patience)
+        is_done = (best_error < CONVERGED) & (best_doubt < PROVEN)
+        running = running & ~is_done & (stalled < patience)
         if (running.is_cpu or iteration % CHECK_EVERY == 0) and not running.any():
             break
         now = _step(system, now, dual_residual, primal_residual, duality_gap)
-    return best
+    return Ending(best_v, proves, last)
 
 
 def _step(
@@ -114,5 +124,5 @@ def _step(
     predicted_gap = (predicted.s * predicted.z).sum(1, keepdim=True)
     target = (predicted_gap / duality_gap) ** 3 * duality_gap * system.cones.emphasis
     # Corrector: also cancel the predictor's second-order error.
-    second_order = length * scaling.products(affine.s, affine.z)
+    second_order = (TRUST * length).clamp(max=1) * scaling.products(affine.s, affine.z)
     return now.moved(*newton(to_zero + target - second_order, refined=system.has_risks))

@@ -28,6 +28,8 @@ from torchswarm.solvers.convex.interior.blocks import EMPHASIS_OF_ONE, Factorise
 from torchswarm.solvers.convex.interior.cones import SecondOrder
 from torchswarm.solvers.convex.interior.linalg import Ladder, following, gram, outer, previous
 
+_FIRST_EXCESS = 0.3
+
 
 class ScenarioBlock(RiskBlock):
     """`level` is its level's place among the shared variables, the last of which is the costs."""
@@ -62,7 +64,8 @@ class ScenarioBlock(RiskBlock):
         each = torch.cat([chain, chain, ones, EMPHASIS_OF_ONE * periods * ones[:, :1]], 1)
         self.emphasis = torch.cat([each, ones * (not is_norm)], 1) / periods
         step = chain * (scenarios.unit / unit)[:, None]
-        self.least_slack = torch.cat([step, step, ones, ones[:, :1], ones * (not is_norm)], 1)
+        excess = _FIRST_EXCESS * ones
+        self.least_slack = torch.cat([step, step, excess, ones[:, :1], excess * (not is_norm)], 1)
 
     def start(self, shared: Tensor) -> Tensor:
         returns = matvec(self._table, shared)

@@ -25,14 +25,14 @@ NO_GAIN = 1e-9  # of the steepest slope; a highest gain below this is none
 def solve(program: Program, start: Tensor | None = None) -> Optimum:
     """It has no use for a `start`."""
     system = System(program)
-    v, z, _ = minimise(system)
+    v, proves, _ = minimise(system)
     point, is_feasible = _settled(program, system.point(v))
     if program.ratio:
         is_feasible &= program.gain(point) > NO_GAIN * program.q.abs().amax(1)
     status = torch.where(is_feasible, Status.OK, Status.FAILED)
     if len(unsolved := (~is_feasible).nonzero()[:, 0]):
         status[unsolved] = _diagnosis(program.take(unsolved))
-    return certified(program, point, status, system.duals(v, z))
+    return certified(program, point, status, system.duals(proves.v, proves.z))
 
 
 def centre(program: Program) -> Tensor:
@@ -48,14 +48,14 @@ def _diagnosis(program: Program) -> Tensor:
         steepest = program.q.abs().amax(1).clamp(min=1e-300)
         highest = program.aiming_at(program.q / steepest[:, None])
         system = System(highest)
-        v, z, _ = minimise(system)
+        _, (v, _, z), _ = minimise(system)
         bound = certified(highest, system.point(v), status, system.duals(v, z)).bound
         bound = bound if program.constant is None else bound + program.constant / steepest
         status = status.masked_fill(bound < NO_GAIN, Status.NO_EXCESS_RETURN)
     # The multipliers of the least breach of the caps prove it, or those that diverge on the rows.
     system = System(program.aiming_at(), elastic=bool(program.risk_caps))
-    v, *multipliers = minimise(system)
-    for z in multipliers:
+    _, (v, _, surest), last = minimise(system)
+    for z in (surest, last):
         status = status.masked_fill(is_infeasible(program, system.duals(v, z)), Status.INFEASIBLE)
     return status
 

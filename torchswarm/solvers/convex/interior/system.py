@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchswarm.problem.program import Program
-from torchswarm.problem.terms.base import Risk
+from torchswarm.problem.terms.base import RISKLESS, Risk
 from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.products import matvec
@@ -24,6 +24,10 @@ from torchswarm.solvers.convex.interior.cones import Cones, Scaling
 from torchswarm.solvers.convex.interior.linalg import cholesky_solver, outer
 from torchswarm.solvers.convex.interior.scenario_block import ScenarioBlock
 
+# Slacks and multipliers that start below their optimal values can take dozens of steps to grow.
+_FIRST_SLACKS = 3
+_FIRST_MULTIPLIERS = 10
+_OF_A_RATIO = 10  # times that, since it is squared
 _LEAST_UNIT = 0.1  # of a typical return, for a risk that starts near zero
 _LEAST_AVERSION = 1e-13  # keeps t from running off, where the objective has no use for it
 
@@ -80,7 +84,11 @@ class Sharing:
 
 
 class System:
-    """If it is `elastic`, t is instead the share by which all caps on risk may be exceeded."""
+    """If it is `elastic`, t is instead the share by which all caps on risk may be exceeded.
+
+    Attributes:
+        leverage: how many times over the proof feels what is left of the dual residual.
+    """
 
     def __init__(self, program: Program, *, elastic: bool = False) -> None:
         self._program = program
@@ -92,13 +100,18 @@ class System:
         self._dense = first + sharing.scalars
         self._start = _even_point(program)
         self.has_risks = bool(risks)
+        self.leverage = 1 / RISKLESS if program.ratio else 10.0
 
-        # Each risk is measured in units of its cap, or else of its level at the start.
+        # Each risk is measured in units of its level at the start, or of its cap if that is more.
         k, t = sharing.width, sharing.width + 1
         basis = torch.eye(sharing.count, dtype=program.q.dtype, device=program.q.device)
         basis = basis.expand(len(program), -1, -1)
         allowance = basis[:, k] + basis[:, t] * elastic
-        allowed = [(cap.cap, allowance) for cap in program.risk_caps]
+        weights = program.weights(self._start)[..., None]
+        allowed = []
+        for cap in program.risk_caps:
+            unit = cap.risk.level(weights, program.scenarios)[:, 0].maximum(cap.cap)
+            allowed.append((unit, allowance * (cap.cap / unit)[:, None]))
         on_t = torch.ones_like(program.q[:, 0])
         if program.aversion is not None:
             assert program.scenarios is not None
@@ -163,9 +176,12 @@ class System:
         dense[:, self._first + 1] = self._program.risk is not None
         shared = self._sharing.of(dense)
         v = torch.cat([dense, *(block.start(shared) for block in self._blocks)], 1)
-        s = ((self.times(v) - self.b).relu() + self._least_slack).where(self._first_products > 0, 0)
+        s = ((self.times(v) - self.b).relu() + _FIRST_SLACKS * self._least_slack).where(
+            self._first_products > 0, 0
+        )
         s[:, self._rows[0] - 2] = 1  # which is k, so that k stays positive
-        return v, s, (self._first_products / s).where(s > 0, 0)
+        product = _FIRST_SLACKS * _FIRST_MULTIPLIERS * (_OF_A_RATIO if self._program.ratio else 1)
+        return v, s, (product * self._first_products / s).where(s > 0, 0)
 
     def linearised(self, v: Tensor, z: Tensor) -> Self:
         if not self._blocks:
