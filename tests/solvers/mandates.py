@@ -63,7 +63,9 @@ class Mandate:
         market = ts.Market(self.returns, RATE, self.benchmark, periods_per_year=252)
         costs = {"cost_bps": self.cost_bps, "borrow_bps": self.borrow_bps}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "no portfolio's|max_turnover is too low|net allows")
+            warnings.filterwarnings(
+                "ignore", "no portfolio's|max_turnover is too|net allows|the book"
+            )
             try:
                 return ts.optimize(market, strategy, holdings=self.holdings, **costs, **options)
             except ts.InputError as error:

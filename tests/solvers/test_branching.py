@@ -95,8 +95,8 @@ def test_the_gap_never_understates_at_any_node_limit(blind, monkeypatch, objecti
     best = ts.solve(**given, solver=ts.Exact())
     assert (best.status == ts.Status.OK).all() and (best.gap < 1e-6).all()
     stopped = 0
-    for nodes in (1, 3, 8, 20):
-        found = ts.solve(**given, solver=ts.Exact(nodes))
+    for limit in (1, 3, 8, 20):
+        found = ts.solve(**given, solver=ts.Exact(limit))
         short = (found.value / best.value - 1).abs()
         assert not (found.gap < short - 1e-9).any()
         assert (short[found.status == ts.Status.OK] < 1e-7).all()

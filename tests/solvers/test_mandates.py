@@ -76,11 +76,12 @@ def test_the_proof_holds_for_a_poor_point_and_poor_multipliers(seed, monkeypatch
 
     def spoilt(program, point, status, duals):
         on_caps = [(noisy(multiplier), tangent) for multiplier, tangent in duals.on_caps]
-        point = noisy(point).clamp(program.lower, program.upper)
-        return certified(program, point, status, Duals(noisy(duals.on_rows), on_caps))
+        poor = noisy(point).clamp(program.lower, program.upper), status
+        bound = certified(program, *poor, Duals(noisy(duals.on_rows), on_caps)).bound
+        return replace(certified(program, point, status, duals), bound=bound)
 
     monkeypatch.setattr(active_set, "certified", spoilt)
-    monkeypatch.setattr(routes, "_PROVEN", torch.inf)  # or the next route would mend it
+    monkeypatch.setattr(routes, "_AT_ZERO", torch.inf)  # or the next route would mend it
     poor = mandate.optimize(ts.Swarm(particles=4, iterations=2, polish=False))
     if poor.status == "ok" and abs(best.value) > 1e-3:
         assert not poor.gap < mandate.shortfall(poor.value, best.value) - 1e-9
@@ -222,7 +223,7 @@ def test_the_penalty_on_clusters_is_on_their_assets(objective, constraints):
     risk = np.sqrt(totals @ found.cov @ totals + penalty)
     expected = {
         "tracking": np.sqrt(found.metrics["tracking_error"] ** 2 + penalty),
-        "diversification": totals @ np.sqrt(np.diag(found.cov)) / risk,
+        "diversification": found.weights @ market.returns.std() * 252**0.5 / risk,
         "return": totals @ found.mean - penalty,
         "sharpe": totals @ found.mean / risk,
         "cvar": np.sort(found.returns)[:14].mean() - penalty,

@@ -17,6 +17,7 @@ from tests.solvers.scenario_mandates import (
     usual_mandates,
 )
 from tests.solvers.test_mandates import real
+from torchswarm.solvers import routes
 from torchswarm.solvers.convex.cuts.linear import LinearProgram
 
 pytest.importorskip("cvxpy")
@@ -99,6 +100,7 @@ def test_the_proof_holds_for_poor_multipliers(seed, monkeypatch):
         return found
 
     monkeypatch.setattr(LinearProgram, "bound", spoilt)
+    monkeypatch.setattr(routes, "_AT_ZERO", np.inf)  # or the next route would mend it
     poor = mandate.optimize(ts.Swarm(particles=4, iterations=2, polish=False))
     if best is not None and poor.status == "ok" and 1e-3 < abs(best.value) < np.inf:
         assert not poor.gap < mandate.shortfall(poor.value, best.value) - 1e-9
@@ -189,8 +191,11 @@ def test_sortino_is_proven_where_no_limit_binds():
 
 
 @pytest.mark.parametrize("objective", CONVEX, ids=str)
-def test_exact_refuses_quadratic_terms_by_name(objective):
-    with pytest.raises(ts.InputError, match="linear limits alone, without l2"):
+def test_exact_takes_l2_unless_that_is_not_convex(objective):
+    if objective not in ("sortino", "omega"):
+        assert solve(objective, solver=ts.Exact(), l2=0.1).gap.item() < 1e-6
+        return
+    with pytest.raises(ts.InputError, match=f"{objective}' is not convex once l2"):
         solve(objective, solver=ts.Exact(), l2=0.1)
 
 
@@ -248,5 +253,5 @@ def test_a_frontier_in_each_risk(objective):
 
 
 def test_a_result_names_the_engine_that_ran():
-    engines = [solve(each, solver=ts.Exact(), engine="torch").engine for each in ("cvar", "omega")]
+    engines = [solve("omega", solver=ts.Exact(), engine=each).engine for each in ("torch", "auto")]
     assert engines == ["torch", "numba"]

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-PROXIMAL = 1e-9  # on the multipliers: equalities and limits with no interior need no special case
+PROXIMAL = 1e-11  # on the multipliers: equalities and limits with no interior need no special case
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ CONVERGED = 1e-12
 PROVEN = 1e-9
 GOOD_ENOUGH = 1e-9  # an error at which a problem stops once `STALLED` iterations gain nothing
 STALLED = 3
+GAIN = 0.99  # an error must fall to this share of the best for that to count
 LOST = 20  # iterations without a gain, after which it stops at any error
 SMALLEST_SCALE = 1e-4  # errors are relative to the objective, or to this if that is smaller
 TRUST = 3  # the predictor's error counts in full if it could go 1 / TRUST of its way
@@ -76,13 +77,13 @@ def minimise(system: System) -> Ending:
         # A problem that has stopped records nothing more, so its batch can't change its answer.
         running = running & doubt.isfinite()
         is_nearer, is_surer = running & (error < best_error), running & (doubt < best_doubt)
+        stalled = (stalled + 1) * ((error > GAIN * best_error) & (doubt > GAIN * best_doubt))
         best_v, last = now.v.where(is_nearer, best_v), now.z.where(running, last)
         proves = Iterate(now.v.where(is_surer, proves.v), now.s, now.z.where(is_surer, proves.z))
         best_error, best_doubt = (
             error.where(is_nearer, best_error),
             doubt.where(is_surer, best_doubt),
         )
-        stalled = (stalled + 1) * ~(is_nearer | is_surer)
         patience = torch.where(best_error > GOOD_ENOUGH, LOST, STALLED)
         is_done = (best_error < CONVERGED) & (best_doubt < PROVEN)
         running = running & ~is_done & (stalled < patience)

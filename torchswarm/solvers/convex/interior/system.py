@@ -24,9 +24,9 @@ from torchswarm.solvers.convex.interior.cones import Cones, Scaling
 from torchswarm.solvers.convex.interior.linalg import cholesky_solver, outer
 from torchswarm.solvers.convex.interior.scenario_block import ScenarioBlock
 
-# Slacks and multipliers that start below their optimal values can take dozens of steps to grow.
+# Under risks, slacks and multipliers that start below their optima take dozens of steps to grow.
 _FIRST_SLACKS = 3
-_FIRST_MULTIPLIERS = 10
+_FIRST_PRODUCTS = 30
 _OF_A_RATIO = 10  # times that, since it is squared
 _LEAST_UNIT = 0.1  # of a typical return, for a risk that starts near zero
 _LEAST_AVERSION = 1e-13  # keeps t from running off, where the objective has no use for it
@@ -180,7 +180,8 @@ class System:
             self._first_products > 0, 0
         )
         s[:, self._rows[0] - 2] = 1  # which is k, so that k stays positive
-        product = _FIRST_SLACKS * _FIRST_MULTIPLIERS * (_OF_A_RATIO if self._program.ratio else 1)
+        product = _FIRST_PRODUCTS if self.has_risks else 1
+        product *= _OF_A_RATIO if self._program.ratio else 1
         return v, s, (product * self._first_products / s).where(s > 0, 0)
 
     def linearised(self, v: Tensor, z: Tensor) -> Self:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from numba import float32
 
-from torchswarm.problem.objectives.tails import BANDWIDTH
+from torchswarm.problem.objectives.value_at_risk import BANDWIDTH
 from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.runtime.interrupts import check_interrupt
