@@ -7,12 +7,12 @@ import torch
 import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
 from torchswarm.by_asset import Decisions
-from torchswarm.problem.batch import batches
 from torchswarm.problem.constraints import bind
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.regroup import batches
 from torchswarm.solvers.convex import active_set, certificate
 
 ENGINES = ["numba", "torch"]

@@ -8,10 +8,10 @@ import torch
 import torchswarm as ts
 from experiments.ablation import decoy
 from tests.solvers.oracle import moments, random_case, random_moments, real_returns
-from torchswarm.problem.batch import batches
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.regroup import batches
 from torchswarm.solvers.search.engines import torch_engine
 from torchswarm.solvers.search.space import search_space
 

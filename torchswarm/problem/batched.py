@@ -26,8 +26,9 @@ class Batched:
         copy = object.__new__(type(self))  # several times as quick as `dataclasses.replace`
         mine, its = vars(self), vars(copy)
         for name in _field_names(type(self)):
-            value = mine[name]
-            if isinstance(value, Tensor):
+            if (value := mine[name]) is None:
+                pass
+            elif isinstance(value, Tensor):
                 value = change(value)
             elif isinstance(value, Batched):
                 value = value.map(change)
@@ -36,8 +37,17 @@ class Batched:
             its[name] = value
         return copy
 
+    def replaced(self, **changes: Any) -> Self:
+        """As `dataclasses.replace`, for the steps that are taken on every date."""
+        copy = object.__new__(type(self))
+        mine = vars(self)
+        vars(copy).update({name: mine[name] for name in _field_names(type(self))}, **changes)
+        return copy
+
     def take(self, index: Index) -> Self:
         """The problems at `index`, which may repeat."""
+        if isinstance(index, Tensor) and index.dtype == torch.int64 and index.ndim == 1:
+            return self.map(lambda tensor: _rows(tensor, index))
         return self if is_everything(index) else self.map(lambda tensor: tensor[index])
 
     def with_rows(self, index: Index, part: Self) -> Self:
@@ -54,15 +64,20 @@ class Batched:
         return self.map(lambda tensor: tensor.expand(times, *tensor.shape[1:]))
 
     def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Self:
-        """The record on `device`, with its floating-point tensors as `dtype`."""
+        """The record on `device`, with its floating-point tensors as `dtype` and no gradients."""
         target = torch.device(device)
+        is_changed = False
 
         def moved(tensor: Tensor) -> Tensor:
+            nonlocal is_changed
             kind = dtype if dtype is not None and tensor.dtype.is_floating_point else tensor.dtype
-            is_there = tensor.dtype == kind and tensor.device == target
-            return tensor if is_there else sent(tensor, target, kind)
+            if tensor.dtype == kind and tensor.device == target and not tensor.requires_grad:
+                return tensor
+            is_changed = True
+            return sent(tensor.detach(), target, kind)
 
-        return self.map(moved)
+        copy = self.map(moved)
+        return copy if is_changed else self
 
     def structure(self) -> Hashable:
         """Equal for records that differ only in their tensors, and so can be joined."""
@@ -105,6 +120,11 @@ class Batched:
 @cache
 def _field_names(kind: type[Batched]) -> tuple[str, ...]:
     return tuple(field.name for field in fields(kind))
+
+
+def _rows(tensor: Tensor, index: Tensor) -> Tensor:
+    """`index_select` copies whole rows at once, but wants both on one device."""
+    return tensor.index_select(0, index) if tensor.device == index.device else tensor[index]
 
 
 def is_everything(index: Index) -> bool:

@@ -73,6 +73,10 @@ def has_holding_limits(problems: Problems) -> Tensor:
     return torch.zeros_like(problems.mask[:, 0])
 
 
+def any_holding_limits(problems: Problems) -> bool:
+    return holding_limits(problems) is not None and bool(has_holding_limits(problems).any())
+
+
 def build_cardinality(limits: HoldingLimits, region: Polytope, layout: Layout) -> Cardinality:
     sizes = layout.sizes
     lower = region.lower

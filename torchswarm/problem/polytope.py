@@ -10,7 +10,7 @@ from torchswarm.problem.batched import Batched
 from torchswarm.problem.limits import combined_bounds, net_range
 from torchswarm.problem.limits.base import SLACK, Limit, Row
 from torchswarm.problem.reductions.clusters import BUDGET, Layout
-from torchswarm.problem.reductions.segments import Kinks, Segments
+from torchswarm.problem.reductions.segments import Segments
 
 # The paper's swarm moves each coordinate in this range, and divides by their sum to get weights.
 BOX_FLOOR = 0.01
@@ -67,25 +67,19 @@ class Polytope(Batched):
         return torch.cat([self.row_violations(weights), of_bounds], 1).amax(1).clamp(min=0)
 
 
-def build_polytope(limits: Sequence[Limit] | None, layout: Layout, kinks: list[Kinks]) -> Polytope:
-    """Gather `limits`, on segments that are cut at their own kinks and at these."""
+def build_polytope(limits: Sequence[Limit] | None, layout: Layout) -> Polytope:
+    """Gather `limits`, but for their piecewise linear rows, which `Kinked` adds."""
     lower, upper, impossible = _bounds(limits, layout)
-    kinks = [found for limit in limits or () if (found := limit.kinks(layout))] + kinks
-    segments = Segments.between(layout.sizes, list(dict.fromkeys(kinks)))
-
     net = net_range(limits)
-    linear = [Row(torch.ones_like(layout.mean), *(net or (BUDGET, BUDGET)))]
-    linear += [row for limit in limits or () for row in limit.rows(layout)]
-    rows = [row._replace(coefficients=segments.spread(row.coefficients)) for row in linear]
-    rows += [row for limit in limits or () for row in limit.segment_rows(layout, segments)]
-    matrix, floors, caps = _normalised(rows, segments.cut(torch.stack([lower, upper], 2)))
-
+    rows = [Row(torch.ones_like(layout.mean), *(net or (BUDGET, BUDGET)))]
+    rows += [row for limit in limits or () for row in limit.rows(layout)]
+    matrix, floors, caps = _normalised(rows, torch.stack([lower, upper], 2))
     return Polytope(
         search_box=limits is None,
         fully_invested=net is None,
         lower=lower,
         upper=upper,
-        segments=segments,
+        segments=Segments.between(layout.sizes, []),
         rows=matrix,
         floors=floors,
         caps=caps,
@@ -114,7 +108,7 @@ def _bounds(limits: Sequence[Limit] | None, layout: Layout) -> tuple[Tensor, Ten
 
 
 def _normalised(rows: list[Row], ends: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Stack and scale the rows, given each segment's two `ends` [M, J, 2].
+    """Stack and scale the rows, given each coordinate's two `ends` [M, n, 2].
 
     An infinite floor or cap becomes a finite one that no point between the ends can reach.
     """

@@ -74,6 +74,10 @@ class Problems(Batched):
         usable = self.mask.gather(1, self.members.clamp(min=0))
         return torch.where(usable, self.members, -1)
 
+    def count_columns(self) -> int:
+        """N"""
+        return (self.mask if self.members is None else self.members).shape[1]
+
     def count_assets(self) -> Tensor:
         """How many assets [M] are usable."""
         return (self.coordinates() >= 0).sum(1)

@@ -43,15 +43,16 @@ class Program(Batched):
     aversion: Tensor | None = None  # [M]
 
     @classmethod
-    def over(cls, batch: Batch) -> Self:
-        """The convex limits of `batch`, with nothing to optimise."""
+    def over(cls, batch: Batch, q: Tensor | None = None) -> Self:
+        """The convex limits of `batch`, with nothing to optimise unless `q` is given."""
         region = batch.region
         ends = region.segments.cut(region.lower), region.segments.cut(region.upper)
         linear = *ends, region.rows, region.floors, region.caps
-        return cls(region.segments, *linear, batch.risk_caps, batch.scenarios, 0 * ends[0])
+        q = torch.zeros_like(ends[0]) if q is None else q
+        return cls(region.segments, *linear, batch.risk_caps, batch.scenarios, q)
 
     def __len__(self) -> int:
-        return len(self.q)
+        return self.q.shape[0]
 
     def aiming_at(self, q: Tensor | None = None, P: Covariance | None = None) -> Self:
         """Under the same limits, maximise q.x - w.P.w / 2 instead."""

@@ -46,6 +46,11 @@ class Status(IntEnum):
 _OPTIMISED = (Status.OK, Status.NODE_LIMIT, Status.UNPROVEN)
 
 
+def all_ok(statuses: Tensor) -> bool:
+    """They usually are, and a small solve then saves the steps that deal with the others."""
+    return not statuses.any()
+
+
 def has_weights(statuses: Tensor) -> Tensor:
     """`Status.has_weights` for a tensor of statuses."""
     return _any_of(statuses, *(status for status in Status if status.has_weights))

@@ -34,9 +34,11 @@ def meets_limits(batch: Batch, weights: Tensor) -> Tensor:
 
 def final_scores(fitness: Fitness, weights: Tensor) -> Tensor:
     """`Fitness.final_score` [M, S] of weights [M, S, n], a cache's worth at a time."""
-    scores = torch.empty_like(weights[..., 0])
     at_once = _AT_ONCE_ON_GPU if weights.is_cuda else IN_CACHE
     most = max(1, at_once // fitness.numbers_per_portfolio)
+    if weights.shape[0] * weights.shape[1] <= most:
+        return fitness.final_score(weights)
+    scores = torch.empty_like(weights[..., 0])
     for problems, seeds in tiles(len(scores), scores.shape[1], most):
         scores[problems, seeds] = fitness.take(problems).final_score(weights[problems, seeds])
     return scores
@@ -45,12 +47,17 @@ def final_scores(fitness: Fitness, weights: Tensor) -> Tensor:
 def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tensor, Tensor]:
     """The score and the status [M, S] of weights [M, S, n]. A rule's are sound at any score."""
     score = final_scores(fitness, weights)
-    status = torch.where((score > -inf) | (not optimised), Status.OK, Status.FAILED)
-    if optimised and fitness.objective.fallback is not None:
-        status = torch.where(fitness.gains_nothing(weights, score), Status.NO_EXCESS_RETURN, status)
+    is_within = meets_limits(fitness.batch, weights)
+    status = torch.zeros_like(score, dtype=torch.int64)  # which is OK
+    has_fallback = optimised and fitness.objective.fallback is not None
+    gains_nothing = fitness.gains_nothing(weights, score) if has_fallback else None
+    if optimised:
+        status.masked_fill_(score.isnan() | score.isneginf(), Status.FAILED)
+    if gains_nothing is not None:
+        status.masked_fill_(gains_nothing, Status.NO_EXCESS_RETURN)
     # Convex limits that can't be met are proven so beforehand. Holding limits are not.
     unmet = Status.FAILED if fitness.batch.cardinality is None else Status.NONE_FOUND
-    return score, torch.where(meets_limits(fitness.batch, weights), status, unmet)
+    return score, status.masked_fill_(~is_within, unmet)
 
 
 def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Tensor) -> Tensor:
@@ -62,19 +69,24 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
     """
     bound = dual_bound[:, None]
     typical = fitness.typical_score[:, None]
+    reported = fitness.objective.reported
+    product = score * bound / typical.square()
+    if (
+        reported(score) is score
+        and AS_GOOD_AS_ZERO**2 < float(product.min()) <= float(product.max()) < inf
+    ):
+        return (bound - score).relu_().div_(bound.abs()).add_(ROUNDING)  # as is usual
     is_zero = score.abs().maximum(bound.abs()) < AS_GOOD_AS_ZERO * typical
     absolute = (bound - score).relu() / typical
     reached = score
-    if (score * bound <= 0).any():
+    if (product <= 0).any():
         witness = witness[:, None]
         its_score = final_scores(fitness, witness).where(meets_limits(fitness.batch, witness), -inf)
         reached = its_score.maximum(score)
     # The optimum is in [reached, bound], and the relative shortfall is largest at one end.
     bound = bound.maximum(reached)
     sign = fitness.unit.sign()[:, None]  # the gap is in the value as it is reported
-    score, reached, bound = (
-        sign * fitness.objective.reported(sign * each) for each in (score, reached, bound)
-    )
+    score, reached, bound = (sign * reported(sign * each) for each in (score, reached, bound))
     gap = ((bound - score) / bound.abs()).maximum((reached - score) / reached.abs())
     gap = torch.where((bound == score) | (score == inf), 0, gap.where(reached * bound > 0, nan))
     return absolute.where(is_zero, gap).nan_to_num(nan, nan) + ROUNDING

@@ -16,11 +16,12 @@ LANES = 4  # on some CPUs, threads round a product differently unless it fills w
 
 def matvec(matrices: Tensor, vectors: Tensor) -> Tensor:
     """[M, A, B] times [M, B] as [M, A], or times [M, S, B] as [M, S, A]. Alike in any batch."""
-    if vectors.ndim == 2:
-        return matvec(matrices, vectors[:, None])[:, 0]
     if matrices.device.type == "cpu" and not (matrices.requires_grad or vectors.requires_grad):
         operands = (np.ascontiguousarray(tensor.numpy()) for tensor in (matrices, vectors))
-        return torch.from_numpy(np.einsum("mab,msb->msa", *operands))
+        indices = "mab,mb->ma" if vectors.ndim == 2 else "mab,msb->msa"
+        return torch.from_numpy(np.einsum(indices, *operands))
+    if vectors.ndim == 2:
+        return matvec(matrices, vectors[:, None])[:, 0]
     each = matrices[0].numel() * vectors.shape[1]
     at_once = len(matrices) if matrices.is_cuda else 1 + IN_CACHE // each
     parts = zip(matrices.split(at_once), vectors.split(at_once), strict=True)
@@ -63,8 +64,3 @@ def evenly_padded(matrices: Tensor) -> Tensor:
     On some CPUs LAPACK rounds by a matrix's address. Even sizes align each one of a batch alike.
     """
     return pad(matrices, (0, matrices.shape[2] % 2, 0, matrices.shape[1] % 2))
-
-
-def sum_of_squares(matrix: Tensor) -> Tensor:
-    """Rows are summed first, so that threads divide the rows among them and not the terms."""
-    return (matrix * matrix).sum(1).sum()

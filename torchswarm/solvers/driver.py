@@ -2,23 +2,25 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nan
 
 from torchswarm.errors import InputError, keyword, parameter
-from torchswarm.problem.batch import Batch, batches
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Index, index_for, positions_of
-from torchswarm.problem.cardinality import has_holding_limits
+from torchswarm.problem.cardinality import any_holding_limits
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.objectives.least_cost import LeastCost
 from torchswarm.problem.objectives.value_at_risk import VaR
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.program import Optimum
-from torchswarm.problem.reductions.ratio import shrinking_hedges
-from torchswarm.problem.status import Status, has_weights, is_optimised
+from torchswarm.problem.reductions.ratio import may_shrink, shrinking_hedges
+from torchswarm.problem.regroup import batches
+from torchswarm.problem.status import Status, all_ok, has_weights, is_optimised
 from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
@@ -47,50 +49,62 @@ def solve_problems(
     check_solvable(problems, objective, solver, job)
     seeds = torch.atleast_2d(seeds)
     job = placed(job, problems, seeds.shape[1], objective, solver)
-    problems = problems.map(Tensor.detach).to(job.exact_device, torch.float64)
-    assets = problems.coordinates().shape[1]
-    driver = _Driver(solver, job)
-    with (
-        torch.inference_mode(False),  # the finish may need gradients
-        torch.no_grad(),
-        threads.sized_for(len(problems) * assets * max(assets, seeds.shape[1])),
-        helpers.expecting(_later_kernels(problems, objective, solver)),
-    ):
-        solution = driver.blank(len(problems), seeds.shape[1], assets)
-        for index, batch in _batches(problems, objective, job):
+    problems = problems.to(job.exact_device, torch.float64)
+    assets = problems.count_columns()
+    driver = Driver(solver, job)
+    solution = None
+    with solving(problems, seeds.shape[1], objective, solver):
+        for index, batch in batches(problems, *batch_rules(objective, job)):
             block = max(1, WEIGHTS_AT_ONCE // (len(batch) * max(assets, driver.trace_length)))
             for first in range(0, seeds.shape[1], block):
                 columns = slice(first, first + block)
                 part = driver.solve_batch(batch, seeds_of(seeds, index)[:, columns], objective)
                 part = replace(part, weights=batch.asset_weights(part.weights))
+                if driver.is_whole(part, len(problems), seeds.shape[1]):
+                    return replace(
+                        part, weights=part.weights.contiguous(), engine=part.engine or "none"
+                    )
+                solution = solution or driver.blank(len(problems), seeds.shape[1], assets)
                 if not part.used_seeds:  # this one answer stands for every seed
-                    solution = _put(solution, index, part)
+                    solution = put(solution, index, part)
                     break
-                solution = _put(solution, index, part, columns)
+                solution = put(solution, index, part, columns)
+        solution = solution or driver.blank(len(problems), seeds.shape[1], assets)
     return replace(solution, engine=solution.engine or "none")
+
+
+@contextmanager
+def solving(problems: Problems, seeds: int, objective: Objective, solver: Solver) -> Iterator[None]:
+    assets = problems.count_columns()
+    with (
+        torch.inference_mode(False),  # the finish may need gradients
+        torch.no_grad(),
+        threads.sized_for(len(problems) * assets * max(assets, seeds)),
+        helpers.expecting(_later_kernels(problems, objective, solver)),
+    ):
+        yield
 
 
 def _later_kernels(problems: Problems, objective: Objective, solver: Solver) -> list[str]:
     """The groups of kernels that are slow to compile, and that a solve reaches last."""
     if isinstance(objective, VaR):
         return ["scenarios"]
-    branches = solver.optimises and objective.is_convex and has_holding_limits(problems).any()
+    branches = solver.optimises and objective.is_convex and any_holding_limits(problems)
     return ["branch and bound"] if branches else []
 
 
-def _batches(problems: Problems, objective: Objective, job: Job) -> Iterator[tuple[Tensor, Batch]]:
-    """On a GPU, padding every window to the longest costs less than running batches in turn."""
+def batch_rules(objective: Objective, job: Job) -> tuple[int, bool, bool]:
+    """The arguments of `batches`. On a GPU, padding every window costs less than taking turns."""
     kind = float64_device(job.device).type
-    return batches(
-        problems,
+    return (
         BATCH_NUMBERS[kind],
-        pad_periods=objective.takes_padding or not objective.needs_returns,
-        one_length=kind == "cuda",
+        objective.takes_padding or not objective.needs_returns,
+        kind == "cuda",
     )
 
 
 @dataclass(frozen=True)
-class _Driver:
+class Driver:
     """Its solutions are by coordinate, and have one column unless they used seeds."""
 
     solver: Solver
@@ -103,21 +117,27 @@ class _Driver:
     def solve_batch(self, batch: Batch, seeds: Tensor, objective: Objective) -> Solution:
         fitness = objective.fitness(batch)
         relaxation = relax(fitness, self.job) if self.solver.optimises else unrelaxed(batch)
-        solution = self.blank(len(batch), 1, batch.width)
-        solution.status[:] = relaxation.status[:, None]
+        return self.settle(fitness, relaxation, seeds)
 
-        fallback = objective.fallback if self.solver.takes_fallback else None
-        open_problems = relaxation.status != Status.INFEASIBLE
-        if fallback is not None:
-            open_problems &= relaxation.status != Status.NO_EXCESS_RETURN
-        if open_problems.any():
-            index = positions_of(open_problems)
-            part = self._verified(
-                fitness.take(index), relaxation.take(index), seeds_of(seeds, index)
-            )
-            solution = _put(_widened(solution, part), index, part)
-        if fallback is None:
+    def settle(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor) -> Solution:
+        """Propose, verify and fall back."""
+        fallback = fitness.objective.fallback if self.solver.takes_fallback else None
+        if all_ok(relaxation.status):
+            solution = self._verified(fitness, relaxation, seeds)
+        else:
+            solution = self.blank(len(fitness.batch), 1, fitness.batch.width)
+            solution.status[:] = relaxation.status[:, None]
+            is_open = relaxation.status != Status.INFEASIBLE
+            if fallback is not None:
+                is_open &= relaxation.status != Status.NO_EXCESS_RETURN
+            if is_open.any():
+                index = positions_of(is_open)
+                own = fitness.take(index), relaxation.take(index), seeds_of(seeds, index)
+                part = self._verified(*own)
+                solution = put(_widened(solution, part), index, part)
+        if fallback is None or all_ok(solution.status):
             return solution
+        solution = put(self.blank(*solution.weights.shape), slice(None), solution)  # to write into
         hopeless = solution.status == Status.NO_EXCESS_RETURN
         too_costly = hopeless & self._pays_before_costs(fitness, hopeless.any(1))[:, None]
         solution = self._fall_back(fitness, solution, seeds, fallback, hopeless & ~too_costly)
@@ -141,25 +161,29 @@ class _Driver:
         score, status = verify(fitness.to(weights.device), weights, optimised=self.solver.optimises)
         steps = torch.zeros_like(status) if proposal.steps is None else proposal.steps
         score, status, steps = all_sent((score, status, steps), self.job.exact_device)
-        if proposal.status is not None:
+        if proposal.status is not None and not all_ok(proposal.status):
             stands = ~is_optimised(proposal.status) | (status == Status.OK)
             status = proposal.status.where(stands, status)
         bound = relaxation.bound if proposal.bound is None else proposal.bound
         gap = proven_gap(fitness, score, bound, relaxation.point)
-        if self.solver.insists_on_proof:
+        if self.solver.insists_on_proof and not float(gap.max()) < PROVEN:
             status = status.masked_fill((status == Status.OK) & ~(gap < PROVEN), Status.UNPROVEN)
-        answered = has_weights(status)
+        value = fitness.value(score)
+        if not all_ok(status):
+            answered = has_weights(status)
+            weights = weights.where(sent(answered, weights.device)[..., None], 0)
+            value, gap = value.where(answered, nan), gap.where(is_optimised(status), nan)
         shrunk_by: frozenset[str] = frozenset()
-        if fitness.objective.is_ratio and self.solver.optimises:
+        if fitness.objective.is_ratio and self.solver.optimises and may_shrink(fitness.batch):
             optimal = weights.to(status.device).where(is_optimised(status)[..., None], nan)
             shrunk_by = shrinking_hedges(fitness.batch, optimal.mT)
         history = proposal.history
         if history is not None:
             history = fitness.value(history.cpu().double())
         return Solution(
-            weights=weights.where(sent(answered, weights.device)[..., None], 0),
-            value=fitness.value(score).where(answered, nan),
-            gap=gap.where(is_optimised(status), nan),
+            weights=weights,
+            value=value,
+            gap=gap,
             status=status,
             steps=steps,
             history=history,
@@ -192,7 +216,13 @@ class _Driver:
             status=torch.where(found, Status.NO_EXCESS_RETURN, safest.status),
             history=None,
         )
-        return _put(_widened(solution, safest), index, safest, only=hopeless[index])
+        return put(_widened(solution, safest), index, safest, only=hopeless[index])
+
+    def is_whole(self, part: Solution, problems: int, seeds: int) -> bool:
+        """Whether `part` can stand as the solution of them all, without being copied into a blank."""
+        lacks_history = self.trace_length and part.history is None
+        is_here = part.weights.device == float64_device(self.job.device)
+        return part.status.shape == (problems, seeds) and is_here and not lacks_history
 
     def blank(self, problems: int, seeds: int, width: int) -> Solution:
         device = self.job.exact_device
@@ -254,7 +284,7 @@ def _widened(solution: Solution, like: Solution) -> Solution:
     return replace(solution, **widened)  # type: ignore[arg-type]
 
 
-def _put(
+def put(
     whole: Solution,
     index: Index,
     part: Solution,

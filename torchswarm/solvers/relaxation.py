@@ -29,7 +29,7 @@ def relax(fitness: Fitness, job: Job) -> Optimum:
     if job.compiled and reduction.program.risk is not None:
         found = _from_least_variance(fitness.batch, reduction, job)
     else:
-        found = routes.solve(reduction.program, compiled=job.compiled)
+        found = routes.solve(reduction.program, _held(fitness.batch), compiled=job.compiled)
     weights = fitness.at_full_size(reduction.weights(found.point[:, None]))[:, 0]
     score, bound = (reduction.score(each) for each in (found.score, found.bound))
     if break_even := fitness.objective.break_even:
@@ -43,6 +43,14 @@ def unrelaxed(batch: Batch) -> Optimum:
     status = torch.where(_impossible(batch), Status.INFEASIBLE, Status.OK)
     unknown = torch.full_like(batch.mean, nan)
     return Optimum(unknown, unknown[:, 0], unknown[:, 0], status)
+
+
+def _held(batch: Batch) -> Tensor | None:
+    """The holdings as a start [M, J], if leaving them is limited or costs something."""
+    region = batch.region
+    if batch.holdings is None or not region.segments.is_cut or region.search_box:
+        return None
+    return region.segments.cut(batch.by_coordinate(batch.holdings))
 
 
 def _from_least_variance(batch: Batch, reduction: Reduction, job: Job) -> Optimum:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchswarm.problem.batched import positions_of
 from torchswarm.problem.program import Optimum, Program
-from torchswarm.problem.status import Status
+from torchswarm.problem.status import Status, all_ok
 from torchswarm.problem.terms.envelopes import RootMeanSquare
 from torchswarm.problem.terms.losses import Losses
 from torchswarm.problem.terms.measure import ScenarioRisk
@@ -135,6 +135,8 @@ def _down_the_table(program: Program, start: Tensor | None, *, compiled: bool) -
     found = route.solve(program, start)
     if not route.is_compiled:
         return found
+    if all_ok(found.status) and float((found.bound / found.score).log_().abs_().max()) <= _PROVEN:
+        return found  # as is usual
     allowed = _PROVEN * found.score.abs() + _AT_ZERO * program.typical_risk()
     has_failed = found.status == Status.FAILED
     is_open = has_failed | ((found.status == Status.OK) & ~(found.shortfall <= allowed))

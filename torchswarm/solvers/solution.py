@@ -50,5 +50,7 @@ ON_DEVICE = ("weights", "value", "gap", "status", "steps")  # the history stays 
 
 
 def moved_to(solution: Solution, device: torch.device) -> Solution:
+    if all(getattr(solution, name).device == device for name in ON_DEVICE):
+        return solution
     tensors = all_sent((getattr(solution, name) for name in ON_DEVICE), device)
     return replace(solution, **dict(zip(ON_DEVICE, tensors, strict=True)))  # type: ignore[arg-type]

@@ -102,6 +102,7 @@ class Limit(Batched, ABC):
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
     needs_benchmark: ClassVar[bool] = False
+    is_fixed: ClassVar[bool] = False  # whether its bounds and rows depend on its own numbers alone
     survives_averaging: ClassVar[bool] = True  # of portfolios fitted to resampled windows
     kinks_per_coordinate: ClassVar[int] = 0  # apart from those at the holdings
 
@@ -136,7 +137,7 @@ class Limit(Batched, ABC):
         return None
 
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterable[Row]:
-        """Piecewise linear limits, with coefficients [M, J] on the segments between kinks."""
+        """Piecewise linear limits, with coefficients [M, J] of about 1 on the segments."""
         return ()
 
     def distance_cap(self, layout: Layout) -> DistanceCap | None:

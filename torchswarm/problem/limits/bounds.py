@@ -45,6 +45,7 @@ class WeightBounds(Limit):
     floors_are_named: bool  # rather than meant for whichever assets are usable
 
     checks: ClassVar = {"min_weight": checked_bound, "max_weight": checked_bound}
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self:

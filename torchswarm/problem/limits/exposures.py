@@ -54,6 +54,7 @@ class ExposureLimits(Limit):
     caps: Tensor  # [M, F]
 
     checks: ClassVar = {"exposures": _checked_exposures}
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

@@ -23,6 +23,7 @@ class GrossCap(Limit):
 
     checks: ClassVar = {"max_gross": partial(number, low=0)}
     kinks_per_coordinate: ClassVar = 1
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

@@ -117,6 +117,7 @@ class GroupLimits(Limit):
     caps: Tensor  # [M, G]
 
     checks: ClassVar = {"groups": _checked_groups}
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

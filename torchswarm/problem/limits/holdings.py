@@ -40,6 +40,7 @@ class HoldingLimits(Limit):
         "min_held": partial(checked_bound, low=0, high=1),
     }
     survives_averaging: ClassVar = False
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

@@ -36,6 +36,7 @@ class NetExposure(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"net": _checked_net}
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

@@ -42,6 +42,7 @@ class RiskLimits(Limit):
     checks: ClassVar = {"max_risk": _checked_caps}
     reads: ClassVar = Reads.RETURNS
     survives_averaging: ClassVar = False  # each resampled window has its own returns
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
 
-import torch
 from torch import Tensor, inf
 
 from torchswarm.checks import number
@@ -21,6 +20,7 @@ class TurnoverCap(Limit):
 
     checks: ClassVar = {"max_turnover": partial(number, low=0)}
     needs_holdings: ClassVar = True
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
@@ -32,8 +32,8 @@ class TurnoverCap(Limit):
 
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterator[Row]:
         slope, selling_all = layout.turnover(segments)
-        from_cash = selling_all == 0  # the first purchase is exempt
-        yield Row(slope, -inf, torch.where(from_cash, inf, self.cap - selling_all))
+        from_cash = selling_all.logical_not()  # the first purchase is exempt
+        yield Row(slope, -inf, (self.cap - selling_all).masked_fill_(from_cash, inf))
 
     def distance_cap(self, layout: Layout) -> DistanceCap:
         assert layout.holdings is not None

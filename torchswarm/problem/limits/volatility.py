@@ -30,6 +30,7 @@ class VolatilityLimit(Limit):
     checks: ClassVar = {"max_volatility": _checked_cap}
     reads: ClassVar = Reads.COV
     survives_averaging: ClassVar = False  # each resampled window has its own covariance
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
@@ -47,6 +48,7 @@ class TrackingErrorLimit(Limit):
     checks: ClassVar = {"max_tracking_error": _checked_cap}
     needs_benchmark: ClassVar = True
     survives_averaging: ClassVar = False
+    is_fixed: ClassVar = True
 
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:

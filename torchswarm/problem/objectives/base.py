@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -122,6 +123,10 @@ class Fitness(Batched, ABC):
     @abstractmethod
     def program(self) -> Program:
         """Over the batch's convex limits. If it `is_exact`, its score is this one less break-even."""
+
+    def on(self, batch: Batch) -> Self:
+        """On the same problems, once `Kinked` has given them their turnover and costs."""
+        return self.replaced(batch=batch)
 
     def reduction(self) -> Reduction:
         """The `program`, in the search box if there is one."""

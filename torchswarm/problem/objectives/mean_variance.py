@@ -46,7 +46,7 @@ class Sharpe(_MeanAndVariance):
         return Variance()
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
-        return Scales(1 / mean, 1 / variance, mean / variance.sqrt())
+        return Scales(mean.reciprocal(), variance.reciprocal(), mean / variance.sqrt())
 
     def __repr__(self) -> str:
         return "'sharpe'"

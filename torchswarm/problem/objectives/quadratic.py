@@ -1,9 +1,9 @@
 """Objectives that the mean and the covariance alone decide. They are convex problems."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor, inf, nan
@@ -65,9 +65,9 @@ class QuadraticObjective(Objective):
     def fitness(self, batch: Batch) -> "QuadraticFitness":
         mean, cov, constant = self.terms(batch)
         variance = cov.diagonal().contiguous().sum(1) / batch.size
-        variance = variance.where(variance > 0, 1)
+        variance = variance + variance.logical_not()  # 1 in place of 0
         largest = mean.abs().amax(1)
-        largest = largest.where(largest > 0, variance.sqrt())
+        largest = largest.where(largest.bool(), variance.sqrt())
         scales = self.scales(largest, variance, *self.numbers_in(batch))
         on_mean, on_cov, unit = scales
         ridge = None
@@ -78,17 +78,14 @@ class QuadraticObjective(Objective):
         q = mean * on_mean[:, None]
 
         offset = None if constant is None else constant * on_mean
-        cost = None
-        if (costs := self.costs(batch)) is not None:
-            on_costs = self.on_costs(batch, scales)
-            cost = costs.slope * on_costs[:, None]
-            if costs.at_zero is not None:
-                offset = (0 if offset is None else offset) - costs.at_zero * on_costs
         if offset is not None and batch.region.fully_invested:
-            # The weights sum to 1, so the constant can be spread over them.
-            q = q + offset[:, None] * (batch.sizes > 0)
-            offset = None
-        return QuadraticFitness(batch, self, unit, P, q, cost, offset)
+            q, offset = _spread(q, offset, batch), None
+        return QuadraticFitness(batch, self, unit, P, q, on_mean, on_cov, None, offset).on(batch)
+
+
+def _spread(q: Tensor, constant: Tensor, batch: Batch) -> Tensor:
+    """Where the weights sum to 1, a constant can be spread over them."""
+    return q.addcmul(constant[:, None], batch.sizes.sign())
 
 
 @dataclass(frozen=True)
@@ -96,15 +93,27 @@ class QuadraticFitness(Fitness):
     objective: QuadraticObjective
     P: Covariance
     q: Tensor  # [M, n]
+    on_mean: Tensor  # [M], as in `Scales`
+    on_cov: Tensor
     cost: Tensor | None  # [M, J], by segment, taken off q.w
     offset: Tensor | None  # [M], added to it
 
+    def on(self, batch: Batch) -> Self:
+        if (costs := self.objective.costs(batch)) is None:
+            return self if batch is self.batch else self.replaced(batch=batch)
+        on_costs = self.objective.on_costs(batch, Scales(self.on_mean, self.on_cov, self.unit))
+        q, offset = self.q, self.offset
+        if costs.at_zero is not None:
+            paid = costs.at_zero * on_costs
+            offset = -paid if offset is None else offset - paid
+        if offset is not None and batch.region.fully_invested:
+            q, offset = _spread(q, offset, batch), None
+        return self.replaced(batch=batch, q=q, cost=costs.slope * on_costs[:, None], offset=offset)
+
     def program(self) -> Program:
         q = self.batch.region.segments.spread(self.q)
-        return replace(
-            Program.over(self.batch),
+        return Program.over(self.batch, q if self.cost is None else q - self.cost).replaced(
             ratio=self.is_ratio,
-            q=q if self.cost is None else q - self.cost,
             constant=self.offset,
             P=None if self.objective.is_linear and self.batch.l2 is None else self.P,
         )
@@ -135,7 +144,7 @@ class QuadraticFitness(Fitness):
             segments = self.batch.region.segments.cut(weights.mT).mT.contiguous()
             mean = mean - (self.cost[:, None] * segments).sum(2)
         score = self._combined(mean, variance)
-        return score.where(variance > VARIANCE_FLOOR, nan) if self.is_ratio else score
+        return score.masked_fill_(variance <= VARIANCE_FLOOR, nan) if self.is_ratio else score
 
     @cached_property
     def _stacked(self) -> Tensor:

@@ -21,16 +21,19 @@ class Layout:
 
     members: Tensor  # [M, N], each asset's coordinate, or -1
     sizes: Tensor  # [M, n], assets in each coordinate
+    in_order: bool  # whether each asset is the coordinate of its own number
     mean: Tensor  # [M, n], in excess of `risk_free`
     cov: Covariance
     tracking: Volatility | None
     risk_free: Tensor | float  # [M]
     clusters: Tensor | None  # [M, N]
     holdings: Tensor | None  # [M, N]
-    traded_width: int  # at least the number of usable assets, if there are holdings
+    traded_width: int | None  # if coordinates are clusters: at least the number of usable assets
 
     def total(self, by_asset: Tensor) -> Tensor:
         """The sum [M, n] of values [M, N] over each coordinate's assets."""
+        if self.in_order:
+            return pad(by_asset.to(self.sizes), (0, self.sizes.shape[1] - by_asset.shape[1]))
         present = by_asset.to(self.sizes).where(self.members >= 0, 0)
         return torch.zeros_like(self.sizes).scatter_add(1, self.members.clamp(min=0), present)
 
@@ -45,13 +48,14 @@ class Layout:
     @cached_property
     def zero_kinks(self) -> Kinks:
         """Where each coordinate turns from short to long."""
-        zeros = torch.zeros_like(self.sizes)
-        return Kinks(torch.arange(zeros.shape[1], device=zeros.device).expand_as(zeros), zeros)
+        return Kinks(None, torch.zeros_like(self.sizes))
 
     @cached_property
     def holding_kinks(self) -> Kinks:
         """For each usable asset, the weight of its coordinate at which it is not traded."""
         assert self.holdings is not None
+        if self.traded_width is None:
+            return Kinks(None, self.total(self.holdings))
         members = self._of_traded(self.members, padding=-1)
         coordinate = members.clamp(min=0)
         weight = self._of_traded(self.holdings) * self.sizes.gather(1, coordinate)
@@ -64,19 +68,21 @@ class Layout:
         """
         assert self.holdings is not None
         kinks = self.holding_kinks
+        selling = self.holdings.abs() if prices is None else self.holdings.abs() * prices
+        # Unlike a plain sum, a running one rounds alike however much padding follows.
+        selling_all = selling.cumsum(1)[:, -1]
+        if kinks.coordinate is None:
+            price = segments.spread(self.sizes if prices is None else self.total(prices))
+            return price.where(segments.left >= segments.spread(kinks.weight), -price), selling_all
         traded = kinks.coordinate.where(kinks.weight.isfinite(), -1)
         own = segments.owner[..., None] == traded[:, None]
         buying = own & (segments.left[..., None] >= kinks.weight[:, None])
         direction = 2 * buying.to(torch.int8) - own.to(torch.int8)
-        selling = self.holdings.abs()
         if prices is None:
             net_buying = direction.sum(2, dtype=torch.int16)
         else:
             net_buying = (direction * self._of_traded(prices)[:, None]).sum(2)
-            selling = selling * prices
-        slope = net_buying / self.sizes.gather(1, segments.owner).clamp(min=1)
-        # Unlike a plain sum, a running one rounds alike however much padding follows.
-        return slope, selling.cumsum(1)[:, -1]
+        return net_buying / segments.spread(self.sizes).clamp(min=1), selling_all
 
     def costs(
         self, segments: Segments, trading: Tensor | None, borrowing: Tensor | None
@@ -92,11 +98,14 @@ class Layout:
 
     def _of_traded(self, by_asset: Tensor, padding: float = 0) -> Tensor:
         """[M, N] -> [M, traded_width], with the usable assets first."""
+        assert self.traded_width is not None
         spare = (0, max(0, self.traded_width - self.members.shape[1]))
         order = usable_first(pad(self.members >= 0, spare))[:, : self.traded_width]
         return pad(by_asset, spare, value=padding).gather(1, order)
 
     def _tightest(self, bound: Tensor, loosest: float, reduce: str) -> Tensor:
+        if self.in_order:
+            return self.total(bound)
         each = torch.full_like(self.sizes, loosest).scatter_reduce(
             1, self.members.clamp(min=0), bound.where(self.members >= 0, loosest), reduce
         )

@@ -35,10 +35,14 @@ def largest_multiple(batch: Batch, weights: Tensor) -> Tensor:
     return (least * weights).clamp(lower, upper).where(least > 1 + _WORTH_IT, weights)
 
 
+def may_shrink(batch: Batch) -> bool:
+    return bool(batch.region.hedges) and not batch.region.fully_invested
+
+
 def shrinking_hedges(batch: Batch, weights: Tensor) -> frozenset[str]:
     """The limits, meant to shape a book, that alone keep some of weights [M, n, S] from growing."""
     region = batch.region
-    if region.fully_invested or not region.hedges:
+    if not may_shrink(batch):
         return frozenset()
     larger = _LARGER * weights
     rows, names = map(list, zip(*region.hedges, strict=True))

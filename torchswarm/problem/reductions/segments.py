@@ -7,6 +7,7 @@ never helps.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import torch
@@ -21,7 +22,7 @@ BEYOND_ANY_WEIGHT = 1e6
 class Kinks:
     """Points at which a slope changes: each one's `coordinate` [M, K], and the `weight` there."""
 
-    coordinate: Tensor
+    coordinate: Tensor | None  # None if each coordinate has one, in their own order
     weight: Tensor  # infinite for padding
 
 
@@ -37,14 +38,23 @@ class Segments(Batched):
     @classmethod
     def between(cls, like: Tensor, kinks: Sequence[Kinks]) -> Self:
         """The segments into which `kinks` cut coordinates shaped like `like` [M, n]."""
-        own = torch.arange(like.shape[1], device=like.device).expand_as(like)
-        owner = torch.cat([own, *(each.coordinate for each in kinks)], 1)
-        starts = (each.weight.clamp(max=BEYOND_ANY_WEIGHT) for each in kinks)
-        left = torch.cat([torch.full_like(like, -inf), *starts], 1)
-        if kinks:  # sort by owner, and within an owner by weight
-            left, order = left.sort(dim=1, stable=True)
-            owner, order = owner.gather(1, order).sort(dim=1, stable=True)
-            left = left.gather(1, order)
+        problems, width = like.shape
+        own = torch.arange(width, device=like.device)
+        first = torch.full_like(like, -inf)
+        if len(kinks) < 2 and all(each.coordinate is None for each in kinks):  # nothing to sort
+            edges = [first, *(each.weight for each in kinks), -first]
+            left, right = (torch.stack(each, 2).flatten(1) for each in (edges[:-1], edges[1:]))
+            return cls(
+                width, own.repeat_interleave(1 + len(kinks)).repeat(problems, 1), left, right
+            )
+        own = own.expand_as(like)
+        owner = torch.cat(
+            [own, *(own if each.coordinate is None else each.coordinate for each in kinks)], 1
+        )
+        left = torch.cat([first, *(each.weight.clamp(max=BEYOND_ANY_WEIGHT) for each in kinks)], 1)
+        left, order = left.sort(dim=1, stable=True)  # by owner, and within an owner by weight
+        owner, order = owner.gather(1, order).sort(dim=1, stable=True)
+        left = left.gather(1, order)
         following = left.roll(-1, 1)
         return cls(like.shape[1], owner.contiguous(), left, following.where(following > -inf, inf))
 
@@ -65,15 +75,27 @@ class Segments(Batched):
         if not self.is_cut:
             return weights
         shape = (*self.owner.shape, *[1] * (weights.ndim - 2))
-        left = self.left.view(shape)
-        right = self.right.view(shape)
-        whole = weights.gather(1, self.owner.view(shape).expand(-1, -1, *weights.shape[2:]))
-        return whole.clamp(left, right) - torch.zeros_like(left).clamp(left, right)
+        by_segment = self.owner, self.left, self.right, self._at_zero
+        owner, left, right, at_zero = (
+            by_segment if weights.ndim == 2 else (each.view(shape) for each in by_segment)
+        )
+        whole = weights.gather(
+            1, owner if weights.ndim == 2 else owner.expand(-1, -1, *weights.shape[2:])
+        )
+        return whole.clamp(left, right) - at_zero
+
+    @cached_property
+    def _at_zero(self) -> Tensor:
+        return self.left.relu().minimum(self.right)
 
     def total(self, segments: Tensor) -> Tensor:
         """Weights [M, n, ...] of segments [M, J, ...]."""
         if not self.is_cut:
             return segments
+        if segments.is_cpu and segments.ndim == 2:
+            return segments.new_zeros(segments.shape[0], self.width).scatter_add_(
+                1, self.owner, segments
+            )
         if segments.is_cpu:
             owner = self.owner.view(*self.owner.shape, *[1] * (segments.ndim - 2))
             weights = segments.new_zeros(len(segments), self.width, *segments.shape[2:])

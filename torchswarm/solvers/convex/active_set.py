@@ -1,5 +1,6 @@
 """Hands quadratic programs and ratios to the compiled active-set method."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from types import ModuleType
@@ -29,17 +30,28 @@ def solve(program: Program, start: Tensor | None = None) -> Optimum:
 
 def descend(program: Program, start: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """The points [M, J], the rows' multipliers [M, R] and the statuses [M], without a proof."""
-    kernels = _kernels()
+    kernel = _kernels().active_set
     whole = with_constant(program)
     problems, rows, variables = whole.rows.shape
-    arrays = as_arrays(whole)
-    point = as_array(_greedy_start(whole) if start is None else _start_at(whole, start))
+    width = whole.segments.width
+    P = np.zeros((problems, 0, 0)) if whole.P is None else as_array(whole.P.dense())
+    arrays = kernel.Arrays(P, *_linear_arrays(whole))
+    owner = None
+    if whole.P is None or variables != width:
+        owner = np.full((problems, variables), width)
+        owner[:, : whole.segments.count] = whole.segments.owner.numpy()
+    point = _start_at(whole, start)
     multipliers, status = np.zeros((problems, rows)), np.zeros(problems, np.int64)
 
     def work(first: int, stop: int) -> None:
-        room = kernels.tableau.allocate(variables, rows)
-        kernels.active_set.solve_range(
-            first, stop, arrays, whole.ratio, room, point, multipliers, status
+        expansion = (
+            kernel.UNEXPANDED
+            if owner is None
+            else kernel.Expansion(owner, np.empty((variables, variables)))
+        )
+        room = kernel.allocate(variables, rows)
+        kernel.solve_range(
+            first, stop, arrays, expansion, whole.ratio, room, point, multipliers, status
         )
 
     run_split(work, problems, grain=1 + WORTH_A_THREAD // variables)
@@ -71,7 +83,7 @@ def meet_caps(program: Program, start: Tensor) -> tuple[Tensor, Tensor, Tensor, 
     arrays = as_arrays(whole)
     curved = kernels.lagrangian.Limits(*map(as_array, _over_caps(whole)))
     searches = len(program.risk_caps) + 1
-    point = as_array(_start_at(whole, start))
+    point = _start_at(whole, start).clip(arrays.lower, arrays.upper)
     multipliers, found = np.zeros((problems, rows)), np.zeros((problems, searches))
     status = np.zeros(problems, np.int64)
 
@@ -100,12 +112,13 @@ def with_constant(program: Program) -> Program:
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.cpu().numpy())
+    return np.ascontiguousarray(tensor.numpy(force=True))
 
 
 def as_arrays(program: Program) -> Any:
-    linear = program.q, program.lower, program.upper, program.rows, program.floors, program.caps
-    return _kernels().active_set.Arrays(*map(as_array, (program.dense(program.P), *linear)))
+    return _kernels().active_set.Arrays(
+        as_array(program.dense(program.P)), *_linear_arrays(program)
+    )
 
 
 def searches_a_piece(searches: int, segments: int) -> int:
@@ -133,18 +146,13 @@ def _over_caps(program: Program) -> tuple[Tensor, ...]:
     return tuple(torch.stack(alike, 1) for alike in zip(*terms, strict=True))
 
 
-def _start_at(program: Program, start: Tensor) -> Tensor:
-    return pad(start, (0, program.q.shape[1] - start.shape[1])).clamp(program.lower, program.upper)
+def _linear_arrays(program: Program) -> Iterator[np.ndarray]:
+    linear = program.q, program.lower, program.upper, program.rows, program.floors, program.caps
+    return map(as_array, linear)
 
 
-def _greedy_start(program: Program) -> Tensor:
-    """Near zero, with the most promising segments filled until the budget is met."""
-    start = torch.zeros_like(program.lower).clamp(program.lower, program.upper)
-    variance = 0 * start if program.P is None else program.by_variable(program.P.diagonal())
-    in_budget = program.rows[:, 0]
-    alone = program.q / variance.sqrt() if program.ratio else program.q - variance / 2
-    order = alone.nan_to_num(0).argsort(dim=1, descending=True, stable=True)
-    room = ((program.upper - start) * in_budget).gather(1, order)
-    uninvested = program.floors[:, :1] - (start * in_budget).sum(1, keepdim=True)
-    added = (uninvested - room.cumsum(1) + room).clamp(min=0).minimum(room)
-    return start.scatter_add(1, order, added).minimum(program.upper).contiguous()
+def _start_at(program: Program, start: Tensor | None) -> np.ndarray:
+    point = np.zeros(program.q.shape)
+    if start is not None:
+        point[:, : start.shape[1]] = start.numpy()
+    return point

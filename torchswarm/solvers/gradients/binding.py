@@ -94,13 +94,14 @@ def _by_asset(problems: Problems) -> Layout:
     return Layout(
         members=problems.coordinates(),
         sizes=problems.mask.to(problems.mean),
+        in_order=False,
         mean=problems.mean,
         cov=problems.cov,
         tracking=None,
         risk_free=0.0,
         clusters=problems.clusters,
         holdings=problems.holdings,
-        traded_width=problems.mask.shape[1],
+        traded_width=None,
     )
 
 

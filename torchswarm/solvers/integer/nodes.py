@@ -19,7 +19,7 @@ from torchswarm.solvers.convex.cuts.arrays import (
     ArrayProgram,
     ArrayPrograms,
 )
-from torchswarm.solvers.convex.fused import active_set, tableau
+from torchswarm.solvers.convex.fused import active_set
 from torchswarm.solvers.integer.choices import as_choices
 from torchswarm.solvers.integer.fused.choices import choices_of
 from torchswarm.solvers.integer.fused.sides import DUST
@@ -119,12 +119,6 @@ def _array_method(fitness: Fitness, program: Program, seed: int) -> ArrayMethod 
 
 def _make_feasible(program: ArrayProgram, point: np.ndarray) -> Status:
     """Move `point` within the linear limits by the active-set method's first phase."""
-    size = len(point)
-    rows = len(program.floors)
+    nothing = np.zeros((len(point), len(point))), np.zeros(len(point))
     limits = program.lower, program.upper, program.rows, program.floors, program.caps
-    each = np.zeros((size, size)), np.zeros(size), *limits
-    arrays = active_set.Arrays(*(np.ascontiguousarray(array)[None] for array in each))
-    status = np.zeros(1, np.int64)
-    work = tableau.allocate(size, rows)
-    active_set.solve_range(0, 1, arrays, False, work, point[None], np.zeros((1, rows)), status)
-    return Status(status[0])
+    return active_set.solve_one(active_set.Arrays(*nothing, *limits), False, point)[0]

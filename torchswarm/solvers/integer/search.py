@@ -101,9 +101,7 @@ def _starts(batch: Batch, relaxed: Tensor) -> Tensor:
     assert batch.cardinality is not None
     starts = [relaxed[:, None], batch.guesses]
     if batch.holdings is not None:
-        by_asset = batch.holdings.where(batch.members >= 0, 0)
-        held = torch.zeros_like(relaxed).scatter_add(1, batch.members.clamp(min=0), by_asset)
-        starts.append(held[:, None])
+        starts.append(batch.by_coordinate(batch.holdings)[:, None])
     weights = torch.cat(starts, 1)
     largest = largest_weights(batch.cardinality, weights)
     return weights.where(meets_limits(batch, weights)[..., None], largest)

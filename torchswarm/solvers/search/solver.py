@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchswarm.errors import keyword, parameter
 from torchswarm.problem.batched import index_for, positions_of
-from torchswarm.problem.cardinality import has_holding_limits
+from torchswarm.problem.cardinality import any_holding_limits
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.program import Optimum
@@ -116,9 +116,7 @@ class Swarm(SwarmSettings, Solver):
         return _insists(form.job) or form.has_holding_limits or not (form.is_convex and is_settled)
 
     def expects_seeds(self, problems: Problems, objective: Objective, job: Job) -> bool:
-        return self.always_traces(problems, objective, job) or bool(
-            has_holding_limits(problems).any()
-        )
+        return self.always_traces(problems, objective, job) or any_holding_limits(problems)
 
     def always_traces(self, problems: Problems, objective: Objective, job: Job) -> bool:
         return _insists(job) or not (is_convex(problems, objective) and self.polish)

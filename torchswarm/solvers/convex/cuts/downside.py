@@ -45,7 +45,7 @@ def solve(program: ArrayProgram, start: np.ndarray) -> ArrayOptimum:
 
 
 def _descend(program: ArrayProgram, point: np.ndarray) -> np.ndarray:
-    from torchswarm.solvers.convex.fused import active_set, tableau  # Numba imports slowly
+    from torchswarm.solvers.convex.fused import active_set  # Numba imports slowly
 
     def merit(returns: np.ndarray, gain: np.ndarray | float) -> np.ndarray:
         downside = _downside(returns)
@@ -57,25 +57,22 @@ def _descend(program: ArrayProgram, point: np.ndarray) -> np.ndarray:
     q /= abs(q).max() or 1
     bounds = np.append(program.lower, 1), np.append(program.upper, 1)
     limits = *bounds, np.pad(program.rows, ((0, 0), (0, 1))), program.floors, program.caps
-    work = tableau.allocate(len(q), len(program.floors))
-    outputs = np.zeros((1, len(program.floors))), np.zeros(1, np.int64)
-    aim = np.append(point, 1)[None]
+    aim = np.append(point, 1)
     returns = program.returns(point)
     for _ in range(_STEPS):
         if _downside(returns) < _NO_LOSS:
             break
         losing = torch.from_numpy(slopes[:, returns < 0])
         P = matmul(losing, losing.T).numpy() / len(returns)
-        arrays = active_set.Arrays(*(np.ascontiguousarray(each)[None] for each in (P, q, *limits)))
-        active_set.solve_range(0, 1, arrays, program.ratio, work, aim, *outputs)
-        there, gain = program.returns(aim[0]), program.gain(point)
-        gains = gain + _LENGTHS[:, 0] * (program.gain(aim[0, :-1]) - gain)
+        status, _ = active_set.solve_one(active_set.Arrays(P, q, *limits), program.ratio, aim)
+        there, gain = program.returns(aim), program.gain(point)
+        gains = gain + _LENGTHS[:, 0] * (program.gain(aim[:-1]) - gain)
         merits = merit(returns + _LENGTHS * (there - returns), gains)
         is_settled = ((there < 0) == (returns < 0)).all()
-        if outputs[1][0] != Status.OK or not (is_settled or merits.max() > merit(returns, gain)):
+        if status != Status.OK or not (is_settled or merits.max() > merit(returns, gain)):
             break
         length = 1.0 if is_settled else _LENGTHS[merits.argmax(), 0]
-        point = aim[0, :-1].copy() if length == 1 else point + length * (aim[0, :-1] - point)
+        point = aim[:-1].copy() if length == 1 else point + length * (aim[:-1] - point)
         returns = program.returns(point)
         if is_settled:
             break

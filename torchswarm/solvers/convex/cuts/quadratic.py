@@ -48,20 +48,18 @@ class _Master:
         return self._rows[-len(b) :].T
 
     def solve(self) -> Status:
-        from torchswarm.solvers.convex.fused import active_set, tableau  # Numba imports slowly
+        from torchswarm.solvers.convex.fused import active_set  # Numba imports slowly
 
         self._idle[: self._own_rows] = 0
         if not (kept := self._idle < _IDLE).all():
             by_row = self._rows, self._floors, self._caps, self._idle
             self._rows, self._floors, self._caps, self._idle = (each[kept] for each in by_row)
         given = self._P, self._q, self._lower, self._upper, self._rows, self._floors, self._caps
-        arrays = active_set.Arrays(*(np.ascontiguousarray(each)[None] for each in given))
-        multipliers, status = np.zeros((1, len(self._caps))), np.zeros(1, np.int64)
-        work = tableau.allocate(len(self.x), len(self._caps))
-        active_set.solve_range(0, 1, arrays, self._ratio, work, self.x[None], multipliers, status)
-        self._multipliers = multipliers[0]
+        status, self._multipliers = active_set.solve_one(
+            active_set.Arrays(*given), self._ratio, self.x
+        )
         self._idle = (self._idle + 1) * (self._multipliers == 0)
-        return Status(status[0])
+        return status
 
     def proof(self) -> tuple[float, float]:
         """The score, and a bound as in `certificate.py`. Every cut holds within the caps."""

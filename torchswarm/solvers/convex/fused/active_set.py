@@ -17,6 +17,7 @@ from torchswarm.solvers.convex.fused.tableau import (
     RESTING,
     Work,
     add_row_of,
+    allocate,
     along,
     drop_free,
     extend_factor,
@@ -63,17 +64,83 @@ class Arrays(NamedTuple):
     caps: Any
 
 
+class Expansion(NamedTuple):
+    """For a P [M, n, n] by coordinate: each variable's `owner` [M, J], or n for none.
+
+    Each problem's own is then laid out in `room` [J, J], where it stays in cache.
+    """
+
+    owner: Any
+    room: Any
+
+
 @lazy_kernel
 def solve_range(
-    start: int, stop: int, batch: Arrays, ratio: bool, work: Work,
+    start: int, stop: int, batch: Arrays, expansion: Expansion, ratio: bool, work: Work,
     point: Any, multipliers: Any, status: Any,
 ) -> None:  # fmt: skip
-    """Solve problems `start` to `stop`. `point` comes in as a start within the bounds."""
+    """Solve problems `start` to `stop`. `point` comes in as a start, which is put within bounds."""
     size = point.shape[1]
     for m in range(start, stop):
-        status[m] = solve(one_of(batch, m), size, ratio, point[m], work)[0]
+        P, q, lower, upper, rows, floors, caps = one_of(batch, m)
+        if len(expansion.room):
+            for j in range(size):
+                _expand_row(P, expansion.owner[m], j, expansion.room[j])
+            P = expansion.room
+        given = Arrays(P, q, lower, upper, rows, floors, caps)
+        _fill_budget(given, ratio, point[m], work.price)
+        status[m] = solve(given, size, ratio, point[m], work)[0]
         for r in range(multipliers.shape[1]):
             multipliers[m, r] = work.price[size + r]
+
+
+def solve_one(given: Arrays, ratio: bool, point: np.ndarray) -> tuple[Status, np.ndarray]:
+    """Move `point` to the optimum of one problem. Also returns the rows' multipliers."""
+    batch = Arrays(*(np.ascontiguousarray(each)[None] for each in given))
+    multipliers, status = np.zeros((1, len(given.floors))), np.zeros(1, np.int64)
+    work = allocate(len(point), len(given.floors))
+    solve_range(0, 1, batch, UNEXPANDED, ratio, work, point[None], multipliers, status)
+    return Status(status[0]), multipliers[0]
+
+
+UNEXPANDED = Expansion(np.zeros((0, 0), np.int64), np.zeros((0, 0)))
+
+
+@inner
+def _expand_row(P: Any, owner: Any, j: int, row: Any) -> None:
+    for i in range(len(row)):
+        row[i] = P[owner[j], owner[i]] if owner[j] < len(P) and owner[i] < len(P) else 0.0
+
+
+@inner
+def _fill_budget(given: Arrays, ratio: bool, point: Any, merit: Any) -> None:
+    """Fill the variables that are best on their own, until the budget's floor is met."""
+    size = len(point)
+    for j in range(size):
+        point[j] = min(max(point[j], given.lower[j]), given.upper[j])
+        variance = given.P[j, j]
+        merit[j] = given.q[j] / np.sqrt(max(variance, TINY)) if ratio else given.q[j] - variance / 2
+    uninvested = given.floors[0] - dot(given.rows[0], point, size)
+    while uninvested > FEASIBLE:
+        best = _best_with_room(given, point, merit)
+        if best < 0:
+            return
+        room = given.upper[best] - point[best]
+        point[best] = given.upper[best] if room <= uninvested else point[best] + uninvested
+        uninvested -= room
+
+
+@inner
+def _best_with_room(given: Arrays, point: Any, merit: Any) -> int:
+    best = -1
+    for j in range(len(point)):
+        if (
+            given.rows[0, j] > 0
+            and point[j] < given.upper[j]
+            and (best < 0 or merit[j] > merit[best])
+        ):
+            best = j
+    return best
 
 
 @inner

@@ -5,12 +5,12 @@ from functools import cache
 import torch
 
 from torchswarm.by_asset import Decisions
-from torchswarm.problem.batch import batches
 from torchswarm.problem.constraints import Constraints, bind
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.regroup import batches
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.precision import full_precision

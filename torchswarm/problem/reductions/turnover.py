@@ -1,0 +1,65 @@
+"""Turnover, costs and gross exposure, laid over a batch as linear functions of its segments.
+
+This is all that depends on the holdings. Where each date starts from the last one's weights, the
+rest of a batch is built once, and only this step is taken again.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import Batched
+from torchswarm.problem.limits.base import Limit
+from torchswarm.problem.polytope import Polytope
+from torchswarm.problem.problems import Problems
+from torchswarm.problem.reductions.clusters import Layout
+from torchswarm.problem.reductions.segments import Segments
+
+
+@dataclass(frozen=True)
+class Kinked(Batched):
+    limits: tuple[Limit, ...]  # those that have kinks
+    trading: Tensor | None  # [M, N], the cost of a unit that is traded
+    borrowing: Tensor | None  # [M, N], and of one that is short
+    out_of_reach: Tensor  # [M], more than all segments can add up to
+    traded_width: int | None
+
+    @classmethod
+    def of(cls, problems: Problems, layout: Layout, region: Polytope) -> Self | None:
+        kinds = problems.limits or ()
+        limits = tuple(each for each in kinds if each.needs_holdings or each.kinks_per_coordinate)
+        if not limits and problems.cost is None and problems.borrowing is None:
+            return None
+        out_of_reach = (region.lower.abs() + region.upper.abs()).sum(1) + 1
+        return cls(limits, problems.cost, problems.borrowing, out_of_reach, layout.traded_width)
+
+    def applied(self, batch: Batch, holdings: Tensor | None) -> Batch:
+        """`batch`, which has none of this yet, starting from `holdings` [M, N]."""
+        layout = Layout(
+            *(batch.members, batch.sizes, batch.in_order, batch.mean, batch.cov, batch.tracking),
+            risk_free=batch.risk_free,
+            clusters=None,
+            holdings=holdings,
+            traded_width=self.traded_width,
+        )
+        kinks = [found for limit in self.limits if (found := limit.kinks(layout))]
+        kinks += [] if self.trading is None else [layout.holding_kinks]
+        kinks += [] if self.borrowing is None else [layout.zero_kinks]
+        segments = Segments.between(batch.sizes, list(dict.fromkeys(kinks)))
+
+        region = batch.region
+        rows = region.rows.gather(2, segments.owner[:, None].expand(-1, region.rows.shape[1], -1))
+        floors, caps = region.floors, region.caps
+        if own := [row for limit in self.limits for row in limit.segment_rows(layout, segments)]:
+            reach = self.out_of_reach
+            rows = torch.cat([rows, torch.stack([row.coefficients for row in own], 1)], 1)
+            floors = torch.column_stack([floors, *((-reach).clamp(min=row.floor) for row in own)])
+            caps = torch.column_stack([caps, *(reach.clamp(max=row.cap) for row in own)])
+        return batch.replaced(
+            region=region.replaced(segments=segments, rows=rows, floors=floors, caps=caps),
+            costs=layout.costs(segments, self.trading, self.borrowing),
+            holdings=holdings,
+        )

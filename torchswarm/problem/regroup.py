@@ -1,0 +1,262 @@
+"""Problems regrouped into batches of one shape, with their usable coordinates first.
+
+A problem's padded width depends on its own size alone. Its arithmetic is then the same
+whatever else is in the call, and small problems do not pay for large ones.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchswarm.clustering import EXCLUDED
+from torchswarm.problem.batch import Batch
+from torchswarm.problem.batched import Index
+from torchswarm.problem.cardinality import (
+    build_cardinality,
+    has_holding_limits,
+    holding_limits,
+)
+from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.limits.base import Limit
+from torchswarm.problem.polytope import Polytope, build_polytope
+from torchswarm.problem.problems import Problems
+from torchswarm.problem.reductions.clusters import Layout, usable_first
+from torchswarm.problem.reductions.turnover import Kinked
+from torchswarm.problem.terms.volatility import Volatility
+from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.transfers import sent, sent_like
+
+_SMALL = 2**12  # weights in a batch whose region is worth keeping
+_last_region: list[tuple[Any, Any, Polytope]] = []
+
+
+class _Shape(NamedTuple):
+    """What the problems of one batch have in common."""
+
+    width: int
+    traded_width: int
+    scenarios: int
+    has_holding_limits: bool
+
+
+def batches(
+    problems: Problems, most_numbers: int, pad_periods: bool = False, one_length: bool = False
+) -> Iterator[tuple[Index, Batch]]:
+    """Yield (positions in `problems`, batch), each batch within about `most_numbers`.
+
+    With `pad_periods`, windows of similar lengths share a batch, and with `one_length` too, all
+    windows do. A problem with no usable coordinate is in none.
+    """
+    for index, batch, kinked in uncut_batches(problems, most_numbers, pad_periods, one_length):
+        yield index, batch if kinked is None else kinked.applied(batch, batch.holdings)
+
+
+def uncut_batches(
+    problems: Problems, most_numbers: int, pad_periods: bool, one_length: bool
+) -> Iterator[tuple[Index, Batch, Kinked | None]]:
+    """The same with all that is piecewise linear kept apart, since that depends on the holdings."""
+    kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
+    kinks = max(kinks, problems.borrowing is not None)
+    for shape, positions in _by_shape(problems, pad_periods, one_length).items():
+        if not shape.width:
+            continue
+        segments = (1 + kinks) * shape.width + shape.traded_width
+        numbers = segments**2 + shape.scenarios * shape.width + problems.mean.shape[1] ** 2
+        most = max(1, most_numbers // numbers)
+        for first in range(0, len(positions), most):
+            index = _without_copy(positions[first : first + most], len(problems))
+            yield index, *_compact(problems.take(index), shape)
+
+
+def _by_shape(problems: Problems, pad_periods: bool, one_length: bool) -> dict[_Shape, list[int]]:
+    nothing = [0] * len(problems)
+    traded = nothing if problems.holdings is None else problems.count_assets().tolist()
+    periods = [len(each) for each in problems.returns] if problems.returns else nothing
+    if pad_periods:
+        periods = [max(periods)] * len(periods) if one_length else [*map(_padded_periods, periods)]
+    keys = zip(
+        map(_padded, problems.mask.sum(1).tolist()),
+        map(_padded, traded),
+        periods,
+        has_holding_limits(problems).tolist() if holding_limits(problems) else nothing,
+        strict=True,
+    )
+    positions = defaultdict(list)
+    for position, key in enumerate(keys):
+        positions[key].append(position)
+    return {_Shape(*key): found for key, found in positions.items()}
+
+
+def _without_copy(positions: list[int], problems: int) -> Index:
+    """A slice, if the ascending `positions` are neighbours."""
+    if positions[-1] - positions[0] >= len(positions):
+        return torch.tensor(positions, device=CPU)
+    return slice(None) if len(positions) == problems else slice(positions[0], positions[-1] + 1)
+
+
+def _padded(size: int) -> int:
+    step = 4 if size <= 64 else 8 if size <= 256 else 32
+    return -(-size // step) * step
+
+
+def _padded_periods(periods: int) -> int:
+    """The next power of 2, or 1.5 times one."""
+    step = 1 << max(periods.bit_length() - 2, 0)
+    return -(-periods // step) * step
+
+
+class _Columns:
+    """Moves each problem's usable coordinates to the front of a last dimension of `width`."""
+
+    def __init__(self, mask: Tensor, width: int) -> None:
+        self._width, self._device = width, mask.device
+        self._spare = (0, width - mask.shape[1])
+        self.in_order = bool(mask.all())
+        if not self.in_order:
+            slots = torch.arange(width, device=mask.device)
+            self._usable = (slots < mask.sum(1)[:, None])[:, None]
+            self._order = usable_first(mask)[:, None, slots.clamp(max=mask.shape[1] - 1)]
+
+    def of(self, values: Tensor) -> Tensor:
+        """[M, K] -> [M, n], or [M, X, K] -> [M, X, n]"""
+        if self.in_order:
+            return pad(values, self._spare)
+        if values.ndim == 2:
+            return self.of(values[:, None])[:, 0]
+        picked = values.gather(2, self._order.expand(-1, values.shape[1], -1))
+        return torch.where(self._usable, picked, 0)
+
+    def of_scenarios(self, scenarios: list[Tensor], periods: int) -> Tensor:
+        """M of [T or fewer, K or fewer] -> [M, T, n]"""
+        width, device = self._width, self._device
+        if self.in_order:  # they are large, so they are copied only once
+            return sent(_stacked(scenarios, periods, width), device)
+        return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
+
+    def of_covariance(self, cov: Covariance) -> Covariance:
+        if self.in_order:
+            return Covariance(pad(cov.dense(), self._spare * 2).contiguous())
+        return Covariance(self.of(self.of(cov.dense()).mT).mT.contiguous())
+
+
+def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:
+    mask = problems.mask
+    columns = _Columns(mask, shape.width)
+    mean = columns.of(problems.mean)
+    cov = columns.of_covariance(problems.cov)
+    if (tracking := problems.tracking) is not None:
+        shared = columns.of(tracking.shared)
+        tracking = Volatility(columns.of_covariance(tracking.cov), shared, tracking.own)
+    in_order = columns.in_order and problems.members is None
+    if in_order:
+        members = torch.arange(mask.shape[1], device=mask.device).expand_as(mask)
+        sizes = columns.of(torch.ones_like(problems.mean))
+    else:
+        coordinates = problems.coordinates()
+        members = (
+            (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
+        )
+        sizes = torch.zeros_like(mean).scatter_add_(
+            1, members.clamp(min=0), (members >= 0).double()
+        )
+    risk_free = mean.new_zeros(len(problems)) if problems.risk_free is None else problems.risk_free
+    layout = Layout(
+        members=members,
+        sizes=sizes,
+        in_order=in_order,
+        mean=mean,
+        cov=cov,
+        tracking=tracking,
+        risk_free=risk_free,
+        clusters=problems.clusters,
+        holdings=problems.holdings,
+        traded_width=None if problems.members is None else shape.traded_width,
+    )
+    region = _region(problems.limits, layout)
+    counted = holding_limits(problems) if shape.has_holding_limits else None
+
+    returns = lengths = None
+    if problems.returns is not None:
+        returns = columns.of_scenarios(problems.returns, shape.scenarios).to(mean)
+        if min(own := [len(each) for each in problems.returns]) < shape.scenarios:
+            lengths = torch.tensor(own, device=mean.device)
+    periods = problems.periods_per_year
+    guesses = problems.guesses
+    volatilities = problems.volatilities
+    batch = Batch(
+        mean=mean,
+        cov=cov,
+        size=mask.sum(1),
+        members=members,
+        sizes=sizes,
+        in_order=in_order,
+        clusters=_coordinate_clusters(problems.clusters, members, shape.width),
+        region=region,
+        risk_caps=(),
+        costs=None,
+        cardinality=None if counted is None else build_cardinality(counted, region, layout),
+        returns=returns,
+        periods=lengths,
+        periods_per_year=mean.new_ones(len(problems)) if periods is None else periods,
+        guesses=mean.new_zeros(len(problems), 0, shape.width)
+        if guesses is None
+        else columns.of(guesses),
+        numbers=problems.numbers,
+        l2=problems.l2,
+        tracking=tracking,
+        series=None
+        if problems.series is None
+        else sent_like(_stacked(problems.series, shape.scenarios, 2), mean),
+        holdings=problems.holdings,
+        inputs=None if problems.inputs is None else layout.total(problems.inputs),
+        volatilities=None if volatilities is None else columns.of(volatilities),
+        risk_free=risk_free,
+        is_forecast=problems.is_forecast,
+    )
+    caps = [
+        cap for each in problems.limits or () for cap in each.risk_caps(layout, batch.scenarios)
+    ]
+    return replace(batch, risk_caps=tuple(caps)) if caps else batch, Kinked.of(
+        problems, layout, region
+    )
+
+
+def _region(limits: tuple[Limit, ...] | None, layout: Layout) -> Polytope:
+    """The last small one is kept, so that a loop of calls under the same limits builds it once."""
+    reads_data = not all(each.is_fixed for each in limits or ())
+    if (
+        reads_data
+        or not layout.in_order
+        or layout.sizes.numel() > _SMALL
+        or not layout.sizes.is_cpu
+    ):
+        return build_polytope(limits, layout)
+    for known, shape, region in list(_last_region):
+        if known is limits and shape == layout.members.shape:
+            return region
+    region = build_polytope(limits, layout)
+    _last_region[:] = [(limits, layout.members.shape, region)]
+    return region
+
+
+def _stacked(tables: list[Tensor], rows: int, columns: int) -> Tensor:
+    stacked = tables[0].new_zeros(len(tables), rows, columns)
+    for whole, table in zip(stacked, tables, strict=True):
+        whole[: len(table), : table.shape[1]] = table
+    return stacked
+
+
+def _coordinate_clusters(clusters: Tensor | None, members: Tensor, width: int) -> Tensor:
+    """`Batch.clusters`. Without any clusters, each coordinate is its own."""
+    own = torch.arange(width, device=members.device).expand(len(members), -1)
+    if clusters is None:
+        return own
+    label = torch.full_like(own, EXCLUDED).scatter_reduce(
+        1, members.clamp(min=0), clusters.where(members >= 0, EXCLUDED), "amax"
+    )
+    return (label[:, :, None] == label[:, None, :]).to(torch.int8).argmax(2)
