@@ -162,7 +162,8 @@ else:
         for module, names in _MODULES.items():
             if name in names:
                 with collector_paused():
-                    return getattr(import_module(f"torchswarm.{module}"), name)
+                    found = globals()[name] = getattr(import_module(f"torchswarm.{module}"), name)
+                return found
         raise AttributeError(f"module 'torchswarm' has no attribute {name!r}")
 
 

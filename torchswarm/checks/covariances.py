@@ -15,6 +15,7 @@ UNEXPLAINED = 1e-10
 # Screening pays for this many matrices of up to this order, where LAPACK's overhead dominates.
 _SCREEN_FROM = 256
 _SCREEN_ORDER = 128
+_FEW_ENTRIES = 2**13
 
 
 def is_asymmetric(cov: Tensor) -> Tensor:
@@ -30,6 +31,22 @@ def is_singular(cov: Tensor, mask: Tensor | None = None) -> Tensor:
     # A squared pivot is the part of a column's variance that earlier columns leave unexplained.
     unexplained = factor.diagonal(0, -2, -1).square()
     return (failed != 0) | (unexplained <= UNEXPLAINED * cov.diagonal(0, -2, -1)).any(-1)
+
+
+def are_sound(cov: Tensor) -> bool:
+    """Whether `cov` is a few small matrices, all finite, symmetric and regular. It takes few steps."""
+    if cov.numel() > _FEW_ENTRIES:
+        return False
+    matrices = cov.numpy()
+    variances = matrices.diagonal(0, 1, 2)
+    with np.errstate(all="ignore"):
+        if not (matrices - matrices.mT).max() <= ASYMMETRY * variances.min():  # nor is a NaN
+            return False
+    try:
+        pivots = np.linalg.cholesky(matrices).diagonal(0, 1, 2)
+    except np.linalg.LinAlgError:
+        return False
+    return bool((pivots * pivots > UNEXPLAINED * variances).all())
 
 
 def negative_eigenvalue(cov: Tensor) -> float | None:

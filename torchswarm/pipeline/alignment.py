@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchswarm.checks import plain_number
 from torchswarm.data.frames import as_pandas
@@ -29,6 +30,10 @@ def aligned(inputs: Mapping[str, Input]) -> tuple[dict[str, Any], Labels]:
     The order is that of the first labelled input. Arrays are taken to be in it already. In a list
     of labelled inputs, one for each problem, each problem has its own order.
     """
+    if all(
+        each.value is None or type(each.value) in (np.ndarray, Tensor) for each in inputs.values()
+    ):
+        return {name: each.value for name, each in inputs.items()}, None
     inputs = {
         name: each._replace(value=_with_labels(name, each.value)) for name, each in inputs.items()
     }

@@ -51,6 +51,8 @@ def as_tensor(name: str, value: Any, axes: str, sizes: dict[str, int]) -> Tensor
         )
     if tensor.is_complex():
         raise InputError(parameter(name) + " is complex; give real numbers")
+    if tensor.is_cpu and tensor.dtype == torch.float64:
+        return tensor
     if tensor.stride(0) == 0:  # one problem's values serve all, and stay a single copy
         return tensor[:1].cpu().to(torch.float64).expand_as(tensor)
     return tensor.cpu().to(torch.float64)

@@ -1,5 +1,6 @@
 """The moments of a call of `solve`: those that are given, and the rest from its returns."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import Decisions
+from torchswarm.checks import covariances
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation import estimate
 from torchswarm.estimation.base import Context
@@ -85,10 +87,12 @@ def problems_from(
     if mean is None or cov is None:
         missing = "mean" if mean is None else "cov"
         raise InputError("solve needs mean and cov, or returns=", parameter=missing)
+    is_complete = mask is None or bool(mask.all())
     mask = torch.ones_like(mean, dtype=torch.bool) if mask is None else mask
-    mean = arrays.finite("mean", mean, mask)
-    if "cov" in given:
-        if not mask.all():
+    if not (is_complete and math.isfinite(mean.sum())):
+        mean = arrays.finite("mean", mean, mask)
+    if "cov" in given and not (is_complete and covariances.are_sound(cov)):
+        if not is_complete:
             arrays.check_copy("cov", cov)
         cov = arrays.covariance(cov, mask, nudged=nudged)
     returns = histories if needy or objective.needs_returns else None

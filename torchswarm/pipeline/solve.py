@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,11 @@ from torchswarm.problem.constraints import (
     stated,
 )
 from torchswarm.problem.limits import refuse_clashes
-from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
-from torchswarm.problem.status import Status, misses_limits
+from torchswarm.problem.status import Status, all_ok, misses_limits
 from torchswarm.runtime.devices import CPU, Device, float64_device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
@@ -45,6 +46,7 @@ from torchswarm.solvers.solution import Solution, moved_to
 from torchswarm.strategy import check_choices
 from torchswarm.text import is_same, some
 
+_SURELY_FITS = 2**20  # numbers
 _FEWEST_PERIODS = 1e-9  # a year; any positive number
 
 
@@ -159,21 +161,22 @@ def solve(
         raise InputError(
             keyword("objective", chosen) + " reads the current weights; pass holdings="
         )
-    problems = replace(problems, periods_per_year=torch.full_like(problems.mean[:, 0], periods))
+    problems = problems.replaced(periods_per_year=problems.mean.new_full([len(problems)], periods))
     names = _asset_names(constraints, labels, sizes["N"])
     problems = _with_limits(problems, solver.limits_for(constraints), names)
     if solver.has_inputs:
         problems = _with_inputs(problems, solver, labels or range(sizes["N"]))
 
     solution = solve_problems(problems, seed_list, chosen, solver, job)
-    if problems.limits is not None and misses_limits(solution.status).all():
+    is_all_ok = all_ok(solution.status)
+    if not is_all_ok and problems.limits is not None and misses_limits(solution.status).all():
         refuse_clashes(problems.limits, names, problems.mask[0])
         limits = stated(constraints)
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
     warn_of_shrinking(solution._shrunk_by)
-    fell_back = bool((solution.status == Status.NO_EXCESS_RETURN).any())
+    fell_back = not is_all_ok and bool((solution.status == Status.NO_EXCESS_RETURN).any())
     choices = unused.Choices(chosen, constraints, solver, l2, job, fell_back)
     is_set = dict.fromkeys(given, True) | {
         "cost": problems.cost is not None or (differentiable and isinstance(cost, Tensor)),
@@ -181,8 +184,12 @@ def solve(
         "periods_per_year": periods != 1,
         "trace": job.trace,
     }
-    unused.warn_of_one(unused.of_arrays(choices, set(filter(is_set.get, is_set)), covariance))
-    solution = replace(solution, assets=labels)
+    arguments = set(filter(is_set.get, is_set))
+    are_needed = arguments == {"mean", "cov"}  # since both must be given
+    unused.warn_of_one(
+        choices.of_solver() if are_needed else unused.of_arrays(choices, arguments, covariance)
+    )
+    solution = solution if labels is None else replace(solution, assets=labels)
     if tracked is None:
         return moved_to(solution, destination)
     return tracked.attach(solution, problems, chosen, destination if job.is_named else None)
@@ -202,9 +209,12 @@ def _refuse_what_needs_a_market(
     objective: Objective, constraints: Constraints | None, solver: Solver, covariance: Any
 ) -> None:
     needy = [parameter(name) for name in needing_benchmark(constraints)]
-    needy += [keyword("objective", objective)] * objective.needs_benchmark
-    needy += [keyword("solver", solver)] * solver.reads_windows
-    needy += [keyword("covariance", covariance)] * as_risk_model(covariance).needs_dates
+    for name, value, needs_market in (
+        ("objective", objective, objective.needs_benchmark),
+        ("solver", solver, solver.reads_windows),
+        ("covariance", covariance, as_risk_model(covariance).needs_dates),
+    ):
+        needy += [keyword(name, value)] if needs_market else []
     if needy:
         raise InputError(needy[0] + " needs a market's dates or benchmark; use optimize or sweep")
 
@@ -212,6 +222,8 @@ def _refuse_what_needs_a_market(
 def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
     problems = sizes.get("M", 0)
     numbers = sizes.get("N", 0) + 4 + traced_steps  # the weights, value, gap, status and steps
+    if problems * seeds * numbers < _SURELY_FITS:
+        return
     subject = f"the results of {problems:,} problems x {seeds:,} " + parameter("seeds")
     remedy = arrays.SPLIT + (", or drop " + parameter("trace") if traced_steps else "")
     check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
@@ -235,9 +247,9 @@ def _with_positions(
     if "cost" in given:
         cost = arrays.finite("cost", given["cost"], mask | ~given["cost"].isnan())
         number("cost", cost.min(), 0)
-    else:
-        cost = problems.mean.new_tensor(number("cost", cost, 0)).expand_as(mask)
-    if cost.any():
+    elif cost := number("cost", cost, 0):
+        cost = problems.mean.new_tensor(cost).expand_as(mask)
+    if isinstance(cost, Tensor) and cost.any():
         if problems.holdings is None:
             remedy = "pass holdings=, with zeros for cash"
             raise InputError(parameter("cost") + " needs the current weights; " + remedy)
@@ -276,14 +288,29 @@ def _with_limits(
 ) -> Problems:
     if (needy := needing_holdings(constraints)) and problems.holdings is None:
         raise InputError(parameter(needy[0]) + " needs the current weights; pass holdings=")
+    is_complete = bool(problems.mask.all())
+    if is_complete and problems.clusters is None and not (constraints and constraints._values):
+        return problems.replaced(limits=_bound_once(constraints, names, len(problems)))
     _check_values(constraints, names, problems.mask)
     limits = bind(
         constraints, Universe(names, Decisions.numbered(len(problems)), problems.clusters)
     )
     is_dated = any(values.is_dated for values in values_in(constraints))
-    if limits is not None and problems.mask.all() and not is_dated:
+    if limits is not None and is_complete and not is_dated:
         refuse_clashes(limits, names)
-    return replace(problems, limits=limits)
+    return problems.replaced(limits=limits)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)  # or a later call could not use its tensors
+def _bound_once(
+    constraints: Constraints | None, names: Sequence[Hashable], problems: int
+) -> tuple[Limit, ...] | None:
+    """A loop of calls under the same limits binds them and checks them for clashes only once."""
+    limits = bind(constraints, Universe(names, Decisions.numbered(problems)))
+    if limits is not None:
+        refuse_clashes(limits, names)
+    return limits
 
 
 def _with_inputs(problems: Problems, solver: Solver, names: Sequence[Hashable]) -> Problems:

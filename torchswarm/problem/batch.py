@@ -32,22 +32,22 @@ class Batch(Batched):
     in_order: bool  # whether each asset is the coordinate of its own number
     clusters: Tensor  # [M, n], each coordinate's cluster, numbered by its first coordinate
     region: Polytope
-    risk_caps: tuple[RiskCap, ...]
-    costs: LinearCosts | None
     cardinality: Cardinality | None  # holding limits, where they can bind
-    returns: Tensor | None  # [M, T, n]
-    periods: Tensor | None  # [M], of which the rest are padding; None if there is none
     periods_per_year: Tensor  # [M]
-    guesses: Tensor  # [M, G, n]
-    numbers: Tensor | None  # [M, X], in place of the objective's own
-    l2: Tensor | None  # [M]
-    tracking: Volatility | None
-    series: Tensor | None  # [M, T, 2], the returns of cash and of the benchmark
-    holdings: Tensor | None  # [M, N]
-    inputs: Tensor | None  # [M, n], the solver's own, summed over each coordinate's assets
-    volatilities: Tensor | None  # [M, n]
     risk_free: Tensor  # [M]
-    is_forecast: bool
+    guesses: Tensor  # [M, G, n]
+    risk_caps: tuple[RiskCap, ...] = ()
+    costs: LinearCosts | None = None
+    returns: Tensor | None = None  # [M, T, n]
+    periods: Tensor | None = None  # [M], of which the rest are padding; None if there is none
+    series: Tensor | None = None  # [M, T, 2], the returns of cash and of the benchmark
+    is_forecast: bool = False
+    numbers: Tensor | None = None  # [M, X], in place of the objective's own
+    l2: Tensor | None = None  # [M]
+    tracking: Volatility | None = None
+    holdings: Tensor | None = None  # [M, N]
+    inputs: Tensor | None = None  # [M, n], the solver's own, summed over each coordinate's assets
+    volatilities: Tensor | None = None  # [M, n]
 
     def __len__(self) -> int:
         return self.mean.shape[0]

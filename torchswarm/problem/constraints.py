@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import ClassVar
 
+from torchswarm.by_asset import ByAsset, values_in
 from torchswarm.checks import refusal, store
 from torchswarm.errors import InputError, Message, keyword, parameter
 from torchswarm.problem.limits.base import Limit, Universe
@@ -112,6 +113,10 @@ class Constraints(Fields):
     def _in_force(self) -> dict[str, type[Limit]]:
         given = changed_fields(self)
         return {name: kind for kind in self._kinds for name in kind.checks if name in given}
+
+    @cached_property
+    def _values(self) -> list[ByAsset]:
+        return list(values_in(self))
 
     def __hash__(self) -> int:
         values = (getattr(self, field.name) for field in fields(self))

@@ -63,8 +63,8 @@ class Polytope(Batched):
 
     def violation(self, weights: Tensor) -> Tensor:
         """The largest violation [M, S] of a limit by weights [M, n, S]."""
-        of_bounds = (self.lower[..., None] - weights).maximum(weights - self.upper[..., None])
-        return torch.cat([self.row_violations(weights), of_bounds], 1).amax(1).clamp(min=0)
+        of_bounds = self.lower[..., None] - weights, weights - self.upper[..., None]
+        return torch.cat([self.row_violations(weights), *of_bounds], 1).amax(1).relu_()
 
 
 def build_polytope(limits: Sequence[Limit] | None, layout: Layout) -> Polytope:

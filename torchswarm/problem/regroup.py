@@ -6,7 +6,6 @@ whatever else is in the call, and small problems do not pay for large ones.
 
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -22,8 +21,7 @@ from torchswarm.problem.cardinality import (
     holding_limits,
 )
 from torchswarm.problem.covariance import Covariance
-from torchswarm.problem.limits.base import Limit
-from torchswarm.problem.polytope import Polytope, build_polytope
+from torchswarm.problem.polytope import build_polytope
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.reductions.clusters import Layout, usable_first
 from torchswarm.problem.reductions.turnover import Kinked
@@ -31,8 +29,11 @@ from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import sent, sent_like
 
-_SMALL = 2**12  # weights in a batch whose region is worth keeping
-_last_region: list[tuple[Any, Any, Polytope]] = []
+_Estimates = tuple[
+    Tensor, Covariance, Volatility | None
+]  # the mean, the covariance and the tracking
+_SMALL = 2**12  # weights in a batch whose structure is worth keeping
+_last_built: list[tuple[Any, Any, Batch]] = []
 
 
 class _Shape(NamedTuple):
@@ -145,49 +146,75 @@ class _Columns:
 
 
 def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:
-    mask = problems.mask
-    columns = _Columns(mask, shape.width)
-    mean = columns.of(problems.mean)
-    cov = columns.of_covariance(problems.cov)
+    columns = _Columns(problems.mask, shape.width)
+    mean, cov = columns.of(problems.mean), columns.of_covariance(problems.cov)
     if (tracking := problems.tracking) is not None:
         shared = columns.of(tracking.shared)
         tracking = Volatility(columns.of_covariance(tracking.cov), shared, tracking.own)
-    in_order = columns.in_order and problems.members is None
-    if in_order:
-        members = torch.arange(mask.shape[1], device=mask.device).expand_as(mask)
-        sizes = columns.of(torch.ones_like(problems.mean))
-    else:
-        coordinates = problems.coordinates()
-        members = (
-            (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
-        )
-        sizes = torch.zeros_like(mean).scatter_add_(
-            1, members.clamp(min=0), (members >= 0).double()
-        )
-    risk_free = mean.new_zeros(len(problems)) if problems.risk_free is None else problems.risk_free
-    layout = Layout(
-        members=members,
-        sizes=sizes,
-        in_order=in_order,
-        mean=mean,
-        cov=cov,
-        tracking=tracking,
-        risk_free=risk_free,
-        clusters=problems.clusters,
-        holdings=problems.holdings,
-        traded_width=None if problems.members is None else shape.traded_width,
-    )
-    region = _region(problems.limits, layout)
-    counted = holding_limits(problems) if shape.has_holding_limits else None
+    batch, layout = _structure(problems, columns, shape, (mean, cov, tracking))
 
-    returns = lengths = None
+    data: dict[str, Any] = {"mean": mean, "cov": cov, "tracking": tracking}
+    for name in ("numbers", "l2", "holdings", "periods_per_year", "risk_free", "is_forecast"):
+        if (given := getattr(problems, name)) is not None:
+            data[name] = given
+    for name in ("guesses", "volatilities"):
+        if (given := getattr(problems, name)) is not None:
+            data[name] = columns.of(given)
+    if problems.inputs is not None:
+        data["inputs"] = layout.total(problems.inputs)
     if problems.returns is not None:
-        returns = columns.of_scenarios(problems.returns, shape.scenarios).to(mean)
-        if min(own := [len(each) for each in problems.returns]) < shape.scenarios:
-            lengths = torch.tensor(own, device=mean.device)
-    periods = problems.periods_per_year
-    guesses = problems.guesses
-    volatilities = problems.volatilities
+        data["returns"] = columns.of_scenarios(problems.returns, shape.scenarios).to(mean)
+        if min(own := [each.shape[0] for each in problems.returns]) < shape.scenarios:
+            data["periods"] = torch.tensor(own, device=mean.device)
+    if problems.series is not None:
+        data["series"] = sent_like(_stacked(problems.series, shape.scenarios, 2), mean)
+    batch = batch.replaced(**data)
+    caps = [
+        cap for each in problems.limits or () for cap in each.risk_caps(layout, batch.scenarios)
+    ]
+    if caps:
+        batch = batch.replaced(risk_caps=tuple(caps))
+    return batch, Kinked.of(problems, layout, batch.region)
+
+
+def _structure(
+    problems: Problems, columns: _Columns, shape: _Shape, estimates: _Estimates
+) -> tuple[Batch, Layout]:
+    """A batch with its coordinates and limits, but none of the other data.
+
+    The last small one is kept, so that a loop of calls under the same limits builds it once.
+    """
+    limits = problems.limits
+    in_order = columns.in_order and problems.members is None
+    key = problems.mask.shape, shape, problems.mask.device
+    is_fixed = (
+        in_order and problems.clusters is None and all(each.is_fixed for each in limits or ())
+    )
+    if not is_fixed or len(problems) * shape.width > _SMALL:
+        return _built(problems, columns, shape, estimates)
+    for known, its_key, batch in list(_last_built):
+        if known is limits and its_key == key:
+            return batch, _layout(problems, (batch.members, batch.sizes), True, shape, estimates)
+    with torch.inference_mode(False):  # or a later call could not take gradients through it
+        batch, layout = _built(problems, columns, shape, estimates)
+    _last_built[:] = [(limits, key, batch.replaced(cov=Covariance(batch.sizes[..., :0])))]
+    return batch, layout
+
+
+def _built(
+    problems: Problems, columns: _Columns, shape: _Shape, estimates: _Estimates
+) -> tuple[Batch, Layout]:
+    mask = problems.mask
+    mean, cov, _ = estimates
+    coordinates = problems.coordinates()
+    members = (mask.cumsum(1) - 1).gather(1, coordinates.clamp(min=0)).where(coordinates >= 0, -1)
+    sizes = mean.new_zeros(mean.shape).scatter_add_(
+        1, members.clamp(min=0), (members >= 0).double()
+    )
+    in_order = columns.in_order and problems.members is None
+    layout = _layout(problems, (members, sizes), in_order, shape, estimates)
+    region = build_polytope(problems.limits, layout)
+    counted = holding_limits(problems) if shape.has_holding_limits else None
     batch = Batch(
         mean=mean,
         cov=cov,
@@ -197,51 +224,27 @@ def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:
         in_order=in_order,
         clusters=_coordinate_clusters(problems.clusters, members, shape.width),
         region=region,
-        risk_caps=(),
-        costs=None,
         cardinality=None if counted is None else build_cardinality(counted, region, layout),
-        returns=returns,
-        periods=lengths,
-        periods_per_year=mean.new_ones(len(problems)) if periods is None else periods,
-        guesses=mean.new_zeros(len(problems), 0, shape.width)
-        if guesses is None
-        else columns.of(guesses),
-        numbers=problems.numbers,
-        l2=problems.l2,
-        tracking=tracking,
-        series=None
-        if problems.series is None
-        else sent_like(_stacked(problems.series, shape.scenarios, 2), mean),
+        periods_per_year=mean.new_ones(len(problems)),
+        risk_free=mean.new_zeros(len(problems)),
+        guesses=mean.new_zeros(len(problems), 0, shape.width),
+    )
+    return batch, layout
+
+
+def _layout(
+    problems: Problems, coordinates: tuple[Tensor, Tensor], in_order: bool, shape: _Shape,
+    estimates: _Estimates,
+) -> Layout:  # fmt: skip
+    return Layout(
+        *coordinates,
+        in_order,
+        *estimates,
+        risk_free=0.0 if problems.risk_free is None else problems.risk_free,
+        clusters=problems.clusters,
         holdings=problems.holdings,
-        inputs=None if problems.inputs is None else layout.total(problems.inputs),
-        volatilities=None if volatilities is None else columns.of(volatilities),
-        risk_free=risk_free,
-        is_forecast=problems.is_forecast,
+        traded_width=None if problems.members is None else shape.traded_width,
     )
-    caps = [
-        cap for each in problems.limits or () for cap in each.risk_caps(layout, batch.scenarios)
-    ]
-    return replace(batch, risk_caps=tuple(caps)) if caps else batch, Kinked.of(
-        problems, layout, region
-    )
-
-
-def _region(limits: tuple[Limit, ...] | None, layout: Layout) -> Polytope:
-    """The last small one is kept, so that a loop of calls under the same limits builds it once."""
-    reads_data = not all(each.is_fixed for each in limits or ())
-    if (
-        reads_data
-        or not layout.in_order
-        or layout.sizes.numel() > _SMALL
-        or not layout.sizes.is_cpu
-    ):
-        return build_polytope(limits, layout)
-    for known, shape, region in list(_last_region):
-        if known is limits and shape == layout.members.shape:
-            return region
-    region = build_polytope(limits, layout)
-    _last_region[:] = [(limits, layout.members.shape, region)]
-    return region
 
 
 def _stacked(tables: list[Tensor], rows: int, columns: int) -> Tensor:

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 from torch import Tensor
 
+from torchswarm.runtime.transfers import largest
+
 
 class Status(IntEnum):
     """How one problem ended for one seed. Without weights, they are 0 and the value is NaN.
@@ -48,7 +50,7 @@ _OPTIMISED = (Status.OK, Status.NODE_LIMIT, Status.UNPROVEN)
 
 def all_ok(statuses: Tensor) -> bool:
     """They usually are, and a small solve then saves the steps that deal with the others."""
-    return not statuses.any()
+    return largest(statuses) == Status.OK
 
 
 def has_weights(statuses: Tensor) -> Tensor:

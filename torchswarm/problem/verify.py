@@ -9,6 +9,7 @@ from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.polytope import BOX_RATIO
 from torchswarm.problem.status import Status
 from torchswarm.runtime.products import IN_CACHE
+from torchswarm.runtime.transfers import largest
 
 FEASIBLE = 2e-10  # the largest violation of a limit that counts as rounding
 PROVEN = 1e-6  # the widest gap of an optimum that counts as proven
@@ -50,11 +51,13 @@ def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tenso
     is_within = meets_limits(fitness.batch, weights)
     status = torch.zeros_like(score, dtype=torch.int64)  # which is OK
     has_fallback = optimised and fitness.objective.fallback is not None
-    gains_nothing = fitness.gains_nothing(weights, score) if has_fallback else None
+    least = fitness.objective.break_even if has_fallback else -inf
+    if not largest(~is_within) and -largest(-score) > least and fitness.batch.l2 is None:
+        return score, status
     if optimised:
-        status.masked_fill_(score.isnan() | score.isneginf(), Status.FAILED)
-    if gains_nothing is not None:
-        status.masked_fill_(gains_nothing, Status.NO_EXCESS_RETURN)
+        status.masked_fill_(~(score > -inf), Status.FAILED)
+    if has_fallback:
+        status.masked_fill_(fitness.gains_nothing(weights, score), Status.NO_EXCESS_RETURN)
     # Convex limits that can't be met are proven so beforehand. Holding limits are not.
     unmet = Status.FAILED if fitness.batch.cardinality is None else Status.NONE_FOUND
     return score, status.masked_fill_(~is_within, unmet)
@@ -68,18 +71,17 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
     score and the bound are both as good as zero, the gap is a share of a typical score instead.
     """
     bound = dual_bound[:, None]
-    typical = fitness.typical_score[:, None]
     reported = fitness.objective.reported
-    product = score * bound / typical.square()
-    if (
-        reported(score) is score
-        and AS_GOOD_AS_ZERO**2 < float(product.min()) <= float(product.max()) < inf
-    ):
-        return (bound - score).relu_().div_(bound.abs()).add_(ROUNDING)  # as is usual
+    size = bound.abs()
+    usual = (bound - score).div_(size)  # where both have one sign, and are clear of zero
+    is_clear = -largest(-size) > AS_GOOD_AS_ZERO and largest(usual.abs()) < 0.5
+    if is_clear and reported(score) is score:
+        return usual.relu_().add_(ROUNDING)
+    typical = fitness.typical_score[:, None]
     is_zero = score.abs().maximum(bound.abs()) < AS_GOOD_AS_ZERO * typical
     absolute = (bound - score).relu() / typical
     reached = score
-    if (product <= 0).any():
+    if (score * bound <= 0).any():
         witness = witness[:, None]
         its_score = final_scores(fitness, witness).where(meets_limits(fitness.batch, witness), -inf)
         reached = its_score.maximum(score)

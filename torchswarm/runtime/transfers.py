@@ -33,6 +33,8 @@ def sent_like(values: Tensor | np.ndarray, other: Tensor) -> Tensor:
 def all_sent(tensors: Iterable[Tensor], device: torch.device) -> list[Tensor]:
     """Each of `tensors` on `device`. To fetch them from a GPU, the host waits only once."""
     tensors = list(tensors)
+    if all(each.device == device for each in tensors):
+        return tensors
     sources = {each.device for each in tensors if each.is_cuda}
     if device != CPU or not sources:
         return [sent(each, device) for each in tensors]
@@ -40,3 +42,8 @@ def all_sent(tensors: Iterable[Tensor], device: torch.device) -> list[Tensor]:
     for source in sources:
         torch.cuda.current_stream(source).synchronize()
     return [each.clone() for each in queued]  # results are kept, and must not stay pinned
+
+
+def largest(values: Tensor) -> float:
+    """On the host, and NaN if any is. NumPy takes a fraction of PyTorch's time on a few numbers."""
+    return float(values.numpy().max() if values.is_cpu else values.max())

@@ -24,7 +24,7 @@ from torchswarm.problem.status import Status, all_ok, has_weights, is_optimised
 from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
-from torchswarm.runtime.transfers import all_sent, sent, sent_like
+from torchswarm.runtime.transfers import all_sent, largest, sent, sent_like
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.placement import placed
 from torchswarm.solvers.relaxation import relax, unrelaxed
@@ -32,6 +32,7 @@ from torchswarm.solvers.solution import Solution
 
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
 WEIGHTS_AT_ONCE = 2**25  # problems x seeds x assets, of which a batch holds several copies
+_FEW_WEIGHTS = 2**18  # so few that a copy of them costs nothing
 _TENSORS = ("weights", "value", "gap", "status", "steps", "history")
 
 if hasattr(os, "register_at_fork"):
@@ -61,28 +62,39 @@ def solve_problems(
                 part = driver.solve_batch(batch, seeds_of(seeds, index)[:, columns], objective)
                 part = replace(part, weights=batch.asset_weights(part.weights))
                 if driver.is_whole(part, len(problems), seeds.shape[1]):
-                    return replace(
-                        part, weights=part.weights.contiguous(), engine=part.engine or "none"
-                    )
+                    solution = part
+                    break
                 solution = solution or driver.blank(len(problems), seeds.shape[1], assets)
                 if not part.used_seeds:  # this one answer stands for every seed
                     solution = put(solution, index, part)
                     break
                 solution = put(solution, index, part, columns)
-        solution = solution or driver.blank(len(problems), seeds.shape[1], assets)
-    return replace(solution, engine=solution.engine or "none")
+    return released(solution or driver.blank(len(problems), seeds.shape[1], assets))
 
 
 @contextmanager
 def solving(problems: Problems, seeds: int, objective: Objective, solver: Solver) -> Iterator[None]:
+    """Small operations are quicker in inference mode, but a finish on scenarios needs gradients."""
     assets = problems.count_columns()
+    is_small = len(problems) * seeds * assets < _FEW_WEIGHTS
     with (
-        torch.inference_mode(False),  # the finish may need gradients
+        torch.inference_mode(is_small and not objective.needs_returns),
         torch.no_grad(),
         threads.sized_for(len(problems) * assets * max(assets, seeds)),
         helpers.expecting(_later_kernels(problems, objective, solver)),
     ):
         yield
+
+
+def released(solution: Solution) -> Solution:
+    """With ordinary tensors, which the caller may change or take gradients through."""
+    own = {
+        name: each.clone(memory_format=torch.contiguous_format)
+        if each.is_inference()
+        else each.contiguous()
+        for name, each in _tensors(solution).items()
+    }
+    return replace(solution, engine=solution.engine or "none", **own)  # type: ignore[arg-type]
 
 
 def _later_kernels(problems: Problems, objective: Objective, solver: Solver) -> list[str]:
@@ -158,7 +170,8 @@ class Driver:
     def _verified(self, fitness: Fitness, relaxation: Optimum, seeds: Tensor) -> Solution:
         proposal = self.solver.propose(fitness, relaxation, seeds, self.job)
         weights = proposal.weights
-        score, status = verify(fitness.to(weights.device), weights, optimised=self.solver.optimises)
+        there = fitness if weights.device == relaxation.point.device else fitness.to(weights.device)
+        score, status = verify(there, weights, optimised=self.solver.optimises)
         steps = torch.zeros_like(status) if proposal.steps is None else proposal.steps
         score, status, steps = all_sent((score, status, steps), self.job.exact_device)
         if proposal.status is not None and not all_ok(proposal.status):
@@ -166,7 +179,7 @@ class Driver:
             status = proposal.status.where(stands, status)
         bound = relaxation.bound if proposal.bound is None else proposal.bound
         gap = proven_gap(fitness, score, bound, relaxation.point)
-        if self.solver.insists_on_proof and not float(gap.max()) < PROVEN:
+        if self.solver.insists_on_proof and not largest(gap) < PROVEN:
             status = status.masked_fill((status == Status.OK) & ~(gap < PROVEN), Status.UNPROVEN)
         value = fitness.value(score)
         if not all_ok(status):

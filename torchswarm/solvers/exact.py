@@ -73,8 +73,10 @@ class Exact(Solver):
         return exact_reads(form)
 
     def why_unused(self, form: Form) -> dict[str, str]:
+        if not self.node_limit:
+            return {}
         reason = "only holding limits, such as " + parameter("max_assets") + ", need nodes; drop it"
-        return {"node_limit": "" if form.has_holding_limits else reason} if self.node_limit else {}
+        return {"node_limit": "" if form.has_holding_limits else reason}
 
     def check_choices(self, objective: Objective, constraints: Constraints | None) -> None:
         if not objective.is_convex:

@@ -15,6 +15,7 @@ from torchswarm.problem.terms.envelopes import RootMeanSquare
 from torchswarm.problem.terms.losses import Losses
 from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.volatility import Volatility
+from torchswarm.runtime.transfers import largest
 from torchswarm.solvers.convex import active_set, compounding
 from torchswarm.solvers.convex.cuts import downside, quadratic, simplex
 from torchswarm.solvers.convex.cuts.arrays import ArrayMethod, one_at_a_time
@@ -135,7 +136,7 @@ def _down_the_table(program: Program, start: Tensor | None, *, compiled: bool) -
     found = route.solve(program, start)
     if not route.is_compiled:
         return found
-    if all_ok(found.status) and float((found.bound / found.score).log_().abs_().max()) <= _PROVEN:
+    if all_ok(found.status) and largest((found.bound / found.score).log_().abs_()) <= _PROVEN:
         return found  # as is usual
     allowed = _PROVEN * found.score.abs() + _AT_ZERO * program.typical_risk()
     has_failed = found.status == Status.FAILED

@@ -14,8 +14,10 @@ from torch.nn.functional import pad
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.program import Optimum, Program
 from torchswarm.problem.terms.base import RISKLESS, Minorant
+from torchswarm.runtime.transfers import largest
 
-WEAK = 1e-9  # a ratio's bound that is looser than this is worth a factorisation
+WEAK = 3e-10  # a ratio's bound that is looser than this is worth a better floor on the risk
+_VERY_WEAK = 1e-9  # and this one a factorisation
 RIDGE = 1e-11  # more than a Cholesky factor rounds away
 
 
@@ -58,7 +60,7 @@ def certified(program: Program, point: Tensor, status: Tensor, duals: Duals) -> 
     """`point` with its score, and with the bound that the `duals` prove."""
     anchor = program.weights(point) if duals.anchor is None else duals.anchor
     marginal = torch.zeros_like(anchor) if program.P is None else program.P.times(anchor)
-    variance = (marginal * anchor).sum(1).relu()
+    variance = (marginal * anchor).sum(1).relu_()
     gain = program.gain(point)
     slope = program.by_variable(marginal)
     constant: Tensor | float = 0.0
@@ -80,7 +82,7 @@ def certified(program: Program, point: Tensor, status: Tensor, duals: Duals) -> 
     length = (variance if duals.loss is None else variance + duals.loss.square()).sqrt()
     trade_off = variance / gain if duals.trade_off is None else duals.trade_off
     bound = _ratio_bound(program, duals, slope, constant, length, trade_off)
-    return Optimum(point, score, bound.where(trade_off > 0, inf), status)
+    return Optimum(point, score, bound.masked_fill_(trade_off.signbit(), inf), status)
 
 
 def _ratio_bound(
@@ -92,21 +94,27 @@ def _ratio_bound(
     Duality shows it to be at least trade_off x gain - slack. So the ratio of v is at most
     (length + slack / risk) / trade_off, and it remains to find a floor on the risk.
     """
-    floor = (_least_within_budget(program, slope) + constant) / length
-    floor = floor.fmax(RISKLESS * program.typical_risk())
+    of_risk = slope, constant
     if program.constant is not None:
         constant = constant - trade_off * program.constant
-    slope, constant = _with_caps(program, duals, slope - trade_off[:, None] * program.q, constant)
-    excess = (-linear_minimum(program, slope, duals.on_rows) - constant).relu() / floor
-    if program.P is not None and (is_weak := excess > WEAK * length).any():
+    slope = slope.addcmul(trade_off[:, None], program.q, value=-1)
+    slope, constant = _with_caps(program, duals, slope, constant)
+    slack = linear_minimum(program, slope, duals.on_rows).add_(constant).neg_().relu_()
+    floor = RISKLESS if program.risk is None else RISKLESS * program.typical_risk()
+    excess = slack / floor
+    if largest(excess / length) <= WEAK:
+        return (length + excess) / trade_off
+    by_budget = (_least_within_budget(program, of_risk[0]) + of_risk[1]) / length
+    excess = excess.where(excess / length <= WEAK, slack / by_budget.fmax(floor + 0 * slack))
+    if program.P is not None and not largest(excess / length) <= _VERY_WEAK:
         # The risk is also at least some multiple of the weights' length, however short they are.
         per_unit = volatility_per_unit(
             program.P, program.weights(program.upper - program.lower) > 0
         )
-        fixed = (-(constant + 0 * floor)).relu() / floor
+        fixed = (-(constant + 0 * slack)).relu() / floor
         by_length = _slack_per_unit(program, slope, duals.on_rows) / per_unit + fixed
-        by_budget = excess * floor / (per_unit * _shortest(program))
-        excess = excess.fmin(by_length.fmin(by_budget).where(is_weak, inf))
+        by_net = slack / (per_unit * _shortest(program))
+        excess = excess.fmin(by_length.fmin(by_net).where(excess / length > _VERY_WEAK, inf))
     return (length + excess) / trade_off
 
 

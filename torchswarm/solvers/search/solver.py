@@ -101,7 +101,7 @@ class Swarm(SwarmSettings, Solver):
 
     def why_unused(self, form: Form) -> dict[str, str]:
         given = changed_fields(_USUAL, self)
-        if not self._may_run(form):
+        if given and not self._may_run(form):
             reason = "the problem is solved exactly, so no swarm runs; keep the default, or set "
             return dict.fromkeys(given, reason + keyword("polish", False))
         reasons = dict.fromkeys(given, "")

@@ -52,6 +52,7 @@ class Ending(NamedTuple):
     last: Tensor
 
 
+@torch.inference_mode()
 def minimise(system: System) -> Ending:
     now = Iterate(*system.start())
     best_v, proves, last = now.v, now, now.z
