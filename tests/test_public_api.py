@@ -11,16 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from torchswarm.problem.objectives.tails import AtLevel
 
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, returns
 from torchswarm.bench import bench
 from torchswarm.estimation.base import AssetRiskModel, MeanModel
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
+from torchswarm.problem.objectives.risk import RiskObjective
+from torchswarm.problem.terms.measure import AtLevel, Measure
 from torchswarm.solvers.rules.base import Rule
 
-SEAMS = (Rule, QuadraticObjective, AtLevel, MeanModel, AssetRiskModel)
+SEAMS = (Rule, QuadraticObjective, RiskObjective, Measure, AtLevel, MeanModel, AssetRiskModel)
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {"bench": bench}
 RESULTS = (
     ts.Portfolio,

@@ -37,12 +37,13 @@ class Strategy:
         allocation: "equal" optimises cluster weights and spreads each over its members.
             "assets" optimises the assets, and clusters only set budgets and guide stretching.
         objective: "sharpe", "variance", `Utility`, "return", "diversification", "tracking",
-            "sortino", "cvar", "var", "omega", "calmar", "drawdown", "cdar", `CVaR`, `VaR`, `CDaR`,
-            or a batched function of (weights, returns).
+            "sortino", "omega", "calmar", `Sortino`, `Omega`, "var", `VaR`, a measure of risk
+            ("cvar", "cdar", "ulcer", "drawdown", `CVaR`, `CDaR`), a `Ratio` over one, or a batched
+            function of (weights, returns).
         mean: "sample", "bayes-stein", `EWMA`, `BlackLitterman`, a skfolio estimator, or annual
             returns: by asset, as a table of dates x assets, or from a function of the window's
-            DataFrame. They include the risk-free rate. Sortino, Omega and Calmar do not use
-            them.
+            DataFrame. They include the risk-free rate. They are the reward of every ratio and
+            utility. For those on scenarios, "sample" is the mean of the window's simple returns.
         covariance: "single-index", "james-stein", "ledoit-wolf", "sample", `EWMA`, `Factors`, a
             scikit-learn estimator, or an annual matrix: labelled, or from a function of the window.
         constraints: limits on the final weights. None is the paper's search box, which holds
@@ -57,7 +58,8 @@ class Strategy:
         sample_if_short: take the sample covariance of a short window, as the paper does.
         l2: a penalty of this much on the sum of the squared weights, which spreads them. It is
             taken off the objective, in that one's own units, or in a Sharpe or diversification
-            ratio or a tracking error added to the annual variance.
+            ratio or a tracking error added to the annual variance, or in a `Ratio` to the square
+            of the measure.
 
     Raises:
         InputError: if a choice is unknown, or does not go with another.

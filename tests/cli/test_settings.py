@@ -173,7 +173,7 @@ def test_no_value_of_any_key_ends_in_a_traceback(monkeypatch):
         commands.read_settings("sweep", {"files": ["south.csv"]}), join=True
     )
     monkeypatch.setattr(commands, "read_markets", lambda *_, **__: market)
-    monkeypatch.setattr("torchswarm.sweeps.run.stacks", stop)
+    monkeypatch.setattr("torchswarm.sweeps.run.batches", stop)
     for key in options.known("sweep").keys() - {"scheduler", "out", *options.MARKET}:
         for value in ("-1", "nan", "''", "true", "[[1]]", "{ a = [] }", "2015-06-01"):
             Path("odd.toml").write_text(f"{key} = {value}")

@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from torchswarm.cli import models, options
+from torchswarm.cli import models, options, risks
 from torchswarm.cli.config import Axis, Settings, Values, as_number, pick
 from torchswarm.cli.files import Files
 from torchswarm.cli.messages import as_flags
@@ -17,7 +17,7 @@ from torchswarm.cli.strategies import Usage, listed, one_strategy, usual_cluster
 from torchswarm.errors import InputError
 from torchswarm.results.study import COSTS
 from torchswarm.strategy import Strategy
-from torchswarm.sweeps.grid import BASE, Cell, Grid, check_size, check_term, labelled
+from torchswarm.sweeps.grid import BASE, Cell, Grid, caps_label, check_size, check_term, labelled
 
 _BY_LABEL = ("min_weight", "max_weight", "max_cluster_weight")
 _WORDS = ("clustering", "objective")  # a list of these alone names its strategies, as a dict does
@@ -110,6 +110,12 @@ def _alone(key: str, value: Any, chosen: Values, files: Files) -> None:
     context = pick(chosen, "clustering", "risk_aversion", *models.NEEDS, *options.STRATEGY_READERS)
     if key == "level":
         context["objective"] = "cvar"
+    if key == "threshold":
+        context["objective"] = "sortino"
+    if key == "measure" or value == "ratio":
+        context |= {"objective": "ratio"} | pick(chosen, "measure")
+    if key == "risk":
+        context |= {"objective": "utility", "risk_aversion": 1}
     if key == "max_gross":
         context["net"] = 0
     if key in ("max_cluster_weight", "max_noise_weight"):
@@ -132,6 +138,8 @@ def _label(key: str, value: Any) -> Any:
     """The number of a bound that also names some files, and any other value as plain data."""
     if key == "forecasts" and value is not None:
         return Path(value[0]).stem if isinstance(value[0], str | Path) else str(value[0])
+    if key == "max_risk" and value is not None:
+        return caps_label(risks.caps(value))
     if key in _BY_LABEL and value is not None:
         return next((number for item in value if (number := as_number(item)) is not None), None)
     if isinstance(value, dict):
@@ -148,6 +156,8 @@ def _value(key: str, given: Any) -> Any:
         return given
     if key == "forecasts":
         return Axis([file] for file in given) if len(given) > 1 else given
+    if key == "max_risk":
+        return risks.with_axis(given)
     if key in _BY_LABEL:
         return _bounds(given)
     if isinstance(given, Axis):

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torchswarm.cli import options
+from torchswarm.cli import options, risks
 from torchswarm.cli.config import Values, as_number, by_label
 from torchswarm.cli.files import Files
 from torchswarm.errors import InputError
@@ -37,6 +37,8 @@ def constraints(left: Values, files: Files) -> Constraints | None:
         limits["max_cluster_weight"] = _cluster_caps(limits["max_cluster_weight"])
     if "group" in limits:
         limits["groups"] = _groups(limits.pop("group"))
+    if "max_risk" in limits:
+        limits["max_risk"] = risks.caps(limits["max_risk"])
     if "net" in limits:
         limits["net"] = _net(limits["net"])
     if "exposure" in limits:

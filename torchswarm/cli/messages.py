@@ -37,6 +37,19 @@ _FILE_OPTIONS = {
     "borrow_bps": "borrow_file",
     **{key: f"{key}_file" for key in ("covariance", "min_weight", "max_weight", "min_held")},
 }
+# How the reprs of objectives and caps are written as options, in the order of replacing.
+_AS_TYPED: dict[str, Any] = {
+    r"(CVaR|CDaR)\(level=([^)]+)\)": lambda found: f"{found[1].lower()}:{found[2]}",
+    r"^(cvar|cdar):(.+)": r"\1 --level \2",
+    r"^Ratio\(measure='?(.+?)'?\)$": r"ratio --measure \1",
+    r"^Utility\(risk_aversion=(.+), risk='?(.+?)'?\)$": r"utility --risk-aversion \1 --risk \2",
+    r"^(Sortino|Omega)\(threshold=(.+)\)$": lambda found: (
+        f"{found[1].lower()} --threshold {found[2]}"
+    ),
+    r"^\{(.+)\}$": lambda found: (
+        found[1].replace("'", "").replace(": ", "=").replace(", ", " --max-risk ")
+    ),
+}
 _FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9-]*")
 
 
@@ -126,6 +139,8 @@ def _as_flag(mention: Mention, role: str) -> str:
     flag = options.flag(key)
     if value in (None, "True"):
         return flag
+    for pattern, typed in _AS_TYPED.items() if key in ("objective", "max_risk") else ():
+        value = re.sub(pattern, typed, str(value))
     return f"--no-{flag[2:]}" if value == "False" else f"{flag} {value}"
 
 

@@ -105,11 +105,14 @@ STRATEGY = {
     ),
     "objective": _word(
         "sharpe (default), variance, utility, return, diversification, tracking, sortino, cvar, "
-        "cdar, var, omega, calmar or drawdown. A sweep takes a list.",
+        "cdar, var, omega, calmar, drawdown, ulcer or ratio. A sweep takes a list.",
         many=True,
     ),
     "risk_aversion": _number("For the utility objective."),
+    "risk": _word("For the utility objective: a measure in place of the variance."),
+    "measure": _word("What the ratio objective divides by: cvar, cdar, ulcer or drawdown."),
     "level": _number("For cvar, var and cdar: 0.99 looks at the worst 1% of the periods."),
+    "threshold": _share("For sortino and omega: the annual return below which a period loses; 0."),
     "l2": _number("A penalty on the sum of the squared weights."),
     "mean": _word("sample (default), bayes-stein, ewma, forecasts or black-litterman."),
     "forecasts": Option(
@@ -154,6 +157,12 @@ LIMITS = {
     ),
     "max_volatility": _share("A cap on the annual expected volatility."),
     "max_tracking_error": _share("A cap on the annual tracking error against --benchmark."),
+    "max_risk": Option(
+        object,
+        "MEASURE=X, a loss a period, as ulcer=3% or cvar:0.99=4%. Repeatable.",
+        "SPEC",
+        many=True,
+    ),
     **dict.fromkeys(("min_weight_file", "max_weight_file", "min_held_file"), _file()),
 }
 CLUSTERS = {

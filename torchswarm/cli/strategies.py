@@ -4,29 +4,36 @@ from dataclasses import fields, replace
 from itertools import product
 from typing import Any
 
-from torchswarm.cli import models, options
+from torchswarm.cli import models, options, risks
 from torchswarm.cli.config import Settings, Values, as_number, pick
 from torchswarm.cli.files import Files
 from torchswarm.cli.limits import constraints
 from torchswarm.cli.messages import about
 from torchswarm.errors import InputError
+from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.problem.objectives.risk import Omega, Ratio, Sortino
 from torchswarm.problem.objectives.value_at_risk import VaR
-from torchswarm.problem.terms.cdar import CDaR
-from torchswarm.problem.terms.cvar import CVaR
 from torchswarm.solvers.base import Solver
 from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.search.settings import Stretching
 from torchswarm.strategy import Strategy
+from torchswarm.sweeps.grid import MEASURES_AT_LEVEL
 
 METHODS = ["none", "hierarchical", "kmeans", "dbscan"]
-_AT_LEVEL: dict[str, Any] = {"cvar": CVaR, "var": VaR, "cdar": CDaR}
+_AT_LEVEL: dict[str, Any] = MEASURES_AT_LEVEL | {"var": VaR}
+_OVER_THRESHOLD = {"sortino": Sortino, "omega": Omega}
 _USERS = (
     dict.fromkeys(options.CLUSTERS, "a clustering that has this setting")
     | dict.fromkeys(options.SOLVER, "--solver swarm")
     | {"node_limit": "--solver exact"}
     | {key: "a swarm with --stretching" for key in options.SOLVER if key.startswith("stretch_")}
-    | {"risk_aversion": "--objective utility", "level": "--objective cvar, var or cdar"}
+    | dict.fromkeys(("risk_aversion", "risk"), "--objective utility")
+    | {"measure": "--objective ratio", "threshold": "--objective sortino or omega"}
+    | {
+        "level": "--objective cvar, var or cdar, or a plain cvar or cdar as --measure or --risk. "
+        "A cap has its own, as in --max-risk cvar:0.99=4%"
+    }
     | models.NEEDS
     | {key: "a file as " + options.flag(key.rpartition("_")[0]) for key in options.STRATEGY_READERS}
 )
@@ -93,7 +100,6 @@ def one_strategy(values: Values, files: Files) -> Strategy:
 def _strategy(left: Values, files: Files) -> Strategy:
     """Takes from `left` each option that it uses."""
     clustering = left.pop("clustering", "none")
-    objective = left.pop("objective", "sharpe")
     if clustering not in (*METHODS, "sectors"):
         raise InputError(f"--clustering is {clustering!r}; choose from {', '.join(METHODS)}")
     method = None if clustering in ("none", "sectors") else clustering
@@ -102,12 +108,7 @@ def _strategy(left: Values, files: Files) -> Strategy:
         if left.pop("paper", False)
         else Strategy(clustering=method)
     )
-    if objective == "utility":
-        if "risk_aversion" not in left:
-            raise InputError("--objective utility needs --risk-aversion, such as 3")
-        objective = Utility(left.pop("risk_aversion"))
-    elif objective in _AT_LEVEL and "level" in left:
-        objective = _AT_LEVEL[objective](left.pop("level"))
+    objective = _objective(left)
     if "resample_block" in left:
         left["resample"] = left.pop("resample_block")
     left.update(
@@ -120,6 +121,34 @@ def _strategy(left: Values, files: Files) -> Strategy:
         solver=_solver(base.solver, left, files),
     )
     return _changed(base, left)
+
+
+def _objective(left: Values) -> Any:
+    name = left.pop("objective", "sharpe")
+    if name == "utility":
+        if "risk_aversion" not in left:
+            raise InputError("--objective utility needs --risk-aversion, such as 3")
+        risk = left.pop("risk", "variance")  # which a list can name beside the measures
+        measure = None if risk == "variance" else _at_level(risks.measure("risk", risk), left)
+        return Utility(left.pop("risk_aversion"), measure)
+    if name == "ratio":
+        if "measure" not in left:
+            raise InputError("--objective ratio needs --measure, such as cvar or ulcer")
+        return Ratio(_at_level(risks.measure("measure", left.pop("measure")), left))
+    if name in _OVER_THRESHOLD and "threshold" in left:
+        given = left.pop("threshold")
+        number = as_number(given)
+        return _OVER_THRESHOLD[name](given if number is None else number)
+    if name not in NAMED:
+        raise InputError(
+            f"--objective is {name!r}; choose one of {', '.join(NAMED)}, utility or ratio"
+        )
+    return _at_level(name, left)
+
+
+def _at_level(choice: Any, left: Values) -> Any:
+    takes_level = choice in _AT_LEVEL and "level" in left
+    return _AT_LEVEL[choice](left.pop("level")) if takes_level else choice
 
 
 def _changed(record: Any, left: Values, prefix: str = "") -> Any:

@@ -10,6 +10,7 @@ from torchswarm.data import Market
 from torchswarm.errors import InputError
 from torchswarm.pipeline.optimize import optimize
 from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives import NAMED
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.strategy import Strategy
 
@@ -78,6 +79,8 @@ def _changed(name: str, record: Any, changes: dict[str, Any]) -> Any:
         record = _DEFAULTS[name]()
     elif name == "clustering" and isinstance(record, str):
         record = as_clustering(record)
+    elif name == "objective" and record in ("sortino", "omega"):
+        record = NAMED[record]  # which has a threshold
     elif isinstance(record, BaseEstimator):
         return clone(record).set_params(**changes)
     known = [field.name for field in fields(record)] if is_dataclass(record) else []

@@ -26,7 +26,7 @@ class PortfolioLayer(torch.nn.Module):
     """Optimal weights as a differentiable function of forecasts. It calls `solve`.
 
     Args:
-        objective: "sharpe", "variance" or a `Utility`.
+        objective: "sharpe", "variance" or a `Utility` without a `risk`.
         constraints: any linear limits or holding limits. By default, long-only.
         solver: `Exact`, or a `Swarm` with its finish.
         covariance: the estimator of `cov` from `returns`, as in `solve`.

@@ -8,7 +8,7 @@ import torch
 
 from torchswarm.backtest import FREE, Costs
 from torchswarm.errors import parameter, warn
-from torchswarm.pipeline.prepare import Prepared
+from torchswarm.pipeline.prepare import Prepared, reads_scenarios
 from torchswarm.problem.constraints import needing_holdings
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.objectives import UTILITY, as_objective
@@ -116,7 +116,7 @@ def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
     size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
     if differs_by_seed(strategy, costs):
         size += covariance_bytes(case)
-    if strategy.resample and as_objective(strategy.objective).needs_returns:
+    if strategy.resample and reads_scenarios(strategy):
         size += 8 * rows * assets
     return size
 

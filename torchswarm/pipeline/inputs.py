@@ -1,6 +1,7 @@
 """Checks on the markets, strategies and costs that `optimize`, `frontier` and `sweep` take."""
 
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,10 +18,15 @@ from torchswarm.problem.constraints import bind, in_force, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.fields import net_ends
-from torchswarm.problem.limits.units import warn_of_limits_units
+from torchswarm.problem.limits.units import (
+    warn_of_caps_units,
+    warn_of_limits_units,
+    warn_of_threshold_unit,
+)
 from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.mean_variance import Variance
-from torchswarm.problem.objectives.risk import Ratio, RiskUtility
+from torchswarm.problem.objectives.risk import Omega, RiskObjective, RiskUtility, Sortino
 from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.results.case import Case, MarketData
 from torchswarm.runtime.memory import check_fits
@@ -30,6 +36,7 @@ from torchswarm.text import some
 MAX_ROWS = 1_000_000
 MAX_ESTIMATES_GIB = 8
 _FEWEST_BENCHMARK_ROWS = 3
+_SAME_RATE = 1e-9  # a year; more than summing a window's rates rounds away
 _AGAINST_CASH = frozenset(("min_return", "target_return", "max_tracking_error"))
 
 
@@ -57,6 +64,8 @@ def check_labels_and_units(
         values.warn_of_units()
     for each in costs:
         each.warn_of_units()
+    for threshold in dict.fromkeys(_threshold(as_objective(each.objective)) for each in strategies):
+        warn_of_threshold_unit(threshold)
     for limits in dict.fromkeys(each.constraints for each in strategies if each.constraints):
         warn_of_limits_units(limits)
         if unknown := limits.labels and limits.labels.difference(*all_assets):
@@ -67,28 +76,62 @@ def check_labels_and_units(
             )
 
 
-def warn_of_cash(strategies: Iterable[Strategy]) -> None:
-    """An objective that fears only risk takes cash, if the limits let it."""
+def warn_of_risk_caps(strategies: Iterable[Strategy], cases: Sequence[Case]) -> None:
+    """Question each cap on a period's loss that is far too wide for every one of the markets."""
+    capped = [each.constraints for each in strategies if "max_risk" in in_force(each.constraints)]
+    if capped:
+        markets = [case.market for case in cases]
+        volatility = max(each.returns.std().median() for each in markets)
+        periods_per_year = min(each.periods_per_year for each in markets)
+        for limits in filter(None, dict.fromkeys(capped)):
+            warn_of_caps_units(limits, volatility, periods_per_year)
+
+
+def warn_of_cash(strategies: Iterable[Strategy], cases: Sequence[Case]) -> None:
+    """An objective that finds nothing better than cash takes it, if the limits let it."""
+    rate = cache(lambda: max(map(_highest_rate, cases)))
     for strategy in strategies:
         limits = strategy.constraints
-        objective = as_objective(strategy.objective)
-        is_on_losses = objective.needs_returns and not objective.is_users
-        # A utility weighs a reward too, and cash gains nothing over a threshold or the rate.
-        has_hurdle = isinstance(objective, RiskUtility | Ratio) or getattr(
-            objective, "threshold", 0
-        )
-        fears_risk = (is_on_losses and not has_hurdle) or isinstance(objective, Variance)
-        fears_risk &= strategy.solver.optimises
         floor, cap = net_ends(limits)
-        if fears_risk and floor <= 0 <= cap and _AGAINST_CASH.isdisjoint(in_force(limits)):
+        allows_cash = floor <= 0 <= cap and _AGAINST_CASH.isdisjoint(in_force(limits))
+        objective = as_objective(strategy.objective)
+        if allows_cash and strategy.solver.optimises and _runs_to_cash(objective, rate()):
+            remedy = "add " + parameter("min_return")
+            if isinstance(objective, Sortino | Omega):
+                remedy += ", or raise " + parameter("threshold") + " to the risk-free rate"
             warn(
                 parameter("net")
                 + " allows all cash, which never loses, so "
                 + keyword("objective", strategy.objective)
                 + " will hold little or nothing else; "
-                "add " + parameter("min_return")
+                + remedy
             )
             return
+
+
+def _runs_to_cash(objective: Objective, rate: float) -> bool:
+    """Where cash earns that annual `rate`."""
+    if isinstance(objective, Variance):
+        return True
+    if not objective.needs_returns or objective.is_users or isinstance(objective, RiskUtility):
+        return False
+    if not objective.is_ratio:
+        return True
+    # Interest above the threshold covers the losses of a small enough book, whose ratio is then
+    # infinite. Without it, gain and loss shrink together and nothing is won by holding less.
+    return rate > _threshold(objective) + _SAME_RATE
+
+
+def _highest_rate(case: Case) -> float:
+    """The highest annual rate that cash earns on average in any window."""
+    windows = case.windows
+    earned = np.r_[0, case.market.rate.cumsum()]
+    means = (earned[windows.stops] - earned[windows.starts]) / (windows.stops - windows.starts)
+    return float(means.max() * case.market.periods_per_year)
+
+
+def _threshold(objective: Objective) -> float:
+    return objective.risk.threshold if isinstance(objective, RiskObjective) else 0.0
 
 
 def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:

@@ -34,6 +34,7 @@ from torchswarm.pipeline.inputs import (
     checked_limits,
     lay_out,
     warn_of_cash,
+    warn_of_risk_caps,
 )
 from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
 from torchswarm.pipeline.variants import Variants
@@ -100,12 +101,12 @@ def optimize(
         (2, 'ok')
     """
     strategy = as_strategy(strategy)
-    warn_of_cash([strategy])
     costs = Costs.read(cost_bps, borrow_bps)
     backend = Backend(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
     prepared = prepare_one(market, charged, costs, has_holdings=holdings is not None)
+    warn_of_cash([strategy], [prepared.case])
     assets = prepared.case.assets
     subject = f"{len(seeds):,} " + parameter("resamples")
     check_fits(8 * len(seeds) * len(assets), subject, "ask for fewer")
@@ -217,6 +218,7 @@ def prepare_one(
     data = market_data(market)
     case = Case("market", data, lay_out(data, None), bool(data.benchmarks.shape[1]))
     check_labels_and_units([strategy], [costs], [case.assets])
+    warn_of_risk_caps([strategy], [case])
     check_values(strategy, costs, case)
     checked_limits(strategy, case)
     needy = [parameter(name) for name in needing_holdings(strategy.constraints)]

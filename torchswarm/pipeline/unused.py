@@ -5,7 +5,7 @@ Objectives, limits and solvers declare what they read. Each setting is followed 
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -17,13 +17,14 @@ from torchswarm.errors import Message, keyword, parameter, warn
 from torchswarm.estimation import BlackLitterman, as_mean_model
 from torchswarm.estimation.given_risk import GivenCovariance
 from torchswarm.pipeline.decide import costs_in_objective
-from torchswarm.pipeline.prepare import limits_of, tracks_benchmark
-from torchswarm.problem.constraints import Constraints, in_force
+from torchswarm.pipeline.prepare import limits_of, rewards_forecasts, tracks_benchmark
+from torchswarm.problem.constraints import Constraints, in_force, needing_returns
 from torchswarm.problem.limits.base import Limit
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.limits.holdings import HoldingLimits
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.risk import Omega
 from torchswarm.problem.reads import Reads
 from torchswarm.solvers.base import Form, Job, Solver
 from torchswarm.strategy import Strategy, estimates_as_the_paper
@@ -51,7 +52,12 @@ Findings = dict[str, Unused | None]  # for each setting that was given. None if 
 
 @dataclass(frozen=True)
 class Choices:
-    """What decides which inputs are read. `fell_back` says that some ratio gained nothing."""
+    """What decides which inputs are read.
+
+    Attributes:
+        fell_back: whether some ratio gained nothing.
+        spared: what the objective could read, but does not in this call.
+    """
 
     objective: Objective
     constraints: Constraints | None
@@ -60,10 +66,13 @@ class Choices:
     job: Job
     fell_back: bool = False
     also_read: Reads = Reads.NOTHING
+    spared: Reads = Reads.NOTHING
 
     @classmethod
     def of(cls, strategy: Strategy, job: Job, **more: Any) -> Self:
         objective = as_objective(strategy.objective)
+        if objective.takes_forecasts and not rewards_forecasts(strategy):
+            more["spared"] = Reads.MEAN  # its reward is the mean of the scenarios themselves
         return cls(objective, strategy.constraints, strategy.solver, strategy.l2, job, **more)
 
     @cached_property
@@ -77,9 +86,10 @@ class Choices:
 
     @cached_property
     def reads(self) -> Reads:
-        reads = self.solver.reads(self.form) | self.also_read
+        reads = (self.solver.reads(self.form) & ~self.spared) | self.also_read
         for kind in self.kinds:
             reads |= kind.reads
+            reads |= Reads.COSTS if Reads.RETURNS in kind.reads else Reads.NOTHING  # net returns
             reads |= Reads.CLUSTERS if kind.needs_clusters else Reads.NOTHING
             reads |= Reads.HOLDINGS if kind.needs_holdings else Reads.NOTHING
         return reads | self._on_fallback if self.fell_back else reads
@@ -181,7 +191,10 @@ def of_arrays(choices: Choices, given: Collection[str], estimator: Any) -> Findi
     has_returns = "returns" in given
     estimated = Reads.NOTHING if "mean" in given else Reads.MEAN
     estimated |= Reads.NOTHING if "cov" in given else Reads.COV
-    on_scenarios = choices.objective.needs_returns
+    objective = choices.objective
+    if isinstance(objective, Omega) and not objective.threshold and "mean" not in given:
+        choices = replace(choices, spared=Reads.CLOCK)  # nothing in its gains or losses is annual
+    on_scenarios = objective.needs_returns or bool(needing_returns(choices.constraints))
     cost = choices.unless_read(Reads.COSTS, "returns after costs")
     if on_scenarios and not has_returns:
         cost = _needs(False, "scenarios to take it from", parameter("returns"))

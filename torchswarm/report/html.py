@@ -86,7 +86,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[
             yield key, "search box"
         elif key == "sha256":
             yield prefix + key, value[:12]
-        elif value is not None and key not in ("is_rule", "cached"):
+        elif value is not None and key not in ("is_rule", "maximises", "cached"):
             yield (
                 prefix + key,
                 plain(value.get("function", value) if isinstance(value, dict) else value),

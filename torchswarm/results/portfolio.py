@@ -48,7 +48,7 @@ class Portfolio:
         weights: by asset, 0 for an excluded one.
         value: the objective of `weights`, in its own units. CVaR and VaR are for one period.
         gap: a proven bound on the relative distance from the optimum, or NaN.
-        status: "ok", "node limit", "no excess return" or "in breach".
+        status: "ok", "node limit", "unproven", "no excess return" or "in breach".
         draws: under `resample`, the weights that each seed found. `weights` is their average.
         holdings: the starting weights, if any were given.
         linkage: with clustering, SciPy's linkage matrix over the assets that are not excluded.

@@ -23,6 +23,7 @@ from torchswarm.pipeline.inputs import (
     checked_limits,
     lay_out,
     warn_of_cash,
+    warn_of_risk_caps,
 )
 from torchswarm.pipeline.prepare import limits_of, rewards_forecasts, tracks_benchmark
 from torchswarm.problem.covariance import Covariance
@@ -115,7 +116,8 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
     check_labels_and_units(
         distinct.values(), dict.fromkeys(each.costs for each in study.settings), all_assets
     )
-    warn_of_cash(distinct.values())
+    warn_of_cash(distinct.values(), study.cases)
+    warn_of_risk_caps(distinct.values(), study.cases)
     backtests = []
     errors = []
     for market, name in enumerate(study.markets):
@@ -199,7 +201,10 @@ class _Kinds:
 
     def _sample(self, strategy: Strategy, case: Case) -> Problems:
         """A problem on all the assets that has the strategy's limits, and no estimates."""
-        key = key_of(limits_of(strategy))
+        limits = limits_of(strategy)
+        # Mappings in another order are equal, but their tensors are laid out in that order.
+        named = (limits.max_risk, limits.exposures, limits.groups) if limits else ()
+        key = key_of(limits), *(tuple(each or ()) for each in named)
         if key not in self._samples:
             mask = torch.ones(1, len(case.assets), dtype=torch.bool, device=CPU)
             nothing = torch.zeros(1, 0, device=CPU)

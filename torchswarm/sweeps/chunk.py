@@ -18,6 +18,7 @@ from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.sweeps.ledger import Ledger, Targets
 from torchswarm.sweeps.plan import SharedEstimates
+from torchswarm.sweeps.shrinking import Hedges
 
 _JOINED_ON_CPU = 2**25  # bytes; larger arrays spend their time in page faults
 _WORTH_A_BATCH = 20  # problems, however large
@@ -61,6 +62,7 @@ class Chunk:
         self._job = options.job()
         self._engines: set[str] = set()
         self._devices: set[str] = set()
+        self._hedges = Hedges()
         self.used_seeds = bool(self._strategy.resample)
         self._variants: list[Variants] = []
         self._ledgers: list[list[Ledger]] = []
@@ -86,7 +88,8 @@ class Chunk:
             for (_, _, linkages), ledgers in zip(self._batch, self._ledgers, strict=True):
                 for ledger in ledgers:
                     linkage = linkages.get(int(ledger.schedule.positions[-1]))
-                    parts.append(ledger.part(origin, linkage, forecast=self._options.forecast))
+                    notes = origin | ledger.shrinking(self._hedges)
+                    parts.append(ledger.part(notes, linkage, forecast=self._options.forecast))
         return parts
 
     def _open_ledgers(self, device: torch.device) -> None:
@@ -162,12 +165,13 @@ class Chunk:
                     ledger.trade(Targets(*share))
 
     def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Targets:
-        solution = decide(Problems.join(problems), seeds, self._strategy, self._job)
+        joined = Problems.join(problems)
+        solution = decide(joined, seeds, self._strategy, self._job)
         self._engines.update(solution.engine.split("+"))
         self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
         figures = all_sent((solution.status, solution.value, solution.gap), CPU)
-        return Targets(solution.weights, *figures)
+        return Targets(solution.weights, *figures, self._hedges.numbered(joined, solution))
 
 
 def _next_problems(

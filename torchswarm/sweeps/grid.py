@@ -18,8 +18,12 @@ from torchswarm.errors import InputError, concerning, keyword, parameter
 from torchswarm.estimation import EWMA, BlackLitterman, Factors
 from torchswarm.pipeline.inputs import as_strategy
 from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives import NAMED
 from torchswarm.problem.objectives.mean_variance import Utility
+from torchswarm.problem.objectives.risk import Ratio, Sortino
+from torchswarm.problem.terms.cdar import CDaR
 from torchswarm.problem.terms.cvar import CVaR
+from torchswarm.problem.terms.measure import Measure
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
 from torchswarm.results.study import BACKTEST_AXES, COSTS, point_name
 from torchswarm.solvers.exact import Exact
@@ -33,13 +37,16 @@ from torchswarm.text import some
 
 MAX_SETTINGS = 100_000
 BASE = "base"  # the axis that a dict of strategies makes
+MEASURES_AT_LEVEL: dict[str, Any] = {"cvar": CVaR, "cdar": CDaR}
 _LONGEST_LABEL = 48
 # A record of each kind that has fields, and the choice that brings it into a strategy.
 _PARTS: list[tuple[Any, str]] = [
     (Strategy(), ""),
     (Constraints(), ""),
     (Utility(1), "objective=Utility(...)"),
-    (CVaR(), "objective=CVaR(), VaR() or CDaR()"),
+    (CVaR(), "objective=CVaR(), VaR() or CDaR(), or a Ratio or a Utility of CVaR or CDaR"),
+    (Ratio("cvar"), "objective=Ratio(...)"),
+    (Sortino(), "objective='sortino' or 'omega'"),
     (Hierarchical(), "clustering='hierarchical'"),
     (KMeans(), "clustering='kmeans'"),
     (DBSCAN(), "clustering='dbscan'"),
@@ -100,7 +107,8 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
         base: the `Strategy` that the axes vary. A dict of them makes one more axis, "base".
         **axes: a list of values for any field of the strategy, its constraints, estimators,
             clustering, objective, solver or schedule, or for `cost_bps` or `borrow_bps`. A field
-            goes to the settings that have it.
+            goes to the settings that have it. `level` also reaches the measure of a `Ratio` or a
+            `Utility`, but not those in `max_risk`.
 
     Returns:
         A `Grid`.
@@ -153,7 +161,8 @@ def check_size(settings: int) -> None:
 
 def labelled(axis: str, values: Sequence[Any]) -> list[Any]:
     """Each value as the summary shows it: itself if it is plain, and otherwise as short text."""
-    labels = _told_apart([_label(value) for value in values], values)
+    label_of = caps_label if axis == "max_risk" else _label
+    labels = _told_apart([label_of(value) for value in values], values)
     seen = set()
     for label in labels:
         if (text := point_name({axis: label})) in seen:
@@ -162,13 +171,22 @@ def labelled(axis: str, values: Sequence[Any]) -> list[Any]:
     return labels
 
 
+def caps_label(caps: Any) -> Hashable:
+    """Such as "CVaR(level=0.99) 0.04 & ulcer 0.03", however many there are and in whatever order."""
+    if not isinstance(caps, Mapping):
+        return _label(caps)
+    shown = (
+        f"{key} {f'{cap:.12g}' if isinstance(cap, float) else cap}" for key, cap in caps.items()
+    )
+    return " & ".join(sorted(shown)) or None
+
+
 def _label(value: Any) -> Hashable:
     if value is None or isinstance(value, str | int | float):
         return value
     text = getattr(value, "__name__", None) or str(value if hasattr(value, "year") else repr(value))
-    if len(text) <= _LONGEST_LABEL and not any(
-        sign in text for sign in ("<", "...", " more", "\n")
-    ):
+    is_short = len(text) <= _LONGEST_LABEL or _measure_field(value)
+    if is_short and not any(sign in text for sign in ("<", "...", " more", "\n")):
         return text
     kind = getattr(value, "__name__", type(value).__name__).strip("<>")
     return f"{kind} {short_digest(describe(value))}"
@@ -272,11 +290,25 @@ def _varied(base: Strategy, changes: dict[str, Any], used: set[str]) -> Strategy
         chosen["clustering"] = as_clustering(chosen["clustering"])
     if chosen["constraints"] is None and any(axis in changes for _, axis in _LIMITS):
         chosen["constraints"] = Constraints()
+    if "threshold" in changes and chosen["objective"] in ("sortino", "omega"):
+        chosen["objective"] = NAMED[chosen["objective"]]
     parts = {name: changed(part) for name, part in chosen.items()}
+    if "level" in changes and (field := _measure_field(parts["objective"])):
+        measure = getattr(parts["objective"], field)
+        if not isinstance(measure, Measure) and measure in MEASURES_AT_LEVEL:
+            measure = MEASURES_AT_LEVEL[measure]()
+        parts["objective"] = replace(parts["objective"], **{field: changed(measure)})
     solver = parts["solver"]
     if (stretching := getattr(solver, "stretching", None)) is not None:
         parts["solver"] = changed(solver, stretching=changed(stretching))
     return changed(base, **parts)
+
+
+def _measure_field(objective: Any) -> str | None:
+    """The field in which it has a measure of risk, if any."""
+    if isinstance(objective, Ratio):
+        return "measure"
+    return "risk" if isinstance(objective, Utility) and objective.risk is not None else None
 
 
 def _axes_of(record: Any) -> Iterator[tuple[str, str]]:

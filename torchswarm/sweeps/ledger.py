@@ -18,6 +18,7 @@ from torchswarm.results.scoring import scores
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.sweeps.plan import SharedSchedule
+from torchswarm.sweeps.shrinking import Hedges
 
 FALLBACKS = ("hold", "cash", "raise")
 _LACKS_WEIGHTS = np.array([not status.has_weights for status in Status])
@@ -30,6 +31,7 @@ class Targets(NamedTuple):
     status: Tensor
     value: Tensor
     gap: Tensor
+    shrunk_by: Tensor  # as `Hedges` numbers them
 
 
 class Ledger:
@@ -53,6 +55,7 @@ class Ledger:
         self._seeds = seeds
         self._fallback = fallback
         self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
+        self._shrunk_by: list[Tensor] = []
         windows = schedule.windows
         self._unforecast = prepared.training.unforecast
         self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
@@ -62,7 +65,7 @@ class Ledger:
 
     def trade(self, decided: Targets) -> None:
         """Carry out the next decisions [V x S, D]."""
-        weights, status, value, gap = decided
+        weights, status, value, gap, shrunk_by = decided
         failed = _LACKS_WEIGHTS[status.numpy()]
         if self._fallback == "raise":
             self._require_weights(status, failed)
@@ -71,6 +74,16 @@ class Ledger:
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
         self.account.trade(weights, failed & (self._fallback == "hold"))
         self._decided.append((status, value, gap))
+        self._shrunk_by.append(shrunk_by)
+
+    def shrinking(self, hedges: Hedges) -> dict[str, Any]:
+        """A note for the part's origin, if some settings met `hedges` only by shrinking."""
+        numbers = torch.cat(self._shrunk_by, 1).reshape(len(self.variants), -1)
+        if not numbers.any():
+            return {}
+        named = [hedges.named(each) for each in numbers]
+        by_setting = zip(self.schedule.names, self._variant_of, strict=True)
+        return {"shrunk_by": {name: named[at] for name, at in by_setting if named[at]}}
 
     def part(self, origin: dict[str, Any], linkage: np.ndarray | None, *, forecast: bool) -> Part:
         case = self._case

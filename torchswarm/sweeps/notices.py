@@ -1,10 +1,11 @@
 """The warnings with which a sweep begins and ends."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
 from torchswarm.errors import parameter, python_only, warn
 from torchswarm.pipeline import unused
+from torchswarm.pipeline.decide import warn_of_shrinking
 from torchswarm.problem.limits.units import unreachable_return
 from torchswarm.results import exclusions
 from torchswarm.results.reader import Reader
@@ -31,6 +32,7 @@ def warn_of_what_was_left_out(reader: Reader, decisions: int) -> None:
     _warn_of_corners(reader.study)
     _warn_of_exclusions(reader)
     _warn_of_breaches(reader)
+    _warn_of_shrinking(reader)
     _warn_of_fallbacks(reader, decisions)
 
 
@@ -59,6 +61,16 @@ def _warn_of_breaches(reader: Reader) -> None:
             f"on some dates ({listed}); those decisions spent it on the way there, and have the "
             "status 'in breach'"
         )
+
+
+def _warn_of_shrinking(reader: Reader) -> None:
+    hedges = defaultdict(set)
+    for origin in reader.origins():
+        for name, own in origin.get("shrunk_by", {}).items():
+            hedges[name].update(own)
+    names = [name for each in reader.study.settings if (name := str(each.name)) in hedges]
+    place = f"on some dates of {some(map(repr, names))}, "
+    warn_of_shrinking({hedge for name in names for hedge in hedges[name]}, place)
 
 
 def _warn_of_exclusions(reader: Reader) -> None:

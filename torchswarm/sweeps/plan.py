@@ -15,7 +15,7 @@ import numpy as np
 from torchswarm.backtest import Costs, Windows
 from torchswarm.estimation import as_mean_model
 from torchswarm.pipeline.decide import bytes_per_seed, costs_in_objective, even_blocks
-from torchswarm.pipeline.prepare import tracks_benchmark
+from torchswarm.pipeline.prepare import reads_scenarios, tracks_benchmark
 from torchswarm.pipeline.variants import Variant
 from torchswarm.problem.objectives import as_objective
 from torchswarm.strategy import Strategy
@@ -95,7 +95,7 @@ class ChunkSize:
     def load(self, backtest: Backtest) -> np.ndarray:
         """The shares of a chunk's decisions and of its memory that one seed takes."""
         most = _DECISIONS_ON_GPU if self.on_gpu else _DECISIONS_ON_CPU
-        if as_objective(backtest.strategy.objective).needs_returns:
+        if reads_scenarios(backtest.strategy):
             most //= _SCENARIO_SLOWDOWN
         most = self.decisions or max(1, min(most, self.share))
         size = bytes_per_seed(backtest.case, backtest.strategy, backtest.setting.costs)
@@ -129,9 +129,11 @@ def clusters_key(strategy: Strategy) -> Hashable:
 
 
 def moments_key(strategy: Strategy) -> Hashable:
-    """Equal for strategies whose covariances are the same."""
+    """Equal for strategies whose covariances, and what is estimated with them, are the same."""
     averaged = clusters_key(strategy) if strategy.allocation == "equal" else None
-    return _risk_key(strategy), _assets_key(strategy), tracks_benchmark(strategy), averaged
+    with_volatilities = averaged is not None and as_objective(strategy.objective).needs_volatilities
+    beside = tracks_benchmark(strategy), with_volatilities
+    return _risk_key(strategy), _assets_key(strategy), beside, averaged
 
 
 def batches(missing: dict[Backtest, np.ndarray], size: ChunkSize) -> Iterator[SharedBatch]:

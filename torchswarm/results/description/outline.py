@@ -13,13 +13,17 @@ import pandas as pd
 import torch
 
 from torchswarm.by_asset import ByAsset
+from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.problem.terms.measure import Measure
 from torchswarm.results.labels import encode_label
 from torchswarm.solvers.base import Solver
 from torchswarm.text import changed_fields, is_same
 
 CYCLE = "..."
+# Fields that came after 0.2.0. Unset, they are left out, or the digests in stored runs would change.
+_LATER_FIELDS = {Constraints: "max_risk", Utility: "risk"}
 
 
 class Described(dict[str, Any]):
@@ -97,11 +101,12 @@ def digest(description: Any) -> str:
 
 def _state(value: Any) -> dict[str, Any]:
     if (state := parameters(value)) is not None:
-        return state
+        later = [name for kind, name in _LATER_FIELDS.items() if isinstance(value, kind)]
+        return {name: each for name, each in state.items() if each is not None or name not in later}
     if hasattr(value, "__dict__") and (callable(value) or type(value).__repr__ is object.__repr__):
         return dict(vars(value))
     return {"text": re.sub(r" at 0x\w+", "", repr(value))}
 
 
 def _key(key: Any) -> str:
-    return key if isinstance(key, str) else json.dumps(encode_label(key))
+    return str(key) if isinstance(key, str | Measure) else json.dumps(encode_label(key))

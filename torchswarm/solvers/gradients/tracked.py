@@ -10,11 +10,12 @@ from torch.autograd.function import once_differentiable
 from torch.autograd.functional import vjp
 
 from torchswarm.errors import InputError, Message, keyword, parameter
-from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.constraints import Constraints, in_force
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.mean_variance import Return, Sharpe, Utility, Variance
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
+from torchswarm.problem.objectives.risk import RiskUtility
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.status import Status, has_weights
 from torchswarm.runtime.precision import full_precision
@@ -34,6 +35,9 @@ def check_differentiable(
         raise InputError(what + " has no gradient under " + DIFFERENTIABLE + f": {why}; " + remedy)
 
     chosen = keyword("objective", objective)
+    if isinstance(objective, RiskUtility):
+        why = "a measure on scenarios is not differentiated"
+        refuse(chosen, why, "drop " + parameter("risk") + ", to price the variance")
     if type(objective) not in (Sharpe, Variance, Utility, Return):
         why = "only Markowitz's objectives are differentiated"
         refuse(chosen, why, "use 'sharpe', 'variance' or " + UTILITY)
@@ -42,9 +46,10 @@ def check_differentiable(
         refuse(chosen, why, "add " + parameter("l2") + ", or a risk aversion above 0")
     if not solver.ends_at_optimum:
         refuse(keyword("solver", solver), "it does not end at an optimum", "use " + EXACT)
-    if constraints is not None and constraints.max_volatility is not None:
-        why = "only linear limits are differentiated"
-        refuse(parameter("max_volatility"), why, "price the risk with " + UTILITY)
+    for name in ("max_volatility", "max_risk"):
+        if name in in_force(constraints):
+            why = "only linear limits are differentiated"
+            refuse(parameter(name), why, "price the risk with " + UTILITY)
 
 
 def tracked(

@@ -1,7 +1,8 @@
-"""The runs that version 0.1.0 stored: their rules on eligibility, and the trees that they lack."""
+"""The runs that earlier versions stored: the rules that have changed, and the trees they lack."""
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from torchswarm.pipeline.training import Training
 from torchswarm.results.case import Case
 from torchswarm.results.study import Study
 from torchswarm.strategy import Strategy
+from torchswarm.sweeps.storage import grids
 from torchswarm.sweeps.storage import manifest as manifests
 from torchswarm.text import some
+
+_BEFORE_NEW_OBJECTIVES = {"0.1.0", "0.2.0"}
 
 
 def continued(folder: Path, study: Study) -> Study:
@@ -24,7 +28,9 @@ def continued(folder: Path, study: Study) -> Study:
     """
     if not (folder / manifests.NAME).exists():
         return study
-    stored = manifests.read_manifest(folder)["settings"].get("markets", {})
+    manifest = manifests.read_manifest(folder)
+    _refuse_changed_objectives(folder, manifest, study)
+    stored = manifest["settings"].get("markets", {})
     earlier = {name for name, entry in stored.items() if manifests.ADMISSION not in entry}
     if not earlier:
         return study
@@ -32,6 +38,39 @@ def continued(folder: Path, study: Study) -> Study:
         _as_before(case, folder) if str(case.name) in earlier else case for case in study.cases
     ]
     return replace(study, read_markets=[case.market for case in cases].copy)
+
+
+def _refuse_changed_objectives(folder: Path, manifest: dict[str, Any], study: Study) -> None:
+    """One name would stand for two objectives, if both the folder and the call have it."""
+    versions = {each["package_version"] for each in manifest["written_by"]} & _BEFORE_NEW_OBJECTIVES
+    if not versions:
+        return
+    settings = manifest["settings"]
+    stored = settings.get("strategies", {})
+    if axes := tuple(settings.get("axes", ())):
+        stored = grids.earlier_strategies(manifest["grid"], axes)
+    for change in filter(None, dict.fromkeys(_change(each.strategy) for each in study.settings)):
+        if names := [repr(name) for name, each in stored.items() if _change(each) == change]:
+            raise InputError(
+                f"{folder} has results of {some(names)} from torchswarm {max(versions)}, in which "
+                f"{change}, and results are not mixed. Choose another folder, or finish the run "
+                "with that version"
+            )
+
+
+def _change(strategy: dict[str, Any] | None) -> str | None:
+    """What versions up to 0.2.0 did otherwise, for the description of a strategy."""
+    if strategy is None:
+        return None
+    objective = strategy["objective"]
+    if isinstance(objective, dict) and objective.get("type") in ("Sortino", "Omega"):
+        objective = objective["type"].lower()
+    if objective in ("sortino", "omega", "calmar") and strategy.get("mean", "sample") != "sample":
+        return "Sortino, Omega and Calmar took their reward from the window, whatever the mean"
+    has_equal_clusters = strategy["clustering"] is not None and strategy["allocation"] == "equal"
+    if objective == "diversification" and has_equal_clusters:
+        return "diversification took the clusters' volatilities and not the assets' own"
+    return None
 
 
 def _as_before(case: Case, folder: Path) -> Case:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import torchswarm
 from torchswarm.backtest import Schedule, Windows
 from torchswarm.results.description import describe, differences
 from torchswarm.results.labels import decode_label, encode_label
@@ -16,6 +17,7 @@ from torchswarm.sweeps.storage.schedules import (
     encode_windows,
 )
 
+ADDED_BY = "package_version"  # of a setting; up to 0.2.0 it went unrecorded
 EMPTY: dict[str, Any] = {"bases": {}, "schedules": [], "strategies": [], "settings": []}
 
 
@@ -60,6 +62,7 @@ def widened(grid: dict[str, Any], study: Study, bases: Mapping[str, Any]) -> dic
             "schedule": schedule_at[setting.schedule],
             **encode_costs(setting.costs),
             "impossible": [list(item) for item in setting.impossible.items()],
+            ADDED_BY: torchswarm.__version__,
         }
         settings.append(entry)
     described = {name: describe(base) for name, base in bases.items()} | grid["bases"]
@@ -74,6 +77,12 @@ def widened(grid: dict[str, Any], study: Study, bases: Mapping[str, Any]) -> dic
 def points(grid: dict[str, Any], axes: tuple[str, ...]) -> list[tuple[dict[str, Any], Any]]:
     """Each setting's point, with the description of its strategy if it has one."""
     return [(_point(entry, axes), _strategy(entry, grid)) for entry in grid["settings"]]
+
+
+def earlier_strategies(grid: dict[str, Any], axes: tuple[str, ...]) -> dict[str, Any]:
+    """By name, the descriptions of the strategies that versions up to 0.2.0 stored."""
+    earlier = (entry for entry in grid["settings"] if ADDED_BY not in entry)
+    return {_name(entry, axes): _strategy(entry, grid) for entry in earlier}
 
 
 def stored_settings(
