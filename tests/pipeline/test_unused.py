@@ -58,6 +58,8 @@ OWN = {
 }
 OBJECTIVES = {name: name for name in NAMED} | OWN
 OBJECTIVES |= {"Utility": ts.Utility(20), "CVaR": ts.CVaR(0.9), "VaR": ts.VaR(0.9)}
+OBJECTIVES |= {"Ratio": ts.Ratio(ts.CVaR(0.9)), "Utility(risk)": ts.Utility(30, risk="cvar")}
+OBJECTIVES |= {"Sortino": ts.Sortino(0.05), "Omega": ts.Omega(0.05)}
 RULES = {
     "HRP": ts.HRP(),
     "RiskParity": ts.RiskParity(),
@@ -72,7 +74,7 @@ for name, objective in OBJECTIVES.items():
         KINDS[f"{name}, swarm"] = {"objective": objective}
         KINDS[f"{name}, exact"] = {"objective": objective, "solver": ts.Exact()}
 KINDS["f(weights), swarm"] = {"objective": spread, "solver": replace(BARE, polish=True)}
-RATIOS = ("sharpe", "sortino", "omega")
+RATIOS = ("sharpe", "sortino", "omega", *map(OBJECTIVES.get, ("Ratio", "Sortino", "Omega")))
 QUICK = ("sharpe, swarm", "sortino, exact", "variance, bare swarm", "f(mean), bare swarm", "HRP")
 every_kind = pytest.mark.parametrize(
     "kind", [pytest.param(kind, marks=[pytest.mark.long] * (kind not in QUICK)) for kind in KINDS]
@@ -154,6 +156,7 @@ def limits(weights, mean):
         "exposures": [({}, {"top": (1.0 * (weights == weights[top]), None, weights[top] - 0.05)})],
         "max_volatility": [({}, 0.8 * volatility)],
         "max_tracking_error": [({}, 0.8 * missed)] * bool(missed > 1e-3),
+        "max_risk": [({}, {ts.CVaR(0.9): -0.95 * (table() @ weights).nsmallest(12).mean()})],
     }
 
 
@@ -344,13 +347,43 @@ def test_solve_ignores_nothing(kind):
     check(ts.solve, KINDS[kind] | given, variations)
 
 
-@pytest.mark.parametrize("objective", ["sortino", "omega", "calmar"])
-def test_a_ratio_on_scenarios_says_that_it_leaves_forecasts_out(objective):
-    plain = ts.Strategy(objective=objective, constraints=LONG_ONLY)
-    with pytest.warns(ts.InputWarning, match=f"mean has no effect.*{objective}.*expected") as said:
-        found = ts.optimize(market(), replace(plain, mean=FORECASTS))
-    assert said[0].message.parameter == "mean"
-    pd.testing.assert_series_equal(found.weights, ts.optimize(market(), plain).weights, atol=1e-6)
+@pytest.mark.parametrize(
+    "objective", ["sortino", "omega", "calmar", ts.Ratio("cvar"), ts.Utility(9, risk="cdar")]
+)
+def test_a_reward_on_scenarios_takes_forecasts_and_else_ignores_log_returns(objective):
+    def run(**settings):
+        found, said = heard(lambda: outcome(ts.optimize, {"objective": objective} | settings))
+        return found[1].weights, said
+
+    plain, _ = run()
+    weights, said = run(mean=FORECASTS)
+    assert said == [] and not np.allclose(weights, plain, atol=1e-3)
+    weights, (said,) = run(log_returns=True)
+    assert said.startswith("log_returns has no effect") and np.allclose(weights, plain, atol=1e-4)
+    assert run(log_returns=True, mean="bayes-stein")[1] == []
+    assert run(log_returns=True, min_return=0.8)[1] == []
+
+
+def test_a_cap_on_risk_reads_returns_after_costs():
+    returns = table().to_numpy()
+    given = {"mean": returns.mean(0), "cov": np.cov(returns.T), "returns": returns}
+    given |= {"max_risk": {"cvar": 0.012}}
+    assert heard(lambda: outcome(ts.solve, given))[1] == []
+    charged = given | {"holdings": list(HELD.values()), "cost": 1e-4, "periods_per_year": 12}
+    assert heard(lambda: outcome(ts.solve, charged))[1] == []
+    (said,) = heard(lambda: outcome(ts.solve, given | {"periods_per_year": 12}))[1]
+    assert said.startswith("periods_per_year has no effect")
+    own = {"objective": spread, "solver": BARE, "holdings": HELD, "cost_bps": 100}
+    assert heard(lambda: outcome(ts.optimize, own | {"max_risk": {"cvar": 0.03}}))[1] == []
+
+
+def test_omega_reads_the_clock_only_for_what_is_annual():
+    def said(**settings):
+        given = {"returns": table(), "periods_per_year": 252, "objective": "omega"}
+        return heard(lambda: outcome(ts.solve, given | settings))[1]
+
+    assert said()[0].startswith("periods_per_year has no effect")
+    assert said(objective=ts.Omega(0.05)) == said(mean=FORECASTS) == []
 
 
 @pytest.mark.parametrize(
@@ -390,10 +423,10 @@ def test_the_papers_strategies_get_no_warning(name):
 
 def test_a_grid_warns_once_and_only_of_what_misleads():
     base = ts.Strategy(mean=FORECASTS, constraints=LONG_ONLY, cost_horizon=3)
-    settings = ts.grid(base, objective=["sharpe", "sortino", "omega"], cost_bps=[0, 10])
+    settings = ts.grid(base, objective=["sharpe", "cvar", "cdar"], cost_bps=[0, 10])
     (said,) = heard(lambda: ts.sweep(market(), settings, schedule=SCHEDULE))[1]
     assert said.startswith("mean has no effect on the choice of weights in 4 of 6 settings")
-    assert "first 'objective=sortino, cost_bps=0'" in said
+    assert "first 'objective=cvar, cost_bps=0'" in said
 
 
 def test_holdings_give_a_cost_of_zero_its_gradient():

@@ -99,9 +99,9 @@ def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) 
 def warn_of_shrinking(hedges: Collection[str], place: str = "") -> None:
     if hedges:
         warn(
-            f"{place}the book only shrank to meet {some(sorted(hedges))}, and is smaller than its other "
-            "limits allow, since a ratio does not care about size; to hedge at full size, make the "
-            "floor and the cap both 0, or use " + UTILITY
+            f"{place}the book only shrank to meet {some(sorted(hedges))}, and is smaller than "
+            "its other limits allow, since a ratio does not care about size; to hedge at full "
+            "size, make the floor and the cap both 0, or use " + UTILITY
         )
 
 

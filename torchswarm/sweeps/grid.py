@@ -172,7 +172,7 @@ def labelled(axis: str, values: Sequence[Any]) -> list[Any]:
 
 
 def caps_label(caps: Any) -> Hashable:
-    """Such as "CVaR(level=0.99) 0.04 & ulcer 0.03", however many there are and in whatever order."""
+    """Such as "CVaR(level=0.99) 0.04 & ulcer 0.03", whatever their number and order."""
     if not isinstance(caps, Mapping):
         return _label(caps)
     shown = (

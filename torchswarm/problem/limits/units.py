@@ -56,9 +56,9 @@ def warn_of_caps_units(constraints: Fields, volatility: float, periods_per_year:
         if as_measure(measure).losses is Losses.RETURNS and cap > most:
             warn(
                 parameter("max_risk")
-                + f"[{measure!r}] is {cap:g}, like a percentage or an annual figure, but it is read "
-                f"as a fraction lost in one period, in which a typical asset moves by "
-                f"{volatility:.2g}; divide it by 100, or by the square root of the periods in a year"
+                + f"[{measure!r}] is {cap:g}, like a percentage or an annual figure, but it is "
+                "read as a fraction lost in one period, in which a typical asset moves by "
+                f"{volatility:.2g}; divide it by 100, or by the root of the periods in a year"
             )
 
 

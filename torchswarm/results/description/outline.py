@@ -22,7 +22,7 @@ from torchswarm.solvers.base import Solver
 from torchswarm.text import changed_fields, is_same
 
 CYCLE = "..."
-# Fields that came after 0.2.0. Unset, they are left out, or the digests in stored runs would change.
+# Fields added since 0.2.0. Unset, they are left out, or the digests in stored runs would change.
 _LATER_FIELDS = {Constraints: "max_risk", Utility: "risk"}
 
 

@@ -1,0 +1,129 @@
+"""Measures of risk as flags and in TOML."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import torchswarm as ts
+from torchswarm.cli import commands
+from torchswarm.cli.messages import as_flags
+from torchswarm.errors import keyword
+
+CAPS = {ts.CVaR(0.99): 0.04, "ulcer": 0.03}
+
+
+@pytest.fixture
+def built(cli, monkeypatch):
+    """The strategies that a sweep command would run, by name."""
+    calls = []
+    monkeypatch.setattr(commands, "_sweep", lambda *arguments: calls.append(arguments))
+
+    def build(flags):
+        cli(f"sweep north.csv --clustering none {flags}")
+        found = calls[-1][1]
+        return found if isinstance(found, dict) else {x.name: x.strategy for x in found._cells}
+
+    return build
+
+
+@pytest.mark.parametrize(
+    ("flags", "objectives"),
+    [
+        ("ulcer", ["ulcer"]),
+        ("ratio --measure ulcer", [ts.Ratio("ulcer")]),
+        ("ratio,cvar --measure cdar --level 0.9", [ts.Ratio(ts.CDaR(0.9)), ts.CVaR(0.9)]),
+        ("ratio --measure cvar:99%,drawdown", [ts.Ratio(ts.CVaR(0.99)), ts.Ratio("drawdown")]),
+        ("ratio --measure cvar --level 0.9,0.8", [ts.Ratio(ts.CVaR(x)) for x in (0.9, 0.8)]),
+        ("utility --risk-aversion 2 --risk variance,cvar", [ts.Utility(2), ts.Utility(2, "cvar")]),
+        ("sortino,omega,sharpe --threshold 3%", [ts.Sortino(0.03), ts.Omega(0.03), "sharpe"]),
+        ("omega --threshold 0,2%", [ts.Omega(), ts.Omega(0.02)]),
+    ],
+)
+def test_flags_make_objectives(built, flags, objectives):
+    assert [each.objective for each in built(f"--objective {flags}").values()] == objectives
+
+
+def test_caps_are_the_same_as_flags_and_in_toml(built):
+    Path("a.toml").write_text('max_risk = { "cvar:0.99" = "4%", ulcer = 0.03 }')
+    Path("b.toml").write_text('[strategy.x]\nmax_risk = ["cvar:0.99=4%", "ulcer=0.03"]')
+    for flags in (
+        "--max-risk cvar:0.99=4% --max-risk ulcer=0.03",
+        "--config a.toml",
+        "--config b.toml",
+    ):
+        (strategy,) = built(flags).values()
+        assert strategy.constraints == ts.Constraints(max_risk=CAPS)
+
+
+def test_lists_of_caps_make_the_axis_that_python_does(built):
+    Path("a.toml").write_text('max_risk = { "cvar:0.99" = ["4%", "none"], ulcer = 0.03 }')
+    wanted = {x.name: x.strategy for x in ts.grid(max_risk=[CAPS, {"ulcer": 0.03}])._cells}
+    assert built("--max-risk cvar:0.99=4%,none --max-risk ulcer=3%") == wanted
+    assert built("--config a.toml") == wanted
+
+
+def test_a_portfolio_is_that_of_python(cli):
+    flags = "--objective ratio --measure cvar --level 0.9 --max-risk cdar:0.9=20% --format json"
+    found = json.loads(cli(f"optimize north.csv {flags}").out)
+    limits = ts.Constraints(max_risk={ts.CDaR(0.9): 0.2})
+    strategy = ts.Strategy(objective=ts.Ratio(ts.CVaR(0.9)), constraints=limits)
+    wanted = ts.optimize(ts.to_returns(ts.read_prices("north.csv")), strategy)
+    assert found["value"] == pytest.approx(wanted.value, rel=1e-9)
+    assert found["strategy"]["constraints"]["max_risk"] == {"CDaR(level=0.9)": 0.2}
+
+
+def test_a_stored_grid_of_caps_is_widened_and_reported(cli):
+    command = "sweep north.csv --clustering none --train 12 --no-progress --out run --max-risk"
+    cli(f"{command} cvar=3%,")
+    cli(f"{command} cvar=4%,none")
+    rows = json.loads(cli("report run --format json").out)["results"]
+    assert {"cvar 0.03", "cvar 0.04", None} == {row["max_risk"] for row in rows}
+    assert "cvar 0.04" in Path("run/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("optimize --objective ratio", "--objective ratio needs --measure"),
+        (
+            "optimize --objective ration",
+            "ulcer, return, diversification, tracking, utility or ratio",
+        ),
+        ("optimize --measure cvar", "--measure would do nothing; it needs --objective ratio"),
+        ("optimize --risk cvar", "--risk would do nothing; it needs --objective utility"),
+        ("optimize --threshold 2%", "--threshold would do nothing"),
+        ("optimize --objective ratio --measure ulcer --level 0.9", "--level would do nothing"),
+        ("optimize --max-risk cvar=2% --level 0.9", "as in --max-risk cvar:0.99=4%"),
+        ("optimize --objective ratio --measure var", "--measure has 'var'; choose a measure"),
+        ("optimize --objective omega --threshold 3", "--threshold (an annual fraction"),
+        ("optimize --max-risk 0.02", "write MEASURE=CAP"),
+        ("optimize --max-risk cvar=2", "--max-risk['cvar'] (a positive loss"),
+        ("optimize --max-risk cvar=1%,2%", "or in a sweep a list"),
+        ("optimize --max-risk ulcer:0.9=2%", "only cvar and cdar have a level"),
+        ("optimize --max-risk cvar:99=2%", "give a level of at least 0.5"),
+        ("optimize --max-risk cvar=2% --max-risk cvar=3%", "sets cvar twice"),
+        ("optimize --max-risk cvar:0.9=0.01%", "relax --max-risk cvar:0.9=0.0001"),
+        ("sweep --objective ratio --measure cvar,oops", "--measure has 'oops'"),
+        ("sweep --objective utility --risk-aversion 1 --risk cvar,oops", "--risk has 'oops'"),
+        ("sweep --objective omega --threshold 0,3", "--threshold (an annual fraction"),
+        ("sweep --max-risk cvar=2%,2", "--max-risk['cvar'] (a positive loss"),
+    ],
+)
+def test_a_refusal_speaks_of_flags(cli, line, message):
+    assert message in cli(f"{line} north.csv", 2).err
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "typed"),
+    [
+        ("objective", ts.Ratio("ulcer"), "ratio --measure ulcer"),
+        ("objective", ts.Ratio(ts.CDaR(0.9)), "ratio --measure cdar:0.9"),
+        ("objective", ts.Utility(2, "cvar"), "utility --risk-aversion 2.0 --risk cvar"),
+        ("objective", ts.Omega(0.02), "omega --threshold 0.02"),
+        ("objective", ts.CVaR(0.9), "cvar --level 0.9"),
+        ("max_risk", CAPS, "cvar:0.99=0.04 --max-risk ulcer=0.03"),
+    ],
+)
+def test_a_message_spells_a_setting_as_it_is_typed(name, value, typed):
+    assert as_flags(ts.InputError(keyword(name, value))).partition(" ")[2] == typed
