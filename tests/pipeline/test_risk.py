@@ -1,6 +1,7 @@
 """Measures of risk in frontiers, rules, gradients, estimators and reports, and their warnings."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -162,8 +163,6 @@ def test_skfolio_measures_our_ulcer_index_and_cap_alike():
 
 
 def test_a_portfolio_shows_an_infinite_ratio_and_an_unproven_status():
-    from dataclasses import replace
-
     found, _ = heard(ts.Ratio("cvar"), 0.03, net=(0, 1))
     card = replace(found, status=str(ts.Status.UNPROVEN))._repr_html_()
     assert "is inf on the estimates" in card and "Status: unproven." in card

@@ -14,6 +14,8 @@ from tests.panels import told
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, assert_same
 from torchswarm.pipeline import training
 
+# The "mandate" below may hold cash, and on some dates meets its cap on beta that way.
+pytestmark = pytest.mark.filterwarnings("ignore:.*only shrank to meet exposures")
 MARKET = ts.synthetic_market(8, years=1.4)
 TABLE = MARKET.returns
 PAIR = ("market", "strategy")
