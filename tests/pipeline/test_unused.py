@@ -259,7 +259,9 @@ def is_about_the_same(base, before, after):
         "calmar",
         OBJECTIVES["VaR"],
     )
-    return is_searched or np.allclose(before, after, atol=1e-7, equal_nan=True)
+    # The least Ulcer index is flat, so its gap of 1e-9 settles the weights less closely.
+    close = 1e-4 if base.get("objective") == "ulcer" else 1e-7
+    return is_searched or np.allclose(before, after, atol=close, equal_nan=True)
 
 
 def of_solver(base):

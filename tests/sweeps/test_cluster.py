@@ -76,3 +76,15 @@ def test_a_grid_on_a_cluster_gives_the_local_result(client, tmp_path):
     local = ts.sweep(two_markets(), settings, **call)
     for out in (None, tmp_path):
         assert_same(ts.sweep(two_markets(), settings, client=client, out=out, **call), local)
+
+
+@pytest.mark.long
+def test_workers_tell_of_a_book_that_shrank(client):
+    def hedged(cap):
+        limits = ts.Constraints(net=(0, 1), exposures={"beta": (1.0, None, cap)})
+        return ts.Strategy(constraints=limits)
+
+    strategies = {"loose": hedged(2), "tight": hedged(0.4)}
+    with pytest.warns(ts.InputWarning, match=r"of 'tight', .* exposures\['beta'\]") as said:
+        ts.sweep(two_markets(), strategies, schedule=SCHEDULE, client=client)
+    assert len(said) == 1

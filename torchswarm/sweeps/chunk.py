@@ -170,8 +170,8 @@ class Chunk:
         self._engines.update(solution.engine.split("+"))
         self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
-        figures = all_sent((solution.status, solution.value, solution.gap), CPU)
-        return Targets(solution.weights, *figures, self._hedges.numbered(joined, solution))
+        status, value, gap = all_sent((solution.status, solution.value, solution.gap), CPU)
+        return Targets(solution.weights, status, value, gap, self._hedges.numbered(joined, solution))
 
 
 def _next_problems(
