@@ -86,6 +86,7 @@ def test_flags_make_the_strategies_that_python_does(cli, table):
         np.testing.assert_allclose(weights(cli, flags), expected, atol=1e-8, err_msg=flags)
 
 
+@pytest.mark.filterwarnings("ignore:.*only shrank to meet exposures")
 def test_a_toml_file_finds_its_tables_beside_it(cli, table):
     Path("study").mkdir()
     (100 * table).to_csv("study/costs.csv")
