@@ -8,7 +8,7 @@ import torch
 
 from torchswarm.backtest import FREE, Costs
 from torchswarm.errors import parameter, warn
-from torchswarm.pipeline.prepare import Prepared
+from torchswarm.pipeline.prepare import Prepared, reads_scenarios
 from torchswarm.problem.constraints import needing_holdings
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.objectives import UTILITY, as_objective
@@ -99,9 +99,9 @@ def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) 
 def warn_of_shrinking(hedges: Collection[str], place: str = "") -> None:
     if hedges:
         warn(
-            f"{place}the book only shrank to meet {some(sorted(hedges))}, and is smaller than its other "
-            "limits allow, since a ratio does not care about size; to hedge at full size, make the "
-            "floor and the cap both 0, or use " + UTILITY
+            f"{place}the book only shrank to meet {some(sorted(hedges))}, and is smaller than "
+            "its other limits allow, since a ratio does not care about size; to hedge at full "
+            "size, make the floor and the cap both 0, or use " + UTILITY
         )
 
 
@@ -116,7 +116,7 @@ def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
     size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
     if differs_by_seed(strategy, costs):
         size += covariance_bytes(case)
-    if strategy.resample and as_objective(strategy.objective).needs_returns:
+    if strategy.resample and reads_scenarios(strategy):
         size += 8 * rows * assets
     return size
 
