@@ -126,7 +126,7 @@ def optimize(
     if any((solution.status == Status.IN_BREACH).any() for solution in solutions):
         status = Status.IN_BREACH
     _warn_of_status(status, strategy, costs)
-    warn_of_shrinking({name for each in solutions for name in each._shrunk_by})
+    warn_of_shrinking(set().union(*(own for each in solutions for own in each._shrunk_by.values())))
     fell_back = any((each.status == Status.NO_EXCESS_RETURN).any() for each in solutions)
     choices = unused.Choices.of(strategy, backend.job(), fell_back=fell_back)
     unused.warn_of_one(unused.of_strategy(strategy, choices, costs))

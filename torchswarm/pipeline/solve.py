@@ -175,7 +175,7 @@ def solve(
         if (solution.status == Status.NONE_FOUND).any():
             raise InputError(CAUSES[Status.NONE_FOUND] + "; relax " + limits + SEARCH_LONGER)
         raise InputError("no portfolio meets the limits (" + limits + "); relax one of them")
-    warn_of_shrinking(solution._shrunk_by)
+    warn_of_shrinking(set().union(*solution._shrunk_by.values()))
     fell_back = not is_all_ok and bool((solution.status == Status.NO_EXCESS_RETURN).any())
     choices = unused.Choices(chosen, constraints, solver, l2, job, fell_back)
     is_set = dict.fromkeys(given, True) | {

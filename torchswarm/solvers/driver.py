@@ -186,7 +186,7 @@ class Driver:
             answered = has_weights(status)
             weights = weights.where(sent(answered, weights.device)[..., None], 0)
             value, gap = value.where(answered, nan), gap.where(is_optimised(status), nan)
-        shrunk_by: frozenset[str] = frozenset()
+        shrunk_by = {}
         if fitness.objective.is_ratio and self.solver.optimises and may_shrink(fitness.batch):
             optimal = weights.to(status.device).where(is_optimised(status)[..., None], nan)
             shrunk_by = shrinking_hedges(fitness.batch, optimal.mT)
@@ -232,7 +232,7 @@ class Driver:
         return put(_widened(solution, safest), index, safest, only=hopeless[index])
 
     def is_whole(self, part: Solution, problems: int, seeds: int) -> bool:
-        """Whether `part` can stand as the solution of them all, without being copied into a blank."""
+        """Whether `part` can stand as the solution of them all, with no copy into a blank."""
         lacks_history = self.trace_length and part.history is None
         is_here = part.weights.device == float64_device(self.job.device)
         return part.status.shape == (problems, seeds) and is_here and not lacks_history
@@ -314,9 +314,14 @@ def put(
             source = source.where(chosen, target[rows])
         target[rows] = source
     engines = sorted({*whole.engine.split("+"), *part.engine.split("+")} - {""})
+    shrunk_by = dict(whole._shrunk_by)
+    if part._shrunk_by:
+        positions = range(len(whole.status))[index] if isinstance(index, slice) else index.tolist()
+        for at, hedges in part._shrunk_by.items():
+            shrunk_by[positions[at]] = hedges | shrunk_by.get(positions[at], frozenset())
     return replace(
         whole,
         engine="+".join(engines),
         used_seeds=whole.used_seeds or part.used_seeds,
-        _shrunk_by=whole._shrunk_by | part._shrunk_by,
+        _shrunk_by=shrunk_by,
     )

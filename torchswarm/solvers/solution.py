@@ -1,7 +1,7 @@
 """What a solve returns."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -37,7 +37,8 @@ class Solution:
     device: str
     used_seeds: bool = True
     assets: tuple[Hashable, ...] | None = None
-    _shrunk_by: frozenset[str] = frozenset()  # the hedges that some ratio met only by shrinking
+    # By problem, the hedges that its ratio met only by shrinking.
+    _shrunk_by: Mapping[int, frozenset[str]] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         problems, seeds, assets = self.weights.shape

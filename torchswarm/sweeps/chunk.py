@@ -171,9 +171,7 @@ class Chunk:
         self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
         status, value, gap = all_sent((solution.status, solution.value, solution.gap), CPU)
-        return Targets(
-            solution.weights, status, value, gap, self._hedges.numbered(joined, solution)
-        )
+        return Targets(solution.weights, status, value, gap, self._hedges.numbered(solution))
 
 
 def _next_problems(

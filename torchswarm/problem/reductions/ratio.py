@@ -1,6 +1,7 @@
 """A ratio ignores the size of a book that may hold cash, so the limits choose that afterwards."""
 
 from dataclasses import replace
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -39,11 +40,9 @@ def may_shrink(batch: Batch) -> bool:
     return bool(batch.region.hedges) and not batch.region.fully_invested
 
 
-def shrinking_hedges(batch: Batch, weights: Tensor) -> frozenset[str]:
-    """The limits, meant to shape a book, that alone keep some of weights [M, n, S] from growing."""
+def shrinking_hedges(batch: Batch, weights: Tensor) -> dict[int, frozenset[str]]:
+    """By problem, the limits meant to shape a book that alone keep weights [M, n, S] small."""
     region = batch.region
-    if not may_shrink(batch):
-        return frozenset()
     larger = _LARGER * weights
     rows, names = map(list, zip(*region.hedges, strict=True))
     breached = region.row_violations(larger)[:, rows] > _BREACH
@@ -51,5 +50,5 @@ def shrinking_hedges(batch: Batch, weights: Tensor) -> frozenset[str]:
     floors[:, rows], caps[:, rows] = -torch.inf, torch.inf
     unhedged = replace(batch, region=replace(region, floors=floors, caps=caps))
     has_room = unhedged.violation(larger) <= _BREACH
-    shrinks = (breached & has_room[:, None]).any(2).any(0).tolist()
-    return frozenset(name for name, does in zip(names, shrinks, strict=True) if does)
+    shrinks = (breached & has_room[:, None]).any(2).tolist()
+    return {at: frozenset(compress(names, own)) for at, own in enumerate(shrinks) if any(own)}
