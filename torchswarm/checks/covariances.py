@@ -34,7 +34,7 @@ def is_singular(cov: Tensor, mask: Tensor | None = None) -> Tensor:
 
 
 def are_sound(cov: Tensor) -> bool:
-    """Whether `cov` is a few small matrices, all finite, symmetric and regular. It takes few steps."""
+    """A quick test that `cov` is a few small matrices, all finite, symmetric and regular."""
     if cov.numel() > _FEW_ENTRIES:
         return False
     matrices = cov.numpy()

@@ -117,9 +117,9 @@ class Batched:
         return replace(records[0], **changes)
 
 
-@cache
-def _field_names(kind: type[Batched]) -> tuple[str, ...]:
-    return tuple(field.name for field in fields(kind))
+_field_names: Callable[[type], tuple[str, ...]] = cache(
+    lambda kind: tuple(field.name for field in fields(kind))
+)
 
 
 def _rows(tensor: Tensor, index: Tensor) -> Tensor:

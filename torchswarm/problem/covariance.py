@@ -51,7 +51,7 @@ class Covariance(Batched):
         )
 
     def root(self) -> Tensor:
-        """F [M, X, n] with F'F equal to the covariance, so that a volatility is the length of F w."""
+        """F [M, X, n] whose F'F is the covariance, so that a volatility is the length of F w."""
         order = self._matrices.shape[1]
         matrices = evenly_padded(self._matrices)
         is_riskless = matrices.diagonal(0, 1, 2) == 0

@@ -29,9 +29,8 @@ from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import sent, sent_like
 
-_Estimates = tuple[
-    Tensor, Covariance, Volatility | None
-]  # the mean, the covariance and the tracking
+# The mean, the covariance and the tracking error.
+_Estimates = tuple[Tensor, Covariance, Volatility | None]
 _SMALL = 2**12  # weights in a batch whose structure is worth keeping
 _last_built: list[tuple[Any, Any, Batch]] = []
 
@@ -80,11 +79,12 @@ def _by_shape(problems: Problems, pad_periods: bool, one_length: bool) -> dict[_
     periods = [len(each) for each in problems.returns] if problems.returns else nothing
     if pad_periods:
         periods = [max(periods)] * len(periods) if one_length else [*map(_padded_periods, periods)]
+    neither = [False] * len(problems)
     keys = zip(
         map(_padded, problems.mask.sum(1).tolist()),
         map(_padded, traded),
         periods,
-        has_holding_limits(problems).tolist() if holding_limits(problems) else nothing,
+        has_holding_limits(problems).tolist() if holding_limits(problems) else neither,
         strict=True,
     )
     positions = defaultdict(list)
@@ -236,10 +236,9 @@ def _layout(
     problems: Problems, coordinates: tuple[Tensor, Tensor], in_order: bool, shape: _Shape,
     estimates: _Estimates,
 ) -> Layout:  # fmt: skip
+    (members, sizes), (mean, cov, tracking) = coordinates, estimates
     return Layout(
-        *coordinates,
-        in_order,
-        *estimates,
+        *(members, sizes, in_order, mean, cov, tracking),
         risk_free=0.0 if problems.risk_free is None else problems.risk_free,
         clusters=problems.clusters,
         holdings=problems.holdings,

@@ -1,8 +1,8 @@
 """Dates that follow one another, each starting from what the last one left.
 
 All that does not depend on the holdings is built once for many dates. A date then only lays its
-turnover and costs over that, and is solved. The verifier sees all the dates together afterwards.
-The arithmetic is that of `solve_problems`, so the results are the same to the last bit.
+turnover and costs over that, and is solved. Proofs and the verifier see all the dates together
+afterwards. The arithmetic is that of `solve_problems`, so the results agree to the last bit.
 """
 
 from bisect import bisect_left
@@ -20,11 +20,13 @@ from torchswarm.problem.reductions.turnover import Kinked
 from torchswarm.problem.regroup import uncut_batches
 from torchswarm.problem.status import Status, all_ok, has_weights
 from torchswarm.runtime.devices import CPU
+from torchswarm.solvers import routes
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.breach import out_of_breach
-from torchswarm.solvers.driver import Driver, batch_rules, put, solve_problems
+from torchswarm.solvers.convex.active_set import Descent, descend
+from torchswarm.solvers.driver import Driver, batch_rules, check_solvable, put, solve_problems
 from torchswarm.solvers.placement import placed
-from torchswarm.solvers.relaxation import relax
+from torchswarm.solvers.relaxation import as_weights, held, relax
 from torchswarm.solvers.solution import Solution
 
 
@@ -34,26 +36,50 @@ class Refuted(Exception):
 
 @dataclass
 class _Link:
-    """One batch: the `positions` of its problems, and the optima of those that have had their turn."""
+    """One batch: the `positions` of its problems, and what is found for them so far."""
 
     positions: list[int]
     fitness: Fitness
     kinked: Kinked
+    job: Job
+    descents: list[Descent] = field(default_factory=list)
     optima: list[Optimum] = field(default_factory=list)
 
     def from_holdings(self, index: Index, holdings: Tensor) -> Fitness:
         fitness = self.fitness.take(index)
         return fitness.on(self.kinked.take(index).applied(fitness.batch, holdings))
 
+    def solve(self, fitness: Fitness) -> tuple[Tensor, Tensor]:
+        """The weights [m, 1, n] and the statuses [m] of the next problems."""
+        reduction = fitness.reduction()
+        if routes.first_route(reduction.program, compiled=self.job.compiled) != routes.ROUTES[0]:
+            self.optima.append(found := relax(fitness, self.job))
+            return found.point[:, None], found.status
+        # The proof would take longer than this solve, and costs little for all dates at once.
+        self.descents.append(stop := descend(reduction.program, held(fitness.batch)))
+        return fitness.at_full_size(reduction.weights(stop.point[:, None])), stop.status
 
-def can_chain(problems: Problems, objective: Objective, solver: Solver, job: Job) -> bool:
-    """Whether the convex optimum is the answer, and is found on the CPU."""
+    def proven(self, fitness: Fitness) -> Optimum:
+        """Of all the problems."""
+        if self.optima:
+            return Optimum.join(self.optima)
+        reduction = fitness.reduction()
+        stop = Descent(*map(torch.cat, zip(*self.descents, strict=True)))
+        found = routes.tightened(reduction.program, stop.proven(reduction.program))
+        return as_weights(fitness, reduction, found)
+
+
+def can_chain(
+    problems: Problems, at_once: int, objective: Objective, solver: Solver, job: Job
+) -> bool:
+    """Whether the convex optimum is the answer, and so many `at_once` are solved on the CPU."""
+    is_convex = objective.is_exact(with_l2=problems.l2 is not None)
     is_exact = solver.ends_at_optimum and not solver.expects_seeds(problems, objective, job)
     has_kinks = problems.cost is not None or any(
         each.needs_holdings for each in problems.limits or ()
     )
-    is_here = placed(job, problems, 1, objective, solver).device == CPU
-    return is_exact and has_kinks and is_here and not any_holding_limits(problems)
+    is_here = placed(job, problems.take(slice(at_once)), 1, objective, solver).device == CPU
+    return is_convex and is_exact and has_kinks and is_here and not any_holding_limits(problems)
 
 
 class Chain:
@@ -64,7 +90,10 @@ class Chain:
     ) -> None:
         self._holdings = problems.mean.new_zeros(len(problems), problems.count_columns())
         self.problems = replace(problems, holdings=self._holdings)
+        check_solvable(self.problems, objective, solver, job)
         self._seeds, self._objective = seeds, objective
+        self._decided = 0
+        self._is_settled = torch.zeros(len(problems), dtype=torch.bool, device=CPU)
         self._driver = Driver(solver, replace(job, device=CPU))
         self._solution = self._driver.blank(len(problems), 1, problems.count_columns())
         self._links = []
@@ -72,11 +101,13 @@ class Chain:
         rules = batch_rules(objective, self._driver.job)
         for index, batch, kinked in uncut_batches(self.problems, *rules):
             assert kinked is not None
-            self._links.append(_Link(everyone[index].tolist(), objective.fitness(batch), kinked))
+            own = everyone[index].tolist(), objective.fitness(batch), kinked, self._driver.job
+            self._links.append(_Link(*own))
 
-    def decide(self, first: int, holdings: Tensor) -> tuple[Tensor, Tensor]:
-        """The weights [m, 1, N] and statuses [m, 1] of the next m problems, from their `holdings`."""
-        turn = slice(first, first + holdings.shape[0])
+    def decide(self, holdings: Tensor) -> tuple[Tensor, Tensor]:
+        """Weights [m, 1, N] and statuses [m, 1] of the next m problems, from their `holdings`."""
+        first, self._decided = self._decided, self._decided + holdings.shape[0]
+        turn = slice(first, self._decided)
         self._holdings[turn, : holdings.shape[1]] = holdings
         for link in self._links:
             own = slice(*(bisect_left(link.positions, end) for end in (turn.start, turn.stop)))
@@ -84,15 +115,16 @@ class Chain:
                 continue
             rows = turn if len(positions) == holdings.shape[0] else positions
             fitness = link.from_holdings(own, self._holdings[rows])
-            link.optima.append(found := relax(fitness, self._driver.job))
-            self._solution.weights[rows] = fitness.batch.asset_weights(found.point[:, None])
-            self._solution.status[rows, 0] = found.status
+            weights, status = link.solve(fitness)
+            self._solution.weights[rows] = fitness.batch.asset_weights(weights)
+            self._solution.status[rows, 0] = status
         if not all_ok(status := self._solution.status[turn]):
             self._decide_in_full(first + (status[:, 0] != Status.OK).nonzero()[:, 0])
         return self._solution.weights[turn], status
 
     def _decide_in_full(self, index: Tensor) -> None:
         """Fallbacks and breaches take further solves."""
+        self._is_settled[index] = True
         task = self.problems.take(index), self._seeds[index], self._objective
         how = self._driver.solver, self._driver.job
         self._solution = put(
@@ -102,13 +134,13 @@ class Chain:
     def verified(self) -> Solution:
         """Of all the problems, once each has had its turn."""
         for link in self._links:
-            found = Optimum.join(link.optima)
-            if not (is_optimum := found.status == Status.OK).any():
+            index = torch.tensor(link.positions, device=CPU)
+            if not (is_open := ~self._is_settled[index]).any():
                 continue
-            own = positions_of(is_optimum)
-            index = torch.tensor(link.positions, device=CPU)[own]
-            fitness = link.from_holdings(own, self._holdings[index])
-            part = self._driver.settle(fitness, found.take(own), self._seeds[index])
+            fitness = link.from_holdings(slice(None), self._holdings[index])
+            own = positions_of(is_open)
+            found, fitness, index = link.proven(fitness).take(own), fitness.take(own), index[own]
+            part = self._driver.settle(fitness, found, self._seeds[index])
             part = replace(part, weights=fitness.batch.asset_weights(part.weights))
             if not (
                 has_weights(part.status).all() and part.weights.equal(self._solution.weights[index])

@@ -29,7 +29,12 @@ def relax(fitness: Fitness, job: Job) -> Optimum:
     if job.compiled and reduction.program.risk is not None:
         found = _from_least_variance(fitness.batch, reduction, job)
     else:
-        found = routes.solve(reduction.program, _held(fitness.batch), compiled=job.compiled)
+        found = routes.solve(reduction.program, held(fitness.batch), compiled=job.compiled)
+    return as_weights(fitness, reduction, found)
+
+
+def as_weights(fitness: Fitness, reduction: Reduction, found: Optimum) -> Optimum:
+    """From the variables and the scores of the reduction's program to those of the `fitness`."""
     weights = fitness.at_full_size(reduction.weights(found.point[:, None]))[:, 0]
     score, bound = (reduction.score(each) for each in (found.score, found.bound))
     if break_even := fitness.objective.break_even:
@@ -45,7 +50,7 @@ def unrelaxed(batch: Batch) -> Optimum:
     return Optimum(unknown, unknown[:, 0], unknown[:, 0], status)
 
 
-def _held(batch: Batch) -> Tensor | None:
+def held(batch: Batch) -> Tensor | None:
     """The holdings as a start [M, J], if leaving them is limited or costs something."""
     region = batch.region
     if batch.holdings is None or not region.segments.is_cut or region.search_box:
@@ -54,7 +59,7 @@ def _held(batch: Batch) -> Tensor | None:
 
 
 def _from_least_variance(batch: Batch, reduction: Reduction, job: Job) -> Optimum:
-    """Its worst periods are a warm start. The last date's would make a result depend on its batch."""
+    """Its worst periods are a warm start. The last date's would tie a result to its batch."""
     safest = relax(Variance().fitness(replace(batch, risk_caps=())), job)
     start = reduction.points(safest.point[:, None])[:, 0]
     found = replace(safest, point=start)
@@ -83,6 +88,7 @@ def _gains_nothing(fitness: Fitness, job: Job) -> Tensor:
         q, constant = mean_return_slopes(fitness.batch)
         program = replace(program, q=q, constant=constant)
     steepest = program.q.abs().amax(1).clamp(min=1e-300)
+    assert program.constant is not None
     highest = reduced(
         program.aiming_at(program.q / steepest[:, None]), fitness.batch, is_homogeneous=False
     )

@@ -134,8 +134,11 @@ def _down_the_table(program: Program, start: Tensor | None, *, compiled: bool) -
     """The first route that accepts it. What that leaves unproven goes to the general one."""
     route = first_route(program, compiled=compiled)
     found = route.solve(program, start)
-    if not route.is_compiled:
-        return found
+    return tightened(program, found) if route.is_compiled else found
+
+
+def tightened(program: Program, found: Optimum) -> Optimum:
+    """With the general route's answers where a compiled one has proven too little."""
     if all_ok(found.status) and largest((found.bound / found.score).log_().abs_()) <= _PROVEN:
         return found  # as is usual
     allowed = _PROVEN * found.score.abs() + _AT_ZERO * program.typical_risk()

@@ -1,7 +1,8 @@
 """One chunk of a sweep: a batch's settings under some seeds, solved and backtested."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,19 @@ from torchswarm.pipeline.prepare import Prepared
 from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.pipeline.variants import Variants
 from torchswarm.problem.batched import concatenate_padded
+from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
+from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.transfers import all_sent, sent
+from torchswarm.solvers.chain import Chain, Refuted, can_chain
+from torchswarm.solvers.driver import released, solving
+from torchswarm.solvers.solution import Solution
 from torchswarm.sweeps.ledger import Ledger, Targets
 from torchswarm.sweeps.plan import SharedEstimates
 from torchswarm.sweeps.shrinking import Hedges
+from torchswarm.sweeps.turns import Turns, chained_bytes
 
 _JOINED_ON_CPU = 2**25  # bytes; larger arrays spend their time in page faults
 _WORTH_A_BATCH = 20  # problems, however large
@@ -72,10 +79,13 @@ class Chunk:
                     np.concatenate([schedule.positions for schedule in shared.schedules])
                 )
                 self._variants.append(Variants.of(prepared, shared.variants, windows))
-        if differs_by_seed(*batch[0].shared.variants[0]):
-            self._step_through_dates()
-        else:
+        if not differs_by_seed(*batch[0].shared.variants[0]):
             self._decide_at_once()
+            return
+        try:
+            self._step_through_dates(may_chain=not self._strategy.resample)
+        except Refuted:
+            self._step_through_dates(may_chain=False)
 
     def parts(self) -> list[Part]:
         """A part for each schedule on each set of estimates."""
@@ -94,6 +104,7 @@ class Chunk:
 
     def _open_ledgers(self, device: torch.device) -> None:
         common = self._seeds, self._options.fallback, device
+        self._ledgers = []
         with self._watch.timing("backtest"):
             for shared, prepared, _ in self._batch:
                 self._ledgers.append(
@@ -124,15 +135,13 @@ class Chunk:
                 # From [V, W, S, ...] to the ledger's [V x S, W, ...].
                 picked = (field[sent(rows, field.device)] for field in solved)
                 by_row = (field.transpose(1, 2).flatten(0, 1) for field in picked)
-                ledger.trade(Targets(*by_row))
+                weights, status, *figures = by_row
+                ledger.trade(weights, status)
+                ledger.record(status, *figures)
 
     def _pieces(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
         """Every problem has its own copy of a covariance, so only so many are stated at once."""
-        widest = max(covariance_bytes(each.prepared.case) for each in self._batch)
-        memory = self._options.memory
-        if self._job.device.type != "cuda":
-            memory = min(memory, max(_JOINED_ON_CPU, _WORTH_A_BATCH * widest))
-        most = max(1, int(memory // widest))
+        most = self._most_problems(covariance_bytes)
         piece: list[Problems] = []
         for variants, (which, windows) in zip(self._variants, pairs, strict=True):
             for first in range(0, len(which), most):
@@ -143,46 +152,63 @@ class Chunk:
                 piece.append(variants.problems(which[rows], windows[rows]))
         yield piece
 
-    def _step_through_dates(self) -> None:
+    def _most_problems(self, size: Callable[[Case], int]) -> int:
+        widest = max(size(each.prepared.case) for each in self._batch)
+        memory = self._options.memory
+        if self._job.device.type != "cuda":
+            memory = min(memory, max(_JOINED_ON_CPU, _WORTH_A_BATCH * widest))
+        return max(1, int(memory // widest))
+
+    def _step_through_dates(self, *, may_chain: bool) -> None:
         """One batch for each schedule's first decision, one for the second, and so on."""
-        seeds = self._seeds
         # Each step needs the holdings on the host, so only a named device keeps them.
         self._open_ledgers(float64_device(self._job.device) if self._job.is_named else CPU)
-        for step in range(max(len(each.schedule.windows) for own in self._ledgers for each in own)):
-            problems = []
-            deciding = []
-            with self._watch.timing("estimation"):
-                for variants, ledgers in zip(self._variants, self._ledgers, strict=True):
-                    if active := [each for each in ledgers if step < len(each.schedule.windows)]:
-                        problems.append(_next_problems(variants, active, step, seeds))
-                        deciding += active
-            sizes = [len(ledger.account.known) for ledger in deciding]
-            with self._watch.timing("solve"):
-                solved = self._solve(problems, np.tile(seeds, sum(sizes) // len(seeds))[:, None])
-            with self._watch.timing("backtest"):
-                shares = zip(*(field.split(sizes) for field in solved), strict=True)
-                for ledger, share in zip(deciding, shares, strict=True):
-                    ledger.trade(Targets(*share))
+        turns = Turns(self._variants, self._ledgers, self._seeds)
+        at_once = self._most_problems(partial(chained_bytes, self._strategy)) // turns.widest
+        for steps in turns.in_blocks(at_once):
+            if not (may_chain and len(steps) > 1 and self._chained(turns, steps)):
+                for step in steps:
+                    self._take_turn(turns, step)
+
+    def _take_turn(self, turns: Turns, step: int) -> None:
+        with self._watch.timing("estimation"):
+            problems = turns.problems(step)
+        with self._watch.timing("solve"):
+            solved = self._solve(problems, turns.seeds(sum(map(len, problems))))
+        with self._watch.timing("backtest"):
+            turns.trade(step, solved.weights, solved.status)
+            turns.record(range(step, step + 1), solved)
+
+    def _chained(self, turns: Turns, steps: range) -> bool:
+        """Take these turns as a `Chain`, if they can be one."""
+        task = as_objective(self._strategy.objective), self._strategy.solver, self._job
+        with self._watch.timing("estimation"):
+            problems = turns.without_holdings(steps)
+        if not can_chain(problems, turns.widest, *task):
+            return False
+        timing = self._watch.timing
+        with solving(problems.take(slice(turns.widest)), 1, *task[:2]):
+            with timing("solve"):
+                chain = Chain(problems, torch.tensor(turns.seeds(len(problems)), device=CPU), *task)
+            for step in steps:
+                with timing("solve"):
+                    weights, status = chain.decide(turns.holdings(step))
+                with timing("backtest"):
+                    turns.trade(step, weights, status)
+            with timing("solve"):
+                solution = chain.verified()
+        turns.record(steps, self._targets(released(solution)))
+        return True
 
     def _solve(self, problems: list[Problems], seeds: np.ndarray) -> Targets:
-        joined = Problems.join(problems)
-        solution = decide(joined, seeds, self._strategy, self._job)
+        return self._targets(decide(Problems.join(problems), seeds, self._strategy, self._job))
+
+    def _targets(self, solution: Solution) -> Targets:
         self._engines.update(solution.engine.split("+"))
         self._devices.add(solution.device)
         self.used_seeds |= solution.used_seeds
         status, value, gap = all_sent((solution.status, solution.value, solution.gap), CPU)
         return Targets(solution.weights, status, value, gap, self._hedges.numbered(solution))
-
-
-def _next_problems(
-    variants: Variants, ledgers: list[Ledger], step: int, seeds: np.ndarray
-) -> Problems:
-    which = np.concatenate([each.variants for each in ledgers])
-    windows = np.concatenate(
-        [[each.schedule.positions[step]] * len(each.variants) for each in ledgers]
-    )
-    holdings = torch.cat([each.account.known for each in ledgers]).cpu()
-    return variants.problems_by_seed(which, windows, seeds, holdings)
 
 
 def _joined(pieces: list[Targets]) -> Targets:

@@ -56,6 +56,7 @@ class Ledger:
         self._fallback = fallback
         self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
         self._shrunk_by: list[Tensor] = []
+        self._traded = 0
         windows = schedule.windows
         self._unforecast = prepared.training.unforecast
         self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
@@ -63,9 +64,8 @@ class Ledger:
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
         self.account = Account(legs, len(self.variants) * len(seeds))
 
-    def trade(self, decided: Targets) -> None:
+    def trade(self, weights: Tensor, status: Tensor) -> None:
         """Carry out the next decisions [V x S, D]."""
-        weights, status, value, gap, shrunk_by = decided
         failed = _LACKS_WEIGHTS[status.numpy()]
         if self._fallback == "raise":
             self._require_weights(status, failed)
@@ -73,6 +73,10 @@ class Ledger:
             weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
         self.account.trade(weights, failed & (self._fallback == "hold"))
+        self._traded += status.shape[1]
+
+    def record(self, status: Tensor, value: Tensor, gap: Tensor, shrunk_by: Tensor) -> None:
+        """Keep the figures of the next decisions [V x S, D]."""
         self._decided.append((status, value, gap))
         self._shrunk_by.append(shrunk_by)
 
@@ -142,7 +146,7 @@ class Ledger:
             decision, row = np.argwhere(failed.T)[0].tolist()
             variant, seed = divmod(row, len(self._seeds))
             name = self.schedule.names[int((self._variant_of == variant).argmax())]
-            date = self._case.decision_dates[len(self._decided) + decision]
+            date = self._case.decision_dates[self._traded + decision]
             raise InputError(
                 f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "
                 f"{self._seeds[seed]}, {CAUSES[Status(int(status[row, decision]))]}; change the "

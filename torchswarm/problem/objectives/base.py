@@ -122,7 +122,7 @@ class Fitness(Batched, ABC):
 
     @abstractmethod
     def program(self) -> Program:
-        """Over the batch's convex limits. If it `is_exact`, its score is this one less break-even."""
+        """Over the convex limits. If it `is_exact`, its score is this one less break-even."""
 
     def on(self, batch: Batch) -> Self:
         """On the same problems, once `Kinked` has given them their turnover and costs."""

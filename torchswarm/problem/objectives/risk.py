@@ -245,8 +245,8 @@ class Sortino(_OverThreshold):
 class Omega(_OverThreshold):
     """One plus the mean return above a threshold, over the mean loss below it.
 
-    The mean comes from the strategy's `mean`. On the window's own, this is the sum of the gains over
-    the sum of the losses, and with a threshold of 0 it is "omega".
+    The mean comes from the strategy's `mean`. On the window's own, this is the sum of the gains
+    over the sum of the losses, and with a threshold of 0 it is "omega".
 
     Args:
         threshold: an annual return, as in `Sortino`.

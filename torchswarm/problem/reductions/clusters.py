@@ -1,4 +1,4 @@
-"""From assets to a batch's coordinates, each of which is an asset or an equally weighted cluster."""
+"""From assets to a batch's coordinates, each an asset or an equally weighted cluster."""
 
 from dataclasses import dataclass
 from functools import cached_property

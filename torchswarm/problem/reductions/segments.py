@@ -44,9 +44,8 @@ class Segments(Batched):
         if len(kinks) < 2 and all(each.coordinate is None for each in kinks):  # nothing to sort
             edges = [first, *(each.weight for each in kinks), -first]
             left, right = (torch.stack(each, 2).flatten(1) for each in (edges[:-1], edges[1:]))
-            return cls(
-                width, own.repeat_interleave(1 + len(kinks)).repeat(problems, 1), left, right
-            )
+            owner = own[:, None].expand(problems, width, 1 + len(kinks)).contiguous()
+            return cls(width, owner.flatten(1), left, right)
         own = own.expand_as(like)
         owner = torch.cat(
             [own, *(own if each.coordinate is None else each.coordinate for each in kinks)], 1

@@ -55,9 +55,9 @@ class Kinked(Batched):
         floors, caps = region.floors, region.caps
         if own := [row for limit in self.limits for row in limit.segment_rows(layout, segments)]:
             reach = self.out_of_reach
-            rows = torch.cat([rows, torch.stack([row.coefficients for row in own], 1)], 1)
-            floors = torch.column_stack([floors, *((-reach).clamp(min=row.floor) for row in own)])
-            caps = torch.column_stack([caps, *(reach.clamp(max=row.cap) for row in own)])
+            rows = torch.cat([rows, *(row.coefficients[:, None] for row in own)], 1)
+            floors = torch.cat([floors, *((-reach).clamp(min=r.floor)[:, None] for r in own)], 1)
+            caps = torch.cat([caps, *(reach.clamp(max=row.cap)[:, None] for row in own)], 1)
         return batch.replaced(
             region=region.replaced(segments=segments, rows=rows, floors=floors, caps=caps),
             costs=layout.costs(segments, self.trading, self.borrowing),

@@ -27,7 +27,7 @@ class Measure(ABC):
     ratio or a limit, and every one of those is solved exactly.
 
     Attributes:
-        maximises: whether, as the objective, it is reported as a return, so that a loss is negative.
+        maximises: whether, as the objective, it is reported as a return, negative for a loss.
         threshold: the annual return below which a period counts as a loss.
     """
 
@@ -96,7 +96,7 @@ class ScenarioRisk(Risk):
         return -(-fraction).log1p() if self.compounds else fraction
 
     def minorant(self, prices: Tensor, weights: Tensor, scenarios: Scenarios) -> Minorant:
-        """From any `prices` [M, T] on the periods' returns. Logs are linearised at `weights` [M, n]."""
+        """From any `prices` [M, T] on the returns. Logs are linearised at `weights` [M, n]."""
         prices = prices.nan_to_num(0, 0, 0).relu() * scenarios.is_real
         if self.measure.losses is Losses.RETURNS:
             prices = self.envelope.admissible(prices, scenarios)

@@ -53,7 +53,7 @@ class VolatilityCap(RiskCap):
     risk: Volatility
 
     def share_within(self, anchor: Tensor, offsets: Tensor, scenarios: Scenarios | None) -> Tensor:
-        """Exactly, since the variance is quadratic in the share s: curve s^2 + 2 slope s + level."""
+        """Exact, as the variance is quadratic in the share s: curve s^2 + 2 slope s + level."""
         risk = self.risk
         cap = self.cap[:, None].square()
         curve = ((risk.cov @ offsets) * offsets).sum(1) / cap

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,14 +22,23 @@ WORTH_A_THREAD = 2000  # segments; about a millisecond
 _SOLVES_IN_A_SEARCH = 10
 
 
+class Descent(NamedTuple):
+    """Where the method stopped, which is yet to be proven."""
+
+    point: Tensor  # [M, J]
+    multipliers: Tensor  # [M, R], of the rows
+    status: Tensor  # [M]
+
+    def proven(self, program: Program) -> Optimum:
+        return certified(program, self.point, self.status, Duals(self.multipliers))
+
+
 def solve(program: Program, start: Tensor | None = None) -> Optimum:
     """Under linear limits."""
-    point, multipliers, status = descend(program, start)
-    return certified(program, point, status, Duals(multipliers))
+    return descend(program, start).proven(program)
 
 
-def descend(program: Program, start: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-    """The points [M, J], the rows' multipliers [M, R] and the statuses [M], without a proof."""
+def descend(program: Program, start: Tensor | None = None) -> Descent:
     kernel = _kernels().active_set
     whole = with_constant(program)
     problems, rows, variables = whole.rows.shape
@@ -56,7 +65,7 @@ def descend(program: Program, start: Tensor | None = None) -> tuple[Tensor, Tens
 
     run_split(work, problems, grain=1 + WORTH_A_THREAD // variables)
     point = point[:, : program.q.shape[1]]
-    return torch.from_numpy(point), torch.from_numpy(multipliers), torch.from_numpy(status)
+    return Descent(*map(torch.from_numpy, (point, multipliers, status)))
 
 
 def solve_under_caps(program: Program, start: Tensor | None) -> Optimum:
@@ -98,7 +107,7 @@ def meet_caps(program: Program, start: Tensor) -> tuple[Tensor, Tensor, Tensor, 
 
 
 def with_constant(program: Program) -> Program:
-    """A ratio's constant as a last variable that is fixed at 1, which is how the kernels take it."""
+    """The kernels take a ratio's constant as a last variable that is fixed at 1."""
     if program.constant is None or not program.ratio:
         return program
     return replace(

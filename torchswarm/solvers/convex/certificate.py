@@ -156,7 +156,7 @@ def _with_caps(
 
 
 def _least_within_budget(program: Program, slope: Tensor) -> Tensor:
-    """slope.x is least with every variable on its floor, and the budget's rest where it is lowest."""
+    """slope.x is least with all on their floors, and the budget's rest on the lowest slope."""
     in_budget = program.rows[:, 0] > 0
     lowest = slope.where(in_budget, inf).amin(1, keepdim=True)
     return linear_minimum(program, slope, pad(lowest, (0, program.rows.shape[1] - 1)))

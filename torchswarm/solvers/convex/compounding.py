@@ -10,11 +10,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchswarm.problem.program import Optimum, Program
 from torchswarm.problem.status import Status
 from torchswarm.problem.terms.base import RISKLESS
+from torchswarm.runtime.devices import CPU
 
 _ROUNDS = 60
 _CONVERGED = 5e-8
@@ -42,9 +44,9 @@ def solve(program: Program, start: Tensor | None, solve_in_logs: Solve) -> Optim
     frontiers = [_Frontier(program.ratio, *each) for each in units]
     places = (status == Status.OK).nonzero()[:, 0].tolist()
     best = boldest.point.clone()
-    found, prices = boldest.take(places), [0.0] * len(places)
+    found, prices = boldest.take(_index(places)), [0.0] * len(places)
     for _ in range(_ROUNDS if places else 0):
-        depths = program.take(places).level(found.point).tolist()
+        depths = program.take(_index(places)).level(found.point).tolist()
         columns = prices, depths, found.score.tolist(), found.bound.tolist(), found.status.tolist()
         for at, point, *line in zip(places, found.point, *columns, strict=True):
             if frontiers[at].add(*line):
@@ -52,7 +54,9 @@ def solve(program: Program, start: Tensor | None, solve_in_logs: Solve) -> Optim
         if not (places := [at for at in places if frontiers[at].next_price is not None]):
             break
         prices = [frontiers[at].next_price for at in places]
-        priced = replace(program.take(places), ratio=False, aversion=program.q.new_tensor(prices))
+        priced = replace(
+            program.take(_index(places)), ratio=False, aversion=program.q.new_tensor(prices)
+        )
         found = solve_in_logs(priced, best[places])
     score, bound = program.q.new_tensor([(each.score, each.bound) for each in frontiers]).unbind(1)
     return Optimum(best, score, bound, status)
@@ -108,3 +112,7 @@ class _Frontier:
             price = self._aversion * (max(self.score, 0) if self._is_ratio else 1)
         if price > 0 and not np.isclose(prices, price, 1e-12, 0).any():
             self.next_price = price
+
+
+def _index(places: list[int]) -> Tensor:
+    return torch.tensor(places, dtype=torch.int64, device=CPU)

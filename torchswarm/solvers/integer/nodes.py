@@ -49,7 +49,7 @@ class Nodes:
             self.effort = 1.5e6 + 200 * program.segments.count**2
 
     def solve(self, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> ArrayOptimum:
-        """The best weights within the bounds [n] and the convex limits, which `start` need not meet.
+        """The best weights within the bounds [n] and the convex limits, from any `start`.
 
         The score is -inf if nothing of use lies within the bounds, and NaN if the solver failed.
         """

@@ -1,4 +1,4 @@
-"""A better Calmar ratio, by Dinkelbach's method with cuts on the log growth and the log drawdown."""
+"""A better Calmar ratio, by Dinkelbach's method with cuts on the log growth and drawdown."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""One problem on scenarios as NumPy arrays, whose operations cost far less to call than tensors'."""
+"""One problem on scenarios as NumPy arrays, whose operations cost less to call than tensors'."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -135,7 +135,7 @@ class ArrayPrograms:
         self._periods = scenarios.count.long().tolist()
         self._owner = program.segments.owner.numpy() if program.segments.is_cut else None
         costs = scenarios.costs
-        optional = scenarios.cash, costs and costs.slope, costs and costs.at_zero
+        optional = scenarios.cash, *((costs.slope, costs.at_zero) if costs else (None, None))
         self._cash, self._cost, self._fixed_cost = (_array(each) for each in optional)
         linear = program.lower, program.upper, program.rows, program.floors, program.caps
         self._linear = [each.numpy() for each in linear]
@@ -196,7 +196,7 @@ class ArrayPrograms:
             q=self._q[at],
             gain_at_zero=gain_at_zero,
             P=None if self._P is None else self._P[at],
-            risk=program.risk and own(program.risk),
+            risk=own(program.risk) if program.risk else None,
             aversion=aversion * unit,
         )
 

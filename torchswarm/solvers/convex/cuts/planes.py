@@ -1,4 +1,4 @@
-"""Kelley's cutting planes: a risk enters a program as rows, each once a point is found that needs it."""
+"""Kelley's cutting planes: a risk enters a program as rows, each when some point needs it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class TailCuts:
         self._excess = np.full(len(program.constant), -1)  # the variable of each date that has one
 
     def __call__(self, point: np.ndarray) -> bool:
-        master, excess, count = self._master, self._excess, self._risk.count
+        master, excess, count = self._master, self._excess, self._risk.periods
         depths, peaks = self._risk.losses_of(self._program.returns(point) - self._risk.threshold)
         beyond = depths - master.x[self._level] - np.where(excess >= 0, master.x[excess], 0)
         dates = np.argsort(-beyond, kind="stable")[: int(count) + CUTS_A_ROUND]

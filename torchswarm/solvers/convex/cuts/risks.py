@@ -16,7 +16,7 @@ class ArrayRisk(NamedTuple):
 
     losses: Losses
     envelope: type
-    count: float
+    periods: float  # over which the envelope averages
     threshold: float
     unit: float
 
@@ -65,13 +65,13 @@ class ArrayRisk(NamedTuple):
     def _worst_prices(self, losses: np.ndarray) -> np.ndarray:
         """Those of the envelope at which the losses cost most."""
         if self.envelope is MeanLoss:
-            return (losses > 0) / self.count
+            return (losses > 0) / self.periods
         if self.envelope is RootMeanSquare:
             lost = losses.clip(min=0)
-            return lost / (np.sqrt(self.count * np.square(lost).sum()) or 1)
-        whole = min(int(self.count), len(losses) - 1)
+            return lost / (np.sqrt(self.periods * np.square(lost).sum()) or 1)
+        whole = min(int(self.periods), len(losses) - 1)
         worst = np.argpartition(-losses, whole)
         prices = np.zeros(len(losses))
-        prices[worst[:whole]] = 1 / self.count
-        prices[worst[whole]] = 1 - whole / self.count
+        prices[worst[:whole]] = 1 / self.periods
+        prices[worst[whole]] = 1 - whole / self.periods
         return prices

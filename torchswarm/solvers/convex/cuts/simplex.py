@@ -53,15 +53,15 @@ def add_hinges(
     if risk.envelope is TailMean:
         reach = program.largest_return + abs(risk.threshold)
         master.add_variables(1, -reach, reach, cost=1)
-    hinges = master.add_rows(program.constant - risk.threshold, most=1 / risk.count)
+    hinges = master.add_rows(program.constant - risk.threshold, most=1 / risk.periods)
     np.negative(program.slopes, out=hinges[: len(program.slopes)])
     hinges[len(program.slopes) :] = -1
     returns = program.returns(start)
     if risk.envelope is TailMean:
-        whole = min(int(risk.count), len(returns) - 1)
-        master.y[returns.argpartition(whole)[:whole] - len(returns)] = 1 / risk.count
+        whole = min(int(risk.periods), len(returns) - 1)
+        master.y[returns.argpartition(whole)[:whole] - len(returns)] = 1 / risk.periods
     else:
-        master.y[-len(returns) :] = (returns < risk.threshold) / risk.count
+        master.y[-len(returns) :] = (returns < risk.threshold) / risk.periods
 
 
 class _Master:
@@ -80,13 +80,13 @@ class _Master:
             self.of_risk.append(TailCuts(program, linear, risk))
         else:
             reach = program.largest_return + abs(risk.threshold)
-            ends = (
+            least, most = (
                 (-reach, reach)
                 if risk.losses is Losses.RETURNS
                 else (0, reach * len(program.constant))
             )
             self.of_risk.append(
-                RiskCuts(program, linear, risk, variable=linear.add_variables(1, *ends, 1))
+                RiskCuts(program, linear, risk, variable=linear.add_variables(1, least, most, 1))
             )
 
     def weigh(self, weight: float) -> None:

@@ -81,7 +81,7 @@ class Factorised(NamedTuple):
 class RiskBlock(ABC):
     """The rows that say  risk / unit <= allowance . shared,  each of them at least 0.
 
-    The X shared variables start with the weights, and then k. A block may have variables of its own.
+    The X shared variables start with the weights, and then k. A block may add its own.
 
     Attributes:
         emphasis: [M, rows], as in `Cones`.
@@ -120,7 +120,7 @@ class RiskBlock(ABC):
         return shared[:, :0]
 
     def linearised(self, shared: Tensor, z: Tensor) -> tuple[Self, Tensor | None]:
-        """If its rows are not linear: their tangents, and their share of the Lagrangian's Hessian."""
+        """If its rows are not linear: their tangents, and their share of the Hessian."""
         return self, None
 
 

@@ -42,8 +42,11 @@ class Scaling:
         return weighted
 
     def products(self, ds: Tensor | None = None, dz: Tensor | None = None) -> Tensor:
-        """s z, or else ds dz. In a second-order cone it is the Jordan product of the scaled pair."""
-        products = self._s * self._z if ds is None else (ds * dz).where(self._is_inequality, 0)
+        """s z, or else ds dz. In a second-order cone, the Jordan product of the scaled pair."""
+        if ds is None or dz is None:
+            products = self._s * self._z
+        else:
+            products = (ds * dz).where(self._is_inequality, 0)
         for cone in self.second_order:
             if ds is None or dz is None:
                 products[:, cone.rows] = _jordan(cone.point, cone.point)

@@ -47,7 +47,7 @@ def following(values: Tensor) -> Tensor:
 
 
 class Ladder:
-    """The tridiagonal matrix of the form  sum of own x[t]^2 + link (x[t] - x[t - 1])^2,  each [M, T].
+    """The tridiagonal matrix of the sum of  own x[t]^2 + link (x[t] - x[t - 1])^2,  each [M, T].
 
     Cyclic reduction takes out every other node at a time, in log T rounds. It subtracts nothing, so
     weights of any size keep their precision. The first link is not read.

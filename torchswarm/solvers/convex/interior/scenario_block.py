@@ -157,7 +157,7 @@ class ScenarioBlock(RiskBlock):
         return matrix, solve
 
     def linearised(self, shared: Tensor, z: Tensor) -> tuple[Self, Tensor | None]:
-        """A log return is k log(1 + r / k), which is homogeneous, so its tangent has no constant."""
+        """A log return, k log(1 + r / k), is homogeneous, so its tangent has no constant."""
         if not self._risk.compounds:
             return self, None
         unit, k = self._unit[:, None], shared[:, self._k, None]

@@ -154,7 +154,7 @@ class System:
         )
 
     def _lay_out_rows(self) -> None:
-        everyone = [self._limits, *self._blocks]
+        everyone: list[LinearLimits | RiskBlock] = [self._limits, *self._blocks]
         self._rows = [each.emphasis.shape[1] for each in everyone]
         self._owns = [block.own for block in self._blocks]
         self.b = pad(self._limits.b, (0, sum(self._rows[1:])))
@@ -306,7 +306,7 @@ def _block(
 
 
 def _even_point(program: Program) -> Tensor:
-    """[M, J]: each variable the same share of its way from zero to its cap, for a net of about 1."""
+    """[M, J]: each variable the same share of the way to its cap, for a net of about 1."""
     near_zero = torch.zeros_like(program.q).clamp(program.lower, program.upper)
     room = program.upper - near_zero
     share = (1 - near_zero.sum(1, keepdim=True)) / room.sum(1, keepdim=True).clamp(min=1e-300)

@@ -7,8 +7,8 @@ but never score. Every setting is a run-time value, so each tile shape compiles 
 import triton
 import triton.language as tl
 
-from torchswarm.problem import layout
 from torchswarm.problem.objectives import quadratic
+from torchswarm.problem.reductions import clusters
 from torchswarm.solvers.search import projection, randomness, stretching
 from torchswarm.solvers.search.engines import shared
 
@@ -21,7 +21,7 @@ RESCALINGS = tl.constexpr(projection.RESCALINGS)
 GATHERED = tl.constexpr(stretching.GATHERED)
 STEEPEST = tl.constexpr(stretching.STEEPEST)
 VARIANCE_FLOOR = tl.constexpr(quadratic.VARIANCE_FLOOR)
-BUDGET = tl.constexpr(layout.BUDGET)
+BUDGET = tl.constexpr(clusters.BUDGET)
 LOWEST = tl.constexpr(-float("inf"))
 UNIT = tl.constexpr(randomness.UNIT)
 MEAN = tl.constexpr(randomness.BYTE_SUM_MEAN)
