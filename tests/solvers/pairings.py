@@ -552,7 +552,8 @@ def limit_around(p, reference, shorts, rng):
         name = "min_return" if sometimes(0.7) else "target_return"
         limits[name] = p.mean @ reference + p.rate + rng.uniform(-0.1, 0.4) * p.mean.std()
     if p.clusters is not None and p.allocation == "assets":
-        limits["max_cluster_weight"] = max(np.bincount(p.clusters, reference).max() + slack(), 0.05)
+        largest = np.bincount(p.clusters, reference).max()
+        limits["max_cluster_weight"] = float(np.clip(largest + slack(), 0.05, 1))
     if p.holdings is not None and sometimes(0.6):
         limits["max_turnover"] = np.abs(reference - p.holdings).sum() * rng.uniform(0.5, 1.5) + 0.01
 
@@ -582,10 +583,13 @@ class Outcome:
     fault: str | None = None
 
 
-def check(pairing, engine="auto"):
-    """Solves a pairing both ways. Where Clarabel is unsure, ours is still checked on its own."""
+def check(pairing, engine="auto", best=None):
+    """Solves a pairing both ways, unless Clarabel's answer is given as `best`.
+
+    Where Clarabel is unsure, ours is still checked on its own.
+    """
     p, start = pairing, time.perf_counter()
-    best = p.optimum()
+    best = best or p.optimum()
     middle = time.perf_counter()
     try:
         ours = p.optimize(engine)
