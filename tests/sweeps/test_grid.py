@@ -186,8 +186,8 @@ def test_no_window_is_estimated_clustered_or_solved_twice(monkeypatch):
 
 def test_turnover_steps_through_dates_with_all_settings_and_markets_at_once(monkeypatch):
     solved = []
-    decide = chunk.decide
-    monkeypatch.setattr(chunk, "decide", lambda *a: solved.append(len(a[0])) or decide(*a))
+    decide = chunk.Chain.decide
+    monkeypatch.setattr(chunk.Chain, "decide", lambda *a: solved.append(len(a[1])) or decide(*a))
     settings = ts.grid(
         TURNOVER, max_weight=[0.4, 1], covariance=["sample", "single-index"], offset=[0, 5]
     )

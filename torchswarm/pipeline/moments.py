@@ -91,7 +91,7 @@ def problems_from(
     mask = torch.ones_like(mean, dtype=torch.bool) if mask is None else mask
     if not (is_complete and math.isfinite(mean.sum())):
         mean = arrays.finite("mean", mean, mask)
-    if "cov" in given and not (is_complete and covariances.are_sound(cov)):
+    if "cov" in given and not (is_complete and not nudged and covariances.are_sound(cov)):
         if not is_complete:
             arrays.check_copy("cov", cov)
         cov = arrays.covariance(cov, mask, nudged=nudged)

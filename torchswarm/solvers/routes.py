@@ -1,4 +1,4 @@
-"""Which method solves a convex program. This table is the only place where that is decided."""
+"""The table of which method solves which convex program."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -16,7 +16,8 @@ class OnMeta(TorchDispatchMode):
     """A meta tensor has no values, so reading one on the host raises by itself."""
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        assert not any(word in func.name() for word in ("linalg_solve", "lu_", "cholesky")), func
+        factorisations = ("linalg_solve", "linalg_lu", "::lu_", "cholesky")
+        assert not any(word in func.name() for word in factorisations), func
         assert all(tensor.is_meta or not tensor.ndim for tensor in tensors_in(args)), func
         result = func(*args, **kwargs or {})
         assert all(tensor.is_meta for tensor in tensors_in(result)), func

@@ -121,7 +121,7 @@ def with_constant(program: Program) -> Program:
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(tensor.numpy(force=True))
+    return np.ascontiguousarray((tensor if tensor.is_cpu else tensor.cpu()).numpy(force=True))
 
 
 def as_arrays(program: Program) -> Any:

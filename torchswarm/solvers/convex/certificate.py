@@ -18,6 +18,7 @@ from torchswarm.runtime.transfers import largest
 
 WEAK = 3e-10  # a ratio's bound that is looser than this is worth a better floor on the risk
 _VERY_WEAK = 1e-9  # and this one a factorisation
+_REFUTED = 1 - 1e-4  # a bound below this share of a ratio that was reached proves nothing
 RIDGE = 1e-11  # more than a Cholesky factor rounds away
 
 
@@ -82,7 +83,8 @@ def certified(program: Program, point: Tensor, status: Tensor, duals: Duals) -> 
     length = (variance if duals.loss is None else variance + duals.loss.square()).sqrt()
     trade_off = variance / gain if duals.trade_off is None else duals.trade_off
     bound = _ratio_bound(program, duals, slope, constant, length, trade_off)
-    return Optimum(point, score, bound.masked_fill_(trade_off.signbit(), inf), status)
+    is_void = trade_off.signbit() | (bound < _REFUTED * score)
+    return Optimum(point, score, bound.masked_fill_(is_void, inf), status)
 
 
 def _ratio_bound(
@@ -165,6 +167,7 @@ def _least_within_budget(program: Program, slope: Tensor) -> Tensor:
 def _shortest(program: Program) -> Tensor:
     """A floor [M] on the length of weights that meet the budget."""
     least_net = program.floors[:, 0].maximum(-program.caps[:, 0]).relu()
+    least_net = least_net.abs()  # it divides, and -0 would turn no bound into one of -inf
     return least_net / program.segments.width**0.5
 
 

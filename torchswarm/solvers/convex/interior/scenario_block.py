@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchswarm.problem.terms.base import Minorant
-from torchswarm.problem.terms.envelopes import RootMeanSquare, TailMean
+from torchswarm.problem.terms.envelopes import MeanLoss, RootMeanSquare, TailMean
 from torchswarm.problem.terms.losses import RUINED, Losses, log_tangent
 from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.scenarios import Scenarios
@@ -37,6 +37,11 @@ class ScenarioBlock(RiskBlock):
     def __init__(
         self, risk: ScenarioRisk, scenarios: Scenarios, unit: Tensor, allowance: Tensor, level: int
     ) -> None:
+        if not isinstance(risk.envelope, MeanLoss | RootMeanSquare | TailMean):
+            raise NotImplementedError(
+                f"the interior-point method has no rows for a {type(risk.envelope).__name__}; "
+                "add them to ScenarioBlock, or state the measure with a known envelope"
+            )
         self._risk, self._scenarios, self._unit, self._level = risk, scenarios, unit, level
         _, periods, self._k = scenarios.returns.shape
         self._table = self._simple = (
