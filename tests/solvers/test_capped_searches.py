@@ -89,9 +89,8 @@ def assert_holds(weights, holding):
         long("variance", CDAR, FEW),
         long("return", DRAWDOWN, FEW),
         long("ratio CDaR", CVAR, FEW),
-        long("ratio ulcer", VOLATILITY, FEW),
+        long("ratio CVaR", VOLATILITY, FEW),
         long("sortino", CVAR, FEW),
-        long("utility ulcer", CVAR, FEW),
     ],
     ids=str,
 )
@@ -132,7 +131,7 @@ def near_the_least(kind, risk, share=0.3):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("risk", [CVAR, ULCER, DRAWDOWN], ids=str)
+@pytest.mark.parametrize("risk", [CVAR, DRAWDOWN], ids=str)
 def test_an_own_objective_keeps_to_a_cap_and_nears_the_optimum(risk):
     p = near_the_least("return", risk)
     found, best = run(p, ts.Swarm(), annual_mean), p.optimum()

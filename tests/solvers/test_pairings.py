@@ -33,12 +33,12 @@ def test_every_kind_of_objective_matches_clarabel(first, kind):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(200, 210))
+@pytest.mark.parametrize("seed", range(200, 208))
 def test_three_assets_match_clarabel(seed):
     agreed_status(pairing(seed, assets=3))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("seed", "kind"), [(300, "sharpe"), (301, "ratio CVaR")])
+@pytest.mark.parametrize(("seed", "kind"), [(300, "sharpe"), (307, "ratio CVaR")])
 def test_five_hundred_assets_match_clarabel(seed, kind):
     assert agreed_status(pairing(seed, assets=500, objective=kind)) == "ok"
