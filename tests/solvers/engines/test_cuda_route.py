@@ -174,6 +174,7 @@ def own_inputs():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:max_turnover was too low")
+@pytest.mark.filterwarnings("ignore:.*the book only shrank")
 @pytest.mark.parametrize("name", own_inputs()[1])
 def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
     market, strategies = own_inputs()
