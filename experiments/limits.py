@@ -8,17 +8,17 @@ import numpy as np
 import torch
 
 import torchswarm as ts
-from experiments.common import race, show, windows
+from experiments.common import moments, race, show, windows
 from experiments.grids import TURNOVER, nifty
 
 CAPPED = ts.Constraints(max_weight=0.1)
 OBJECTIVES = ["sharpe", "variance", "cvar", "sortino", "cdar"]
 SLACK = {
-    "volatility": {"max_volatility": 5.0},
-    "CVaR": {"max_risk": {"cvar": 0.9}},
-    "drawdown": {"max_risk": {"drawdown": 0.99}},
+    "volatility": {"max_volatility": 1.0},
+    "CVaR": {"max_risk": {"cvar": 0.2}},
+    "drawdown": {"max_risk": {"drawdown": 0.8}},
     "gross": {"max_gross": 3.0},
-    "turnover": {"max_turnover": 5.0},
+    "turnover": {"max_turnover": 2.0},
     "holdings": {"max_assets": 49},
 }
 
@@ -26,13 +26,16 @@ SLACK = {
 def slack_limits(problems: int) -> None:
     returns = np.stack(windows(50, problems, rows=500))
     held = np.full((problems, 50), 1 / 50)
+    mean, cov = moments(list(returns))
+    jobs = {name: {"returns": returns, "objective": name} for name in OBJECTIVES}
+    jobs["sharpe, of moments"] = {"mean": mean, "cov": cov}
     rows = []
-    for objective in OBJECTIVES:
-        solve = partial(
-            ts.solve, returns=returns, objective=objective, solver=ts.Exact(), device="cpu"
-        )
+    for objective, given in jobs.items():
+        solve = partial(ts.solve, **given, solver=ts.Exact(), device="cpu")
         runs = {"none": partial(solve, constraints=CAPPED)}
         for name, limit in SLACK.items():
+            if "max_risk" in limit and "returns" not in given:
+                continue
             holdings = {"holdings": held} if name == "turnover" else {}
             runs[name] = partial(solve, constraints=replace(CAPPED, **limit), **holdings)
         found = race(runs, 15 if problems == 1 else 5)

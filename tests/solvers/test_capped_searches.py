@@ -174,3 +174,14 @@ def test_equal_weights_that_may_hold_cash_are_scaled_down_to_a_cap(risk):
     p, half = small("sharpe", 1, assets=7, rows=40), np.full(7, 1 / 14)
     found = run(replace(p, caps={risk: p.loss(risk, half)}), ts.Weights(1 / 7), net=(0, 1))
     np.testing.assert_allclose(found.weights, half, rtol=1e-6)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("risk", [CVAR, ULCER], ids=str)
+def test_an_own_objective_keeps_to_a_cap_under_holding_limits(risk):
+    p, best = enumerated("return", risk, tuple(FEW.items()))
+    found = run(p, ts.Swarm(), annual_mean, **FEW)
+    assert found.status == "ok"
+    assert p.breach(found.weights) <= 1e-9
+    assert_holds(found.weights, FEW)
+    assert 0.95 * best.value <= found.value <= best.value * (1 + 1e-6)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import Moments, QuadraticObjective, Scales
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
@@ -43,7 +44,7 @@ def nearest(
         return program.weights(found.point), found.status
     from torchswarm.solvers.integer import search, swaps  # Numba imports slowly
 
-    chosen = swaps.swapped(fitness, start[:, None], restarts, seeds)
+    chosen = _within_caps(fitness, swaps.swapped(fitness, start[:, None], restarts, seeds), job)
     status = torch.full_like(batch.size, Status.OK)
     lost = (~meets_limits(batch, chosen)[:, 0]).nonzero()[:, 0]
     if len(lost):
@@ -51,6 +52,22 @@ def nearest(
         known = search.any_portfolio(own).to(chosen.device)
         fallback = known.weights[:, None]
         again = swaps.swapped(fitness.take(lost), fallback, restarts, seeds_of(seeds, lost))
+        again = _within_caps(fitness.take(lost), again, job)
         chosen[lost] = again.where(meets_limits(own, again)[..., None], fallback)
         status[lost] = known.status.where(~known.is_found, Status.OK)
     return chosen[:, 0], status
+
+
+def _within_caps(fitness: Fitness, chosen: Tensor, job: Job) -> Tensor:
+    """The swap search knows no caps on scenarios. Meet those on the holdings [M, 1, n] it chose."""
+    from torchswarm.solvers.integer.swaps import on_holdings
+
+    batch = fitness.batch
+    if not batch.risk_caps or not len(over := (~meets_limits(batch, chosen)[:, 0]).nonzero()[:, 0]):
+        return chosen
+    own = fitness.take(over)
+    program = on_holdings(own.program(), own.batch, chosen[over, 0])
+    found = routes.solve(program, compiled=job.compiled and chosen.is_cpu)
+    is_met = (found.status == Status.OK)[:, None]
+    chosen[over, 0] = program.weights(found.point).where(is_met, chosen[over, 0])
+    return chosen

@@ -1,4 +1,4 @@
-"""Hands programmes under holding limits to the compiled swap search."""
+"""Hands programs under holding limits to the compiled swap search."""
 
 from dataclasses import replace
 
@@ -68,7 +68,7 @@ def _under_caps(fitness: QuadraticFitness, weights: Tensor, seeds: Tensor, resta
         if attempt:  # the start's own holdings come first
             lagrangian = _lagrangian(program, fitness.P, trade_off, multipliers)
             weights = _swap_search(lagrangian, batch, weights[:, None], seeds, restarts)[:, 0]
-        point, status, its_multipliers = _solved(_on_holdings(program, batch, weights))
+        point, status, its_multipliers = _solved(on_holdings(program, batch, weights))
         found, score = program.weights(point), program.score(point)
         is_sound = (status == Status.OK) & meets_limits(batch, found[:, None])[:, 0]
         is_better = is_sound & (score > best_score)
@@ -103,7 +103,7 @@ def _trade_off(program: Program, point: Tensor) -> Tensor:
     return (gain / program.score(point).square()).where((gain > 0) & program.ratio, 1)
 
 
-def _on_holdings(program: Program, batch: Batch, weights: Tensor) -> Program:
+def on_holdings(program: Program, batch: Batch, weights: Tensor) -> Program:
     """The program with each coordinate kept on the side that it has in `weights` [M, n]."""
     assert batch.cardinality is not None
     lower, upper = map(program.segments.cut, batch.cardinality.bounds(weights.sign()))

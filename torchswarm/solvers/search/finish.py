@@ -24,7 +24,7 @@ DESCENTS = 400  # of the search for a better value at risk
 DESCENTS_AFTER_ASCENT = 30
 FLOAT32_DUST = 1e-7  # what rounding leaves on a weight that is at its floor
 FLOAT64_DUST = 1e-15
-_PROJECTED_AT_ONCE = 2**22  # entries of the programmes' matrices
+_PROJECTED_AT_ONCE = 2**22  # entries of the programs' matrices
 
 
 def device_for(fitness: Fitness, job: Job, *, polish: bool) -> torch.device:

@@ -1,4 +1,4 @@
-"""A linear programme whose rows may be limits or hinges, and that can be solved again and again."""
+"""A linear program whose rows may be limits or hinges, and that can be solved again and again."""
 
 from typing import Any
 
