@@ -45,6 +45,8 @@ def doubt_of_units(subject: str, values: Any, unit: Unit) -> str:
     sizes = np.abs(values[np.isfinite(values) & (values != 0)])
     if not len(sizes):
         return ""
+    if sizes.max() <= unit.most and np.count_nonzero(sizes >= unit.least) > len(sizes) / 2 + 1:
+        return ""  # the usual case, which needs no sorting
     typical = np.median(sizes)
     if typical > unit.most:
         like, remedy = "a percentage", "divide it by 100"
