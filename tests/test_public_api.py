@@ -139,7 +139,7 @@ def test_mypy_sees_real_types_through_the_package(tmp_path):
     assert len(revealed) == len(ts.__all__) + 1, said.stdout + said.stderr
     assert "Any" not in revealed
     assert revealed[-1].endswith(".Comparison")
-    assert re.findall(r"error: .*\[(.*)\]", said.stdout) == ["attr-defined", "arg-type"]
+    assert re.findall(r": error: .*\[(.*)\]", said.stdout) == ["attr-defined", "arg-type"]
 
 
 def test_results_are_of_exported_types_and_reprs_are_short():
