@@ -23,6 +23,7 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers import routes
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.breach import out_of_breach
+from torchswarm.solvers.convex import active_set
 from torchswarm.solvers.convex.active_set import Descent, descend
 from torchswarm.solvers.driver import Driver, batch_rules, check_solvable, put, solve_problems
 from torchswarm.solvers.placement import placed
@@ -42,6 +43,7 @@ class _Link:
     fitness: Fitness
     kinked: Kinked
     job: Job
+    is_plain_active_set: bool = False
     descents: list[Descent] = field(default_factory=list)
     optima: list[Optimum] = field(default_factory=list)
 
@@ -51,11 +53,14 @@ class _Link:
 
     def solve(self, fitness: Fitness) -> tuple[Tensor, Tensor]:
         """The weights [m, 1, n] and the statuses [m] of the next problems."""
-        reduction = fitness.reduction()
-        if routes.first_route(reduction.program, compiled=self.job.compiled) != routes.ROUTES[0]:
+        if not (self.descents or self.optima):  # every date has the first one's route
+            route = routes.first_route(fitness.program(), compiled=self.job.compiled)
+            self.is_plain_active_set = route.solve is active_set.solve
+        if not self.is_plain_active_set:
             self.optima.append(found := relax(fitness, self.job))
             return found.point[:, None], found.status
         # The proof would take longer than this solve, and costs little for all dates at once.
+        reduction = fitness.reduction()
         self.descents.append(stop := descend(reduction.program, held(fitness.batch)))
         return fitness.at_full_size(reduction.weights(stop.point[:, None])), stop.status
 
@@ -73,13 +78,14 @@ def can_chain(
     problems: Problems, at_once: int, objective: Objective, solver: Solver, job: Job
 ) -> bool:
     """Whether the convex optimum is the answer, and so many `at_once` are solved on the CPU."""
-    is_convex = objective.is_exact(with_l2=problems.l2 is not None)
-    is_exact = solver.ends_at_optimum and not solver.expects_seeds(problems, objective, job)
-    has_kinks = problems.cost is not None or any(
+    ends_at_optimum = solver.ends_at_optimum and not solver.expects_seeds(problems, objective, job)
+    depends_on_holdings = problems.cost is not None or any(
         each.needs_holdings for each in problems.limits or ()
     )
-    is_here = placed(job, problems.take(slice(at_once)), 1, objective, solver).device == CPU
-    return is_convex and is_exact and has_kinks and is_here and not any_holding_limits(problems)
+    is_on_cpu = placed(job, problems.take(slice(at_once)), 1, objective, solver).device == CPU
+    is_convex = objective.is_exact(with_l2=problems.l2 is not None)
+    is_convex = is_convex and not any_holding_limits(problems)
+    return is_convex and ends_at_optimum and depends_on_holdings and is_on_cpu
 
 
 class Chain:
@@ -132,7 +138,11 @@ class Chain:
         )
 
     def verified(self) -> Solution:
-        """Of all the problems, once each has had its turn."""
+        """The solution of all the problems, once each has had its turn.
+
+        Raises:
+            Refuted: if proving and verifying a date changes the weights that `decide` gave for it.
+        """
         for link in self._links:
             index = torch.tensor(link.positions, device=CPU)
             if not (is_open := ~self._is_settled[index]).any():

@@ -1,7 +1,6 @@
 """Backtests that take their decisions in step: all their first ones, then the second, and so on."""
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
 
 import numpy as np
 import torch
@@ -38,7 +37,6 @@ class Turns:
         self._ledgers = [ledger for own in ledgers for ledger in own]
         self._rows = np.array([len(each.variants) * len(seeds) for each in self._ledgers])
         self._lengths = np.array([len(each.schedule.windows) for each in self._ledgers])
-        self._last = dict(zip(self._ledgers, self._lengths.tolist(), strict=True))
         self.widest = int(self._rows.sum())
 
     def in_blocks(self, most: int) -> Iterator[range]:
@@ -49,13 +47,13 @@ class Turns:
         return np.tile(self._seeds, problems // len(self._seeds))[:, None]
 
     def holdings(self, step: int) -> Tensor:
-        known = [each.account.known for each in self._active(self._ledgers, step)]
+        known = [each.account.known for each in _active(self._ledgers, step)]
         return known[0] if len(known) == 1 else concatenate_padded(known, 0)
 
     def problems(self, step: int) -> list[Problems]:
         problems = []
         for variants, ledgers in self._by_estimates:
-            if active := self._active(ledgers, step):
+            if active := _active(ledgers, step):
                 which, windows, _ = _pairs(active, range(step, step + 1))
                 holdings = torch.cat([each.account.known for each in active]).cpu()
                 problems.append(variants.problems_by_seed(which, windows, self._seeds, holdings))
@@ -65,7 +63,7 @@ class Turns:
         """The problems of several turns, one turn after the other."""
         problems, turns = [], []
         for variants, ledgers in self._by_estimates:
-            if active := self._active(ledgers, steps.start):
+            if active := _active(ledgers, steps.start):
                 which, windows, turn = _pairs(active, steps).repeat(len(self._seeds), 1)
                 problems.append(variants.problems(which, windows))
                 turns.append(turn)
@@ -75,15 +73,13 @@ class Turns:
         return Problems.join(problems).take(torch.tensor(order, device=CPU))
 
     def trade(self, step: int, weights: Tensor, status: Tensor) -> None:
-        active = self._active(self._ledgers, step)
+        active = _active(self._ledgers, step)
         if len(active) == 1:
             active[0].trade(weights, status)
             return
-        ends = accumulate(len(each.variants) * len(self._seeds) for each in active)
-        start = 0
-        for ledger, end in zip(active, ends, strict=True):
-            ledger.trade(weights[start:end], status[start:end])
-            start = end
+        sizes = self._rows[step < self._lengths].tolist()
+        for ledger, *share in zip(active, weights.split(sizes), status.split(sizes), strict=True):
+            ledger.trade(*share)
 
     def record(self, steps: range, solved: Targets) -> None:
         """Hand each ledger its share of these turns' problems."""
@@ -94,8 +90,9 @@ class Turns:
                 rows = torch.tensor(np.arange(self._rows[at])[:, None] + own, device=CPU)
                 ledger.record(*(each[rows, 0] for each in solved[1:]))
 
-    def _active(self, ledgers: Sequence[Ledger], step: int) -> list[Ledger]:
-        return [each for each in ledgers if step < self._last[each]]
+
+def _active(ledgers: Sequence[Ledger], step: int) -> list[Ledger]:
+    return [each for each in ledgers if step < len(each.schedule.windows)]
 
 
 def _pairs(ledgers: Sequence[Ledger], steps: range) -> np.ndarray:
