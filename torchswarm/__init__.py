@@ -10,7 +10,7 @@ __version__ = "0.2.1"
 # Names load on first use, so that `torchswarm --help` does not wait for PyTorch. Type checkers and
 # editors read the same names from the imports below.
 _MODULES = {
-    "backtest": ["Holdout", "WalkForward"],
+    "backtest": ["Holdout", "Impact", "WalkForward"],
     "clustering": ["DBSCAN", "Hierarchical", "KMeans"],
     "data": [
         "Market",
@@ -24,7 +24,7 @@ _MODULES = {
         "to_returns",
     ],
     "errors": ["InputError", "InputWarning"],
-    "estimation": ["BlackLitterman", "EWMA", "EntropyPooling", "Factors"],
+    "estimation": ["BlackLitterman", "EWMA", "EntropyPooling", "Factors", "Plan"],
     "integrations.layer": ["PortfolioLayer"],
     "integrations.sklearn": ["SwarmEstimator"],
     "pipeline.frontier": ["frontier"],
@@ -78,6 +78,7 @@ __all__ = [
     "Group",
     "Hierarchical",
     "Holdout",
+    "Impact",
     "InputError",
     "InputWarning",
     "InverseVolatility",
@@ -85,6 +86,7 @@ __all__ = [
     "Market",
     "MarketData",
     "Omega",
+    "Plan",
     "Portfolio",
     "PortfolioLayer",
     "Ratio",
@@ -118,7 +120,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchswarm.backtest import Holdout, WalkForward
+    from torchswarm.backtest import Holdout, Impact, WalkForward
     from torchswarm.clustering import DBSCAN, Hierarchical, KMeans
     from torchswarm.data import (
         Market,
@@ -132,7 +134,7 @@ if TYPE_CHECKING:
         to_returns,
     )
     from torchswarm.errors import InputError, InputWarning
-    from torchswarm.estimation import EWMA, BlackLitterman, EntropyPooling, Factors
+    from torchswarm.estimation import EWMA, BlackLitterman, EntropyPooling, Factors, Plan
     from torchswarm.integrations.layer import PortfolioLayer
     from torchswarm.integrations.sklearn import SwarmEstimator
     from torchswarm.pipeline.frontier import frontier

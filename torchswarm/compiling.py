@@ -14,9 +14,12 @@ import torch
 from torchswarm.checks import covariances
 from torchswarm.data import Market, synthetic_market
 from torchswarm.errors import InputError
+from torchswarm.estimation import Factors
 from torchswarm.pipeline.optimize import optimize
+from torchswarm.pipeline.solve import solve
 from torchswarm.problem.constraints import Constraints
 from torchswarm.runtime import helpers, jit
+from torchswarm.solvers.convex.factors.solve import FEW_ASSETS
 from torchswarm.solvers.integer.fused import diagonal
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.strategy import Strategy
@@ -56,6 +59,11 @@ def _convex() -> None:
     _optimize(objective="return", constraints=Constraints(max_volatility=0.01, net=(0, 1)))
 
 
+def _large_books() -> None:
+    loadings = np.linspace(0.1, 0.2, FEW_ASSETS + 1)[:, None]
+    solve(loadings[:, 0], Factors(loadings=loadings, factor_cov=[[1]], specific=0.04), device="cpu")
+
+
 def _estimates() -> None:
     returns = _returns()
     returns.iloc[:40, 0] = np.nan
@@ -77,6 +85,7 @@ GROUPS = {
     "mandates and own objectives": Group(("swarm", "steps"), _mandates),
     "branch and bound": Group(("branching", "diagonal"), _branch_and_bound),
     "value at risk": Group(("swarm", "ascent", "tail_search"), lambda: _optimize(objective="var")),
+    "large books": Group(("dual_newton",), _large_books),
     "convex": Group(("active_set", "lagrangian"), _convex),
     "swaps": Group(("swaps",), _few_holdings),
     "scenarios": Group(("dual_simplex",), lambda: _optimize(objective="cvar")),

@@ -8,14 +8,18 @@ from torchswarm.clustering import as_clustering, paper_clustering
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation import as_mean_model, as_risk_model
 from torchswarm.estimation.means import as_mean_choice
+from torchswarm.estimation.plan import steps_of
 from torchswarm.estimation.probabilities import as_probabilities
 from torchswarm.estimation.risk import as_risk_choice
 from torchswarm.problem.constraints import Constraints, in_force
-from torchswarm.problem.objectives import ObjectiveChoice, as_objective
+from torchswarm.problem.objectives import UTILITY, ObjectiveChoice, as_objective
+from torchswarm.problem.objectives.base import Objective
+from torchswarm.problem.objectives.risk import RiskObjective
 from torchswarm.problem.terms import as_measure
+from torchswarm.problem.terms.drawdown import MaxDrawdown
 from torchswarm.problem.terms.uncertainty import as_uncertainty
 from torchswarm.problem.user_code import UserCode
-from torchswarm.solvers.base import Solver, check_solver
+from torchswarm.solvers.base import EXACT, Solver, check_solver
 from torchswarm.solvers.rules.weights import Weights
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.text import short_repr
@@ -47,8 +51,10 @@ class Strategy:
             returns: by asset, as a table of dates x assets, or from a function of the window's
             DataFrame. They include the risk-free rate. They are the reward of every ratio and
             utility. For those on scenarios, "sample" is the mean of the window's simple returns.
+            A `Plan` has a forecast for each of several coming decisions.
         covariance: "single-index", "james-stein", "ledoit-wolf", "sample", `EWMA`, `Factors`, a
-            scikit-learn estimator, or an annual matrix: labelled, or from a function of the window.
+            scikit-learn estimator, or an annual matrix: labelled, by date, or from a function of
+            the window.
         constraints: limits on the final weights. None is the paper's search box, which holds
             every asset and keeps the largest weight within 25 times the smallest.
         solver: `Swarm`, `Exact`, or one of the rules `HRP`, `RiskParity`, `InverseVolatility` and
@@ -130,6 +136,8 @@ class Strategy:
             )
         if self.uncertainty is not None:
             check_uncertainty(self.constraints)
+        if steps_of(self.mean) > 1:
+            self._check_plan()
         models = {"mean": as_mean_model(self.mean), "covariance": as_risk_model(self.covariance)}
         for name, model in models.items():
             if self.resample and model.needs_order:
@@ -148,6 +156,11 @@ class Strategy:
         }
         for name in filter(ignored.get, ignored):
             raise InputError(solver + " gives each asset's weight; drop " + parameter(name))
+
+    def _check_plan(self) -> None:
+        if self.resample:
+            raise InputError(parameter("resample") + " averages portfolios, not plans; drop it")
+        check_plan(as_objective(self.objective), self.constraints, self.solver)
 
     __repr__ = short_repr
 
@@ -230,6 +243,21 @@ def check_probabilities(
         if not UserCode(function, name).takes_probabilities:
             remedy = "; give it an argument of that name, and weigh the periods by it"
             raise InputError(name + " reads the returns, and would ignore " + subject + remedy)
+
+
+def check_plan(objective: Objective, constraints: Constraints | None, solver: Solver) -> None:
+    """A plan is solved as one convex problem."""
+    subject = keyword("mean", "plan", written="a Plan")
+    if not solver.ends_at_optimum:
+        cause = " is solved exactly, which " + keyword("solver", solver) + " does not do; use "
+        raise InputError(subject + cause + EXACT)
+    compounds = isinstance(objective, RiskObjective) and objective.risk == MaxDrawdown()
+    if objective.is_ratio or compounds or objective.needs_benchmark or not objective.is_convex:
+        cause = " adds up its steps, and a sum of " + keyword("objective", objective)
+        raise InputError(subject + cause + " can't be solved exactly; use " + UTILITY)
+    for name, kind in in_force(constraints).items():
+        if not kind.is_convex:
+            raise InputError(subject + " takes only convex limits; drop " + parameter(name))
 
 
 def check_uncertainty(constraints: Constraints | None) -> None:

@@ -7,7 +7,7 @@ import torchswarm as ts
 from tests.solvers.oracle import factor_returns, random_moments
 from torchswarm.by_asset import Decisions
 from torchswarm.problem.constraints import bind
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import NAMED
@@ -206,7 +206,7 @@ def test_limits_hold_on_the_assets_of_equally_weighted_clusters(limits, polish):
     held = torch.tensor([[0.2, 0.1, 0, 0.1, 0.1, 0.1, 0.1, 0.05, 0.15, 0.1]]).double()
     mean, cov = torch.tensor([[0.3, 0.1, -0.1, 0.05]]).double(), torch.eye(4).double()[None]
     bound = bind(limits, Universe(range(10), Decisions.numbered(1)))
-    problems = Problems(mean, Covariance(cov), mean != 0, bound, members, holdings=held)
+    problems = Problems(mean, DenseCovariance(cov), mean != 0, bound, members, holdings=held)
     swarm = ts.Swarm(iterations=20, polish=polish)
     found = solve_problems(
         problems, torch.arange(2), NAMED["sharpe"], swarm, Job(torch.device("cpu"))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 
 WHICH = torch.tensor([2, 2, 0, 2, 1, 1])
 
@@ -22,8 +22,8 @@ def test_shared_matrices_give_the_bits_of_copies(seeds, has_ridge):
         torch.from_numpy(rng.uniform(size=shape)) for shape in (6, (6, 5), (6, *seeds, 5))
     )
     ridge = ridge if has_ridge else None
-    shared = Covariance(matrices()).shareable().take(WHICH).scaled(factor, ridge)
-    copied = Covariance(matrices()[WHICH]).scaled(factor, ridge)
+    shared = DenseCovariance(matrices()).shareable().take(WHICH).scaled(factor, ridge)
+    copied = DenseCovariance(matrices()[WHICH]).scaled(factor, ridge)
     assert len(shared.parts()[0]) == 3
     assert shared.times(weights).equal(copied.times(weights))
     assert shared.dense().equal(copied.dense())
@@ -39,8 +39,10 @@ def test_shared_matrices_give_the_bits_of_copies(seeds, has_ridge):
 
 
 def test_joining_keeps_one_copy_of_each_matrix_in_use():
-    small, large = (Covariance(matrices(order)).shareable().take(WHICH[:3]) for order in (4, 5))
-    joined = Covariance.join([small, large])
+    small, large = (
+        DenseCovariance(matrices(order)).shareable().take(WHICH[:3]) for order in (4, 5)
+    )
+    joined = DenseCovariance.join([small, large])
     assert joined.parts()[0].shape == (4, 5, 5)
     assert joined.dense()[:3, :4, :4].equal(matrices(4)[WHICH[:3]])
     assert joined.dense()[3:].equal(matrices()[WHICH[:3]])
@@ -49,7 +51,7 @@ def test_joining_keeps_one_copy_of_each_matrix_in_use():
 @pytest.mark.parametrize(("by", "kept"), [([1, 1, 2, 1, 3, 3], 3), ([1, 4, 2, 1, 3, 3], 6)])
 def test_problems_that_are_restated_differently_stop_sharing(by, kept):
     by = torch.tensor(by)
-    shared = Covariance(matrices()).shareable().take(WHICH)
+    shared = DenseCovariance(matrices()).shareable().take(WHICH)
     found = shared.restated(lambda own, index: own * by[index, None, None], by)
     assert len(found.parts()[0]) == kept
     assert found.dense().equal(matrices()[WHICH] * by[:, None, None])

@@ -8,7 +8,7 @@ import torchswarm as ts
 from tests.solvers.oracle import Case, moments, random_case, random_moments, real_returns
 from torchswarm.by_asset import Decisions
 from torchswarm.problem.constraints import bind
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
@@ -60,7 +60,11 @@ def test_the_proof_holds_from_any_point_and_any_multipliers(objective, seed):
     limits = ts.Constraints(max_weight=0.3, groups=[([0, 1, 2], 0.3, 0.5)])
     mean, cov = random_moments(seed, 8)
     case = Case(mean + 0.2, cov, objective, limits)
-    given = torch.tensor(case.mean)[None], Covariance(torch.tensor(cov)[None]), torch.ones(1, 8) > 0
+    given = (
+        torch.tensor(case.mean)[None],
+        DenseCovariance(torch.tensor(cov)[None]),
+        torch.ones(1, 8) > 0,
+    )
     ((_, batch),) = batches(
         Problems(*given, bind(limits, Universe(range(8), Decisions.numbered(1)))), 2**20
     )

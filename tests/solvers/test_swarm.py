@@ -8,7 +8,7 @@ import torch
 import torchswarm as ts
 from experiments.ablation import decoy
 from tests.solvers.oracle import moments, random_case, random_moments, real_returns
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.regroup import batches
@@ -162,7 +162,7 @@ def test_never_below_equal_weights(engine):
 
 def test_two_halves_of_a_run_equal_the_whole():
     mean, cov, mask = (torch.tensor(each)[None] for each in (*random_moments(0, 8), [True] * 8))
-    ((_, batch),) = batches(Problems(mean, Covariance(cov), mask), 2**20)
+    ((_, batch),) = batches(Problems(mean, DenseCovariance(cov), mask), 2**20)
     searched, swarm = (
         search_space(Sharpe().fitness(batch)).to("cpu", torch.float32),
         replace(BARE, iterations=20),

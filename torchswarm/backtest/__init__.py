@@ -2,7 +2,6 @@
 
 from torchswarm.backtest.account import (
     Account,
-    History,
     Legs,
     Track,
     backtest,
@@ -10,6 +9,8 @@ from torchswarm.backtest.account import (
     returns_since,
 )
 from torchswarm.backtest.costs import FREE, Costs, Rates
+from torchswarm.backtest.history import History
+from torchswarm.backtest.impact import Impact
 from torchswarm.backtest.metrics import (
     RISKS,
     forecast_accuracy,
@@ -35,6 +36,7 @@ __all__ = [
     "Costs",
     "History",
     "Holdout",
+    "Impact",
     "Legs",
     "Rates",
     "Schedule",

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -11,39 +10,16 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest.costs import Rates
-from torchswarm.measures import NO_TRADE
+from torchswarm.backtest.history import History
+from torchswarm.measures import IMPACT_POWER, NO_TRADE
 from torchswarm.runtime.devices import CPU
-from torchswarm.runtime.products import matmul, row_products
+from torchswarm.runtime.products import row_products
 from torchswarm.runtime.transfers import sent, sent_like
 
 _ROUNDING = 1e-9  # weights that sum to within this of 1 leave no cash
 
 # NumPy's on a CPU, where a trade's small operations cost a third as much, and a tensor elsewhere.
 Array = Any
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """A market without its labels: `returns` [T, N], per-period `rate` [T] and `benchmark` [T].
-
-    NaN marks a period in which an asset or the benchmark has no return.
-    """
-
-    returns: np.ndarray
-    rate: np.ndarray
-    benchmark: np.ndarray | None
-    periods_per_year: float
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "History":
-        benchmark = None if self.benchmark is None else self.benchmark[rows]
-        return History(self.returns[rows], self.rate[rows], benchmark, self.periods_per_year)
-
-    @cached_property
-    def scatter(self) -> Tensor:
-        """[N, N]: the realised covariance but for its scale, with 0 for a missing return."""
-        returns = torch.tensor(self.returns, device=CPU).nan_to_num_()
-        returns -= returns.mean(0)
-        return matmul(returns.T, returns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,10 +125,14 @@ def _delisted(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.
 
 
 class Account:
-    """Portfolios that start in cash, and trade at the start of each of the `legs`."""
+    """Portfolios that start in cash, and trade at the start of each of the `legs`.
 
-    def __init__(self, legs: Legs, portfolios: int) -> None:
+    An order for an asset that is `untradable` [W, N] is not filled, and cash makes up for it.
+    """
+
+    def __init__(self, legs: Legs, portfolios: int, untradable: np.ndarray | None = None) -> None:
         self._legs = legs
+        self._untradable = None if untradable is None else _placed(untradable, legs.device)
         self._xp = _library(legs.kept)
         self._record: list[tuple[Array, Array, Array]] = []
         self._held = self._known = _placed(np.zeros((portfolios, legs.kept.shape[1])), legs.device)
@@ -167,11 +147,11 @@ class Account:
         """The same when that trade is decided, which is the lag earlier."""
         return _tensor(self._known)
 
-    def trade(self, targets: Tensor, hold: np.ndarray) -> None:
+    def trade(self, targets: Tensor, hold: np.ndarray | None = None) -> None:
         """Make the next D trades [S, D, N], except where `hold` [S, D]."""
-        holds = _placed(hold, self._legs.device) if np.count_nonzero(hold) else None
-        if holds is None and targets.shape[1] == len(self._legs.cash):
-            self.invest_all(targets)
+        holds = None if hold is None or not hold.any() else _placed(hold, self._legs.device)
+        if holds is None and self._untradable is None and targets.shape[1] == len(self._legs.cash):
+            self._invest_all(targets)
             return
         placed = _placed(targets, self._legs.device)
         for at in range(placed.shape[1]):
@@ -183,6 +163,8 @@ class Account:
         where = self._xp.where
         leg = len(self._record)
         weights = where(legs.delisted[leg], 0, target) if legs.lag else target
+        if self._untradable is not None:
+            hold = self._untradable[leg] if hold is None else self._untradable[leg] | hold
         if hold is not None:
             weights = where(hold, self._held, weights)
         value = _products(weights, legs.over_cash[leg]) + legs.cash[leg]
@@ -197,7 +179,7 @@ class Account:
             ordered = target if hold is None else where(hold, self._known, target)
             self._known = where(legs.delisted_when_deciding[leg], 0, ordered)
 
-    def invest_all(self, targets: Tensor) -> None:
+    def _invest_all(self, targets: Tensor) -> None:
         """Make all the trades [S, W, N] at once, where none depends on what is held."""
         legs = self._legs
         xp = self._xp
@@ -224,6 +206,8 @@ class Account:
         paid = _priced(turnover[..., None] if is_flat else traded[rows], rates.trading).sum(-1)
         if rates.fee is not None:
             paid += _priced((traded[rows] > NO_TRADE).to(paid), rates.fee).sum(-1)
+        if rates.impact is not None:
+            paid += _priced(traded[rows] ** IMPACT_POWER, rates.impact.nan_to_num(0, 0)).sum(-1)
 
         starts = _tensor(legs.starts)
         opening = value.roll(1, -1).index_fill_(1, starts, 1)
@@ -243,8 +227,8 @@ def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float |
     """Hold `weights[:, d]` of [S, W, N] through rows `edges[d]:edges[d + 1]`."""
     rates = cost if isinstance(cost, Rates) else Rates.flat(cost)
     legs = Legs.of(history, edges, weights.device, fees=rates.borrowing is not None)
-    account = Account(legs, len(weights))
-    account.invest_all(weights)
+    account = Account(legs, len(weights), rates.untradable)
+    account.trade(weights)
     return account.track(rates)
 
 

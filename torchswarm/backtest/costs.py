@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchswarm.backtest.history import History
+from torchswarm.backtest.impact import Impact, impact_rates
 from torchswarm.by_asset import ByAsset, Decisions, Quantity
+from torchswarm.checks import refusal
 from torchswarm.checks.units import BORROWING_BPS, FEE_BPS, TRADING_BPS
 from torchswarm.runtime.devices import CPU
 
@@ -31,19 +34,26 @@ class Costs:
     trading: float | ByAsset = 0.0
     borrowing: float | ByAsset = 0.0
     fee: float | ByAsset = 0.0
+    impact: Impact | None = None
 
     @classmethod
-    def read(cls, cost_bps: Any = 0, borrow_bps: Any = 0, fee_bps: Any = 0) -> Self:
-        return cls(_read(TRADING, cost_bps), _read(BORROWING, borrow_bps), _read(FEE, fee_bps))
+    def read(
+        cls, cost_bps: Any = 0, borrow_bps: Any = 0, fee_bps: Any = 0, impact: Any = None
+    ) -> Self:
+        if not isinstance(impact, Impact | None):
+            raise refusal("impact", f"<{type(impact).__name__}>", "give Impact(volumes, amount)")
+        given = (TRADING, cost_bps), (BORROWING, borrow_bps), (FEE, fee_bps)
+        trading, borrowing, fee = (quantity.read_unless_number(bps) for quantity, bps in given)
+        return cls(trading, borrowing, fee, impact)
 
     @property
-    def kinds(self) -> tuple[bool, bool, bool]:
+    def kinds(self) -> tuple[bool, ...]:
         """Which of them there are."""
-        return bool(self.trading), bool(self.borrowing), bool(self.fee)
+        return bool(self.trading), bool(self.borrowing), bool(self.fee), bool(self.impact)
 
     @property
     def on_trades(self) -> bool:
-        return bool(self.trading or self.fee)
+        return bool(self.trading or self.fee or self.impact)
 
     def warn_of_units(self) -> None:
         """Of plain numbers. Those by asset are checked with all other such values."""
@@ -65,9 +75,20 @@ class Rates(NamedTuple):
     trading: Tensor
     borrowing: Tensor | None = None
     fee: Tensor | None = None
+    impact: Tensor | None = None  # infinite where an asset can't be traded, in all settings alike
+
+    @property
+    def untradable(self) -> np.ndarray | None:
+        """[W, N], if there are any."""
+        if self.impact is None or not (found := self.impact[0].isinf().numpy()).any():
+            return None
+        return found
 
     @classmethod
-    def of(cls, costs: Sequence[Costs], assets: Sequence[Hashable], decisions: Decisions) -> Self:
+    def of(
+        cls, costs: Sequence[Costs], assets: Sequence[Hashable], decisions: Decisions,
+        history: History,
+    ) -> Self:  # fmt: skip
         def fractions(bps: list[float | ByAsset]) -> Tensor:
             # Only an asset that can't be held may lack a value.
             tables = {
@@ -84,15 +105,12 @@ class Rates(NamedTuple):
             )
 
         optional = [each.borrowing for each in costs], [each.fee for each in costs]
-        trading = fractions([each.trading for each in costs])
-        return cls(trading, *(fractions(bps) if any(bps) else None for bps in optional))
+        borrowing, fee = (fractions(bps) if any(bps) else None for bps in optional)
+        impacts = [impact_rates(x.impact, assets, decisions, history) for x in costs if x.impact]
+        impact = torch.tensor(np.array(impacts), device=CPU) if impacts else None
+        return cls(fractions([each.trading for each in costs]), borrowing, fee, impact)
 
     @classmethod
     def flat(cls, cost: float) -> Self:
         """One fraction on all trades."""
         return cls(torch.full((1, 1, 1), cost, dtype=torch.float64, device=CPU))
-
-
-def _read(quantity: Quantity, given: Any) -> float | ByAsset:
-    values = quantity.read(given)
-    return values if values.labels else values.given

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchswarm import measures
 from torchswarm.backtest.account import History, Track
-from torchswarm.runtime.products import row_products
 from torchswarm.runtime.transfers import sent, sent_like
 
 # These come last in any table, so that the columns of earlier releases keep their places.
@@ -125,6 +124,7 @@ def forecast_accuracy(past: Tensor, actual: Tensor) -> dict[str, Tensor]:
 
 def _diversification(weights: Tensor, history: History) -> Tensor:
     """[S, W] ratios under the covariance realised over the scored rows."""
-    scatter = sent_like(history.scatter, weights)  # the ratio does not depend on the scale
-    variance = (row_products(weights.flatten(0, 1), scatter).view(weights.shape) * weights).sum(-1)
-    return measures.diversification_ratio(weights, scatter.diagonal().sqrt(), variance)
+    variance, by_asset = history.scatter(weights.flatten(0, 1))  # the ratio ignores their scale
+    return measures.diversification_ratio(
+        weights, by_asset.sqrt(), variance.view(weights.shape[:2])
+    )

@@ -79,6 +79,10 @@ class Quantity:
         self._check_range(values)
         return ByAsset(self, values, period)
 
+    def read_unless_number(self, given: Any) -> float | ByAsset:
+        values = self.read(given)
+        return values if values.labels else values.given
+
     def _copied(self, given: Any) -> Any:
         if isinstance(given, pd.DataFrame):
             return self._table(given)
@@ -112,7 +116,8 @@ class Quantity:
             raise InputError(
                 self.subject + " has several index levels; unstack it to dates x assets"
             )
-        labels = pd.Index(list(given.keys()), dtype=object, tupleize_cols=False)
+        keys = given.index.tolist() if isinstance(given, pd.Series) else list(given.keys())
+        labels = pd.Index(keys, dtype=object, tupleize_cols=False)
         if labels.empty:
             raise InputError(self.subject + " names no asset; give at least one")
         if labels.has_duplicates:
@@ -120,6 +125,8 @@ class Quantity:
             raise InputError(
                 self.subject + f" lists {repeated} more than once; give each one value"
             )
+        if isinstance(given, pd.Series) and given.dtype == float and not np.isinf(given).any():
+            return pd.Series(given.to_numpy(copy=True), labels)
         values = []
         for label, item in given.items():
             value = plain_number(self.subject, item)

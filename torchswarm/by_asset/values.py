@@ -102,12 +102,16 @@ class ByAsset:
                 )
             return np.broadcast_to(given, shape).copy()
         if self.is_dated:
-            known = self._carried_forward[self._beside(decisions.rows).latest[decisions.positions]]
+            known = self._carried_forward[self.latest(decisions.rows)[decisions.positions]]
         else:
             known = given.to_numpy()
         columns = self._columns_of(assets)
         values = np.where(columns >= 0, known[..., columns], self.quantity.unnamed)
         return np.broadcast_to(values, shape).copy()
+
+    def latest(self, rows: pd.Index) -> np.ndarray:
+        """[T]: the last of its own rows that each of a market's `rows` knows, or -1."""
+        return self._beside(rows).latest if self.is_dated else np.zeros(len(rows), int)
 
     def check_labels(self, all_assets: Sequence[Sequence[Hashable]]) -> None:
         """Refuse, or warn of, labels that are in none of the markets."""

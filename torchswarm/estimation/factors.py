@@ -1,49 +1,96 @@
 """Factor models of the covariance: B F B' plus a diagonal of what the factors leave."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchswarm.by_asset import ByAsset, Quantity
+from torchswarm.by_asset import ByAsset, Quantity, is_by_asset
 from torchswarm.checks import count, refusal, store
 from torchswarm.data.clock.compounding import compounded_on
 from torchswarm.data.frames import as_pandas, is_dated
 from torchswarm.data.market import checked_returns
 from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.estimation.base import AssetRiskModel, Context, Window, deviations
-from torchswarm.estimation.sources import decided
+from torchswarm.estimation.given_risk import GivenCovariance, warn_of_scale
+from torchswarm.estimation.loadings import Loadings
+from torchswarm.estimation.sources import as_floats, decided
 from torchswarm.runtime.products import matmul
+from torchswarm.text import some
 
 _RETURNS = Quantity("factors", of_assets=False)
+_FACTOR_VARIANCES = Quantity("factor_cov", of_assets=False)
+_SPECIFIC = Quantity("specific", low=0, may_be_in_order=True, goes_stale=True)
 _DEPENDENT_FACTORS = 1e-12
+_COMPONENTS = 5
 
 
-@dataclass(frozen=True)
+class FactorRisk(NamedTuple):
+    """Per period, on f factors that are uncorrelated and have a variance of 1."""
+
+    loadings: Tensor  # [f, k]
+    specific: Tensor  # [k], variances
+
+
+@dataclass(frozen=True, repr=False)
 class Factors(AssetRiskModel):
     """A covariance in which some factors explain all that assets have in common.
 
-    Each asset keeps its sample variance.
+    It stays in that form, so it takes up to 50,000 assets. Give `factors` or `loadings`. Under
+    `factors`, each asset keeps its sample variance.
 
     Args:
         factors: how many principal components of the window to take, or a DataFrame of dates x
             factors with their simple returns, on which each asset is regressed with an intercept.
+        loadings: a table of assets x factors, one with (date, asset) rows, or factors' names mapped
+            to values by asset, which may be dated. With arrays [N, K] or [M, N, K], and both of
+            the next, the model is a `cov` for `solve`.
+        factor_cov: the factors' annual covariance, labelled by their names. It may be dated, as
+            `Strategy.covariance` may. By default each row of the window is regressed on the
+            loadings of the row before, and this is the sample covariance of the slopes.
+        specific: annual specific variances by asset, which may be dated. By default, the sample
+            variances of those regressions' residuals.
 
     Raises:
-        InputError: if the count is below 1, or the table is not one of returns.
+        InputError: if the count is below 1, a table is malformed, or the parts do not go together.
 
     Example:
         >>> ts.Strategy(covariance=ts.Factors(3))
         Strategy(covariance=Factors(factors=3))
     """
 
-    factors: Any = 5
+    factors: Any = _COMPONENTS
+    loadings: Any = None
+    factor_cov: Any = None
+    specific: Any = None
 
     def __post_init__(self) -> None:
+        self._read_factors()
+        if self.loadings is None:
+            for name in ("factor_cov", "specific"):
+                if getattr(self, name) is not None:
+                    raise InputError(parameter(name) + " needs " + parameter("loadings"))
+            return
+        if self.factors != _COMPONENTS:
+            cause = " and " + parameter("loadings") + " are two models; give one of them"
+            raise InputError(parameter("factors") + cause)
+        # Arrays stay as they are, since `solve` may want their gradients.
+        if is_by_asset(self.loadings):
+            store(self, loadings=Loadings.of(self.loadings))
+        if isinstance(self.factor_cov, pd.DataFrame | Mapping):
+            factor_cov = GivenCovariance.of(self.factor_cov, _FACTOR_VARIANCES)
+            store(self, factor_cov=factor_cov)
+            if isinstance(self.loadings, Loadings):
+                _refuse_other_factors(factor_cov, self.loadings)
+        if is_by_asset(self.specific):
+            store(self, specific=_SPECIFIC.read(self.specific))
+
+    def _read_factors(self) -> None:
         given = as_pandas(self.factors)
         if isinstance(given, Integral):
             store(self, factors=count("factors", given))
@@ -54,18 +101,70 @@ class Factors(AssetRiskModel):
             shown = given if np.isscalar(given) else f"<{type(given).__name__}>"
             raise refusal("factors", shown, "give a count, or a DataFrame of dates x factors")
 
+    def __repr__(self) -> str:
+        if self.loadings is None:
+            return f"Factors(factors={self.factors!r})"
+        if not isinstance(self.loadings, Loadings):
+            return f"Factors(loadings=<{' x '.join(map(str, np.shape(self.loadings)))}>)"
+        given = [name for name in ("factor_cov", "specific") if getattr(self, name) is not None]
+        return f"Factors(loadings={self.loadings!r}{''.join(f', {name}=...' for name in given)})"
+
     @property
     def needs_dates(self) -> bool:  # type: ignore[override]
-        return isinstance(self.factors, ByAsset)
+        tables = self.loadings, self.specific, getattr(self.factor_cov, "variances", None)
+        is_dated = any(getattr(each, "is_dated", False) for each in tables)
+        return is_dated or isinstance(self.factors, ByAsset)
+
+    def by_asset(self) -> "Factors":
+        """The same with checked copies of any arrays, whose rows are then the market's assets."""
+        if self.loadings is None:
+            return self
+        loadings, factor_cov, specific = self.loadings, self.factor_cov, self.specific
+        loadings = loadings if isinstance(loadings, Loadings) else Loadings.of(loadings)
+        if not isinstance(factor_cov, GivenCovariance | None):
+            factor_cov = as_floats(factor_cov, _FACTOR_VARIANCES.subject)
+            if factor_cov.shape != (len(loadings.names),) * 2:
+                fault = f" has shape {factor_cov.shape} for {len(loadings.names)} factors"
+                raise InputError(_FACTOR_VARIANCES.subject + fault + "; give a square matrix")
+            factor_cov = pd.DataFrame(factor_cov, loadings.names, loadings.names)
+        specific = None if specific is None else _SPECIFIC.read(specific)
+        return Factors(_COMPONENTS, loadings, factor_cov, specific)
+
+    def count(self, assets: int) -> int:
+        """The most factors that it has."""
+        if self.loadings is not None:
+            return len(self.loadings.names)
+        is_count = isinstance(self.factors, int)
+        return min(self.factors, assets) if is_count else len(self.factors.labels)
 
     def fit_assets(self, window: Window) -> Tensor | None:
-        if self.needs_dates:
-            return self._regressed(window)
-        variances, directions = torch.linalg.eigh(window.cov)
-        loadings = directions[:, -self.factors :] * variances[-self.factors :].relu().sqrt()
-        return _with_variances(loadings, window.cov.diagonal())
+        if (risk := self.fit_factors(window)) is None:
+            return None
+        return matmul(risk.loadings.T, risk.loadings) + risk.specific.diag()
 
-    def _regressed(self, window: Window) -> Tensor | None:
+    def fit_factors(self, window: Window) -> FactorRisk | None:
+        """As `fit_assets`, in factor form."""
+        if self.loadings is not None:
+            return self._on_loadings(window)
+        if isinstance(self.factors, ByAsset):
+            return self._regressed(window)
+        return _principal_components(window, self.factors)
+
+    def _on_loadings(self, window: Window) -> FactorRisk:
+        periods = window.periods_per_year
+        if self.factor_cov is None or self.specific is None:
+            regressed = self.loadings.regressed(window)
+            factors, residuals = (deviations(each, window.frequencies) for each in regressed)
+            factor_cov, specific = matmul(factors.T, factors), residuals.T.square().sum(1)
+        if self.factor_cov is not None:
+            factor_cov = self.factor_cov.among(self.loadings.names, window) / periods
+        if self.specific is not None:
+            specific = window.known(self.specific) / periods
+        loadings = uncorrelated(self.loadings.known(window), factor_cov)
+        warn_of_scale(loadings.square().sum(0) + specific, window)
+        return FactorRisk(loadings, specific)
+
+    def _regressed(self, window: Window) -> FactorRisk | None:
         context = window.context
         rows = context.decisions.rows
         on_rows = context.once(self, lambda: _on_rows(self.factors.given, context))
@@ -92,14 +191,43 @@ class Factors(AssetRiskModel):
         # Least squares projects the returns on an orthonormal basis of the factors.
         basis, sizes, _ = torch.linalg.svd(factors, full_matrices=False)
         loadings = matmul(returns.T, basis * (sizes > _DEPENDENT_FACTORS * sizes[0]))
-        return _with_variances(loadings, returns.T.square().sum(1))
+        return _with_variances(loadings.T, returns.T.square().sum(1))
 
 
-def _with_variances(loadings: Tensor, variances: Tensor) -> Tensor:
-    """From loadings [n, f] on factors that are uncorrelated and have a variance of 1."""
-    cov = matmul(loadings, loadings.T)
-    cov.diagonal().copy_(variances)
-    return cov
+def uncorrelated(loadings: Tensor, factor_cov: Tensor) -> Tensor:
+    """Loadings [..., f, k] restated on factors that are uncorrelated and have a variance of 1."""
+    # From correlations, since the factors' variances may be of very different sizes.
+    sizes = factor_cov.diagonal(0, -2, -1).sqrt().clamp(min=1e-150)[..., None]
+    variances, directions = torch.linalg.eigh(factor_cov / sizes / sizes.mT)
+    return (sizes * directions * variances.relu().sqrt()[..., None, :]).mT @ loadings
+
+
+def _principal_components(window: Window, count: int) -> FactorRisk:
+    """From the products of the rows with each other, if they are fewer than the assets."""
+    from scipy.linalg import eigh  # which is slow to import, and finds the largest alone
+
+    rows, assets = window.returns.shape
+    order = min(rows, assets)
+    largest = [max(order - count, 0), order - 1]
+    if assets <= rows:
+        found = eigh(window.cov.numpy(), subset_by_index=largest)
+        variances, directions = map(torch.from_numpy, found)
+        return _with_variances((directions * variances.relu().sqrt()).T, window.cov.diagonal())
+    returns = deviations(window.returns, window.frequencies)
+    _, factors = eigh((returns @ returns.T).numpy(), subset_by_index=largest)
+    return _with_variances(torch.from_numpy(factors).T @ returns, returns.T.square().sum(1))
+
+
+def _with_variances(loadings: Tensor, variances: Tensor) -> FactorRisk:
+    return FactorRisk(loadings, (variances - loadings.square().sum(0)).relu())
+
+
+def _refuse_other_factors(factor_cov: GivenCovariance, loadings: Loadings) -> None:
+    if unmatched := set(factor_cov.variances.labels) ^ set(loadings.names):
+        raise InputError(
+            parameter("factor_cov") + " and " + parameter("loadings") + " differ in the factors "
+            f"{some(sorted(map(repr, unmatched)))}; give both the same"
+        )
 
 
 def _on_rows(factors: pd.DataFrame, context: Context) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Covariances that a user supplies: one labelled matrix, or a function of the window."""
+"""Covariances that a user supplies: labelled matrices, or a function of the window."""
 
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
@@ -25,31 +25,79 @@ _LIKE_PERCENT = 1000  # times the variance of the window
 
 @dataclass(frozen=True, repr=False)
 class GivenCovariance(AssetRiskModel):
-    """An annual matrix. Its labelled `variances` are checked as any value by asset is."""
+    """An annual matrix, or one for each date. Its `variances` are checked as values by asset."""
 
     variances: ByAsset
     sha256: str
 
     @classmethod
-    def of(cls, given: pd.DataFrame) -> "GivenCovariance":
-        labels = list(given.columns)
-        matrix = _checked(_in_order(given, labels, _COVARIANCE), _COVARIANCE)
-        variances = _VARIANCES.read(pd.Series(matrix.diagonal().numpy(), given.columns))
-        order = np.argsort(list(map(repr, labels)))
-        content = (matrix.numpy()[np.ix_(order, order)] + 0.0).astype("<f8").tobytes()
-        model = cls(variances, hashlib.sha256(content).hexdigest())
-        vars(model)["_matrix"] = matrix  # no field, as the digest stands for it
+    def of(cls, given: Any, quantity: Quantity = _VARIANCES) -> "GivenCovariance":
+        """From a table, a mapping of dates to tables, or a table with (date, label) rows."""
+        by_date = _by_date(given, quantity.subject)
+        matrices = []
+        digests = []
+        for date, table in by_date.items():
+            subject = quantity.subject + (f", on {date}," if date is not None else "")
+            labels = list(table.columns)
+            matrix = checked_matrix(_in_order(table, labels, subject), subject)
+            matrices.append(({label: at for at, label in enumerate(labels)}, matrix))
+            order = np.argsort(list(map(repr, labels)))
+            content = (matrix.numpy()[np.ix_(order, order)] + 0.0).astype("<f8").tobytes()
+            digests.append(hashlib.sha256(content).hexdigest())
+        diagonals = [pd.Series(each.diagonal().numpy(), list(own)) for own, each in matrices]
+        if None in by_date:
+            model = cls(quantity.read(diagonals[0]), digests[0])
+        else:
+            dates = pd.Index(list(by_date))
+            # Reading sorts the dates, and the matrices must follow.
+            order = quantity.read(pd.DataFrame(np.arange(len(dates)), dates)).given[0].astype(int)
+            matrices = [matrices[at] for at in order]
+            digest = hashlib.sha256("".join(digests[at] for at in order).encode()).hexdigest()
+            model = cls(quantity.read(pd.DataFrame(diagonals, dates)), digest)
+        vars(model)["_matrices"] = matrices  # no field, as the digest stands for them
         return model
 
+    @property
+    def needs_dates(self) -> bool:  # type: ignore[override]
+        return self.variances.is_dated
+
     def fit_assets(self, window: Window) -> Tensor:
-        place = {label: at for at, label in enumerate(self.variances.labels)}
-        if lacking := [label for label in window.labels if label not in place]:
-            raise InputError(_COVARIANCE + f" lacks {some(map(repr, lacking))}; give every asset")
-        index = torch.tensor([place[label] for label in window.labels], device=CPU)
-        return _per_period(vars(self)["_matrix"][index][:, index], window)
+        return _per_period(self.among(window.labels, window), window)
+
+    def among(self, labels: Sequence[Hashable], window: Window | None = None) -> Tensor:
+        """The annual matrix of those `labels`. If it is dated, the last that `window` knows."""
+        subject, latest = self.variances.quantity.subject, 0
+        if self.needs_dates and window is not None:
+            rows, positions = window.context.decisions
+            subject += f", on {sources.decided(window)},"
+            if (latest := self.variances.latest(rows)[positions[window.number]]) < 0:
+                raise InputError(subject + " has no matrix yet; give one dated then or earlier")
+        place, matrix = vars(self)["_matrices"][latest]
+        if lacking := [label for label in labels if label not in place]:
+            kind = "asset" if self.variances.quantity.of_assets else "factor"
+            raise InputError(subject + f" lacks {some(map(repr, lacking))}; give every {kind}")
+        index = torch.tensor([place[label] for label in labels], device=CPU)
+        return matrix[index][:, index]
 
     def __repr__(self) -> str:
         return f"Covariance({len(self.variances.labels):,} assets, {self.sha256[:6]})"
+
+
+def _by_date(given: Any, subject: str) -> dict[Any, pd.DataFrame]:
+    """A table that has no dates comes under None."""
+    if isinstance(given, pd.DataFrame):
+        if given.index.nlevels != 2 or given.columns.nlevels == 2:
+            return {None: given}
+        given = {date: rows.droplevel(0) for date, rows in given.groupby(level=0)}
+    if not all(isinstance(each, pd.DataFrame) for each in given.values()):
+        raise InputError(subject + " as a mapping must have a labelled table for each date")
+    # As in pandas' rolling covariances, what is not known yet is blank throughout.
+    tables = {
+        date: each.dropna(how="all").dropna(how="all", axis=1) for date, each in given.items()
+    }
+    if not (tables := {date: each for date, each in tables.items() if not each.empty}):
+        raise InputError(subject + " holds no numbers; give a matrix for some date")
+    return tables
 
 
 @dataclass(frozen=True)
@@ -61,7 +109,8 @@ class RiskFunction(AssetRiskModel):
     def fit_assets(self, window: Window) -> Tensor:
         result = sources.called(self.function, window, "covariance")
         subject = _COVARIANCE + f", on {sources.decided(window)},"
-        return _per_period(_checked(_in_order(result, window.labels, subject), subject), window)
+        matrix = checked_matrix(_in_order(result, window.labels, subject), subject)
+        return _per_period(matrix, window)
 
 
 def _in_order(given: Any, labels: Sequence[Hashable], subject: str) -> np.ndarray:
@@ -81,7 +130,7 @@ def _in_order(given: Any, labels: Sequence[Hashable], subject: str) -> np.ndarra
     return values
 
 
-def _checked(values: np.ndarray, subject: str) -> Tensor:
+def checked_matrix(values: np.ndarray, subject: str) -> Tensor:
     matrix = torch.tensor(values, device=CPU)
     if not matrix.isfinite().all():
         raise InputError(subject + " holds NaN or infinity; give finite numbers")
@@ -97,13 +146,18 @@ def _checked(values: np.ndarray, subject: str) -> Tensor:
 
 def _per_period(annual: Tensor, window: Window) -> Tensor:
     cov = annual.to(window.returns) / window.periods_per_year
-    window.context.once("scale", lambda: _warn_of_scale(cov, window))
+    warn_of_scale(cov.diagonal(), window)
     return cov
 
 
-def _warn_of_scale(cov: Tensor, window: Window) -> None:
+def warn_of_scale(variances: Tensor, window: Window) -> None:
+    """If the given `variances` per period are far from those of the first window."""
+    window.context.once("scale", lambda: _compare_scales(variances, window))
+
+
+def _compare_scales(variances: Tensor, window: Window) -> None:
     periods = window.periods_per_year
-    ratio = float((cov.diagonal() / window.cov.diagonal()).nanmedian())
+    ratio = float((variances / window.returns.var(0)).nanmedian())
     if periods >= 12 and ratio < 2 / periods:
         warn(
             _COVARIANCE + f" is read as annual, but its variances are {1 / max(ratio, 1e-9):.3g} "

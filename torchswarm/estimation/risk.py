@@ -1,6 +1,6 @@
 """From a user's choice of covariance to a risk model."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchswarm.checks.covariances import is_singular, negative_eigenvalue
 from torchswarm.errors import InputError, keyword, python_only, warn
 from torchswarm.estimation.base import Risk, RiskModel, Window
 from torchswarm.estimation.exponential import EWMA, ExponentialRisk
+from torchswarm.estimation.factors import Factors
 from torchswarm.estimation.given_risk import GivenCovariance, RiskFunction
 from torchswarm.estimation.shrinkage import Sample, james_stein, ledoit_wolf, sample, single_index
 from torchswarm.runtime.estimators import refuse_class, seeded_clone
@@ -108,7 +109,7 @@ _CHOICES = f"use {', '.join(map(repr, _NAMED))}" + python_only(
 def as_risk_choice(choice: Any) -> Any:
     """`choice` as a strategy keeps it: a matrix is checked and copied, and the rest is checked."""
     model = as_risk_model(choice)
-    return model if isinstance(choice, pd.DataFrame) else choice
+    return model if isinstance(choice, pd.DataFrame | Mapping | Factors) else choice
 
 
 def risk_model_of(choice: Any, *, as_printed: bool) -> RiskModel:
@@ -117,13 +118,15 @@ def risk_model_of(choice: Any, *, as_printed: bool) -> RiskModel:
 
 def as_risk_model(choice: Any) -> RiskModel:
     refuse_class("covariance", choice)
+    if isinstance(choice, Factors):
+        return choice.by_asset()
     if isinstance(choice, RiskModel):
         return choice
     if isinstance(choice, str) and choice in _NAMED:
         return _NAMED[choice]
     if isinstance(choice, EWMA):
         return ExponentialRisk(choice)
-    if isinstance(choice, pd.DataFrame):
+    if isinstance(choice, pd.DataFrame | Mapping):
         return GivenCovariance.of(choice)
     if hasattr(choice, "fit") and hasattr(choice, "get_params"):
         return ScikitLearn(choice)

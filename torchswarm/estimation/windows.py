@@ -58,8 +58,14 @@ def moments_of(panel: Panel, covariance: Any, *, as_printed: bool) -> Moments:
     # What a user's own model does with a window may be large, whatever the window's size.
     with threads.sized_for(np.inf if callable(covariance) else panel.width**2):
         moments, singular = fit_all(panel, risk_model_of(covariance, as_printed=as_printed))
-    broken = ~(moments.mean.sum(1) + moments.cov.diagonal(0, 1, 2).sum(1)).isfinite()
-    broken_windows = np.flatnonzero(broken.numpy())
+    totals = moments.mean.sum(1) + moments.cov.diagonal(0, 1, 2).sum(1)
+    check_estimates(panel, covariance, totals, singular)
+    return moments
+
+
+def check_estimates(panel: Panel, covariance: Any, totals: Tensor, singular: Tensor) -> None:
+    """Refuse windows whose estimates have no finite `totals` [W], and warn of `singular` ones."""
+    broken_windows = np.flatnonzero(~totals.isfinite().numpy())
     singular_windows = np.flatnonzero(singular.numpy())
     if len(broken_windows):
         first = broken_windows[0]
@@ -77,7 +83,6 @@ def moments_of(panel: Panel, covariance: Any, *, as_printed: bool) -> Moments:
             f"of {len(singular)} windows (too few rows, or assets that repeat others), so some "
             "portfolios look riskless; " + remedy
         )
-    return moments
 
 
 def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:

@@ -5,7 +5,13 @@ device, and `periods_per_year` is a number or a tensor that broadcasts against t
 """
 
 from torchswarm.measures.entropic import entropic_value_at_risk
-from torchswarm.measures.holdings import NO_TRADE, concentration, diversification_ratio
+from torchswarm.measures.holdings import (
+    IMPACT_POWER,
+    NO_TRADE,
+    concentration,
+    diversification_ratio,
+    impact_paid,
+)
 from torchswarm.measures.relative import alpha, beta, information_ratio, tracking_error, treynor
 from torchswarm.measures.reward import (
     annual_return,
@@ -35,6 +41,7 @@ from torchswarm.measures.risk import (
 )
 
 __all__ = [
+    "IMPACT_POWER",
     "NO_TRADE",
     "alpha",
     "annual_return",
@@ -49,6 +56,7 @@ __all__ = [
     "excess_kurtosis",
     "expected_shortfall",
     "gaussian_value_at_risk",
+    "impact_paid",
     "information_ratio",
     "max_drawdown",
     "modified_value_at_risk",

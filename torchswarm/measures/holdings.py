@@ -3,6 +3,12 @@
 from torch import Tensor
 
 NO_TRADE = 1e-9  # a change in a weight up to this is rounding, and pays no fee
+IMPACT_POWER = 1.5
+
+
+def impact_paid(impact: Tensor, sizes: Tensor) -> Tensor:
+    """The square-root law: a trade of that size moves its price by `impact` x its square root."""
+    return impact * sizes**IMPACT_POWER
 
 
 def concentration(weights: Tensor) -> Tensor:

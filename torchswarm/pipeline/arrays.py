@@ -11,7 +11,7 @@ from torchswarm.checks.holdings import check_fractions
 from torchswarm.checks.prices import looks_like_prices
 from torchswarm.clustering import EXCLUDED
 from torchswarm.errors import InputError, parameter, warn
-from torchswarm.problem.sizes import MAX_ASSETS
+from torchswarm.problem.sizes import MAX_ASSETS, MAX_FACTOR_ASSETS
 from torchswarm.runtime.memory import check_fits
 
 CHECKED_AT_ONCE = 2**21  # numbers
@@ -24,7 +24,9 @@ _FEW_ROWS = 5
 _NUDGE = 1e-3  # of the largest variance
 
 
-def as_tensor(name: str, value: Any, axes: str, sizes: dict[str, int]) -> Tensor:
+def as_tensor(
+    name: str, value: Any, axes: str, sizes: dict[str, int], most_assets: int = MAX_ASSETS
+) -> Tensor:
     """`value` as float64 on the CPU, with `axes` such as "MNN".
 
     A missing M is added, and `sizes` learnt.
@@ -44,10 +46,10 @@ def as_tensor(name: str, value: Any, axes: str, sizes: dict[str, int]) -> Tensor
         raise InputError(
             parameter(name) + f" has shape {found}; give a non-empty [{', '.join(axes)}] ({known})"
         )
-    if sizes.get("N", 0) > MAX_ASSETS:
+    if sizes.get("N", 0) > most_assets:
         raise InputError(
-            parameter(name) + f" has {sizes['N']:,} assets; the limit is {MAX_ASSETS:,}, so "
-            "cluster first"
+            parameter(name) + f" has {sizes['N']:,} assets; the limit is {MAX_ASSETS:,}, or "
+            f"{MAX_FACTOR_ASSETS:,} under Factors, so cluster first"
         )
     if tensor.is_complex():
         raise InputError(parameter(name) + " is complex; give real numbers")

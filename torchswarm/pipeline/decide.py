@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import FREE, Costs
-from torchswarm.errors import parameter, warn
+from torchswarm.errors import Message, parameter, warn
 from torchswarm.pipeline.prepare import Prepared, reads_scenarios
+from torchswarm.pipeline.sizes import covariance_numbers, keeps_factors
 from torchswarm.problem.constraints import Constraints, in_force, needing_holdings
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.objectives import UTILITY, as_objective
@@ -98,6 +99,12 @@ def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) 
     return out_of_breach(*task, solve_problems(*task))
 
 
+def trade_limits(limits: Collection[str], costs: Costs) -> Message:
+    """What can leave a book in breach, among the `limits` in force and the `costs`."""
+    names = [name for name in ("max_turnover", "max_trade") if name in limits]
+    return Message(" or ").join(map(parameter, names + ["volumes"] * bool(costs.impact)))
+
+
 def warn_of_shrinking(hedges: Collection[str], place: str = "") -> None:
     if hedges:
         warn(
@@ -127,13 +134,14 @@ def warn_of_gap(gap: float, place: str = "") -> None:
         )
 
 
-def problem_bytes(case: Case, sharing: float = 1) -> int:
+def problem_bytes(strategy: Strategy, case: Case, sharing: float = 1) -> int:
     """Of one problem, where so many are `sharing` each covariance.
 
     That is held as estimated, as stacked and as a solver lays it out.
     """
     assets = len(case.assets)
-    return int(max(3 * 8 * assets**2 / sharing, _BYTES_PER_VALUE * assets))
+    copies = 3 if keeps_factors(strategy) else 3 / sharing  # loadings are not shared
+    return int(max(8 * copies * covariance_numbers(strategy, assets), _BYTES_PER_VALUE * assets))
 
 
 def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
@@ -141,7 +149,7 @@ def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
     rows, assets = case.market.returns.shape
     size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
     if differs_by_seed(strategy, costs):
-        size += problem_bytes(case)
+        size += problem_bytes(strategy, case)
     if strategy.resample and reads_scenarios(strategy):
         size += 8 * rows * assets
     return size

@@ -13,6 +13,7 @@ from torchswarm.estimation import differentiable
 from torchswarm.estimation.base import Context
 from torchswarm.problem.batched import concatenate_padded
 from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.covariance import FactorCovariance
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.reductions.clusters import usable_first
@@ -23,7 +24,7 @@ from torchswarm.solvers.gradients.adjoint import Inputs
 from torchswarm.solvers.gradients.tracked import tracked
 from torchswarm.solvers.solution import ON_DEVICE, Solution, moved_to
 
-_TRACKED = ("mean", "cov", "returns", "holdings", "cost")
+_TRACKED = ("mean", "cov", "returns", "holdings", "cost", "loadings", "factor_cov", "specific")
 
 
 class Tracked:
@@ -34,7 +35,7 @@ class Tracked:
             name: _as_one_tensor(value) for name, value in arguments.items() if name in _TRACKED
         }
         self._tensors = {name: each for name, each in found.items() if isinstance(each, Tensor)}
-        self._estimated = [name for name in ("mean", "cov") if arguments[name] is None]
+        self._estimated = [name for name in ("mean", "cov") if arguments.get(name, "") is None]
         returns = self._tensors.get("returns")
         if returns is None or not returns.requires_grad:
             self._estimated = []
@@ -54,13 +55,14 @@ class Tracked:
         self,
         solution: Solution,
         problems: Problems,
+        checked: Mapping[str, Tensor],
         objective: Objective,
         constraints: Constraints | None,
         device: torch.device | None,
     ) -> Solution:
         """`solution` with gradients, on `device` or else on that of the inputs."""
         with full_precision(self._device):
-            inputs = self._inputs(problems)
+            inputs = self._inputs(problems, checked)
         given = inputs, self._scenarios(problems)
         found = tracked(moved_to(solution, CPU), problems, objective, constraints, *given)
         moved = {name: getattr(found, name).to(device or self._device) for name in ON_DEVICE}
@@ -79,7 +81,8 @@ class Tracked:
         order = usable_first(is_usable.any(2))[..., None]
         return returns.where(is_usable, 0).take_along_dim(order, 1)
 
-    def _inputs(self, problems: Problems) -> Inputs:
+    def _inputs(self, problems: Problems, checked: Mapping[str, Tensor]) -> Inputs:
+        stated = _parts_of(problems, checked)
         mask = sent(problems.mask, self._device)
         given = {name: each.to(self._device, self._dtype) for name, each in self._tensors.items()}
         if self._estimated:
@@ -92,18 +95,35 @@ class Tracked:
                 )
 
         def of(name: str, usable: Tensor | None = None) -> Tensor:
-            checked = problems.cov.dense() if name == "cov" else getattr(problems, name)
-            if name not in given and checked is None:
+            own = stated[name] if name in stated else getattr(problems, name)
+            if name not in given and own is None:
                 return torch.zeros_like(mask, dtype=self._dtype)
             if name not in given:
-                return sent(checked, self._device, self._dtype)
-            values = given[name].expand(mask.shape if checked is None else checked.shape)
+                return sent(own, self._device, self._dtype)
+            values = given[name].expand(mask.shape if own is None else own.shape)
             # What can't be held may still have to be sold, so only its NaN counts as padding.
             usable = ~values.isnan() if usable is None else usable
             return values if usable.all() else values.where(usable, 0)
 
+        vectors = of("mean", mask), of("holdings"), of("cost")
+        if "loadings" in stated:
+            return Inputs(
+                *vectors, of("factor_cov"), of("loadings", mask[:, None]), of("specific", mask)
+            )
         pairs = mask.all() if problems.mask.all() else mask[:, None] & mask[..., None]
-        return Inputs(of("mean", mask), of("cov", pairs), of("holdings"), of("cost"))
+        nothing = torch.zeros_like(vectors[0])
+        return Inputs(*vectors, of("cov", pairs), nothing[:, None][:, :0], nothing)
+
+
+def _parts_of(problems: Problems, arguments: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The covariance, in the parts that the checked `arguments` gave it in."""
+    cov = problems.cov
+    if not isinstance(cov, FactorCovariance):
+        return {"cov": cov.dense()}
+    identity = torch.ones_like(cov.loadings[..., 0]).diag_embed()
+    loadings = arguments.get("loadings", cov.loadings).where(problems.mask[:, None], 0)
+    factor_cov = arguments.get("factor_cov", identity)
+    return {"loadings": loadings, "factor_cov": factor_cov, "specific": cov.specific}
 
 
 def _as_one_tensor(value: Any) -> Any:

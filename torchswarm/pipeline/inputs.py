@@ -7,14 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Costs, Schedule, Windows, plan_windows
+from torchswarm.backtest import Costs, Impact, Schedule, Windows, plan_windows
 from torchswarm.by_asset import Decisions, values_in
 from torchswarm.checks import refusal
 from torchswarm.data.messages import FREQUENCY, when
 from torchswarm.errors import InputError, keyword, parameter, warn
 from torchswarm.estimation import as_mean_model
+from torchswarm.estimation.plan import steps_of
+from torchswarm.pipeline.decide import costs_in_objective
 from torchswarm.pipeline.prepare import limits_of, reads_scenarios, tracks_benchmark
-from torchswarm.problem.constraints import bind, in_force, needing_benchmark
+from torchswarm.pipeline.sizes import check_assets, covariance_numbers, refuse_dense
+from torchswarm.problem.constraints import Constraints, bind, in_force, needing_benchmark
 from torchswarm.problem.limits import refuse_clashes
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.fields import net_ends
@@ -23,11 +26,10 @@ from torchswarm.problem.limits.units import (
     warn_of_limits_units,
     warn_of_threshold_unit,
 )
-from torchswarm.problem.objectives import as_objective
+from torchswarm.problem.objectives import UTILITY, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.mean_variance import Variance
 from torchswarm.problem.objectives.risk import Omega, RiskObjective, RiskUtility, Sortino
-from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.results.case import Case, MarketData
 from torchswarm.runtime.memory import check_fits
 from torchswarm.strategy import Strategy
@@ -46,10 +48,10 @@ def as_strategy(strategy: Any) -> Strategy:
     return strategy or Strategy()
 
 
-def lay_out(market: MarketData, schedule: Schedule) -> Windows:
-    """The market's windows, unless they are beyond the stated limits."""
+def lay_out(market: MarketData, schedule: Schedule, strategy: Strategy) -> Windows:
+    """The market's windows, unless they are beyond the stated limits for that `strategy`."""
     windows = plan_windows(schedule, market.returns.index, market.periods_per_year)
-    _check_size(market, len(windows))
+    check_size(market, len(windows), strategy)
     return windows
 
 
@@ -140,7 +142,7 @@ def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:
         usable = case.exclusions() == 0
         covered = as_mean_model(strategy.mean).covers(case.assets, case.decisions)
         for values in found:  # equal weights pay costs on the assets that have no forecast, too
-            is_cost = values in (costs.trading, costs.borrowing, costs.fee)
+            is_cost = values in list(values_in(costs))
             needed = usable & (covered | is_cost)
             values.check_complete(case.assets, case.decisions, needed)
             values.warn_of_dates(case.assets, case.decisions, needed)
@@ -152,6 +154,50 @@ def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:
 
 
 def check_trading(strategy: Strategy, costs: Costs, case: Case) -> None:
+    """Refuse costs and rules on trades that the strategy can't honour."""
+    if costs.impact is not None:
+        _check_impact(strategy, costs.impact, case)
+    if costs_in_objective(strategy, costs).fee:
+        if steps_of(strategy.mean) > 1:
+            raise InputError("a Plan weighs only convex costs; drop " + parameter("fee_bps"))
+        refuse_dense(len(case.assets), [parameter("fee_bps") + " in the objective"])
+    _check_single_trades(strategy, costs, case)
+
+
+def warn_of_untradable(costs: Costs, case: Case, place: str = "") -> None:
+    if costs.impact is None or not (counts := case.untradable(costs.impact).sum()).any():
+        return
+    listed = some(f"{asset} ({count:,})" for asset, count in counts[counts > 0].items())
+    warn(
+        place + parameter("volumes") + f" is missing or 0 for these assets at so many of the "
+        f"{len(case.windows):,} decisions, and they are not traded then: {listed}"
+    )
+
+
+def _check_impact(strategy: Strategy, impact: Impact, case: Case) -> None:
+    if impact.amount is None:
+        remedy = "give the fund's size, or make " + parameter("amount") + " an axis of a grid"
+        raise InputError(parameter("impact") + " has no amount; " + remedy)
+    if not strategy.cost_horizon:
+        return
+    check_impact(as_objective(strategy.objective), strategy.constraints)
+    if limits_of(strategy) is None and case.untradable(impact).to_numpy().any():
+        raise InputError(
+            "the paper's search box holds every asset, and " + parameter("volumes") + " keeps some "
+            "from being traded; give limits, such as " + parameter("max_weight")
+        )
+
+
+def check_impact(objective: Objective, constraints: Constraints | None) -> None:
+    floor, cap = net_ends(constraints)
+    if objective.is_ratio and floor <= 0 <= cap:
+        raise InputError(
+            "under " + parameter("impact") + ", a ratio rises as its book shrinks, and "
+            + parameter("net") + " lets it shrink to nothing; use " + UTILITY
+        )  # fmt: skip
+
+
+def _check_single_trades(strategy: Strategy, costs: Costs, case: Case) -> None:
     """Refuse rules on single trades where no asset would ever be left alone."""
     if "min_trade" in in_force(strategy.constraints):
         rule = parameter("min_trade")
@@ -209,7 +255,8 @@ def checked_limits(strategy: Strategy, case: Case) -> tuple[Limit, ...] | None:
 
 def check_backfills_fit(strategy: Strategy, case: Case) -> None:
     """Windows of unequal histories each keep their filled-in rows, and as scenarios all rows."""
-    size = case.backfill_bytes
+    if size := case.backfill_bytes:
+        refuse_dense(len(case.assets), [parameter("min_history")])
     if size and reads_scenarios(strategy) and strategy.clustering is None:
         rows = (case.windows.stops - case.windows.starts)[case.backfilled_rows().any(1)].sum()
         size = 8 * int(rows) * len(case.assets)
@@ -219,20 +266,16 @@ def check_backfills_fit(strategy: Strategy, case: Case) -> None:
         check_fits(size, subject, remedy, by_machine=True)
 
 
-def _check_size(market: MarketData, windows: int) -> None:
+def check_size(market: MarketData, windows: int, strategy: Strategy) -> None:
     rows, assets = market.returns.shape
-    if assets > MAX_ASSETS:
-        raise InputError(
-            f"{assets:,} assets is over the limit of {MAX_ASSETS:,}; screen them first",
-            parameter="returns",
-        )
+    check_assets(assets, strategy)
     if rows > MAX_ROWS:
         raise InputError(
             f"{rows:,} rows is over the limit of {MAX_ROWS:,}; use a shorter history or "
             + FREQUENCY,
             parameter="returns",
         )
-    if (gib := windows * assets**2 * 8 / 2**30) > MAX_ESTIMATES_GIB:
+    if (gib := windows * covariance_numbers(strategy, assets) * 8 / 2**30) > MAX_ESTIMATES_GIB:
         every = parameter("every", written="WalkForward(every=...)")
         raise InputError(
             f"{windows} covariances of {assets:,} assets take {gib:.1f} GiB, over the limit of "

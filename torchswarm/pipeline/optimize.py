@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import FREE, Costs
+from torchswarm.backtest import FREE, Costs, Impact
 from torchswarm.by_asset import values_in
 from torchswarm.checks import count
 from torchswarm.checks.holdings import check_fractions
@@ -25,12 +25,14 @@ from torchswarm.pipeline.decide import (
     bytes_per_seed,
     decide,
     even_blocks,
+    trade_limits,
     warn_of_gap,
     warn_of_shrinking,
     widest_gaps,
 )
 from torchswarm.pipeline.inputs import (
     as_strategy,
+    check_backfills_fit,
     check_labels_and_units,
     check_trading,
     check_values,
@@ -38,10 +40,11 @@ from torchswarm.pipeline.inputs import (
     lay_out,
     warn_of_cash,
     warn_of_risk_caps,
+    warn_of_untradable,
 )
 from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
 from torchswarm.pipeline.variants import Variants
-from torchswarm.problem.constraints import largest_net, needing_holdings, stated
+from torchswarm.problem.constraints import in_force, largest_net, needing_holdings, stated
 from torchswarm.problem.limits.units import unreachable_return
 from torchswarm.problem.objectives import UTILITY, as_objective
 from torchswarm.problem.problems import Problems
@@ -73,6 +76,7 @@ def optimize(
     cost_bps: Any = 0,
     borrow_bps: Any = 0,
     fee_bps: Any = 0,
+    impact: Impact | None = None,
     resamples: int | None = None,
     device: Device = None,
     engine: str = "auto",
@@ -88,6 +92,7 @@ def optimize(
             They may differ by asset.
         borrow_bps: basis points a year on short positions, likewise.
         fee_bps: basis points of wealth for each asset that is traded, spread as `cost_bps` is.
+        impact: an `Impact`, spread likewise, at the volumes of the last row.
         resamples: under `strategy.resample`, how many seeds from `seed` on are averaged; 200.
         device: "cpu", "cuda", "cuda:1" or "mps". By default one portfolio is found on the CPU.
         engine: "auto", or "torch", "numba" or "triton" to run the swarm on that engine.
@@ -106,7 +111,7 @@ def optimize(
         (2, 'ok')
     """
     strategy = as_strategy(strategy)
-    costs = Costs.read(cost_bps, borrow_bps, fee_bps)
+    costs = Costs.read(cost_bps, borrow_bps, fee_bps, impact)
     backend = Backend(device, engine)
     seeds = seeds_from(seed, resamples, strategy)
     charged = replace(strategy, cost_horizon=strategy.cost_horizon or _COST_HORIZON)
@@ -227,12 +232,14 @@ def prepare_one(
 ) -> Prepared:
     """All rows of `market` as one window, with a warning of any asset that is left out."""
     data = market_data(market)
-    case = Case("market", data, lay_out(data, None), bool(data.benchmarks.shape[1]))
+    case = Case("market", data, lay_out(data, None, strategy), bool(data.benchmarks.shape[1]))
     check_labels_and_units([strategy], [costs], [case.assets])
     warn_of_risk_caps([strategy], [case])
     check_values(strategy, costs, case)
     check_trading(strategy, costs, case)
+    check_backfills_fit(strategy, case)
     checked_limits(strategy, case)
+    warn_of_untradable(costs, case)
     needy = [parameter(name) for name in needing_holdings(strategy.constraints)]
     if as_objective(strategy.objective).needs_holdings:
         needy.append(keyword("objective", strategy.objective))
@@ -310,7 +317,7 @@ def _trace_of(solutions: list[Solution]) -> Trace:
 def _warn_of_status(status: Status, strategy: Strategy, costs: Costs) -> None:
     if status == Status.IN_BREACH:
         warn(
-            parameter("max_turnover")
+            trade_limits(in_force(strategy.constraints), costs)
             + " is too low to bring the holdings within the other limits, "
             "so all of it is spent on the way there, and the weights are still in breach"
         )

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from torchswarm import clustering
 from torchswarm.estimation import as_mean_model
+from torchswarm.estimation.factor_windows import factor_moments_of
 from torchswarm.estimation.means import SampleMean
 from torchswarm.estimation.tracking import benchmark_moments
+from torchswarm.pipeline.sizes import keeps_factors
 from torchswarm.pipeline.training import Training, as_fitted
 from torchswarm.problem.constraints import Constraints, bind, in_force, needing_returns
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import Covariance, DenseCovariance, FactorCovariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
@@ -123,7 +125,7 @@ def estimated_problems(
     members = None
     if labels is not None and strategy.allocation == "equal":
         members = np.where(training.eligible, clustering.members(labels), -1)
-    moments = training.moments(strategy, members)
+    mean, mask, cov = _estimates(training, strategy, members)
     periods_per_year = training.history.periods_per_year
     risk_free = torch.tensor(training.rates_under(strategy) * periods_per_year, device=CPU)
     tracking = None
@@ -132,18 +134,16 @@ def estimated_problems(
         assert history.benchmark is not None
         panel = training.panel(strategy, members, simple=True)
         per_period = benchmark_moments(panel, history.benchmark, history.rate)
-        cov, shared, own = (each.mul_(periods_per_year) for each in per_period)
-        tracking = Volatility(Covariance(cov), shared, own)
+        matrices, shared, own = (each.mul_(periods_per_year) for each in per_period)
+        tracking = Volatility(DenseCovariance(matrices), shared, own)
     volatilities = None
     if members is not None and as_objective(strategy.objective).needs_volatilities:
-        by_asset = training.moments(strategy).cov.diagonal(0, 1, 2).mul(periods_per_year).sqrt()
-        volatilities = risk_free.new_tensor(
-            _by_cluster(by_asset.numpy(), members, moments.mean.shape)
-        )
+        by_asset = _estimates(training, strategy, None)[2].diagonal().sqrt()
+        volatilities = risk_free.new_tensor(_by_cluster(by_asset.numpy(), members, mean.shape))
     return Problems(
-        mean=torch.where(moments.mask, moments.mean * periods_per_year - risk_free[:, None], 0),
-        cov=Covariance(moments.cov.mul_(periods_per_year)),
-        mask=moments.mask,
+        mean=torch.where(mask, mean * periods_per_year - risk_free[:, None], 0),
+        cov=cov,
+        mask=mask,
         members=None if members is None else torch.tensor(members, device=CPU),
         clusters=None if labels is None else torch.tensor(labels, device=CPU),
         risk_free=risk_free,
@@ -153,22 +153,40 @@ def estimated_problems(
     )
 
 
+def _estimates(
+    training: Training, strategy: Strategy, members: np.ndarray | None
+) -> tuple[Tensor, Tensor, Covariance]:
+    """The sample mean per period, the mask, and the annual covariance."""
+    periods = training.history.periods_per_year
+    if keeps_factors(strategy):
+        found = factor_moments_of(training.panel(strategy, members), strategy.covariance)
+        annual = found.loadings.mul_(periods**0.5), found.specific.mul_(periods)
+        return found.mean, found.mask, FactorCovariance(*annual)
+    moments = training.moments(strategy, members)
+    return moments.mean, moments.mask, DenseCovariance(moments.cov.mul_(periods))
+
+
 def with_own_values(
     problems: Problems, forecasts: np.ndarray | None, inputs: np.ndarray | None
 ) -> Problems:
-    """Put in any `forecasts` per period and any `inputs` of the solver, each [W, N]."""
+    """Put in any `forecasts`, as `Training` gives them, and any `inputs` [W, N] of the solver."""
     new_tensor = problems.mean.new_tensor
     if inputs is not None:
         problems = replace(problems, inputs=new_tensor(inputs))
     if forecasts is None:
         return problems
+    by_step = forecasts.reshape(len(forecasts), -1, forecasts.shape[-1]).swapaxes(0, 1)
+    mean, *later = (_excess_returns(problems, each) for each in by_step)
+    return replace(problems, mean=mean, later_means=torch.stack(later, 1) if later else None)
+
+
+def _excess_returns(problems: Problems, forecasts: np.ndarray) -> Tensor:
+    """[W, K] a year, from `forecasts` [W, N] per period."""
     if problems.members is not None:
         forecasts = _by_cluster(forecasts, problems.members.numpy(), problems.mean.shape)
     assert problems.periods_per_year is not None and problems.risk_free is not None
-    annual = new_tensor(forecasts) * problems.periods_per_year[:, None]
-    return replace(
-        problems, mean=torch.where(problems.mask, annual - problems.risk_free[:, None], 0)
-    )
+    annual = problems.mean.new_tensor(forecasts) * problems.periods_per_year[:, None]
+    return torch.where(problems.mask, annual - problems.risk_free[:, None], 0)
 
 
 def _by_cluster(values: np.ndarray, members: np.ndarray, shape: Sequence[int]) -> np.ndarray:

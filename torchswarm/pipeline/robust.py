@@ -62,4 +62,4 @@ def reward_per_volatility(
             + "; pass an annual mean="
         )
     of_reward = clock if on_scenarios or "mean" in given else 1.0
-    return of_reward / (clock**0.5 if "cov" in given else 1.0)
+    return of_reward / (clock**0.5 if "cov" in given or "loadings" in given else 1.0)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torchswarm.by_asset import Decisions, values_in
 from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
-from torchswarm.estimation import EWMA, EntropyPooling, as_risk_model
+from torchswarm.estimation import EWMA, EntropyPooling, Factors, as_risk_model
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
-from torchswarm.pipeline import arrays, robust, unused
+from torchswarm.pipeline import arrays, factor_form, robust, unused
 from torchswarm.pipeline.alignment import Input, Labels, aligned
 from torchswarm.pipeline.decide import (
     CAUSES,
@@ -25,7 +25,9 @@ from torchswarm.pipeline.decide import (
     widest_gaps,
 )
 from torchswarm.pipeline.gradients import Tracked
+from torchswarm.pipeline.inputs import check_impact
 from torchswarm.pipeline.moments import Estimator, problems_from
+from torchswarm.pipeline.sizes import dense_in_solver, refuse_dense
 from torchswarm.problem.cardinality import any_discrete
 from torchswarm.problem.constraints import (
     Constraints,
@@ -40,6 +42,7 @@ from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.objectives import ObjectiveChoice, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.sizes import MAX_ASSETS, MAX_FACTOR_ASSETS
 from torchswarm.problem.status import Status, all_ok, misses_limits
 from torchswarm.problem.terms.uncertainty import Ellipsoid
 from torchswarm.runtime.devices import CPU, Device, float64_device
@@ -73,6 +76,7 @@ def solve(
     holdings: Any = None,
     cost: Any = 0.0,
     fee: Any = 0.0,
+    impact: Any = 0.0,
     l2: float = 0.0,
     probabilities: Any = None,
     uncertainty: Any = None,
@@ -91,7 +95,7 @@ def solve(
     Args:
         mean: [M, N], in excess of the risk-free rate, used as given. Beside `returns` it is the
             reward of a ratio or a `Utility`, for a year of `periods_per_year` rows.
-        cov: [M, N, N], used as given.
+        cov: [M, N, N], used as given, or `Factors` with all three of its parts.
         returns: [M, T, N] excess returns, padded with NaN. They give the moments that are not
             given, and the scenarios of the other objectives and of `max_risk`.
         seeds: a count, or the seeds themselves.
@@ -104,6 +108,7 @@ def solve(
         holdings: [M, N], the current weights.
         cost: what a unit of buys plus sells takes off the mean: a number, or [M, N].
         fee: what each asset that is traded takes off it, given likewise.
+        impact: what the 1.5th power of an asset's trade takes off it, given likewise.
         l2: as in `Strategy`, in the units of `mean` and `cov`.
         probabilities: of the rows of `returns`: [M, T], `EWMA` or `EntropyPooling`.
         uncertainty: half-widths in the units of the reward, as a number or [M, N], or beside
@@ -139,14 +144,15 @@ def solve(
     seed_list = as_seeds(seeds)
     inputs = {
         "mean": Input(mean, "MN"),
-        "cov": Input(cov, "MNN"),
+        **(factor_form.inputs_of(cov) if isinstance(cov, Factors) else {"cov": Input(cov, "MNN")}),
         "returns": Input(returns, "MTN"),
         "mask": Input(mask, "MN"),
         "holdings": Input(holdings, "MN", sparse=True),
         "clusters": Input(clusters, "MN"),
         "guesses": Input(guesses, "MGN", sparse=True),
     }
-    for name, charge in (("cost", cost), ("fee", fee), ("uncertainty", uncertainty)):
+    charges = {"cost": cost, "fee": fee, "impact": impact}
+    for name, charge in (*charges.items(), ("uncertainty", uncertainty)):
         if isinstance(charge, Mapping | list | tuple) or np.ndim(charge):
             inputs[name] = Input(charge, "MN")
     values, labels = aligned(inputs)
@@ -165,16 +171,20 @@ def solve(
                 )
         tracked = Tracked({"cost": cost} | values, covariance)
         detached = tracked.detached()
-        cost = detached.get("cost", cost)
+        cost = charges["cost"] = detached.get("cost", cost)
         values = {name: detached.get(name, value) for name, value in values.items()}
     job, destination = _following_inputs(job, values.values())
     sizes: dict[str, int] = {}
+    most = (
+        MAX_FACTOR_ASSETS if isinstance(covariance if cov is None else cov, Factors) else MAX_ASSETS
+    )
     given = {
-        name: arrays.as_tensor(name, value, inputs[name].axes, sizes)
+        name: arrays.as_tensor(name, value, inputs[name].axes, sizes, most)
         for name, value in values.items()
         if value is not None
     }
     _check_size(sizes, len(seed_list), solver.trace_length if trace else 0)
+    refuse_dense(sizes.get("N", 0), dense_in_solver(chosen, constraints, solver))
 
     if isinstance(probabilities, EntropyPooling):
         for views in values_in(probabilities):
@@ -198,10 +208,16 @@ def solve(
         else:
             problems = robust.with_box(problems, given.get("uncertainty", uncertainty), constraints)
     problems = _with_positions(problems, given, largest_net(solver.limits_for(constraints)))
-    for name, charge in (("cost", cost), ("fee", fee)):
+    for name, charge in charges.items():
         problems = _with_charge(problems, name, given.get(name, charge), by_asset=name in given)
-    if differentiable and problems.fee is not None:
-        raise InputError(parameter("fee") + " jumps, and so has no gradient; drop it")
+    if problems.fee is not None:
+        refuse_dense(sizes["N"], [parameter("fee")])
+        if differentiable:
+            raise InputError(parameter("fee") + " jumps, and so has no gradient; drop it")
+    if problems.impact is not None:
+        check_impact(chosen, constraints)
+        if differentiable:
+            raise InputError(parameter("impact") + " has no gradient here; drop it")
     if l2:
         problems = replace(problems, l2=torch.full_like(problems.mean[:, 0], l2))
     if chosen.needs_holdings and problems.holdings is None:
@@ -232,6 +248,9 @@ def solve(
     is_set = dict.fromkeys(given, True) | {
         "cost": problems.cost is not None or (differentiable and isinstance(cost, Tensor)),
         "fee": problems.fee is not None,
+        "impact": problems.impact is not None,
+        "cov": cov is not None,
+        **dict.fromkeys(("loadings", "factor_cov", "specific"), False),
         "probabilities": probabilities is not None,
         "uncertainty": uncertainty is not None,
         "covariance": not is_same(covariance, "single-index"),
@@ -247,7 +266,7 @@ def solve(
     if tracked is None:
         return moved_to(solution, destination)
     where = destination if job.is_named else None
-    return tracked.attach(solution, problems, chosen, constraints, where)
+    return tracked.attach(solution, problems, given, chosen, constraints, where)
 
 
 def _following_inputs(job: Job, inputs: Iterable[Any]) -> tuple[Job, torch.device]:
@@ -301,7 +320,7 @@ def _with_positions(problems: Problems, given: dict[str, Tensor], net: float) ->
 
 
 def _with_charge(problems: Problems, name: str, charge: Any, *, by_asset: bool) -> Problems:
-    """Add the cost or the fee of trading, if there is any."""
+    """Add one of the costs of trading, if there is any."""
     if by_asset:
         charge = arrays.finite(name, charge, problems.mask | ~charge.isnan())
         number(name, charge.min(), 0)

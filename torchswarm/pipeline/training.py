@@ -155,7 +155,7 @@ class Training:
         return moments_of(panel, strategy.covariance, as_printed=strategy.sample_if_short)
 
     def forecasts(self, strategy: Strategy) -> np.ndarray | None:
-        """[W, N] expected returns per period, or None for the sample mean, which `moments` has."""
+        """Expected returns per period: [W, N], a plan's [W, H, N], or None for the sample mean."""
         model = as_mean_model(strategy.mean)
         if isinstance(model, SampleMean):
             return None
@@ -163,7 +163,10 @@ class Training:
 
     def covered_by(self, forecasts: np.ndarray | None) -> Self:
         """Without the assets that have no forecast, so that they sway no estimate or cluster."""
-        if forecasts is None or not (lacking := self.eligible & np.isnan(forecasts)).any():
+        if forecasts is None:
+            return self
+        by_step = forecasts.reshape(len(forecasts), -1, forecasts.shape[-1])
+        if not (lacking := self.eligible & np.isnan(by_step).any(1)).any():
             return self
         return replace(self, eligible=self.eligible & ~lacking, unforecast=lacking)
 

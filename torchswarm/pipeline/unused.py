@@ -16,9 +16,16 @@ from torchswarm.clustering.own import FixedLabels
 from torchswarm.errors import Message, keyword, parameter, warn
 from torchswarm.estimation import BlackLitterman, as_mean_model
 from torchswarm.estimation.given_risk import GivenCovariance
+from torchswarm.estimation.plan import steps_of
 from torchswarm.pipeline.decide import costs_in_objective
 from torchswarm.pipeline.prepare import limits_of, rewards_forecasts, tracks_benchmark
-from torchswarm.problem.constraints import Constraints, in_force, needing_returns, needs_of
+from torchswarm.problem.constraints import (
+    Constraints,
+    in_force,
+    needing_holdings,
+    needing_returns,
+    needs_of,
+)
 from torchswarm.problem.limits.base import Limit
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.limits.holdings import HoldingLimits
@@ -212,12 +219,21 @@ def _of_costs(strategy: Strategy, choices: Choices, costs: Costs, backtested: bo
     if strategy.cost_horizon:
         spread = costs_in_objective(strategy, costs) != FREE if backtested else costs.on_trades
         findings["cost_horizon"] = _needs(spread, "costs", parameter("cost_bps")) or unweighed
+    is_weighed = strategy.cost_horizon or not backtested
     if backtested:
         unweighed = None
     if costs.trading:
         findings["cost_bps"] = unweighed
     if costs.fee:
         findings["fee_bps"] = unweighed
+    if costs.impact:
+        findings["impact"] = unweighed
+    if steps_of(strategy.mean) > 1 and not (
+        needing_holdings(strategy.constraints) or (costs.on_trades and is_weighed)
+    ):
+        cause = "nothing ties the steps of the Plan, so only its first forecast counts; add costs "
+        remedy = "and " + parameter("cost_horizon") + ", or " + parameter("max_turnover")
+        findings["forecasts"] = Unused(cause + remedy, misleads=True)
     if costs.borrowing:
         shorts = allows_shorts(limits_of(strategy))
         remedy = "a negative " + parameter("min_weight")
@@ -237,7 +253,7 @@ def of_arrays(choices: Choices, given: Collection[str], estimator: Any) -> Findi
     cost = choices.unless_read(Reads.COSTS, "returns after costs")
     if on_scenarios and not has_returns:
         cost = _needs(False, "scenarios to take it from", parameter("returns"))
-    is_charged = ("cost" in given or "fee" in given) and cost is None
+    is_charged = bool({"cost", "fee", "impact"} & set(given)) and cost is None
     covariance = choices.unless_read(Reads.COV, "the covariance")
     if "cov" in given:
         covariance = Unused(parameter("cov") + " is given, so none is estimated; drop one")
@@ -255,6 +271,7 @@ def of_arrays(choices: Choices, given: Collection[str], estimator: Any) -> Findi
         "clusters": None if Reads.CLUSTERS in choices.reads else Unused(_NO_CLUSTER_READER),
         "cost": cost,
         "fee": cost,
+        "impact": cost,
         "holdings": None
         if is_charged
         else choices.unless_read(Reads.HOLDINGS, "the current weights without a cost"),

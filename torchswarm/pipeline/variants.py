@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest.costs import BASIS_POINTS, Costs
+from torchswarm.backtest.impact import impact_rates
 from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
 from torchswarm.pipeline.prepare import Prepared, limits_of, reads_scenarios, with_scenarios
@@ -21,6 +22,7 @@ from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.terms.uncertainty import Box, Ellipsoid, radius_of
+from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
 
@@ -40,6 +42,7 @@ class _Numbers(Batched):
     cost: Tensor | None
     borrowing: Tensor | None
     fee: Tensor | None
+    impact: Tensor | None
     l2: Tensor | None
     numbers: Tensor | None
     box: Box | None
@@ -62,7 +65,7 @@ class Variants:
         rows, positions = case.decisions
         universe = Universe(list(case.assets), Decisions(rows, positions[windows]), clusters)
         each = [
-            _numbers(variant, bind(limits_of(variant.strategy), universe), universe).replaced(
+            _numbers(variant, bind(limits_of(variant.strategy), universe), universe, case).replaced(
                 radius=_radius(variant.strategy, prepared.training, windows)
             )
             for variant in variants
@@ -76,7 +79,7 @@ class Variants:
         case = prepared.case
         variant = Variant(prepared.strategy, costs)
         universe = Universe(list(case.assets), case.decisions)
-        numbers = _numbers(variant, prepared.problems.limits, universe)
+        numbers = _numbers(variant, prepared.problems.limits, universe, case)
         windows = np.arange(len(case.windows))
         numbers = numbers.replaced(radius=_radius(prepared.strategy, prepared.training, windows))
         return cls(prepared, windows, numbers, remembers_holdings(*variant))
@@ -119,7 +122,9 @@ class Variants:
         return replace(problems, **vars(self.numbers.take(torch.tensor(rows, device=CPU))))
 
 
-def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Universe) -> _Numbers:
+def _numbers(
+    variant: Variant, limits: tuple[Limit, ...] | None, universe: Universe, case: Case
+) -> _Numbers:
     strategy = variant.strategy
     costs = costs_in_objective(*variant)
 
@@ -129,6 +134,10 @@ def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Unive
             return None
         return universe.known(bps) / BASIS_POINTS * 12 / strategy.cost_horizon
 
+    impact = None
+    if costs.impact and strategy.cost_horizon:
+        rates = impact_rates(costs.impact, case.assets, universe.decisions, case.observed)
+        impact = torch.tensor(rates * 12 / strategy.cost_horizon, device=CPU)
     numbers = as_objective(strategy.objective).numbers
     box = None
     if isinstance(strategy.uncertainty, ByAsset):
@@ -137,6 +146,7 @@ def _numbers(variant: Variant, limits: tuple[Limit, ...] | None, universe: Unive
         limits=limits,
         cost=a_year(costs.trading),
         fee=a_year(costs.fee),
+        impact=impact,
         borrowing=universe.known(costs.borrowing) / BASIS_POINTS if costs.borrowing else None,
         l2=universe.for_each_problem(strategy.l2) if strategy.l2 else None,
         numbers=universe.for_each_problem(numbers) if numbers else None,

@@ -13,7 +13,7 @@ from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.pieces import Pieces
 from torchswarm.problem.polytope import Polytope
 from torchswarm.problem.terms.base import RiskCap
-from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.costs import TradingCosts
 from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.problem.terms.uncertainty import Box
 from torchswarm.problem.terms.volatility import Volatility
@@ -40,7 +40,7 @@ class Batch(Batched):
     risk_caps: tuple[RiskCap, ...] = ()
     pieces: Pieces | None = None  # under discrete rules or fees, with any holding limits
     own_limits: tuple[UserCode, ...] = ()  # each at most 0
-    costs: LinearCosts | None = None
+    costs: TradingCosts | None = None
     returns: Tensor | None = None  # [M, T, n]
     periods: Tensor | None = None  # [M], of which the rest are padding; None if there is none
     series: Tensor | None = None  # [M, T, 2], the returns of cash and of the benchmark

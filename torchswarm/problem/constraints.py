@@ -21,7 +21,7 @@ from torchswarm.problem.limits.net import NetExposure
 from torchswarm.problem.limits.own import OwnLimits
 from torchswarm.problem.limits.returns import ReturnFloor, ReturnTarget
 from torchswarm.problem.limits.risk import RiskLimits
-from torchswarm.problem.limits.trades import SmallestTrade, WholeLots
+from torchswarm.problem.limits.trades import LargestTrade, SmallestTrade, WholeLots
 from torchswarm.problem.limits.turnover import TurnoverCap
 from torchswarm.problem.limits.volatility import TrackingErrorLimit, VolatilityLimit
 from torchswarm.problem.reads import Reads
@@ -32,6 +32,7 @@ _ORDERED_PAIRS = (
     ("min_return", "target_return"),
     ("min_weight", "max_weight"),
     ("min_held", "max_weight"),
+    ("min_trade", "max_trade"),
 )
 
 
@@ -69,6 +70,8 @@ class Constraints(Fields):
             a range for `net`.
         custom: a mapping from a name to a function that must be at most 0. It takes the arguments
             of an objective of your own.
+        max_trade: a cap on each asset's trade, given like `min_weight`. As with `max_turnover`,
+            the first purchase is free of it.
 
     Raises:
         InputError: if a value is malformed, or a floor is above its cap.
@@ -95,6 +98,7 @@ class Constraints(Fields):
         TrackingErrorLimit,
         RiskLimits,
         ConcentrationCap,
+        LargestTrade,
         SmallestTrade,
         WholeLots,
         OwnLimits,

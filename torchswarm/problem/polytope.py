@@ -44,6 +44,11 @@ class Polytope(Batched):
         """Whether the weights are only bounded and sum to 1."""
         return self.fully_invested and self.only_budget and not self.segments.is_cut
 
+    @property
+    def reach(self) -> Tensor:
+        """The largest size [M, n] of each weight."""
+        return self.upper.maximum(-self.lower)
+
     def budget_near(self, points: Tensor) -> Tensor | float:
         """The allowed sum [M, 1, ...] of the weights that is nearest to that of [M, n, ...]."""
         if self.fully_invested:

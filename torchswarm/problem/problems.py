@@ -33,6 +33,11 @@ class Problems(Batched):
         cost: [M, N], taken off the mean per unit that is bought or sold.
         borrowing: [M, N], taken off it per unit that is short.
         fee: [M, N], taken off it for each asset that is traded.
+        impact: [M, N], taken off it per 1.5th power of a trade. It is infinite for an asset that
+            can't be traded.
+        later_means: [M, H - 1, K], those of a plan's other steps.
+        bounds_give_way: whether a weight may stay beyond its bounds, where a limit on its trade
+            keeps it from them.
         risk_free: [M], added to the mean to meet return limits.
         periods_per_year: [M], for Sortino and Calmar.
         guesses: [M, G, K], weights at which particles start.
@@ -60,6 +65,9 @@ class Problems(Batched):
     cost: Tensor | None = None
     borrowing: Tensor | None = None
     fee: Tensor | None = None
+    impact: Tensor | None = None
+    later_means: Tensor | None = None
+    bounds_give_way: bool = False
     risk_free: Tensor | None = None
     periods_per_year: Tensor | None = None
     guesses: Tensor | None = None
@@ -81,6 +89,22 @@ class Problems(Batched):
     def has_discrete_rules(self) -> bool:
         """Apart from holding limits."""
         return self.fee is not None or any(each.is_discrete for each in self.limits or ())
+
+    @property
+    def steps(self) -> int:
+        """H, of a plan."""
+        return 1 if self.later_means is None else 1 + self.later_means.shape[1]
+
+    @property
+    def depends_on_holdings(self) -> bool:
+        """Whether trades are limited, or have a convex cost."""
+        is_charged = self.cost is not None or self.impact is not None
+        return is_charged or any(each.needs_holdings for each in self.limits or ())
+
+    @property
+    def is_plan(self) -> bool:
+        """If nothing ties the later steps to the first, that stands alone."""
+        return self.later_means is not None and self.depends_on_holdings
 
     @property
     def own_limits(self) -> tuple[UserCode, ...]:

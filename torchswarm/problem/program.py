@@ -11,10 +11,12 @@ from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.reductions.segments import Segments
-from torchswarm.problem.terms.base import Minorant, RiskCap
+from torchswarm.problem.sizes import MAX_ASSETS
+from torchswarm.problem.terms.base import Minorant, Risk, RiskCap
 from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.scenarios import Scenarios
-from torchswarm.problem.terms.uncertainty import doubt_of
+from torchswarm.problem.terms.trades import Trades, over_steps
+from torchswarm.problem.terms.uncertainty import LossAtWorst, doubt_of
 from torchswarm.problem.terms.volatility import Volatility
 
 
@@ -23,11 +25,12 @@ class Program(Batched):
     """Over J variables x, with the weights w that their first `segments` add up to:
 
         maximise  gain - w.P.w / 2 - loss,   or if `ratio`,   gain / sqrt(w.P.w + loss^2)
-        where     gain = q.x + constant - doubt(w),  and  loss = aversion x risk(w)
+        where     gain = q.x + constant - doubt(w) - on_trades x trades(w),
+                  loss = aversion x risk(w)
         within    lower <= x <= upper,  floors <= rows @ x <= caps,  and the `risk_caps`.
 
-    P, the constant, the doubt and the risk may each be absent. In a ratio, a loss below 0 counts
-    as none.
+    Each term but q.x may be absent. In a ratio, a loss below 0 counts as none. If the `trades` make
+    plans of the problems, each step has its plan's mean score and largest violation.
     """
 
     segments: Segments
@@ -45,6 +48,8 @@ class Program(Batched):
     risk: ScenarioRisk | None = None
     aversion: Tensor | None = None  # [M]
     doubt: Volatility | None = None
+    trades: Trades | None = None
+    on_trades: Tensor | None = None  # [M]
 
     @classmethod
     def over(cls, batch: Batch, q: Tensor | None = None) -> Self:
@@ -53,7 +58,8 @@ class Program(Batched):
         ends = region.segments.cut(region.lower), region.segments.cut(region.upper)
         linear = *ends, region.rows, region.floors, region.caps
         q = torch.zeros_like(ends[0]) if q is None else q
-        return cls(region.segments, *linear, batch.risk_caps, batch.scenarios, q)
+        trades = None if batch.costs is None else batch.costs.trades
+        return cls(region.segments, *linear, batch.risk_caps, batch.scenarios, q, trades=trades)
 
     def __len__(self) -> int:
         return self.q.shape[0]
@@ -61,14 +67,53 @@ class Program(Batched):
     def aiming_at(self, q: Tensor | None = None, P: Covariance | None = None) -> Self:
         """Under the same limits, maximise q.x - w.P.w / 2 instead."""
         q = torch.zeros_like(self.q) if q is None else q
-        absent = dict.fromkeys(("constant", "risk", "aversion", "doubt"))
+        absent = dict.fromkeys(("constant", "risk", "aversion", "doubt", "on_trades"))
         return self.replaced(ratio=False, q=q, P=P, **absent)
 
     def of_gain(self) -> tuple[Self, Tensor]:
         """Maximise the gain alone, without its constant, and divided by its steepest slope [M]."""
         steepest = self.q.abs().amax(1).clamp(min=1e-150)
         doubt = self.doubt and doubt_of(self.doubt.cov, 1 / steepest)
-        return self.aiming_at(self.q / steepest[:, None]).replaced(doubt=doubt), steepest
+        on_trades = None if self.on_trades is None else self.on_trades / steepest
+        gaining = self.aiming_at(self.q / steepest[:, None])
+        return gaining.replaced(doubt=doubt, on_trades=on_trades), steepest
+
+    def scaled(self, factor: Tensor) -> Self:
+        """With the score times `factor` [M]. It is no ratio."""
+        numbers = {name: getattr(self, name) for name in ("constant", "aversion", "on_trades")}
+        return self.replaced(
+            q=self.q * factor[:, None],
+            P=self.P and self.P.scaled(factor),
+            doubt=self.doubt and doubt_of(self.doubt.cov, factor),
+            **{name: each * factor for name, each in numbers.items() if each is not None},
+        )
+
+    @property
+    def steps(self) -> int:
+        return 1 if self.trades is None else self.trades.steps
+
+    @property
+    def risks(self) -> list[Risk]:
+        """Those of the caps, and then any risk and doubt of the objective's."""
+        stated = *(cap.risk for cap in self.risk_caps), self.risk, self.doubt
+        return [each for each in stated if each is not None]
+
+    @property
+    def weighs_trades(self) -> bool:
+        """Whether it has `trades` that matter: to the gain, to a scenario's return or as a plan."""
+        if self.trades is None:
+            return False
+        on_scenarios = any(isinstance(risk, ScenarioRisk) for risk in self.risks)
+        return self.on_trades is not None or on_scenarios or self.steps > 1
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it should do without any matrix of the order of its variables."""
+        if self.P is None and not self.risks:
+            return self.segments.width > MAX_ASSETS
+        risks = (each.doubt if isinstance(each, LossAtWorst) else each for each in self.risks)
+        has_structure = (isinstance(each, Volatility) and each.cov.is_large for each in risks)
+        return (self.P is None or self.P.is_large) and all(has_structure)
 
     @property
     def extras(self) -> int:
@@ -108,6 +153,8 @@ class Program(Batched):
         gain = (self.q * point).sum(1)
         if self.doubt is not None:
             gain = gain - self.doubt.level(self.weights(point)[..., None])[:, 0]
+        if self.trades is not None and self.on_trades is not None:
+            gain = gain - self.on_trades * self.trades.paid(self.weights(point)[..., None])[:, 0]
         return gain if self.constant is None else gain + self.constant
 
     def level(self, point: Tensor) -> Tensor:
@@ -123,24 +170,28 @@ class Program(Batched):
         loss = 0 * gain if self.aversion is None else self.aversion * self.level(point)
         if self.ratio:
             return gain / (variance.relu() + loss.relu().square()).sqrt()
-        return gain - variance / 2 - loss
+        return over_steps(gain - variance / 2 - loss, self.steps)
 
     def typical_risk(self) -> Tensor:
         """About what [M] a ratio would divide by, if one asset were held alone."""
         if self.aversion is None:
             return torch.ones_like(self.q[:, 0])  # to which a P alone is scaled
         assert self.scenarios is not None
-        return self.aversion * self.scenarios.unit
+        return over_steps(self.aversion * self.scenarios.unit, self.steps)
 
     def excesses(self, point: Tensor) -> Tensor:
         """How far [M, C] each of the `risk_caps` is exceeded."""
         weights = self.weights(point)[..., None]
-        return torch.cat([cap.excess(weights, self.scenarios) for cap in self.risk_caps], 1)
+        excesses = torch.cat([cap.excess(weights, self.scenarios) for cap in self.risk_caps], 1)
+        return over_steps(excesses, self.steps, largest=True)
 
     def violation(self, point: Tensor) -> Tensor:
-        """The largest [M] of a row or of a cap on risk."""
+        """The largest [M] of a row, of a cap on risk, or of a plan's limits on trades."""
         levels = (self.rows * point[:, None]).sum(2)
         of_rows = (self.floors - levels).maximum(levels - self.caps).amax(1)
+        if self.trades is not None and self.steps > 1:
+            of_rows = of_rows.maximum(self.trades.violation(self.weights(point)))
+            of_rows = over_steps(of_rows, self.steps, largest=True)
         return of_rows.maximum(self.excesses(point).amax(1)) if self.risk_caps else of_rows
 
 

@@ -17,15 +17,17 @@ from torchswarm.clustering import EXCLUDED
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Index, is_everything
 from torchswarm.problem.cardinality import (
+    any_discrete,
     build_cardinality,
     has_holding_limits,
     holding_limits,
 )
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import Covariance, DenseCovariance, FactorCovariance
 from torchswarm.problem.polytope import build_polytope
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.reductions.clusters import Layout, usable_first
 from torchswarm.problem.reductions.turnover import Kinked
+from torchswarm.problem.sizes import SMALL_BOOK
 from torchswarm.problem.terms.uncertainty import doubt_of
 from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.devices import CPU
@@ -34,6 +36,7 @@ from torchswarm.runtime.transfers import sent, sent_like
 # The mean, the covariance and the tracking error.
 _Estimates = tuple[Tensor, Covariance, Volatility | None]
 _SMALL = 2**12  # weights in a batch whose structure is worth keeping
+_COPIES = 4  # of the loadings and the rows, that a method in factor form holds
 _last_built: list[tuple[Any, Any, Batch]] = []
 
 
@@ -59,9 +62,12 @@ def batches(
 
 
 def uncut_batches(
-    problems: Problems, most_numbers: int, pad_periods: bool, one_length: bool
+    problems: Problems, most_numbers: int, pad_periods: bool, one_length: bool, together: int = 1
 ) -> Iterator[tuple[Index, Batch, Kinked | None]]:
-    """The same with all that is piecewise linear kept apart, since that depends on the holdings."""
+    """The same with all that is piecewise linear kept apart, since that depends on the holdings.
+
+    Runs of `together` problems of one shape stay in one batch.
+    """
     kinks = sum(limit.kinks_per_coordinate for limit in problems.limits or ())
     kinks = max(kinks, problems.borrowing is not None or problems.box is not None)
     for shape, positions in _by_shape(problems, pad_periods, one_length).items():
@@ -69,7 +75,10 @@ def uncut_batches(
             continue
         segments = (1 + kinks) * shape.width + shape.traded_width
         numbers = segments**2 + shape.scenarios * shape.width + problems.mean.shape[1] ** 2
-        most = max(1, most_numbers // numbers)
+        if isinstance(problems.cov, FactorCovariance) and shape.width > SMALL_BOOK:
+            numbers = min(numbers, _COPIES * segments * (problems.cov.loadings.shape[1] + _COPIES))
+            numbers += shape.width**2 * bool(shape.scenarios or any_discrete(problems))
+        most = max(1, most_numbers // (numbers * together)) * together
         for first in range(0, len(positions), most):
             index = _without_copy(positions[first : first + most], len(problems))
             yield index, *_compact(problems.take(index), shape)
@@ -142,6 +151,9 @@ class _Columns:
         return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
 
     def of_covariance(self, cov: Covariance) -> Covariance:
+        if isinstance(cov, FactorCovariance):
+            return FactorCovariance(self.of(cov.loadings), self.of(cov.specific))
+        assert isinstance(cov, DenseCovariance)
         return cov.restated(self._of_matrices, by=self._mask)
 
     def _of_matrices(self, matrices: Tensor, index: Index) -> Tensor:
@@ -154,6 +166,9 @@ class _Columns:
 def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:
     columns = _Columns(problems.mask, shape.width)
     mean, cov = columns.of(problems.mean), columns.of_covariance(problems.cov)
+    is_discrete = shape.has_holding_limits or problems.has_discrete_rules
+    if is_discrete and isinstance(cov, FactorCovariance):  # trees read the entries at every node
+        cov = DenseCovariance(cov.dense())
     if (tracking := problems.tracking) is not None:
         shared = columns.of(tracking.shared)
         tracking = Volatility(columns.of_covariance(tracking.cov), shared, tracking.own)
@@ -212,7 +227,7 @@ def _structure(
             return batch, _layout(problems, (batch.members, batch.sizes), True, shape, estimates)
     with torch.inference_mode(False):  # or a later call could not take gradients through it
         batch, layout = _built(problems, columns, shape, estimates)
-    _last_built[:] = [(limits, key, batch.replaced(cov=Covariance(batch.sizes[..., :0])))]
+    _last_built[:] = [(limits, key, batch.replaced(cov=DenseCovariance(batch.sizes[..., :0])))]
     return batch, layout
 
 
@@ -277,4 +292,5 @@ def _coordinate_clusters(clusters: Tensor | None, members: Tensor, width: int) -
     label = torch.full_like(own, EXCLUDED).scatter_reduce(
         1, members.clamp(min=0), clusters.where(members >= 0, EXCLUDED), "amax"
     )
-    return (label[:, :, None] == label[:, None, :]).to(torch.int8).argmax(2)
+    ranked, order = label.sort(dim=1, stable=True)
+    return order.gather(1, torch.searchsorted(ranked, label))

@@ -17,8 +17,8 @@ class Status(IntEnum):
         INFEASIBLE: no portfolio meets the limits, which is proven.
         NO_DATA: no asset is usable, or no weights were given for this date.
         FAILED: no score is finite, as for Sharpe when some portfolio has no risk.
-        IN_BREACH: the turnover limit can't bring the holdings within the other limits, so all of
-            it is spent on the way there. The value is NaN.
+        IN_BREACH: the trades that are allowed can't bring the holdings within the other limits, so
+            they go as far as they can. The value is NaN.
         NODE_LIMIT: `Exact` stopped before its proof was done. The weights are the best that it
             found, and the gap says how far from the optimum they can be.
         NONE_FOUND: under discrete rules or a user's limits, no portfolio was found, though there

@@ -69,11 +69,13 @@ def verify(fitness: Fitness, weights: Tensor, *, optimised: bool) -> tuple[Tenso
     return score, status.masked_fill_(~is_within, unmet)
 
 
-def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Tensor) -> Tensor:
+def proven_gap(
+    fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Tensor | None
+) -> Tensor:
     """The most [M, S] that `score` can be short of the optimum, as a share of the optimum.
 
     The optimum is at most `dual_bound` [M]. The gap is NaN if that is, or if the optimum may be
-    zero. `witness` [M, n] is a good portfolio, whose own score can rule the latter out. Where the
+    zero. Any `witness` [M, n] is a good portfolio, whose score can rule the latter out. Where the
     score and the bound are both as good as zero, the gap is a share of a typical score instead.
     """
     bound = dual_bound[:, None]
@@ -87,7 +89,7 @@ def proven_gap(fitness: Fitness, score: Tensor, dual_bound: Tensor, witness: Ten
     is_zero = score.abs().maximum(bound.abs()) < AS_GOOD_AS_ZERO * typical
     absolute = (bound - score).relu() / typical
     reached = score
-    if (score * bound <= 0).any():
+    if witness is not None and (score * bound <= 0).any():
         witness = witness[:, None]
         its_score = final_scores(fitness, witness).where(meets_limits(fitness.batch, witness), -inf)
         reached = its_score.maximum(score)

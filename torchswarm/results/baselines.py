@@ -51,7 +51,8 @@ class Baseline:
         """[1, W, N] after each trade, as a sweep records them for a strategy."""
         windows = self.case.windows
         targets = self.case.equal_weights()
-        account = Account(Legs.of(self.case.history, windows.edges, CPU, windows.lag), 1)
+        legs = Legs.of(self.case.history, windows.edges, CPU, windows.lag)
+        account = Account(legs, 1, self.case.rates([self.costs]).untradable)
         account.trade(targets, hold=~targets.any(-1).numpy() & (self.fallback == "hold"))
         return account.track(Rates.flat(0)).weights
 

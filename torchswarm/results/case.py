@@ -1,6 +1,6 @@
 """A market laid out for a schedule, and the labelled tables that results make from it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,13 +11,17 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import (
+    Costs,
     History,
+    Impact,
+    Rates,
     Windows,
     month_numbers,
     return_metrics,
     risk_metrics,
     risks_last,
 )
+from torchswarm.backtest.impact import untradable
 from torchswarm.by_asset import Decisions
 from torchswarm.data import EXCLUSIONS, Market, eligibility
 from torchswarm.data.eligibility import MIN_HISTORY, history_starts, stopped_rows
@@ -156,6 +160,15 @@ class Case:
         other = replace(self, windows=windows)
         vars(other).update(observed=self.observed, _stretches=self._stretches)
         return other
+
+    def rates(self, costs: Sequence[Costs]) -> Rates:
+        return Rates.of(costs, self.assets, self.decisions, self.observed)
+
+    def untradable(self, impact: Impact | None) -> pd.DataFrame:
+        """Decision dates x assets: True for one that has a return then, but no volume."""
+        is_listed = ~np.isnan(self.observed.returns[self.decisions.positions])
+        lacks_volume = impact is not None and untradable(impact, self.assets, self.decisions)
+        return pd.DataFrame(is_listed & lacks_volume, self.decision_dates, self.assets)
 
     def training(self) -> "Case":
         """The first decision alone, held through the very rows that it learned from."""

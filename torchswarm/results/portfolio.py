@@ -153,9 +153,10 @@ class Portfolio:
         """
         coordinates = self._problem.coordinates()[0].numpy()
         weights = np.where(coordinates >= 0, self.weights, 0)
-        cov = self._problem.cov.dense()[0].numpy()
-        totals = np.bincount(coordinates.clip(min=0), weights, len(cov))
-        parts = pd.Series(weights * (cov @ totals)[coordinates], self.weights.index)
+        mean, cov = self._problem.mean, self._problem.cov
+        totals = np.bincount(coordinates.clip(min=0), weights, mean.shape[1])
+        marginal = cov.times(mean.new_tensor(totals[None]))[0].numpy()
+        parts = pd.Series(weights * marginal[coordinates], self.weights.index)
         return (parts / parts.sum() + 0.0).rename("risk contribution")
 
     @property

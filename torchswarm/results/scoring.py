@@ -10,7 +10,6 @@ from torch import Tensor
 from torchswarm.backtest import (
     Costs,
     Holdout,
-    Rates,
     Track,
     backtest,
     forecast_accuracy,
@@ -28,8 +27,7 @@ from torchswarm.runtime.transfers import all_sent
 def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
     """The backtest of `weights` [G x S, W, N] under G `costs`, cut to the scored rows."""
     windows = case.windows
-    rates = Rates.of(costs, case.assets, case.decisions)
-    track = backtest(weights[:, : len(windows)], case.history, windows.edges, rates)
+    track = backtest(weights[:, : len(windows)], case.history, windows.edges, case.rates(costs))
     return track.since(windows.earning.start, windows.edges)
 
 

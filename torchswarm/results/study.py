@@ -12,9 +12,11 @@ from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward, Windows
 from torchswarm.results.case import Case, MarketData
 
 # The axes of a grid that set the schedule and the costs, and not the strategy.
-# Those of costs have their fields of `Costs`.
+# Those in basis points have their fields of `Costs`, and the others are fields of `Impact`.
 COSTS = {"cost_bps": "trading", "borrow_bps": "borrowing", "fee_bps": "fee"}
-BACKTEST_AXES = (*(each.name for kind in (WalkForward, Holdout) for each in fields(kind)), *COSTS)
+IMPACT_AXES = ("amount", "coefficient")
+COST_AXES = (*COSTS, *IMPACT_AXES)
+BACKTEST_AXES = (*(x.name for kind in (WalkForward, Holdout) for x in fields(kind)), *COST_AXES)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchswarm.backtest import Track, metric_table
+from torchswarm.backtest import Impact, Track, metric_table
 from torchswarm.by_asset import ByAsset
 from torchswarm.results.baselines import Baselines
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
@@ -76,6 +76,11 @@ class SweepResult:
     def fee_bps(self) -> Any:
         """As given, like `cost_bps`."""
         return _as_given(self._study.costs.fee)
+
+    @property
+    def impact(self) -> Impact | None:
+        """As given, like `cost_bps`."""
+        return self._study.costs.impact
 
     @property
     def markets(self) -> dict[Hashable, MarketData]:
@@ -322,6 +327,20 @@ class SweepResult:
         """
         setting = None if strategy is None else self._reader.setting(market, strategy)
         return self._reader.reasons(self._reader.market(market), setting)
+
+    def untradable(self, market: Hashable) -> pd.DataFrame:
+        """The assets that had returns but no volume, under `impact`.
+
+        Args:
+            market: its name.
+
+        Returns:
+            Decision dates x assets: True where an order could not be filled.
+
+        Raises:
+            InputError: if the sweep has no such name.
+        """
+        return self._study.cases[self._reader.market(market)].untradable(self.impact)
 
     def compare(
         self,

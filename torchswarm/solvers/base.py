@@ -154,6 +154,11 @@ class Solver(ABC):
         return False
 
     @property
+    def needs_whole_covariance(self) -> bool:
+        """Whether it reads the matrix's entries, even under a factor model."""
+        return False
+
+    @property
     def optimises(self) -> bool:
         """False for a rule. Nothing is then relaxed or proven, and the objective only scores."""
         return True

@@ -1,7 +1,7 @@
-"""When a turnover limit is too tight to bring the holdings back within the other limits.
+"""When limits on trades are too tight to bring the holdings back within the other limits.
 
 Refusing to trade would let the breach grow. So the whole allowance goes towards the best of the
-portfolios that meet the other limits with the least turnover.
+portfolios that meet the other limits: under a turnover limit, those that take the least turnover.
 """
 
 from dataclasses import replace
@@ -9,10 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nan
 
+from torchswarm.problem.limits.base import Limit
+from torchswarm.problem.limits.trades import LargestTrade
 from torchswarm.problem.limits.turnover import TurnoverCap
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.least_cost import LeastTurnover
 from torchswarm.problem.problems import Problems
+from torchswarm.problem.reductions.turnover import largest_trades
 from torchswarm.problem.status import Status, has_weights, misses_limits
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job, Solver, seeds_of
@@ -31,7 +34,60 @@ def out_of_breach(
     job: Job,
     solution: Solution,
 ) -> Solution:
-    """`solution`, with a move for each problem [M, 1] that only its turnover made infeasible."""
+    """`solution`, with a move for each problem [M, 1] that only its trades made infeasible."""
+    solution = _spending_turnover(problems, seeds, objective, solver, job, solution)
+    if problems.holdings is None:
+        return solution
+    room = largest_trades(problems.limits or (), problems.impact, problems.holdings)
+    if room is None or not (is_stuck := misses_limits(solution.status[:, 0]).cpu()).any():
+        return solution
+    solution = moved_to(solution, CPU)
+    stuck = is_stuck.nonzero()[:, 0]
+    holdings, seeds = problems.holdings[stuck], seeds_of(torch.atleast_2d(seeds), stuck)
+    how = seeds, objective, solver, replace(job, trace=False)
+
+    # Most often a weight has drifted past its own bound. It goes back as far as it may, and the
+    # others are optimised around it. Failing that, all head for the optimum without the limit.
+    yielding = problems.take(stuck).replaced(bounds_give_way=True)
+    nearest = moved_to(solve_problems(yielding, *how), CPU)
+    goal, has_goal = nearest.weights[:, 0], has_weights(nearest.status[:, 0])
+    used_seeds = solution.used_seeds or nearest.used_seeds
+    if not has_goal.all():
+        limits = yielding.limits and tuple(map(_without_largest_trade, yielding.limits))
+        impact = None if yielding.impact is None else yielding.impact.nan_to_num(0, 0)
+        free = yielding.replaced(limits=limits, impact=impact)
+        best = moved_to(_spending_turnover(free, *how, solve_problems(free, *how)), CPU)
+        goal = goal.where(has_goal[:, None], best.weights[:, 0])
+        has_goal = has_goal | has_weights(best.status[:, 0])
+        used_seeds = used_seeds or best.used_seeds
+    moved = holdings + _capped(goal - holdings, room[stuck])
+    solution.weights[stuck[has_goal], 0] = moved[has_goal]
+    solution.status[stuck[has_goal]] = Status.IN_BREACH
+    return replace(solution, used_seeds=used_seeds)
+
+
+def _without_largest_trade(limit: Limit) -> Limit:
+    return LargestTrade(limit.size + torch.inf) if isinstance(limit, LargestTrade) else limit
+
+
+def _capped(trades: Tensor, room: Tensor) -> Tensor:
+    """Each within its `room`. The larger side shrinks, so that the net moves only as was meant."""
+    meant = trades.cumsum(1)[:, -1:]
+    buys, sells = (side.relu().minimum(room) for side in (trades, -trades))
+    bought, sold = buys.cumsum(1)[:, -1:], sells.cumsum(1)[:, -1:]
+    of_buys = ((sold + meant.relu()) / bought).nan_to_num(1).clamp(max=1)
+    of_sells = ((bought + (-meant).relu()) / sold).nan_to_num(1).clamp(max=1)
+    return buys * of_buys - sells * of_sells
+
+
+def _spending_turnover(
+    problems: Problems,
+    seeds: Tensor,
+    objective: Objective,
+    solver: Solver,
+    job: Job,
+    solution: Solution,
+) -> Solution:
     limits = problems.limits or ()
     if not any(isinstance(limit, TurnoverCap) for limit in limits):
         return solution
@@ -50,7 +106,7 @@ def out_of_breach(
         return (weights - holdings).abs().cumsum(1)[:, -1]  # rounds alike with any padding
 
     unlimited = TurnoverCap(torch.full_like(allowed, torch.inf))
-    free = replace(problems, limits=(*others, unlimited), numbers=None)
+    free = replace(problems, limits=(*others, unlimited), numbers=None, later_means=None)
     least = solve_problems(free, seeds, LeastTurnover(), Swarm(), Job(CPU))
     needed = turnover(least.weights[:, 0])
 

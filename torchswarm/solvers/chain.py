@@ -77,9 +77,7 @@ def can_chain(
 ) -> bool:
     """Whether the convex optimum is the answer, and so many `at_once` are solved on the CPU."""
     ends_at_optimum = solver.ends_at_optimum and not solver.expects_seeds(problems, objective, job)
-    depends_on_holdings = problems.cost is not None or any(
-        each.needs_holdings for each in problems.limits or ()
-    )
+    depends_on_holdings = problems.depends_on_holdings and not problems.is_plan
     is_on_cpu = placed(job, problems.take(slice(at_once)), 1, objective, solver).device == CPU
     is_convex = objective.is_exact(with_l2=problems.l2 is not None)
     is_convex = is_convex and not any_discrete(problems)

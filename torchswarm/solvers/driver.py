@@ -27,6 +27,7 @@ from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.transfers import all_sent, largest, sent, sent_like
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.placement import placed
+from torchswarm.solvers.plans import solve_plans
 from torchswarm.solvers.relaxation import relax, unrelaxed
 from torchswarm.solvers.solution import Solution
 
@@ -54,8 +55,14 @@ def solve_problems(
     assets = problems.count_columns()
     driver = Driver(solver, job)
     solution = None
+    rules = batch_rules(problems, objective, solver, job)
     with solving(problems, seeds.shape[1], objective, solver):
-        for index, batch in batches(problems, *batch_rules(problems, objective, solver, job)):
+        if problems.is_plan:
+            solution = driver.blank(len(problems), seeds.shape[1], assets)
+            for index, part in solve_plans(problems, objective, solver, job, rules):
+                solution = put(solution, index, part)
+            return released(solution)
+        for index, batch in batches(problems, *rules):
             a_seed = len(batch) * solver.searches_a_seed * max(assets, driver.trace_length)
             block = max(1, WEIGHTS_AT_ONCE // a_seed)
             for first in range(0, seeds.shape[1], block):
@@ -263,7 +270,7 @@ class Driver:
 def check_solvable(problems: Problems, objective: Objective, solver: Solver, job: Job) -> None:
     """Refuse problems that the solver can't take, and costs that the objective would ignore."""
     solver.check_problems(problems, objective, job)
-    costs = (problems.cost, problems.borrowing, problems.fee)
+    costs = (problems.cost, problems.borrowing, problems.fee, problems.impact)
     if not any(each is not None and each.any() for each in costs):
         return
     if not solver.optimises:

@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance, FactorCovariance
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.objectives.quadratic import Moments, QuadraticObjective, Scales
+from torchswarm.problem.sizes import SMALL_BOOK
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import meets_limits
 from torchswarm.runtime.devices import CPU
@@ -21,9 +22,13 @@ from torchswarm.solvers.relaxation import relax
 class _Nearest(QuadraticObjective):
     """The distance from the batch's only guess."""
 
+    takes_costs = False
+
     def terms(self, batch: Batch) -> Moments:
         target = batch.guesses[:, 0]
-        return Moments(target, Covariance.identity(target))
+        if batch.width > SMALL_BOOK:
+            return Moments(target, FactorCovariance.of_diagonal(torch.ones_like(target)))
+        return Moments(target, DenseCovariance.identity(target))
 
     def scales(self, mean: Tensor, variance: Tensor, *numbers: Tensor | float) -> Scales:
         return Scales(*[torch.ones_like(mean)] * 3)

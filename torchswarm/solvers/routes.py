@@ -19,6 +19,7 @@ from torchswarm.solvers.convex.certificate import PROVEN, Descent, is_proven
 from torchswarm.solvers.convex.cuts import newton, quadratic, simplex
 from torchswarm.solvers.convex.cuts.arrays import ArrayMethod, one_at_a_time
 from torchswarm.solvers.convex.cuts.risks import ENVELOPES, SMOOTH
+from torchswarm.solvers.convex.factors import solve as factors
 from torchswarm.solvers.convex.interior import solve as interior
 
 _WITHIN_CAP = 1e-12
@@ -32,6 +33,7 @@ class Route(NamedTuple):
         accepts: the programs that it takes.
         solve: takes a program and any start within its linear limits.
         is_compiled: whether it runs on the CPU alone. If not, it runs on any device.
+        takes_large_books: whether it keeps a factor form, and takes market impact.
         on_arrays: the same method for a single problem, if it has that form and needs the start.
         descend: the same method without its proof, if that can follow for many problems at once.
     """
@@ -40,6 +42,7 @@ class Route(NamedTuple):
     accepts: Callable[[Program], bool]
     solve: Callable[[Program, Tensor | None], Optimum]
     is_compiled: bool = True
+    takes_large_books: bool = False
     on_arrays: ArrayMethod | None = None
     descend: Callable[[Program, Tensor | None], Descent] | None = None
 
@@ -80,19 +83,37 @@ def _of_arrays(name: str, accepts: Callable[[Program], bool], method: ArrayMetho
 
 
 ROUTES = (
+    Route(
+        "dual Newton",
+        factors.accepts,
+        factors.solve,
+        takes_large_books=True,
+        descend=factors.descend,
+    ),
     Route("active set", _is_quadratic, active_set.solve, descend=active_set.descend),
     Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
     _of_arrays("Newton", _is_smooth, newton.solve),
     _of_arrays("simplex with cuts", _is_linear_but_for_cuts, simplex.solve),
     _of_arrays("active set with cuts", _is_quadratic_but_for_cuts, quadratic.solve),
-    Route("interior point", lambda program: True, interior.solve, is_compiled=False),
+    Route(
+        "interior point",
+        lambda program: True,
+        interior.solve,
+        is_compiled=False,
+        takes_large_books=True,
+    ),
 )
 
 
 def first_route(program: Program, *, compiled: bool) -> Route:
     compiled = compiled and program.doubt is None  # which no kernel knows
+    is_plain = not (program.weighs_trades or program.is_large)
     return next(
-        each for each in ROUTES if (compiled or not each.is_compiled) and each.accepts(program)
+        each
+        for each in ROUTES
+        if (compiled or not each.is_compiled)
+        and (is_plain or each.takes_large_books)
+        and each.accepts(program)
     )
 
 

@@ -14,27 +14,31 @@ import torch
 from torchswarm.backtest import Costs, Schedule, Windows, check_schedule
 from torchswarm.by_asset import values_in
 from torchswarm.errors import InputError, concerning, parameter, prefixed
+from torchswarm.estimation.plan import steps_of
 from torchswarm.pipeline.decide import costs_in_objective, remembers_holdings
 from torchswarm.pipeline.inputs import (
     as_strategy,
     check_backfills_fit,
     check_labels_and_units,
+    check_size,
     check_trading,
     check_values,
     checked_limits,
     lay_out,
     warn_of_cash,
     warn_of_risk_caps,
+    warn_of_untradable,
 )
 from torchswarm.pipeline.prepare import limits_of, rewards_forecasts, tracks_benchmark
+from torchswarm.pipeline.sizes import covariance_numbers, keeps_factors
 from torchswarm.problem.constraints import needing_benchmark
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.limits.fields import allows_shorts
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, market_data
 from torchswarm.results.description import describe
-from torchswarm.results.study import COSTS, Setting, Study
+from torchswarm.results.study import COST_AXES, COSTS, IMPACT_AXES, Setting, Study
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import check_solvable
@@ -98,13 +102,14 @@ def new_study(
         size_of = _sizer(list(named.values()), chosen, schedule, costs, len(seeds), engine)
         sizes.check_sample_fits(len(named), len(chosen), size_of)
     settings = _settings(chosen, schedule, costs)
+    possible = list({id(x): x for _, _, x, _ in chosen if isinstance(x, Strategy)}.values())
     with concerning("markets"):
         data = []
         windows = []
         for at, (name, given) in enumerate(named.items()):
             try:
                 data.append(market_data(given))
-                windows.append(_windows(data[-1], at, settings))
+                windows.append(_windows(data[-1], at, settings, possible))
             except InputError as error:
                 raise _placed(error, name, len(named)) from error.__cause__
     axes = tuple(strategies.axes) if isinstance(strategies, Grid) else ()
@@ -132,6 +137,7 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
                 if isinstance(strategy, InputError):
                     raise strategy.with_traceback(None)
                 case = study.case(market, setting.schedule)
+                check_size(case.market, len(case.windows), strategy)
                 check_backfills_fit(strategy, case)
                 kind = kinds.of(strategy, setting.costs, case)
             except InputError as error:
@@ -143,6 +149,8 @@ def admitted(study: Study, strategies: list[Strategy | InputError], engine: str)
                 backtests.append(Backtest(market, setting, strategy, case, kind))
     if not backtests:
         raise errors[0]
+    for case in study.cases:
+        warn_of_untradable(study.costs, case, f"in {case.name!r}, " * (len(study.cases) > 1))
     return backtests
 
 
@@ -193,6 +201,8 @@ class _Kinds:
         form = (
             objective.without_numbers if objective.numbers else key_of(strategy.objective),
             rewards_forecasts(strategy),
+            keeps_factors(strategy) and (strategy.covariance.count(len(case.assets)),),
+            steps_of(strategy.mean),
             key_of(strategy.solver),
             None if sample.limits is None else tuple(each.structure() for each in sample.limits),
             clustered and strategy.allocation,
@@ -219,7 +229,7 @@ class _Kinds:
             mask = torch.ones(1, len(case.assets), dtype=torch.bool, device=CPU)
             nothing = torch.zeros(1, 0, device=CPU)
             self._samples[key] = Problems(
-                nothing, Covariance(nothing), mask, checked_limits(strategy, case)
+                nothing, DenseCovariance(nothing), mask, checked_limits(strategy, case)
             )
         return self._samples[key]
 
@@ -241,9 +251,8 @@ def _sizer(
             return 0
         try:
             data = data_of(market)
-            case = Case(
-                "", data, lay_out(data, _schedule_under(overrides, schedule)), benchmarked=False
-            )
+            windows = lay_out(data, _schedule_under(overrides, schedule), strategy)
+            case = Case("", data, windows, benchmarked=False)
             kinds = _Kinds(Job(CPU, engine), foresee=True)
             kind = kinds.of(strategy, _costs_under(overrides, costs), case)
         except InputError:
@@ -261,7 +270,7 @@ def _settings(chosen: list[_Chosen], schedule: Schedule, costs: Costs) -> list[S
     for name, point, strategy, overrides in chosen:
         if isinstance(strategy, Strategy) and id(strategy) not in described:
             described[id(strategy)] = describe(strategy)
-        key = tuple(item for item in overrides.items() if item[0] not in COSTS)
+        key = tuple(item for item in overrides.items() if item[0] not in COST_AXES)
         if key not in schedules:
             schedules[key] = _schedule_under(overrides, schedule)
         own = _costs_under(overrides, costs)
@@ -291,11 +300,18 @@ def _named(given: Any, kind: str) -> dict[Hashable, Any]:
 
 
 def _costs_under(overrides: dict[str, Any], costs: Costs) -> Costs:
-    return replace(costs, **{COSTS[axis]: overrides[axis] for axis in COSTS if axis in overrides})
+    changes = {COSTS[axis]: overrides[axis] for axis in COSTS if axis in overrides}
+    if of_impact := {axis: overrides[axis] for axis in IMPACT_AXES if axis in overrides}:
+        if costs.impact is None:
+            remedy = "pass " + parameter("impact", written="impact=Impact(volumes)")
+            cause = " is an axis, but there is no market impact for it to change; "
+            raise InputError(parameter(next(iter(of_impact))) + cause + remedy)
+        changes["impact"] = replace(costs.impact, **of_impact)
+    return replace(costs, **changes)
 
 
 def _schedule_under(overrides: dict[str, Any], schedule: Schedule) -> Schedule:
-    changes = {axis: value for axis, value in overrides.items() if axis not in COSTS}
+    changes = {axis: value for axis, value in overrides.items() if axis not in COST_AXES}
     known = [field.name for field in fields(schedule)] if schedule else []
     for axis in changes:
         if axis not in known:
@@ -307,13 +323,16 @@ def _schedule_under(overrides: dict[str, Any], schedule: Schedule) -> Schedule:
     return replace(schedule, **changes) if schedule else None
 
 
-def _windows(data: MarketData, market: int, settings: list[Setting]) -> dict[Schedule, Windows]:
-    """The windows of each schedule that fits. If none does, the market is refused."""
+def _windows(
+    data: MarketData, market: int, settings: list[Setting], strategies: list[Strategy]
+) -> dict[Schedule, Windows]:
+    """The windows of each schedule that fits some strategy. If none does, the market is refused."""
+    leanest = min(strategies, key=lambda each: covariance_numbers(each, data.returns.shape[1]))
     windows = {}
     errors = {}
     for schedule in dict.fromkeys(setting.schedule for setting in settings):
         try:
-            windows[schedule] = lay_out(data, schedule)
+            windows[schedule] = lay_out(data, schedule, leanest)
         except InputError as error:
             errors[schedule] = error
     if not windows:

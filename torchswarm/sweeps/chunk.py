@@ -143,7 +143,7 @@ class Chunk:
     def _pieces(self, pairs: list[tuple[np.ndarray, np.ndarray]]) -> Iterator[list[Problems]]:
         """Each window's covariance is copied, so only so many problems are stated at once."""
         sharing = min(len(windows) / len(np.unique(windows)) for windows, _ in pairs)
-        most = self._most_problems(partial(problem_bytes, sharing=sharing))
+        most = self._most_problems(partial(problem_bytes, self._strategy, sharing=sharing))
         piece: list[Problems] = []
         for variants, (windows, which) in zip(self._variants, pairs, strict=True):
             for first in range(0, len(which), most):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Costs, Holdout, WalkForward
+from torchswarm.backtest import Costs, Holdout, Impact, WalkForward
 from torchswarm.by_asset import is_by_asset
 from torchswarm.clustering import DBSCAN, Hierarchical, KMeans, as_clustering
 from torchswarm.errors import InputError, concerning, keyword, parameter
@@ -27,7 +27,7 @@ from torchswarm.problem.terms.entropic import EDaR, EVaR
 from torchswarm.problem.terms.measure import Measure
 from torchswarm.problem.terms.uncertainty import Ellipsoid
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
-from torchswarm.results.study import BACKTEST_AXES, COSTS, point_name
+from torchswarm.results.study import BACKTEST_AXES, COSTS, IMPACT_AXES, point_name
 from torchswarm.solvers.exact import Exact
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.risk_parity import RiskParity
@@ -113,9 +113,10 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
     Args:
         base: the `Strategy` that the axes vary. A dict of them makes one more axis, "base".
         **axes: a list of values for any field of the strategy, its constraints, estimators,
-            clustering, objective, solver or schedule, or for a cost such as `cost_bps`. A field
-            goes to the settings that have it. `level` also reaches the measure of a `Ratio`, a
-            `Utility` or `RiskParity`, but not those in `max_risk`.
+            clustering, objective, solver or schedule, for a cost such as `cost_bps`, or for the
+            `amount` or `coefficient` of an `Impact`. A field goes to the settings that have it.
+            `level` also reaches the measure of a `Ratio`, a `Utility` or `RiskParity`, but not
+            those in `max_risk`.
 
     Returns:
         A `Grid`.
@@ -253,6 +254,8 @@ def check_term(axis: str, value: Any) -> Any:
     """The value as a setting keeps it."""
     if axis in COSTS:
         return getattr(Costs.read(**{axis: value}), COSTS[axis])
+    if axis in IMPACT_AXES:
+        return getattr(Impact(1, **{axis: value}), axis)
     (Holdout if axis == "split" else WalkForward)(**{axis: value})
     return value
 

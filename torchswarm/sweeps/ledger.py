@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.backtest import Account, Legs, Rates
+from torchswarm.backtest import Account, Legs
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES, widest_gaps
@@ -60,10 +60,10 @@ class Ledger:
         self._traded = 0
         windows = schedule.windows
         self._unforecast = prepared.training.unforecast
-        self._rates = Rates.of(schedule.costs, self._case.assets, self._case.decisions)
+        self._rates = self._case.rates(schedule.costs)
         fees = self._rates.borrowing is not None
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
-        self.account = Account(legs, len(self.variants) * len(seeds))
+        self.account = Account(legs, len(self.variants) * len(seeds), self._rates.untradable)
 
     def trade(self, weights: Tensor, status: Tensor) -> None:
         """Carry out the next decisions [V x S, D]."""

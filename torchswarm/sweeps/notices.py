@@ -3,9 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
-from torchswarm.errors import parameter, python_only, warn
+from torchswarm.errors import python_only, warn
 from torchswarm.pipeline import unused
-from torchswarm.pipeline.decide import warn_of_gap, warn_of_shrinking
+from torchswarm.pipeline.decide import trade_limits, warn_of_gap, warn_of_shrinking
 from torchswarm.problem.limits.units import unreachable_return
 from torchswarm.results import exclusions
 from torchswarm.results.reader import Reader
@@ -58,8 +58,11 @@ def _warn_of_breaches(reader: Reader) -> None:
         for name, count in origin.get("in_breach", {}).items():
             dates[name] = max(count, dates.get(name, 0))
     if listed := some(f"{name}: {count:,}" for name, count in dates.items() if name in names):
+        broken = (each.strategy for each in reader.study.settings if str(each.name) in dates)
+        limits = [each["constraints"] or {} for each in broken if each]
+        given = {name for each in limits for name, value in each.items() if value is not None}
         warn(
-            parameter("max_turnover")
+            trade_limits(given, reader.study.costs)
             + " was too low to bring the holdings within the other limits "
             f"on some dates ({listed}); those decisions spent it on the way there, and have the "
             "status 'in breach'"

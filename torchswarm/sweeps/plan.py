@@ -16,6 +16,7 @@ from torchswarm.backtest import Costs, Windows
 from torchswarm.estimation import as_mean_model
 from torchswarm.pipeline.decide import bytes_per_seed, costs_in_objective, even_blocks
 from torchswarm.pipeline.prepare import reads_scenarios, tracks_benchmark
+from torchswarm.pipeline.sizes import covariance_numbers
 from torchswarm.pipeline.variants import Variant
 from torchswarm.problem.objectives import as_objective
 from torchswarm.strategy import Strategy
@@ -208,7 +209,9 @@ def _shared_windows(backtests: Iterable[Backtest], memory: float) -> dict[Backte
     for of_market in _grouped(backtests, lambda each: each.market):
 
         def share(group: list[Backtest]) -> float:
-            return _estimates_bytes(group[0], Windows.union(_distinct_windows(group))) / memory
+            union = Windows.union(_distinct_windows(group))
+            by_model = {id(each.strategy.covariance): each for each in group}
+            return max(_estimates_bytes(each, union) for each in by_model.values()) / memory
 
         parts = [
             part
@@ -242,7 +245,8 @@ def _distinct_windows(backtests: list[Backtest]) -> list[Windows]:
 
 def _estimates_bytes(backtest: Backtest, windows: Windows) -> int:
     case = backtest.case
-    return len(windows) * (8 * len(case.assets) ** 2 + case.backfill_bytes // len(case.windows))
+    size = 8 * covariance_numbers(backtest.strategy, len(case.assets))
+    return len(windows) * (size + case.backfill_bytes // len(case.windows))
 
 
 def _shared_batch(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward
+from torchswarm.backtest import Costs, Holdout, Impact, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
@@ -47,6 +47,7 @@ def sweep(
     cost_bps: Any = 0,
     borrow_bps: Any = 0,
     fee_bps: Any = 0,
+    impact: Impact | None = None,
     fallback: str = "hold",
     out: str | os.PathLike[str] | None = None,
     client: Any = None,
@@ -71,6 +72,7 @@ def sweep(
             mapping or Series by asset, or a table of dates x assets.
         borrow_bps: basis points a year paid on short positions, given likewise.
         fee_bps: basis points of wealth paid for each asset that is traded, given likewise.
+        impact: an `Impact`, which every trade pays, and which keeps assets without volume still.
         fallback: where a window has no portfolio, "hold" what is there, go to "cash" or "raise".
         out: a folder for the results. The same call on it does only what is missing, with a warning
             if a function of yours reads something that can't be checked for changes.
@@ -98,7 +100,7 @@ def sweep(
     """
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
-    costs = Costs.read(cost_bps, borrow_bps, fee_bps)
+    costs = Costs.read(cost_bps, borrow_bps, fee_bps, impact)
     asked = markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
     with digested_once():
         study, chosen = new_study(*asked, engine=engine, stored=out is not None)

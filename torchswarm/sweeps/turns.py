@@ -20,7 +20,7 @@ from torchswarm.sweeps.ledger import Ledger, Targets
 def chained_bytes(strategy: Strategy, case: Case) -> int:
     """Of one problem that waits for its turn."""
     scenarios = case.market.returns.size if reads_scenarios(strategy) else 0
-    return problem_bytes(case) + 8 * scenarios
+    return problem_bytes(strategy, case) + 8 * scenarios
 
 
 class Turns:

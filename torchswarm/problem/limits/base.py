@@ -124,6 +124,7 @@ class Limit(Batched, ABC):
     needs_holdings: ClassVar[bool] = False
     needs_clusters: ClassVar[bool] = False
     needs_own_weights: ClassVar[bool] = False  # of each asset, which an equal cluster does not give
+    is_convex: ClassVar[bool] = True
     is_discrete: ClassVar[bool] = False  # apart from holding limits, which have their own searches
     needs_benchmark: ClassVar[bool] = False
     is_fixed: ClassVar[bool] = False  # whether its bounds and rows depend on its own numbers alone
@@ -172,6 +173,10 @@ class Limit(Batched, ABC):
     def segment_rows(self, layout: Layout, segments: Segments) -> Iterable[Row]:
         """Piecewise linear limits, with coefficients [M, J] of about 1 on the segments."""
         return ()
+
+    def largest_trades(self, holdings: Tensor) -> Tensor | None:
+        """A cap [M, N] on the size of each trade from the `holdings`, which may be infinite."""
+        return None
 
     def with_rule(self, rules: Rules, layout: Layout) -> Rules:
         """`rules` and its own, if it `is_discrete`."""

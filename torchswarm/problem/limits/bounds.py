@@ -17,7 +17,10 @@ from torchswarm.problem.limits.fields import Bound, Fields
 MIN_WEIGHT = parameter("min_weight")
 MAX_WEIGHT = parameter("max_weight")
 LEVERAGE = 5  # a single weight beyond this is taken for a percentage
-_UNNAMED = {"min_weight": 0.0, "max_weight": 1.0, "min_held": 0.0, "min_trade": 0.0, "lots": 0.0}
+_UNNAMED = dict.fromkeys(("min_weight", "min_held", "min_trade", "lots"), 0.0) | {
+    "max_weight": 1.0,
+    "max_trade": 10.0 * LEVERAGE,  # which no trade reaches
+}
 _FRACTION = " (a fraction: 10% is 0.1)"
 
 

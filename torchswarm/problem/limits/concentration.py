@@ -33,6 +33,7 @@ class ConcentrationCap(Limit):
     cap: Tensor  # [M]
 
     checks: ClassVar = {"max_concentration": _checked}
+    is_convex: ClassVar = False
     is_discrete: ClassVar = True
     is_fixed: ClassVar = True
     survives_averaging: ClassVar = False

@@ -41,6 +41,7 @@ class Fields:
     min_trade: Bound | None = None
     lots: Bound | None = None
     custom: Mapping[str, Callable[..., Any]] | None = None
+    max_trade: Bound | None = None
 
 
 def net_ends(constraints: Fields | None) -> tuple[float, float]:

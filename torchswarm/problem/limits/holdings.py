@@ -39,6 +39,7 @@ class HoldingLimits(Limit):
         "min_assets": count,
         "min_held": partial(checked_bound, low=0, high=1),
     }
+    is_convex: ClassVar = False
     survives_averaging: ClassVar = False
     is_fixed: ClassVar = True
 

@@ -35,6 +35,7 @@ class OwnLimits(Limit):
 
     checks: ClassVar = {"custom": _checked}
     is_fixed: ClassVar = True
+    is_convex: ClassVar = False
     survives_averaging: ClassVar = False
 
     @classmethod

@@ -1,11 +1,11 @@
-"""Rules on the size of an order: the smallest trade, and whole lots."""
+"""Rules on the size of an order: the smallest and the largest trade, and whole lots."""
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import ClassVar, Self
 
-from torch import Tensor
+from torch import Tensor, inf
 
 from torchswarm.problem.limits.base import Limit, Rules, Universe
 from torchswarm.problem.limits.bounds import checked_bound, labels_in, per_asset
@@ -22,6 +22,7 @@ class SmallestTrade(Limit):
     checks: ClassVar = {"min_trade": partial(checked_bound, low=0, high=1)}
     needs_holdings: ClassVar = True
     needs_own_weights: ClassVar = True
+    is_convex: ClassVar = False
     is_discrete: ClassVar = True
     is_fixed: ClassVar = True
     survives_averaging: ClassVar = False
@@ -41,6 +42,29 @@ class SmallestTrade(Limit):
 
 
 @dataclass(frozen=True)
+class LargestTrade(Limit):
+    """No trade is larger than `size`, but for the first purchase."""
+
+    size: Tensor  # [M, N]
+
+    checks: ClassVar = {"max_trade": partial(checked_bound, low=0, high=inf)}
+    needs_holdings: ClassVar = True
+    is_fixed: ClassVar = True
+
+    @classmethod
+    def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
+        size = constraints.max_trade
+        return None if size is None else cls(per_asset("max_trade", size, universe))
+
+    @classmethod
+    def labels(cls, constraints: Fields) -> Iterator[Hashable]:
+        return labels_in(constraints.max_trade or 0.0)
+
+    def largest_trades(self, holdings: Tensor) -> Tensor:
+        return self.size.where(holdings.any(1, keepdim=True), inf)
+
+
+@dataclass(frozen=True)
 class WholeLots(Limit):
     """A weight is a whole multiple of its `lot`, unless that is 0."""
 
@@ -48,6 +72,7 @@ class WholeLots(Limit):
 
     checks: ClassVar = {"lots": partial(checked_bound, low=0, high=1)}
     needs_own_weights: ClassVar = True
+    is_convex: ClassVar = False
     is_discrete: ClassVar = True
     is_fixed: ClassVar = True
     survives_averaging: ClassVar = False

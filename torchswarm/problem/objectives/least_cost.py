@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.objectives.quadratic import QuadraticObjective, Scales
-from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.costs import TradingCosts
 
 # Costs are piecewise linear, so a variance this much flatter only chooses among equal costs.
 _TIE_BREAK = 1e-4
@@ -23,11 +23,13 @@ class LeastCost(QuadraticObjective):
         costs = self.costs(batch)
         assert costs is not None
         steepest = costs.slope.abs().amax(1) if costs.steepest is None else costs.steepest
+        if costs.trades is not None:
+            steepest = steepest + costs.trades.impact.amax(1)
         return 1 / steepest.where(steepest > 0, 1)
 
 
 class LeastTurnover(LeastCost):
     """The last limit must be one on turnover. Its row takes the place of the costs."""
 
-    def costs(self, batch: Batch) -> LinearCosts:
-        return LinearCosts(batch.region.segments, batch.region.rows[:, -1], None)
+    def costs(self, batch: Batch) -> TradingCosts:
+        return TradingCosts(batch.region.segments, batch.region.rows[:, -1], None)

@@ -3,17 +3,17 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import torch
 from torch import Tensor, inf, nan
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import Covariance, FactorCovariance
 from torchswarm.problem.objectives.base import Fitness, Objective
 from torchswarm.problem.program import Program
 from torchswarm.problem.terms.base import RISKLESS
-from torchswarm.problem.terms.costs import Fees, LinearCosts
+from torchswarm.problem.terms.costs import Fees, TradingCosts
 from torchswarm.problem.terms.uncertainty import doubt_of
 from torchswarm.problem.terms.volatility import Volatility
 
@@ -57,7 +57,7 @@ class QuadraticObjective(Objective):
     def terms(self, batch: Batch) -> Moments:
         return Moments(batch.mean, batch.cov)
 
-    def costs(self, batch: Batch) -> LinearCosts | None:
+    def costs(self, batch: Batch) -> TradingCosts | None:
         return batch.costs
 
     def on_costs(self, batch: Batch, scales: Scales) -> Tensor:
@@ -87,7 +87,7 @@ class QuadraticObjective(Objective):
         parts = batch, self, unit, P, q, on_mean, on_cov, None, offset
         if self.rewards_mean and batch.doubt is not None:
             return MomentFitness(*parts, doubt=doubt_of(batch.doubt.cov, on_mean)).on(batch)
-        return QuadraticFitness(*parts).on(batch)
+        return (MomentFitness if P.is_large else QuadraticFitness)(*parts).on(batch)
 
 
 def _spread(q: Tensor, constant: Tensor, batch: Batch) -> Tensor:
@@ -106,6 +106,7 @@ class MomentFitness(Fitness):
     offset: Tensor | None  # [M], added to it
     fees: Fees | None = None  # taken off it too, but not in the `program`
     doubt: Volatility | None = None  # and this too
+    on_trades: Tensor | None = None  # [M], as is this multiple of the batch's `trades`
 
     def on(self, batch: Batch) -> Self:
         if (costs := self._costs(batch)) is None:
@@ -119,9 +120,13 @@ class MomentFitness(Fitness):
             q, offset = _spread(q, offset, batch), None
         fees = costs.fees and costs.fees.replaced(amount=costs.fees.amount * on_costs[:, None])
         cost = costs.slope * on_costs[:, None]
-        return self.replaced(batch=batch, q=q, cost=cost, offset=offset, fees=fees)
+        fitness = self.replaced(batch=batch, q=q, cost=cost, offset=offset, fees=fees)
+        if costs.trades is None or not self.objective.takes_costs:
+            return fitness
+        general: dict[str, Any] = vars(fitness) | {"on_trades": on_costs}
+        return cast(Self, MomentFitness(**general))  # since impact is no quadratic
 
-    def _costs(self, batch: Batch) -> LinearCosts | None:
+    def _costs(self, batch: Batch) -> TradingCosts | None:
         """A box takes off a short's mean what it took off a long's, which is a cost like any."""
         costs, box, segments = self.objective.costs(batch), batch.box, batch.region.segments
         if box is None or not box.has_shorts or not self.objective.rewards_mean:
@@ -130,7 +135,7 @@ class MomentFitness(Fitness):
         return (
             costs.replaced(slope=costs.slope + slope)
             if costs
-            else LinearCosts(segments, slope, None)
+            else TradingCosts(segments, slope, None)
         )
 
     def program(self) -> Program:
@@ -139,6 +144,7 @@ class MomentFitness(Fitness):
             ratio=self.is_ratio,
             constant=self.offset,
             doubt=self.doubt,
+            on_trades=self.on_trades,
             P=None if self.objective.is_linear and self.batch.l2 is None else self.P,
         )
 
@@ -149,19 +155,20 @@ class MomentFitness(Fitness):
     @property
     def numbers_per_portfolio(self) -> int:
         width = self.batch.width
-        return 4 * width if self.q.device.type == "cpu" else width**2  # as `matvec` works
+        if self.q.device.type == "cpu":
+            return 4 * width
+        rows = self.P.loadings.shape[1] if isinstance(self.P, FactorCovariance) else width
+        return (rows + 4) * width  # as `matvec` works
 
     def score(self, weights: Tensor) -> Tensor:
-        products = self._stacked @ weights
-        variance = products[:, :-1].mul_(weights).sum(1)
-        mean = products[:, -1]
+        if self.P.is_large:
+            variance, mean = self.P.variance(weights), (self.q[:, None] @ weights)[:, 0]
+        else:
+            products = self._stacked @ weights
+            variance, mean = products[:, :-1].mul_(weights).sum(1), products[:, -1]
         if self.cost is not None:
             mean = mean - (self.cost[:, None] @ self.batch.region.segments.cut(weights))[:, 0]
-        if self.fees is not None:
-            mean = mean - self.fees.paid(weights)
-        if self.doubt is not None:
-            mean = mean - self.doubt.level(weights)
-        return self._combined(mean, variance).nan_to_num(-inf, None, -inf)
+        return self._combined(weights, mean, variance).nan_to_num(-inf, None, -inf)
 
     def final_score(self, weights: Tensor) -> Tensor:
         """Alike in any batch. A ratio whose variance is only rounding is NaN."""
@@ -171,11 +178,7 @@ class MomentFitness(Fitness):
         if self.cost is not None:
             segments = self.batch.region.segments.cut(weights.mT).mT.contiguous()
             mean = mean - (self.cost[:, None] * segments).sum(2)
-        if self.fees is not None:
-            mean = mean - self.fees.paid(weights.mT)
-        if self.doubt is not None:
-            mean = mean - self.doubt.level(weights.mT)
-        score = self._combined(mean, variance)
+        score = self._combined(weights.mT, mean, variance)
         return score.masked_fill_(variance <= VARIANCE_FLOOR, nan) if self.is_ratio else score
 
     @cached_property
@@ -183,7 +186,14 @@ class MomentFitness(Fitness):
         """P with q as a last row, so that one product gives both terms."""
         return torch.cat([self.P.dense(), self.q[:, None]], 1)
 
-    def _combined(self, mean: Tensor, variance: Tensor) -> Tensor:
+    def _combined(self, weights: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """The score [M, X] of weights [M, n, X], given the `mean` less its linear costs."""
+        if self.fees is not None:
+            mean = mean - self.fees.paid(weights)
+        if self.doubt is not None:
+            mean = mean - self.doubt.level(weights)
+        if self.on_trades is not None and (costs := self.batch.costs) and costs.trades:
+            mean = mean - self.on_trades[:, None] * costs.trades.paid(weights)
         if self.offset is not None:
             mean = mean + self.offset[:, None]
         if self.is_ratio:
@@ -192,4 +202,4 @@ class MomentFitness(Fitness):
 
 
 class QuadraticFitness(MomentFitness):
-    """One without a `doubt`. It is a quadratic program, which is what the kernels know."""
+    """A quadratic program with a small or dense P, which is what most kernels know."""

@@ -4,6 +4,7 @@ It is the strategy's forecast or, without one, the mean of the scenarios themsel
 uncertainty it is the worst that this could be.
 """
 
+import torch
 from torch import Tensor
 
 from torchswarm.problem.batch import Batch
@@ -41,4 +42,6 @@ def with_mean_return(program: Program, batch: Batch, hurdle: Tensor | float = 0.
     if (costs := batch.costs) is not None:
         slope = slope - costs.slope
         constant = constant if costs.at_zero is None else constant - costs.at_zero
+        if costs.trades is not None:
+            program = program.replaced(on_trades=torch.ones_like(constant))
     return program.replaced(q=slope, constant=constant - hurdle, doubt=batch.doubt)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchswarm.checks import number, store
 from torchswarm.errors import parameter
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.mean_variance import Utility, Variance
 from torchswarm.problem.objectives.reward import mean_return, with_mean_return
@@ -77,7 +77,7 @@ class RiskObjective(ScenarioObjective):
         if batch.l2 is None:
             return program
         ridge = batch.l2 if self.is_ratio else 2 * batch.l2
-        return replace(program, P=Covariance.of_diagonal(ridge[:, None] * batch.squares()))
+        return replace(program, P=DenseCovariance((ridge[:, None] * batch.squares()).diag_embed()))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from torchswarm.measures import NO_TRADE
 from torchswarm.problem.covariance import Covariance
 from torchswarm.problem.reductions.segments import Kinks, Segments
-from torchswarm.problem.terms.costs import Fees, LinearCosts
+from torchswarm.problem.terms.costs import Fees, TradingCosts
+from torchswarm.problem.terms.trades import Trades
 from torchswarm.problem.terms.uncertainty import Box
 from torchswarm.problem.terms.volatility import Volatility
 
@@ -90,7 +91,7 @@ class Layout:
 
     def costs(
         self, segments: Segments, trading: Tensor | None, borrowing: Tensor | None
-    ) -> LinearCosts | None:
+    ) -> TradingCosts | None:
         """From the costs [M, N] of a unit that is traded, and of one that is short."""
         slope = selling_all = None
         if trading is not None:
@@ -98,19 +99,53 @@ class Layout:
         if borrowing is not None:
             fee = segments.spread(self.average(borrowing)) * (segments.left < 0)
             slope = -fee if slope is None else slope - fee
-        return None if slope is None else LinearCosts(segments, slope, selling_all)
+        return None if slope is None else TradingCosts(segments, slope, selling_all)
 
-    def with_fees(self, costs: LinearCosts | None, segments: Segments, fee: Tensor) -> LinearCosts:
+    def with_fees(
+        self, costs: TradingCosts | None, segments: Segments, fee: Tensor
+    ) -> TradingCosts:
         """`costs`, and a `fee` [M, N] for each asset that is traded. None is in a cluster."""
         assert self.holdings is not None
-        costs = costs or LinearCosts(segments, torch.zeros_like(segments.left), None)
-        must_be_sold = (self.members < 0) & (self.holdings.abs() > NO_TRADE)
-        at_zero = (fee * must_be_sold).cumsum(1)[:, -1]
+        costs = costs or TradingCosts(segments, torch.zeros_like(segments.left), None)
+        at_zero = self.outside(fee * (self.holdings.abs() > NO_TRADE))
         return costs.replaced(
             at_zero=at_zero if costs.at_zero is None else at_zero + costs.at_zero,
             fees=Fees(self.total(fee), self.total(self.holdings)),
             steepest=costs.slope.abs().amax(1) + fee.amax(1),
         )
+
+    def with_trades(
+        self, costs: TradingCosts | None, segments: Segments, trades: Trades, of_selling: Tensor
+    ) -> TradingCosts:
+        """`costs`, with the `trades`, and with that [M, N] `of_selling` what can't be held."""
+        costs = costs or TradingCosts(segments, torch.zeros_like(segments.left), None)
+        at_zero = self.outside(of_selling)
+        at_zero = at_zero if costs.at_zero is None else at_zero + costs.at_zero
+        return costs.replaced(at_zero=at_zero, trades=trades)
+
+    def trades(self, impact: Tensor, reach: Tensor) -> Trades:
+        """From the holdings, with `impact` [M, N]. No coordinate's size passes its `reach`."""
+        assert self.holdings is not None
+        coordinate = share = None
+        if self.traded_width is not None:
+            members = self._of_traded(self.members, padding=-1)
+            coordinate = members.clamp(min=0)
+            share = (members >= 0) / self.sizes.gather(1, coordinate)
+            reach = reach.gather(1, coordinate) * share
+        held, impact = self.by_trade(self.holdings), self.by_trade(impact)
+        room = 2 * reach + held.abs()
+        room = room.where(room > 0, 1)
+        return Trades(self.sizes.shape[1], coordinate, share, held, impact, room, 0 * impact)
+
+    def by_trade(self, by_asset: Tensor) -> Tensor:
+        """Values [M, N] for each of the `trades`, and 0 for padding."""
+        if self.traded_width is None:
+            return self.total(by_asset)
+        return self._of_traded(by_asset.where(self.members >= 0, 0))
+
+    def outside(self, by_asset: Tensor) -> Tensor:
+        """The sum [M] of values [M, N] over the assets that can't be held."""
+        return by_asset.where(self.members < 0, 0).cumsum(1)[:, -1]
 
     def _of_traded(self, by_asset: Tensor, padding: float = 0) -> Tensor:
         """[M, N] -> [M, traded_width], with the usable assets first."""

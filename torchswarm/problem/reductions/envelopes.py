@@ -11,7 +11,7 @@ from torch import Tensor
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.pieces import Pieces
 from torchswarm.problem.polytope import Polytope
-from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.costs import TradingCosts
 
 # A gentler slope is still below the jump, and keeps the solvers' rows well scaled.
 _SHORTEST_TRADE = 1e-4
@@ -52,7 +52,7 @@ def _with_concentration(region: Polytope, pieces: Pieces) -> Polytope:
     )
 
 
-def _with_fees(costs: LinearCosts, pieces: Pieces) -> LinearCosts:
+def _with_fees(costs: TradingCosts, pieces: Pieces) -> TradingCosts:
     """A trade that may be left out pays in proportion to the largest that it could be."""
     if (fees := costs.fees) is None:
         return costs

@@ -36,7 +36,7 @@ def reduced(program: Program, batch: Batch, *, is_homogeneous: bool) -> Reductio
     region = batch.region
     if not region.search_box:
         return Reduction(program)
-    if region.segments.is_cut or not is_homogeneous:
+    if region.segments.is_cut or batch.costs is not None or not is_homogeneous:
         return _WithLeastWeight(_with_least_weight(program))
     # A ratio ignores scale, so the box can stand as it is, with a budget that never binds.
     lower, upper = region.box()

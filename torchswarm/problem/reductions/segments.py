@@ -34,6 +34,7 @@ class Segments(Batched):
     owner: Tensor  # [M, J], each segment's coordinate, in ascending order
     left: Tensor  # [M, J], the stretch of its coordinate that a segment covers
     right: Tensor  # [M, J]
+    is_even: bool = True  # whether every coordinate has the same number of them
 
     @classmethod
     def between(cls, like: Tensor, kinks: Sequence[Kinks]) -> Self:
@@ -55,7 +56,9 @@ class Segments(Batched):
         owner, order = owner.gather(1, order).sort(dim=1, stable=True)
         left = left.gather(1, order)
         following = left.roll(-1, 1)
-        return cls(like.shape[1], owner.contiguous(), left, following.where(following > -inf, inf))
+        right = following.where(following > -inf, inf)
+        is_even = all(each.coordinate is None for each in kinks)
+        return cls(width, owner.contiguous(), left, right, is_even)
 
     @property
     def count(self) -> int:
@@ -99,6 +102,8 @@ class Segments(Batched):
             owner = self.owner.view(*self.owner.shape, *[1] * (segments.ndim - 2))
             weights = segments.new_zeros(len(segments), self.width, *segments.shape[2:])
             return weights.scatter_add_(1, owner.expand_as(segments), segments)
+        if self.is_even:
+            return segments.unflatten(1, (self.width, -1)).sum(2)
         # A product, because scatter_add on CUDA sums in no fixed order.
         flat = self.membership().to(segments.dtype) @ segments.reshape(*segments.shape[:2], -1)
         return flat.reshape(*flat.shape[:2], *segments.shape[2:])

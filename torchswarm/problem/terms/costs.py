@@ -7,6 +7,7 @@ from torch import Tensor
 from torchswarm.measures import NO_TRADE
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.reductions.segments import Segments
+from torchswarm.problem.terms.trades import Trades
 
 
 @dataclass(frozen=True)
@@ -23,17 +24,19 @@ class Fees(Batched):
 
 
 @dataclass(frozen=True)
-class LinearCosts(Batched):
-    """But for any `fees`, they are piecewise linear, and so linear in the `segments`."""
+class TradingCosts(Batched):
+    """But for any `fees` and `trades`, they are piecewise linear, and so linear in `segments`."""
 
     segments: Segments
     slope: Tensor  # [M, J]
     at_zero: Tensor | None  # [M], what it costs to sell all that is held
     fees: Fees | None = None
     steepest: Tensor | None = None  # [M], under fees: a scale that their envelopes all keep
+    trades: Trades | None = None
 
     def paid(self, weights: Tensor) -> Tensor:
         """[M, X], for weights [M, n, X]."""
         paid = (self.slope[:, None] @ self.segments.cut(weights))[:, 0]
         paid = paid if self.at_zero is None else paid + self.at_zero[:, None]
+        paid = paid if self.trades is None else paid + self.trades.paid(weights)
         return paid if self.fees is None else paid + self.fees.paid(weights)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.terms.costs import LinearCosts
+from torchswarm.problem.terms.costs import TradingCosts
 from torchswarm.runtime.products import vecmat
 
 
@@ -19,7 +19,7 @@ class Scenarios(Batched):
     periods: Tensor | None  # [M], of which the rest are padding; None if there is none
     periods_per_year: Tensor  # [M]
     cash: Tensor | None  # [M, T], its return, if the weights need not sum to 1
-    costs: LinearCosts | None
+    costs: TradingCosts | None
     frequencies: Tensor | None = None  # [M, T], how often each counts. They sum to the `count`
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import Covariance, DenseCovariance
 from torchswarm.problem.terms.base import Minorant, Risk, RiskCap
 from torchswarm.problem.terms.scenarios import Scenarios
 
@@ -42,7 +42,7 @@ class Volatility(Risk):
 
     def root(self) -> Tensor:
         """F [M, X, n + 1], such that the volatility is the length of F (w, 1)."""
-        return self.cov.bordered(-self.shared, self.own).root()
+        return DenseCovariance(self.cov.dense()).bordered(-self.shared, self.own).root()
 
     def tangent(self, weights: Tensor) -> tuple[Minorant, Tensor]:
         """At weights [M, n], and the volatility [M] there."""

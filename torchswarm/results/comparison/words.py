@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from torchswarm.results.study import COSTS, point_name
+from torchswarm.results.study import COST_AXES, point_name
 from torchswarm.text import plain
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def sentences(comparison: "Comparison", market: Hashable) -> Iterator[str]:
     if "offset" in axes:
         yield from _timing(comparison, market, verdict["best"])
     yield from _seeds(comparison, market, verdict["best"])
-    if COSTS.keys() & axes:
+    if set(COST_AXES) & set(axes):
         yield "Costs are an axis too, so the best setting tends to be one that pays the least."
 
 

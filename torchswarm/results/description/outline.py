@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 
 from torchswarm.by_asset import ByAsset
+from torchswarm.estimation import Factors
 from torchswarm.problem.constraints import Constraints
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.mean_variance import Utility
@@ -27,7 +28,10 @@ from torchswarm.text import changed_fields, is_same
 CYCLE = "..."
 # Fields added since 0.2.0. At their defaults they are left out, or stored digests would change.
 _LATER_FIELDS: dict[type, dict[str, Any]] = {
-    Constraints: dict.fromkeys(("max_risk", "max_concentration", "min_trade", "lots", "custom")),
+    Constraints: dict.fromkeys(
+        ("max_risk", "max_concentration", "min_trade", "max_trade", "lots", "custom")
+    ),
+    Factors: dict.fromkeys(("loadings", "factor_cov", "specific")),
     Utility: {"risk": None},
     RiskParity: {"risk": None},
     Strategy: dict.fromkeys(("probabilities", "uncertainty")),

@@ -20,19 +20,34 @@ from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
 from torchswarm.runtime import threads
+from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.gradients.binding import ActiveSet
 
+_DEPENDENT = 1e-13
 _SINGULAR = 200  # roundings; a smaller pivot, beside entries near 1, is taken for 0
 
 
 class Inputs(NamedTuple):
-    """What gradients flow back to, each [M, N] or [M, N, N], with 0 for padding."""
+    """What gradients flow back to, each [M, N] unless it says so, with 0 for padding."""
 
     mean: Tensor
-    cov: Tensor
     holdings: Tensor
     cost: Tensor
+    cov: Tensor  # [M, N, N], or under a factor model the factors' [M, K, K]
+    loadings: Tensor  # [M, K, N], which is empty without one
+    specific: Tensor
+
+    @property
+    def has_factors(self) -> bool:
+        return self.loadings.numel() > 0
+
+    def times_cov(self, vectors: Tensor) -> Tensor:
+        """[M, X, N]"""
+        if not self.has_factors:
+            return vectors @ self.cov
+        on_factors = vectors @ self.loadings.mT @ ((self.cov + self.cov.mT) / 2)
+        return on_factors @ self.loadings + vectors * self.specific[:, None]
 
     def paid(self, weights: Tensor) -> Tensor:
         """[M], to trade to weights [M, N]."""
@@ -51,9 +66,10 @@ class Score(Batched):
     def gain(self, inputs: Inputs, weights: Tensor) -> Tensor:
         return self.on_mean * ((inputs.mean * weights).sum(1) - inputs.paid(weights))
 
-    def times_risk(self, cov: Tensor, vectors: Tensor) -> Tensor:
+    def times_risk(self, inputs: Inputs, vectors: Tensor) -> Tensor:
         """`vectors` [M, X, N] times P, which is symmetric."""
-        return self.on_cov[:, None, None] * (vectors @ cov) + self.ridge[:, None, None] * vectors
+        products = inputs.times_cov(vectors)
+        return self.on_cov[:, None, None] * products + self.ridge[:, None, None] * vectors
 
 
 class Optimum(torch.autograd.Function):
@@ -74,16 +90,28 @@ class Optimum(torch.autograd.Function):
         inputs = Inputs(*given)
         wanted = Inputs(*ctx.needs_input_grad[3:])
         score, active = ctx.problem
-        with full_precision(weights.device), threads.sized_for(inputs.cov.numel()):
+        with (
+            full_precision(weights.device),
+            threads.sized_for(inputs.cov.numel() + inputs.loadings.numel()),
+        ):
             in_mean, in_holdings, in_cost, in_Pw = _adjoint(inputs, weights, slope, score, active)
-            in_cov = None
-            if wanted.cov:  # symmetric, as the covariance must stay
+            in_cov: tuple[Tensor | None, ...] = None, None, None
+            if inputs.has_factors and any(wanted[3:]):
+                in_cov = _through_factors(inputs, weights, score.on_cov[:, None] * in_Pw)
+            elif wanted.cov:  # symmetric, as the covariance must stay
                 pair = torch.stack([score.on_cov[:, None] / 2 * in_Pw, weights], 1)
-                in_cov = pair.mT @ pair.flip(1)
+                in_cov = pair.mT @ pair.flip(1), None, None
             if wanted.holdings:
-                in_weights = score.times_risk(inputs.cov, in_Pw[:, None])[:, 0]
+                in_weights = score.times_risk(inputs, in_Pw[:, None])[:, 0]
                 in_holdings = in_holdings + active.untraded * in_weights
-        return None, None, None, in_mean, in_cov, in_holdings, in_cost
+        return None, None, None, in_mean, in_holdings, in_cost, *in_cov
+
+
+@torch.enable_grad()
+def _through_factors(inputs: Inputs, weights: Tensor, slope: Tensor) -> tuple[Tensor, ...]:
+    """The gradients in a factor model's three parts, given that in its product with the weights."""
+    parts = [each.requires_grad_() for each in (inputs.cov, inputs.loadings, inputs.specific)]
+    return torch.autograd.grad(inputs.times_cov(weights[:, None])[:, 0], parts, slope)
 
 
 @torch.enable_grad()
@@ -94,9 +122,7 @@ def _adjoint(
 
     P w is taken for an input of its own, so that autograd handles no matrix.
     """
-    directions = active.directions
-    products = score.times_risk(inputs.cov, torch.cat([weights[:, None], directions.mT], 1))
-    Pw = products[:, 0].clone()
+    Pw = score.times_risk(inputs, weights[:, None])[:, 0]
     vectors = [each.requires_grad_() for each in (inputs.mean, inputs.holdings, inputs.cost, Pw)]
     slope = slope.where(active.untraded | active.movable, 0)  # even a NaN moves nothing else
     weights = inputs.holdings.where(active.untraded, weights)
@@ -111,21 +137,68 @@ def _adjoint(
 
     # K, and one solve for both u and the multipliers, since K'(0, y) = (B'A'y, 0).
     with torch.no_grad():
-        # Each of these is a row over the assets. One product restates them all along B.
         trade_off_slope = is_ratio * (2 * Pw - trade_off * q) / gain  # dt/dw
         right_sides = torch.stack([slope, -stationarity], 1)
-        by_asset = right_sides, q[:, None], trade_off_slope[:, None], rows, products[:, 1:]
-        along_B = torch.cat(by_asset, 1) @ directions
-        targets, qB, dtB, AB, BPB = along_B.split([each.shape[1] for each in by_asset], 1)
-        # In a ratio t moves with the weights, which takes q (dt/dw)' off the curvature P.
-        along, on_rows = solve_kkt(BPB - qB.mT * dtB, AB, targets.mT)
-        u = (directions * along[:, None, :, 0]).sum(2)
+        system = _System(inputs, score, q[:, None], trade_off_slope[:, None], rows, right_sides)
+        diagonal = score.on_cov[:, None] * inputs.specific + score.ridge[:, None]
+        is_diagonal = inputs.has_factors and not active.together.any()
+        if is_diagonal and ((diagonal > 0) | ~active.alone).all():
+            u, on_rows = system.by_woodbury((1 / diagonal).where(active.alone, 0))
+        else:
+            u, on_rows = system.along(active.directions)
         u_on_rows, multipliers = on_rows.unbind(2)
 
     # Autograd now finds -u' dr/dx, and adds g for the weights that follow their holdings.
     stationarity = stationarity + (multipliers[..., None] * rows).sum(1)
     change = (slope * weights - u * stationarity).sum() - (u_on_rows * levels).sum()
     return torch.autograd.grad(change, vectors)
+
+
+class _System(NamedTuple):
+    """K, and two right sides. In a ratio t moves with the weights, which takes q (dt/dw)' off P.
+
+    Both methods give u [M, N] for the first side, and the parts [M, R, 2] on the rows for both.
+    """
+
+    inputs: Inputs
+    score: Score
+    q: Tensor  # each of these is some rows over the assets, [M, X, N]
+    trade_off_slope: Tensor
+    rows: Tensor
+    right_sides: Tensor
+
+    def along(self, directions: Tensor) -> tuple[Tensor, Tensor]:
+        """One product restates all the rows along B."""
+        by_asset = *self[2:], self.score.times_risk(self.inputs, directions.mT)
+        along_B = torch.cat(by_asset, 1) @ directions
+        qB, dtB, AB, targets, BPB = along_B.split([each.shape[1] for each in by_asset], 1)
+        along, on_rows = solve_kkt(BPB - qB.mT * dtB, AB, targets.mT)
+        return (directions * along[:, None, :, 0]).sum(2), on_rows
+
+    def by_woodbury(self, give: Tensor) -> tuple[Tensor, Tensor]:
+        """P is a diagonal, whose inverse is `give` [M, N], and a few factors.
+
+        The unknowns are then u's exposures to those and to q, and the parts on the rows.
+        """
+        like, inputs = give, self.inputs
+        precise = float64_device(give.device), torch.float64
+        factor_cov = self.score.on_cov[:, None, None] * (inputs.cov + inputs.cov.mT) / 2
+        measured = torch.cat([inputs.loadings, self.q, self.rows], 1)
+        acting = torch.cat([factor_cov @ inputs.loadings, -self.trade_off_slope, self.rows], 1)
+        give, measured, acting, right = (
+            each.to(*precise) for each in (give[:, None], measured, acting, self.right_sides)
+        )
+        # Each equation and its unknown are scaled, so that no unit passes for a dependence.
+        units = (measured.square() * give).sum(2, keepdim=True).sqrt()
+        units = units.where(units > 0, 1)
+        count = self.rows.shape[1]
+        sizes = torch.cat([units[:, :-count], 1 / units[:, -count:]], 1)
+        measured, acting = measured * give / units, acting * sizes
+        matrix = measured @ acting.mT
+        matrix.diagonal(0, 1, 2)[:, :-count] += 1
+        solved = torch.linalg.pinv(matrix, rtol=_DEPENDENT) @ (measured @ right.mT)
+        u = give * (right - solved.mT @ acting)
+        return u[:, 0].to(like), (solved * sizes)[:, -count:].to(like)
 
 
 def solve_kkt(

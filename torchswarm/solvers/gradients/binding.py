@@ -5,11 +5,13 @@ binding, which gives the derivative from the side on which it binds.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchswarm.errors import InputError, parameter
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.cardinality import has_holding_limits, holding_limits
 from torchswarm.problem.limits import combined_bounds, net_range
@@ -17,6 +19,7 @@ from torchswarm.problem.limits.base import Row
 from torchswarm.problem.polytope import BOX_RATIO
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.reductions.clusters import BUDGET, Layout, usable_first
+from torchswarm.problem.sizes import MAX_ASSETS
 
 TOUCHING = 1e-9  # a weight or a row that is this near to its limit is on it
 
@@ -25,13 +28,19 @@ TOUCHING = 1e-9  # a weight or a row that is this near to its limit is on it
 class ActiveSet(Batched):
     """The weights can move along F `directions`, as far as that keeps R `rows` at their levels."""
 
-    directions: Tensor  # [M, N, F], with columns of 0 for padding
+    alone: Tensor  # [M, N], weights that can move by themselves
+    together: Tensor  # [M, N], one more direction, or 0
     movable: Tensor  # [M, N], weights that some direction moves
     untraded: Tensor  # [M, N], weights that rest on their holdings, and so follow them
     trades: Tensor  # [M, N], the sign of each trade
     rows: Tensor  # [M, R, N], which are 0 where they do not bind
     of_mean: Tensor  # [M, R], True for a row that is the mean itself
     of_trades: Tensor  # [M, R], True for a row on the weights less the holdings
+
+    @cached_property
+    def directions(self) -> Tensor:
+        """[M, N, F], with columns of 0 for padding."""
+        return torch.cat([_columns(self.alone).to(self.together), self.together[..., None]], 2)
 
     def levels(self, weights: Tensor, mean: Tensor, holdings: Tensor) -> tuple[Tensor, Tensor]:
         """The rows [M, R, N] and their levels [M, R], as functions of these, each [M, N]."""
@@ -80,12 +89,12 @@ def active_set(problems: Problems, weights: Tensor, answered: Tensor) -> ActiveS
         anchors = tied & untraded  # one that rests on its holding pins them all, as one more row
         equalities.append(_Equality(anchors.to(weights), anchors.any(1), of_trades=True))
         untraded &= ~tied
-    alone = _columns(~(fixed | untraded | tied)).to(weights)
     together = (weights * tied / weights.amax(1, keepdim=True)).nan_to_num(0, 0, 0)
 
     binds = torch.stack([each.binds & answered for each in equalities], 1)
     return ActiveSet(
-        directions=torch.cat([alone, together[..., None]], 2),
+        alone=~(fixed | untraded | tied),
+        together=together,
         movable=~(fixed | untraded),
         untraded=untraded,
         trades=trades,
@@ -145,6 +154,11 @@ def _tied(problems: Problems, weights: Tensor) -> Tensor:
 
 def _columns(chosen: Tensor) -> Tensor:
     """[M, N, F]: a unit column for each of the `chosen` [M, N], and then columns of 0."""
+    if chosen.shape[1] > MAX_ASSETS:
+        raise InputError(
+            f"past {MAX_ASSETS:,} assets, gradients need a specific variance above 0 for each, and "
+            "no " + parameter("max_volatility") + "; screen them first"
+        )
     order = usable_first(chosen)[:, : int(chosen.sum(1).max())]
     assets = torch.arange(chosen.shape[1], device=chosen.device)
     return (assets[:, None] == order[:, None]) & chosen[..., None]

@@ -53,7 +53,7 @@ class Formulas:
         levels = [asked.level * self.stands[:, None]]
         limits = self.constraints or Constraints()
         if limits.max_volatility is not None:
-            variance = ((weights[:, None] @ self.inputs.cov)[:, 0] * weights).sum(1)
+            variance = (self.inputs.times_cov(weights[:, None])[:, 0] * weights).sum(1)
             levels.append(where_binding(Local(variance, weights[:, :0]), limits.max_volatility**2))
         for measure, cap in (limits.max_risk or {}).items():
             levels.append(where_binding(local_risk(as_measure(measure), *self._net(weights)), cap))
@@ -63,7 +63,7 @@ class Formulas:
         problems, inputs = self.problems, self.inputs
         if isinstance(objective, QuadraticObjective):
             score = score_of(problems, objective)[0].to(weights.device, weights.dtype)
-            risk = (score.times_risk(inputs.cov, weights[:, None])[:, 0] * weights).sum(1)
+            risk = (score.times_risk(inputs, weights[:, None])[:, 0] * weights).sum(1)
             gain = score.gain(inputs, weights)
             value = gain / _root(risk) if objective.is_ratio else gain - risk / 2
             return Local(value, weights[:, :0])

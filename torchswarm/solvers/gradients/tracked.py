@@ -62,6 +62,9 @@ def check_differentiable(
         refuse(chosen, why, "add " + parameter(added) + others)
     if not solver.ends_at_optimum:
         refuse(keyword("solver", solver), "it does not end at an optimum", "use " + EXACT)
+    if "max_trade" in in_force(constraints):
+        why = "a weight at that limit follows its holding"
+        refuse(parameter("max_trade"), why, "state it as " + parameter("max_weight"))
     for name in ("max_concentration", "min_trade", "lots", "custom"):
         if name in in_force(constraints):
             refuse(parameter(name), "only convex limits are differentiated", "drop it")

@@ -166,9 +166,7 @@ def _least_risk(fitness: QuadraticFitness, program: Program, relaxed: Tensor) ->
         return floor
     ends = torch.cat([program.lower, program.upper, program.floors, program.caps], 1).abs()
     gross = 1 if batch.region.fully_invested else ends.where(ends > 0, inf).amin(1)
-    by_length = (
-        gross / batch.size.sqrt() * certificate.volatility_per_unit(fitness.P, batch.sizes > 0)
-    )
+    by_length = gross / batch.size.sqrt() * fitness.P.least_variance(batch.sizes > 0).sqrt()
     return floor.fmax(by_length).where(floor <= _WEAK_FLOOR, floor)
 
 

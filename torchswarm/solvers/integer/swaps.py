@@ -8,7 +8,7 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import Covariance, DenseCovariance
 from torchswarm.problem.objectives.quadratic import MomentFitness
 from torchswarm.problem.program import Program
 from torchswarm.problem.status import Status
@@ -95,7 +95,7 @@ def _lagrangian(program: Program, P: Covariance, trade_off: Tensor, multipliers:
         weight = multiplier / cap.cap.square()
         matrices = matrices + cap.risk.cov.scaled(weight).dense()
         q = q + weight[:, None] * program.by_variable(cap.risk.shared)
-    return program.aiming_at(q, Covariance(matrices))
+    return program.aiming_at(q, DenseCovariance(matrices))
 
 
 def _trade_off(program: Program, point: Tensor) -> Tensor:

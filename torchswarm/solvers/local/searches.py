@@ -33,9 +33,10 @@ _SEARCHES: dict[type, LocalSearch] = {
 
 
 def local_search(fitness: Fitness) -> LocalSearch | None:
-    """They take linear limits alone, and no `l2` or probabilities."""
+    """They take linear limits alone, and no `l2`, probabilities or market impact."""
     batch = fitness.batch
     is_linear = batch.l2 is None and batch.frequencies is None and not batch.risk_caps
+    is_linear = is_linear and not (batch.costs and batch.costs.trades)
     return _SEARCHES.get(type(fitness.objective)) if is_linear else None
 
 

@@ -46,6 +46,10 @@ class HRP(Rule):
 
     __repr__ = short_repr
 
+    @property
+    def needs_whole_covariance(self) -> bool:
+        return True
+
     def weights(self, batch: Batch) -> Tensor:
         cov = batch.cov.dense().cpu().numpy()
         sizes = batch.size.cpu().numpy()

@@ -73,6 +73,10 @@ class RiskParity(Rule):
     def risk_measure(self) -> Measure | None:
         return None if self.risk is None else as_measure(self.risk, "risk")
 
+    @property
+    def needs_whole_covariance(self) -> bool:
+        return True
+
     def reads(self, form: Form) -> Reads:
         return Reads.COV if self.risk is None else Reads.RETURNS
 

@@ -12,7 +12,7 @@ from torch import Tensor, inf
 from torch.nn.functional import pad
 
 from torchswarm.problem.batched import Batched
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.portfolios import own_excesses
 from torchswarm.problem.program import Program
@@ -134,7 +134,7 @@ def _quadratic_step(climbs: _Climbs) -> tuple[Tensor, Tensor, Tensor]:
     P = climbs.curvature / unit[:, None, None]
     q = climbs.slopes[:, 0] / unit[:, None] + matvec(P, weights)
     program = Program.over(batch).replaced(risk_caps=(), scenarios=None)
-    program = program.aiming_at(program.by_variable(q), Covariance(P))
+    program = program.aiming_at(program.by_variable(q), DenseCovariance(P))
 
     tangents, excess = climbs.slopes[:, 1:], climbs.values[:, 1:]
     size = tangents.abs().amax(2)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torchswarm.backtest.costs import BORROWING, FEE, TRADING, Costs
+from torchswarm.backtest.impact import VOLATILITY, VOLUMES, Impact
 from torchswarm.by_asset import ByAsset, Quantity, values_in
 from torchswarm.results.description import describe
 from torchswarm.results.labels import decode_index, encode_index
@@ -48,17 +49,25 @@ class _Stored(ByAsset):
 
 
 def encode_costs(costs: Costs) -> dict[str, Any]:
-    """Runs without fees do not name them, as those of earlier versions could not."""
-    fee = {"fee_bps": describe(costs.fee)} if costs.fee else {}
-    return {"cost_bps": describe(costs.trading), "borrow_bps": describe(costs.borrowing)} | fee
+    """Runs without fees or impact do not name them, as those of earlier versions could not."""
+    entry = {"cost_bps": describe(costs.trading), "borrow_bps": describe(costs.borrowing)}
+    if costs.fee:
+        entry["fee_bps"] = describe(costs.fee)
+    if costs.impact:
+        entry["impact"] = {name: describe(value) for name, value in vars(costs.impact).items()}
+    return entry
 
 
 def decode_costs(entry: dict[str, Any], folder: Path) -> Costs:
-    def decoded(quantity: Quantity) -> float | ByAsset:
-        value = entry.get(quantity.name, 0.0)
+    def decoded(quantity: Quantity, among: dict[str, Any]) -> Any:
+        value = among.get(quantity.name, 0.0)
         return _Stored(quantity, folder, value) if isinstance(value, dict) else value
 
-    return Costs(decoded(TRADING), decoded(BORROWING), decoded(FEE))
+    impact = None
+    if own := entry.get("impact"):
+        tables = {each.name: decoded(each, own) for each in (VOLUMES, VOLATILITY)}
+        impact = Impact(**own | tables)
+    return Costs(decoded(TRADING, entry), decoded(BORROWING, entry), decoded(FEE, entry), impact)
 
 
 def save_tables(folder: Path, costs: Iterable[Costs]) -> None:

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchswarm.problem.terms.trades import over_steps
+
 _CAUTION = 1.25  # so that a step takes at most four fifths off a slack that has a floor
 PROXIMAL = 1e-11  # on the multipliers: equalities and limits with no interior need no special case
 
@@ -20,13 +22,14 @@ class Cones:
     second_order: tuple[slice, ...]
     emphasis: Tensor  # [M, K]: on the central path, each s z is in proportion to this
     floor: Tensor | None = None  # [M, K], added to it. The objective then has -floor . log(s)
+    steps: int = 1  # of the plans that the problems make, each of which moves as one
 
     def gap(self, s: Tensor, z: Tensor) -> Tensor:
         """[M, 1]: how far the products are from where the path ends."""
         products = s * z
         if self.floor is not None:
             products = (products - self.floor).abs().where(self.floor > 0, products)
-        return products.sum(1, keepdim=True)
+        return over_steps(products.sum(1, keepdim=True), self.steps)
 
 
 class Scaling:
@@ -36,7 +39,11 @@ class Scaling:
     """
 
     def __init__(self, cones: Cones, s: Tensor, z: Tensor) -> None:
-        self._is_inequality, self._floor = cones.is_inequality, cones.floor
+        self._is_inequality, self._floor, self._steps = (
+            cones.is_inequality,
+            cones.floor,
+            cones.steps,
+        )
         self._s = s.where(cones.is_inequality, 0)
         self._z = z.where(cones.is_inequality, 1)
         self.weight = 1 / (self._s / self._z + PROXIMAL)
@@ -85,7 +92,7 @@ class Scaling:
         for cone in self.second_order:
             for scaled in cone.scaled(ds[:, cone.rows], dz[:, cone.rows]):
                 most = most.maximum(cone.shrinkage(scaled))
-        return most
+        return over_steps(most, self._steps, largest=True)
 
 
 class SecondOrder:

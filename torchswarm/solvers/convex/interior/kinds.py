@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torchswarm.problem.covariance import FactorCovariance
 from torchswarm.problem.terms.base import Risk
 from torchswarm.problem.terms.envelopes import (
     Entropic,
@@ -14,9 +15,10 @@ from torchswarm.problem.terms.measure import ScenarioRisk
 from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.problem.terms.uncertainty import LossAtWorst
 from torchswarm.problem.terms.volatility import Volatility
-from torchswarm.solvers.convex.interior.blocks import RiskBlock, VolatilityBlock, WorstReturnBlock
+from torchswarm.solvers.convex.interior.blocks import RiskBlock
 from torchswarm.solvers.convex.interior.scenario_block import ScenarioBlock
 from torchswarm.solvers.convex.interior.tilted_block import EntropicBlock, FourthPowerBlock
+from torchswarm.solvers.convex.interior.volatility_block import DenseBlock, FactorBlock
 
 
 def levels_of(risk: Risk) -> tuple[float, ...]:
@@ -25,12 +27,13 @@ def levels_of(risk: Risk) -> tuple[float, ...]:
 
 
 def block_of(
-    risk: Risk, scenarios: Scenarios | None, unit: Tensor, allowance: Tensor, level: int
-) -> RiskBlock:
+    risk: Risk, scenarios: Scenarios | None, unit: Tensor, allowance: Tensor, level: int,
+    *, is_condensed: bool,
+) -> RiskBlock:  # fmt: skip
+    risk, mean = (risk.doubt, risk.mean) if isinstance(risk, LossAtWorst) else (risk, None)
     if isinstance(risk, Volatility):
-        return VolatilityBlock(risk, unit, allowance)
-    if isinstance(risk, LossAtWorst):
-        return WorstReturnBlock(risk, unit, allowance)
+        has_factors = is_condensed and isinstance(risk.cov, FactorCovariance)
+        return (FactorBlock if has_factors else DenseBlock)(risk, unit, allowance, mean)
     assert isinstance(risk, ScenarioRisk) and scenarios is not None
     return _on_scenarios(risk)(risk, scenarios, unit, allowance, level)
 

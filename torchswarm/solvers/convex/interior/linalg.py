@@ -1,16 +1,28 @@
 """The linear systems of a Newton step."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
 from torch.nn.functional import pad
 
-from torchswarm.runtime.products import evenly_padded
+from torchswarm.runtime.products import evenly_padded, matvec, vecmat
 
 RELATIVE_RIDGE = 1e-15
 RIDGE = 1e-13
+
+
+class LowRank(NamedTuple):
+    """The matrix  diag(`diagonal` [M, X]) + rows' diag(`signs`) rows,  of `rows` [M, r, X]."""
+
+    diagonal: Tensor
+    rows: Tensor
+    signs: Tensor
+
+    def times(self, vectors: Tensor) -> Tensor:
+        return self.diagonal * vectors + vecmat(self.signs * matvec(self.rows, vectors), self.rows)
 
 
 def cholesky_solver(lower_triangle: Tensor) -> Callable[[Tensor], Tensor]:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchswarm.problem.terms.trades import over_steps
 from torchswarm.solvers.convex.interior.cones import Scaling
 from torchswarm.solvers.convex.interior.system import System
 
@@ -56,7 +57,7 @@ class Ending(NamedTuple):
 @torch.inference_mode()
 def minimise(system: System, refinements: int = 0) -> Ending:
     """Each step's linear solve gets that many `refinements`, and under risks at least one."""
-    refinements = max(refinements, system.has_risks)
+    refinements, steps = max(refinements, system.has_risks), system.cones.steps
     now = Iterate(*system.start())
     best_v, proves, last = now.v, now, now.z
     best_error = best_doubt = torch.full_like(now.v[:, :1], torch.inf)
@@ -70,9 +71,12 @@ def minimise(system: System, refinements: int = 0) -> Ending:
         dual_residual = Pv + system.c - system.transposed_times(now.z)
         primal_residual = system.times(now.v) - system.b - now.s
         duality_gap = system.cones.gap(now.s, now.z)
-        scale = ((Pv / 2 + system.c) * now.v).sum(1, keepdim=True).abs().clamp(min=SMALLEST_SCALE)
-        of_dual = dual_residual.abs().amax(1, keepdim=True)
-        of_primal = system.as_error(primal_residual).abs().amax(1, keepdim=True)
+        objective = over_steps(((Pv / 2 + system.c) * now.v).sum(1, keepdim=True), steps)
+        scale = objective.abs().clamp(min=SMALLEST_SCALE)
+        of_dual, of_primal = (
+            over_steps(each.abs().amax(1, keepdim=True), steps, largest=True)
+            for each in (dual_residual, system.as_error(primal_residual))
+        )
         error = (duality_gap / scale).maximum(10 * of_primal)
         doubt = error + system.leverage * of_dual / scale
         error = error.maximum(of_dual / scale)

@@ -50,7 +50,7 @@ def _attempt(program: Program, refinements: int = 0, least_risk: Tensor | None =
 
 def _least_risk(program: Program) -> Tensor:
     """A proven floor [M] on a ratio's denominator, or 0."""
-    safest = replace(program, ratio=False, q=torch.zeros_like(program.q), constant=None, doubt=None)
+    safest = program.aiming_at(P=program.P).replaced(risk=program.risk, aversion=program.aversion)
     if program.risk is not None:
         safest = replace(safest, P=None)
     least = (-_attempt(safest).bound).nan_to_num(0, 0, 0).relu()

@@ -93,6 +93,7 @@ class TiltedBlock(ScenarioBlock):
 
     def factorised(self, weight: Tensor, cone: SecondOrder | None) -> Factorised:
         matrix, solve_own = super().factorised(weight, cone)
+        assert isinstance(matrix, Tensor)
         return Factorised(matrix + outer(self._heads[:, 1], weight[:, -1:]), solve_own)
 
     def _on_excesses(self, of_tail: Tensor) -> Tensor:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchswarm.checks import refusal
 from torchswarm.errors import InputError, keyword
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.objectives.function import UserFunction
+from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.problem.reads import Reads
 from torchswarm.runtime.devices import Device, available_device
@@ -93,7 +94,7 @@ def _lightened(space: SearchSpace) -> SearchSpace:
         reads |= limit.reads
     batch = batch.replaced(tracking=None)
     if Reads.COV not in reads:
-        batch = batch.replaced(cov=Covariance(batch.mean[:, :0, None]))
+        batch = batch.replaced(cov=DenseCovariance(batch.mean[:, :0, None]))
     if Reads.RETURNS not in reads and not batch.risk_caps:
         batch = batch.replaced(returns=None)
     return space.replaced(fitness=space.fitness.replaced(batch=batch))
@@ -144,8 +145,10 @@ def _beyond_fused(engine: str, space: SearchSpace, swarm: SwarmSettings) -> str 
     if engine == "triton":
         if isinstance(space.fitness, ScenarioFitness):
             return "objectives on return scenarios"
-        if batch.own_limits or not batch.only_bounds:
+        if batch.own_limits or not batch.only_bounds or batch.costs is not None:
             return beyond_bounds
+        if not isinstance(space.fitness, QuadraticFitness):
+            return "an ellipsoid of uncertainty, or a large factor model"
     if batch.cardinality:
         if not (batch.region.fully_invested and batch.region.only_budget):
             return "holding limits beside " + beyond_bounds.removesuffix(", or costs")

@@ -6,7 +6,7 @@ import torch
 
 from torchswarm.by_asset import Decisions
 from torchswarm.problem.constraints import Constraints, bind
-from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.limits.base import Universe
 from torchswarm.problem.objectives.mean_variance import Sharpe
 from torchswarm.problem.problems import Problems
@@ -66,7 +66,7 @@ def _nearly_flat(assets: int, constraints: Constraints | None) -> SearchSpace:
     cov = 1 + 0.005 * (loadings.outer(loadings) + torch.eye(assets, device=CPU))
     problem = Problems(
         mean=1 + 0.005 * index.sin()[None],
-        cov=Covariance(cov[None]),
+        cov=DenseCovariance(cov[None]),
         mask=torch.ones(1, assets, dtype=torch.bool, device=CPU),
         limits=bind(constraints, Universe(range(assets), Decisions.numbered(1))),
     )

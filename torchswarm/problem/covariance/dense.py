@@ -1,4 +1,4 @@
-"""The covariance as an operator. Solvers ask it for products, and only kernels for its entries."""
+"""A covariance as whole matrices, which the settings of a grid share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,13 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batched import Batched, Index, concatenate_padded
+from torchswarm.problem.batched import Index, concatenate_padded
+from torchswarm.problem.covariance.base import Covariance
 from torchswarm.runtime.products import evenly_padded, indexed_matvec, matvec
+
+_RIDGE = 1e-11  # more than a Cholesky factor rounds away
 
 
 @dataclass(frozen=True)
-class Covariance(Batched):
-    """M positive semi-definite matrices of order n: `_matrices[_which] x _factor + _ridge`.
+class DenseCovariance(Covariance):
+    """Each problem has `_matrices[_which] x _factor + _ridge`.
 
     The settings of a grid share their windows, and a copy of the matrix for each would take longer
     than its solve. So problems may point to one matrix, and scaling it is put off.
@@ -28,32 +31,24 @@ class Covariance(Batched):
     _ridge: Tensor | None = None  # [M, n], on the diagonal
 
     @classmethod
-    def of_diagonal(cls, diagonal: Tensor) -> Self:
-        return cls(diagonal.diag_embed())
-
-    @classmethod
     def identity(cls, like: Tensor) -> Self:
         """For weights `like` [M, n]."""
         eye = torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
         return cls(eye[None], torch.zeros_like(like[:, 0], dtype=torch.int64))
 
     def shareable(self) -> Self:
-        """The same, in a form of which `take` copies no matrix."""
         if self._which is not None:
             return self
         matrices = self.dense()
         return type(self)(matrices, torch.arange(len(matrices), device=matrices.device))
 
     def dense(self) -> Tensor:
-        """[M, n, n], which must not be changed."""
         return self._matrices if self._which is None and self._factor is None else self._laid_out
 
     def parts(self) -> tuple[Tensor, Tensor | None, Tensor | None, Tensor | None]:
-        """The fields, for a kernel that lays out one matrix at a time."""
         return self._matrices, self._which, self._factor, self._ridge
 
     def diagonal(self) -> Tensor:
-        """The variances [M, n]."""
         variances = self._matrices.diagonal(0, 1, 2)
         if self._which is not None:
             variances = variances.index_select(0, self._which)
@@ -62,7 +57,6 @@ class Covariance(Batched):
         return variances if self._ridge is None else variances + self._ridge
 
     def times(self, weights: Tensor) -> Tensor:
-        """The products with weights [M, n] or [M, S, n], which round alike in any batch."""
         if self._which is None:
             products = matvec(self._matrices, weights)
         else:
@@ -73,14 +67,20 @@ class Covariance(Batched):
         return products if self._ridge is None else products + self._ridge.view(shape) * weights
 
     def __matmul__(self, weights: Tensor) -> Tensor:
-        """The quick products with weights [M, n, X]."""
         return self.dense() @ weights
 
     def scaled(self, factor: Tensor, plus_diagonal: Tensor | None = None) -> Self:
-        """Times `factor` [M], and then with `plus_diagonal` [M, n] added."""
         if self._factor is not None:
             return type(self)(self.dense(), None, factor, plus_diagonal)
         return type(self)(self._matrices, self._which, factor, plus_diagonal)
+
+    def least_variance(self, usable: Tensor) -> Tensor:
+        """One over the trace of the inverse."""
+        is_padding = ~usable & (self.diagonal() == 0)
+        factor, failed = torch.linalg.cholesky_ex(self.dense() + is_padding.diag_embed())
+        identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
+        inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return (1 / inverse.square().sum(2).sum(1) - _RIDGE).relu().where(failed == 0, 0)
 
     def restated(self, change: Callable[[Tensor, Index], Tensor], by: Tensor) -> Self:
         """After a `change` to the matrices of the problems at an index.

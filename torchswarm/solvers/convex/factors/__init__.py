@@ -1,0 +1,1 @@
+"""Large books on a CPU, solved in the space of their factors."""

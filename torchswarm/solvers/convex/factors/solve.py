@@ -1,0 +1,97 @@
+"""Hands programs in factor form, or with market impact, to the compiled dual Newton method."""
+
+from functools import cache
+from types import ModuleType
+
+import numpy as np
+import torch
+from torch import Tensor, inf
+
+from torchswarm.problem.covariance import Covariance, FactorCovariance
+from torchswarm.problem.limits.base import SLACK
+from torchswarm.problem.program import Optimum, Program
+from torchswarm.runtime.startup import collector_paused
+from torchswarm.runtime.threads import run_split
+from torchswarm.solvers.convex.active_set import as_array
+from torchswarm.solvers.convex.certificate import Descent
+
+FEW_ASSETS = 128  # for which the active set is quicker, and a dense P may pass as that many factors
+_WORTH_A_THREAD = 4000  # segments; about a millisecond
+
+
+def accepts(program: Program) -> bool:
+    if program.risks or program.extras or program.steps > 1:
+        return False
+    has_factors, is_small = (
+        isinstance(program.P, FactorCovariance),
+        program.segments.width <= FEW_ASSETS,
+    )
+    if program.trades is None or not program.weighs_trades:
+        return has_factors and not is_small
+    return program.trades.coordinate is None and (has_factors or is_small or program.P is None)
+
+
+def solve(program: Program, start: Tensor | None = None) -> Optimum:
+    """It has no use for a `start`. What it can't solve has failed, and goes to the next route."""
+    return descend(program).proven(program)
+
+
+def descend(program: Program, start: Tensor | None = None) -> Descent:
+    kernel, segments = _kernel(), program.segments
+    nothing = program.q.new_zeros(len(program), segments.width)
+    P = _as_factors(program.P, nothing)
+    impact = held = nothing
+    if program.trades is not None and program.on_trades is not None:
+        impact, held = program.on_trades[:, None] * program.trades.impact, program.trades.holdings
+    coordinates = torch.arange(segments.width + 1, device=nothing.device).repeat(len(program), 1)
+    first = torch.searchsorted(segments.owner, coordinates)
+    linear = program.q, program.lower, program.upper, program.rows, *_reachable_ends(program)
+    books = kernel.Book(*map(as_array, (P.loadings, P.specific, impact, held, first, *linear)))
+    constant = as_array(nothing[:, 0] if program.constant is None else program.constant)
+    problems, rows, variables = program.rows.shape
+    found = (
+        np.zeros((problems, variables)),
+        np.zeros((problems, rows)),
+        np.zeros(problems, np.int64),
+    )
+
+    def work(first: int, stop: int) -> None:
+        scratch = kernel.allocate(*P.loadings.shape[1:], rows, variables)
+        kernel.solve_range(first, stop, books, program.ratio, constant, scratch, *found)
+
+    run_split(work, problems, grain=1 + _WORTH_A_THREAD // variables)
+    return Descent(*map(torch.from_numpy, found))
+
+
+def _as_factors(P: Covariance | None, zeros: Tensor) -> FactorCovariance:
+    """A dense matrix has its least eigenvalue for a specific variance, and the rest as factors."""
+    if P is None:
+        return FactorCovariance.of_diagonal(zeros)
+    if isinstance(P, FactorCovariance):
+        return P
+    variances = P.diagonal()
+    has_risk = variances > 0
+    filled = P.dense() + (variances.amax(1, keepdim=True) * ~has_risk).diag_embed()
+    values, vectors = torch.linalg.eigh(filled)
+    least = values[:, :1].relu()
+    loadings = (vectors * (values - least).relu().sqrt()[:, None]).mT
+    return FactorCovariance(loadings * has_risk[:, None], least * has_risk)
+
+
+def _reachable_ends(program: Program) -> tuple[Tensor, Tensor]:
+    """A price on an end that can't bind might have an asset's segments fill out of their order."""
+    ends = program.rows * program.lower[:, None], program.rows * program.upper[:, None]
+    is_equality = program.caps - program.floors < SLACK
+    floors = program.floors.where(
+        is_equality | (torch.minimum(*ends).sum(2) < program.floors), -inf
+    )
+    caps = program.caps.where(torch.maximum(*ends).sum(2) > program.caps, inf)
+    return floors, floors.where(is_equality, caps)
+
+
+@cache
+def _kernel() -> ModuleType:
+    with collector_paused():
+        from torchswarm.solvers.convex.factors.fused import dual_newton  # Numba imports slowly
+
+    return dual_newton
