@@ -107,9 +107,14 @@ class Program(Batched):
         return self.on_trades is not None or on_scenarios or self.steps > 1
 
     @property
+    def is_linear(self) -> bool:
+        """But for any trades."""
+        return self.P is None and not self.risks
+
+    @property
     def is_large(self) -> bool:
         """Whether it should do without any matrix of the order of its variables."""
-        if self.P is None and not self.risks:
+        if self.is_linear:
             return self.segments.width > MAX_ASSETS
         risks = (each.doubt if isinstance(each, LossAtWorst) else each for each in self.risks)
         has_structure = (isinstance(each, Volatility) and each.cov.is_large for each in risks)

@@ -75,7 +75,7 @@ def minimise(system: System, refinements: int = 0) -> Ending:
         scale = objective.abs().clamp(min=SMALLEST_SCALE)
         of_dual, of_primal = (
             over_steps(each.abs().amax(1, keepdim=True), steps, largest=True)
-            for each in (dual_residual, system.as_error(primal_residual))
+            for each in (system.as_dual_error(dual_residual), system.as_error(primal_residual))
         )
         error = (duality_gap / scale).maximum(10 * of_primal)
         doubt = error + system.leverage * of_dual / scale

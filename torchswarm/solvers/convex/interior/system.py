@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 
 from torchswarm.problem.covariance import FactorCovariance
 from torchswarm.problem.program import Program
+from torchswarm.problem.sizes import SMALL_BOOK
 from torchswarm.problem.terms.base import RISKLESS
 from torchswarm.problem.terms.trades import over_steps
 from torchswarm.runtime.products import matvec
@@ -53,7 +54,8 @@ class System:
     def __init__(
         self, program: Program, *, elastic: bool = False, budgets: Tensor | None = None
     ) -> None:
-        self._is_condensed = program.weighs_trades or program.is_large
+        is_long = program.is_linear and program.segments.width > SMALL_BOOK and not program.extras
+        self._is_condensed = program.weighs_trades or program.is_large or is_long
         self._start, self._variables = _even_point(program), program.q.shape[1]
         self._sizes = sizes = Sizes(program) if program.weighs_trades else None
         self._bend: Bend | None = None
@@ -247,6 +249,16 @@ class System:
             return residual
         importance = torch.cat([block.importance() for block in self._blocks], 1)
         return residual * pad(importance, (self._rows[0], 0), value=1)
+
+    def as_dual_error(self, residual: Tensor) -> Tensor:
+        """Impact's slope is the root of a size, and so settles slowly where that tends to 0.
+
+        What is left of it there is worth nothing, since it multiplies the size.
+        """
+        if self._bend is None:
+            return residual
+        beside = self._variables, residual.shape[1] - self._first
+        return residual * pad(self._bend.size.sqrt().clamp(max=1), beside, value=1)
 
     def times(self, v: Tensor) -> Tensor:
         """C v"""
