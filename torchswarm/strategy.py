@@ -8,7 +8,7 @@ from torchswarm.clustering import as_clustering, paper_clustering
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation import as_mean_model, as_risk_model
 from torchswarm.estimation.means import as_mean_choice
-from torchswarm.estimation.plan import steps_of
+from torchswarm.estimation.plan import Plan, steps_of
 from torchswarm.estimation.probabilities import as_probabilities
 from torchswarm.estimation.risk import as_risk_choice
 from torchswarm.problem.constraints import Constraints, in_force
@@ -136,6 +136,8 @@ class Strategy:
             )
         if self.uncertainty is not None:
             check_uncertainty(self.constraints)
+        for forecast in self.mean.forecasts if isinstance(self.mean, Plan) else ():
+            as_mean_model(forecast)  # which refuses the arrays that only `solve` takes
         if steps_of(self.mean) > 1:
             self._check_plan()
         models = {"mean": as_mean_model(self.mean), "covariance": as_risk_model(self.covariance)}

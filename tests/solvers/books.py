@@ -36,10 +36,18 @@ class Book:
     volumes: np.ndarray | None = None
     l2: float = 0.0
     is_dense: bool = False
+    has_power_cones: bool = False  # for CVXPY, which otherwise takes second-order ones
 
     @property
     def volatility(self):
         return np.sqrt(self.specific / 252)
+
+    @property
+    def impact_rates(self):
+        """A year, and 0 where there is no volume."""
+        if self.volumes is None:
+            return 0
+        return 12 * self.volatility * np.sqrt(AMOUNT / np.where(self.volumes, self.volumes, np.inf))
 
     def optimize(self, solver=None, **options):
         assets = range(len(self.specific))
@@ -119,8 +127,10 @@ class Book:
         paid += self.borrow * cp.sum(cp.neg(weights)) if self.borrow else 0
         if self.volumes is None:
             return paid
-        rates = 12 * self.volatility * np.sqrt(AMOUNT / np.where(self.volumes, self.volumes, 1e99))
-        return paid + rates @ cp.power(cp.abs(trade), 1.5)
+        options = {"approx": False} if self.has_power_cones else {}
+        # Trades are scaled to about 1, without which Clarabel loses digits.
+        size = len(self.specific)
+        return paid + self.impact_rates / size**1.5 @ cp.power(cp.abs(size * trade), 1.5, **options)
 
     def _limits(self, weights, trade, risks, is_free):
         import cvxpy as cp

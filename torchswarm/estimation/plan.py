@@ -29,7 +29,8 @@ class Plan(MeanModel):
 
     Args:
         forecasts: for this decision and for each of the coming ones, anything that `mean` takes.
-            Each is what is known now: a table's row for a date holds the forecast made then.
+            Each is what is known now: a table's row for a date holds the forecast made then. For
+            `solve`, each is what its `mean` takes.
 
     Raises:
         InputError: if there is no forecast, or there are over 60.
@@ -49,7 +50,7 @@ class Plan(MeanModel):
         if not 1 <= len(given) <= MAX_STEPS:
             fault = f" has {len(given):,} steps; give from 1 to {MAX_STEPS}"
             raise InputError(parameter("forecasts") + fault)
-        store(self, forecasts=tuple(map(as_mean_choice, given)))
+        store(self, forecasts=tuple(x if _is_array(x) else as_mean_choice(x) for x in given))
 
     @property
     def _models(self) -> list[MeanModel]:
@@ -73,6 +74,10 @@ class Plan(MeanModel):
 
     def covers(self, assets: Sequence[Hashable], decisions: Decisions) -> np.ndarray | bool:
         return reduce(and_, (each.covers(assets, decisions) for each in self._models))
+
+
+def _is_array(forecast: Any) -> bool:
+    return isinstance(forecast, np.ndarray | Tensor | list)
 
 
 def steps_of(mean: Any) -> int:

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.by_asset import Decisions, values_in
+from torchswarm.by_asset import ByAsset, Decisions, values_in
 from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
-from torchswarm.estimation import EWMA, EntropyPooling, Factors, as_risk_model
+from torchswarm.estimation import EWMA, EntropyPooling, Factors, Plan, as_risk_model
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.panel import Panel
 from torchswarm.pipeline import arrays, factor_form, robust, unused
@@ -54,7 +54,7 @@ from torchswarm.solvers.search.engines import job_for
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.solvers.solution import Solution, moved_to
-from torchswarm.strategy import check_choices, check_probabilities, check_uncertainty
+from torchswarm.strategy import check_choices, check_plan, check_probabilities, check_uncertainty
 from torchswarm.text import is_same, some
 
 _SURELY_FITS = 2**20  # numbers
@@ -94,7 +94,8 @@ def solve(
 
     Args:
         mean: [M, N], in excess of the risk-free rate, used as given. Beside `returns` it is the
-            reward of a ratio or a `Utility`, for a year of `periods_per_year` rows.
+            reward of a ratio or a `Utility`, for a year of `periods_per_year` rows. A `Plan` has
+            one for each step.
         cov: [M, N, N], used as given, or `Factors` with all three of its parts.
         returns: [M, T, N] excess returns, padded with NaN. They give the moments that are not
             given, and the scenarios of the other objectives and of `max_risk`.
@@ -142,8 +143,11 @@ def solve(
     l2 = number("l2", l2, 0)
     job = job_for(device, engine, trace=trace)
     seed_list = as_seeds(seeds)
+    mean, *later = _steps(mean, chosen, constraints, solver) if isinstance(mean, Plan) else [mean]
+    later_means = {f"mean's step {at}": Input(each, "MN") for at, each in enumerate(later, 2)}
     inputs = {
         "mean": Input(mean, "MN"),
+        **later_means,
         **(factor_form.inputs_of(cov) if isinstance(cov, Factors) else {"cov": Input(cov, "MNN")}),
         "returns": Input(returns, "MTN"),
         "mask": Input(mask, "MN"),
@@ -210,6 +214,8 @@ def solve(
     problems = _with_positions(problems, given, largest_net(solver.limits_for(constraints)))
     for name, charge in charges.items():
         problems = _with_charge(problems, name, given.get(name, charge), by_asset=name in given)
+    if later:
+        problems = _with_plan(problems, {name: given.pop(name) for name in later_means}, tracked)
     if problems.fee is not None:
         refuse_dense(sizes["N"], [parameter("fee")])
         if differentiable:
@@ -230,6 +236,8 @@ def solve(
     if solver.has_inputs:
         problems = _with_inputs(problems, solver, labels or range(sizes["N"]))
 
+    if later and not problems.is_plan:
+        unused.warn_of_one({"forecasts": unused.untied(parameter("cost"))})
     solution = solve_problems(problems, seed_list, chosen, solver, job)
     is_all_ok = all_ok(solution.status)
     if not is_all_ok and problems.limits is not None and misses_limits(solution.status).all():
@@ -301,6 +309,23 @@ def _check_size(sizes: dict[str, int], seeds: int, traced_steps: int) -> None:
     subject = f"the results of {problems:,} problems x {seeds:,} " + parameter("seeds")
     remedy = arrays.SPLIT + (", or drop " + parameter("trace") if traced_steps else "")
     check_fits(8 * problems * seeds * numbers, subject, remedy, by_machine=True)
+
+
+def _steps(
+    plan: Plan, objective: Objective, constraints: Constraints | None, solver: Solver
+) -> list[Any]:
+    if len(plan.forecasts) > 1:
+        check_plan(objective, constraints, solver)
+    return [each.given if isinstance(each, ByAsset) else each for each in plan.forecasts]
+
+
+def _with_plan(problems: Problems, later: dict[str, Tensor], tracked: Tracked | None) -> Problems:
+    if tracked is not None:
+        raise InputError("a Plan has no gradient under " + DIFFERENTIABLE + "; drop one")
+    if problems.fee is not None:
+        raise InputError("a Plan weighs only convex costs; drop " + parameter("fee"))
+    means = [arrays.finite(name, each, problems.mask) for name, each in later.items()]
+    return problems.replaced(later_means=torch.stack(means, 1))
 
 
 def _with_positions(problems: Problems, given: dict[str, Tensor], net: float) -> Problems:

@@ -231,9 +231,7 @@ def _of_costs(strategy: Strategy, choices: Choices, costs: Costs, backtested: bo
     if steps_of(strategy.mean) > 1 and not (
         needing_holdings(strategy.constraints) or (costs.on_trades and is_weighed)
     ):
-        cause = "nothing ties the steps of the Plan, so only its first forecast counts; add costs "
-        remedy = "and " + parameter("cost_horizon") + ", or " + parameter("max_turnover")
-        findings["forecasts"] = Unused(cause + remedy, misleads=True)
+        findings["forecasts"] = untied("costs with " + parameter("cost_horizon"))
     if costs.borrowing:
         shorts = allows_shorts(limits_of(strategy))
         remedy = "a negative " + parameter("min_weight")
@@ -285,6 +283,12 @@ def of_arrays(choices: Choices, given: Collection[str], estimator: Any) -> Findi
     }
     found = {name: each for name, each in findings.items() if name in given}
     return found | choices.of_solver()
+
+
+def untied(costs: str) -> Unused:
+    """For a plan's later forecasts."""
+    cause = "nothing ties the steps of the Plan, so only its first counts; add "
+    return Unused(cause + costs + ", or " + parameter("max_turnover"), misleads=True)
 
 
 def warn_of_one(findings: Findings) -> None:
