@@ -41,6 +41,7 @@ MAIN_CALLS = [
     "sweep",
     "load",
     "read_prices",
+    "read_volumes",
     "grid",
 ]
 

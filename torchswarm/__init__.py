@@ -20,6 +20,7 @@ _MODULES = {
         "read_sectors",
         "read_universe",
         "read_values",
+        "read_volumes",
         "synthetic_market",
         "to_returns",
     ],
@@ -111,6 +112,7 @@ __all__ = [
     "read_sectors",
     "read_universe",
     "read_values",
+    "read_volumes",
     "solve",
     "sweep",
     "synthetic_market",
@@ -128,6 +130,7 @@ if TYPE_CHECKING:
         read_sectors,
         read_universe,
         read_values,
+        read_volumes,
         synthetic_market,
         to_returns,
     )

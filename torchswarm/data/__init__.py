@@ -2,7 +2,7 @@
 
 from torchswarm.data.eligibility import EXCLUSIONS, eligibility
 from torchswarm.data.market import Market
-from torchswarm.data.read import read_prices, read_rate, read_returns
+from torchswarm.data.read import read_prices, read_rate, read_returns, read_volumes
 from torchswarm.data.read_by_asset import read_sectors, read_universe, read_values
 from torchswarm.data.returns import to_returns
 from torchswarm.data.synthetic import synthetic_market
@@ -17,6 +17,7 @@ __all__ = [
     "read_sectors",
     "read_universe",
     "read_values",
+    "read_volumes",
     "synthetic_market",
     "to_returns",
 ]

@@ -31,14 +31,17 @@ def are_fields(labels: Sequence[Any]) -> bool:
 
 
 def pick_closes(
-    fields: Sequence[Any], assets: Sequence[Any], has_values: Callable[[int], bool]
+    fields: Sequence[Any],
+    assets: Sequence[Any],
+    has_values: Callable[[int], bool],
+    order: Sequence[str] = CLOSES,
 ) -> dict[Any, int]:
-    """For each asset, the position of its adjusted close, or else of its plain close."""
+    """For each asset, the position of its first close in `order`: by default the adjusted one."""
     offers: dict[Any, list[tuple[bool, int, int]]] = {}
     for position, (field, asset) in enumerate(zip(fields, assets, strict=True)):
         offered = offers.setdefault(asset, [])
         if (kind := meaning(field)) in CLOSES:
-            offered.append((not has_values(position), CLOSES.index(kind), position))
+            offered.append((not has_values(position), order.index(kind), position))
     for asset, offered in offers.items():
         offered.sort()
         if not offered or (len(offered) > 1 and offered[0][:2] == offered[1][:2]):

@@ -36,7 +36,12 @@ def is_quote_history(table: Table, decimal: str | None) -> bool:
 
 
 def close_by_shape(
-    table: Table, dates: pd.DatetimeIndex, columns: list[int], decimal: str | None
+    table: Table,
+    dates: pd.DatetimeIndex,
+    columns: list[int],
+    decimal: str | None,
+    *,
+    adjusted: bool = True,
 ) -> int | None:
     """Which of `columns` is the close, if they are one asset's price bars."""
     if not 4 <= len(columns) <= _MOST_COLUMNS:
@@ -48,7 +53,7 @@ def close_by_shape(
                 readable[column] = numbers_of(table, [column], decimal, kind="price")[:, 0]
     if len(readable) < 4:
         return None
-    found = _close_among(np.column_stack([*readable.values()])[dates.argsort()])
+    found = _close_among(np.column_stack([*readable.values()])[dates.argsort()], adjusted)
     if found is None:
         return None
     close = list(readable)[found]
@@ -61,7 +66,7 @@ def close_by_shape(
     return close
 
 
-def _close_among(values: np.ndarray) -> int | None:
+def _close_among(values: np.ndarray, adjusted: bool) -> int | None:
     """The column of closes in `values` [T, C], oldest first; None if they are not price bars.
 
     In bars, a high and a low enclose two more columns within about one period's move. The open is
@@ -88,7 +93,7 @@ def _close_among(values: np.ndarray) -> int | None:
         }
         opening, close = min(jumps, key=jumps.__getitem__)
         if jumps[opening, close] < 0.7 * jumps[close, opening]:
-            return _adjusted(values, int(close))
+            return _adjusted(values, int(close)) if adjusted else int(close)
         if len(values) >= 5 * _FEWEST_ROWS:
             raise InputError(
                 "the columns look like one asset's open, high, low and close: name the close "

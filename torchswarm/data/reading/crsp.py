@@ -17,6 +17,7 @@ _TOTAL_RETURNS = ("RET", "MTHRET", "DLYRET")
 _SPLIT_FACTORS = ("CFACPR", "DLYCUMFACPR", "MTHCUMFACPR")
 _DELISTING = {"RET": "DLRET", "RETX": "DLRETX"}
 _NO_RETURN = (-44, -55, -66, -77, -88, -99)  # each gives a reason, as the letters do
+_NO_VOLUME = -99
 
 
 def is_price(label: str) -> bool:
@@ -52,6 +53,20 @@ def prices_of(table: Table, column: int, decimal: str | None) -> np.ndarray:
             + (f" reads the file's {returns}" if returns else " reads a file that has RET")
         )
     return np.where(prices == 0, np.nan, prices)
+
+
+def paid_of(table: Table, column: int, decimal: str | None) -> np.ndarray:
+    """[rows, 1] as quoted on the day, since VOL is not adjusted for splits either."""
+    prices = np.abs(numbers_of(table, [column], decimal, kind="price"))
+    return np.where(prices == 0, np.nan, prices)
+
+
+def shares_of(volumes: np.ndarray, label: str, *, is_monthly: bool) -> np.ndarray:
+    """-99 is no volume, and the monthly file's VOL counts hundreds of shares."""
+    in_hundreds = is_monthly and label.upper() == "VOL"
+    if in_hundreds:
+        warn("CRSP's monthly VOL is read as hundreds of shares")
+    return np.where(volumes == _NO_VOLUME, np.nan, volumes) * (100 if in_hundreds else 1)
 
 
 def returns_of(table: Table, column: int, decimal: str | None) -> np.ndarray:

@@ -42,16 +42,16 @@ def find_layout(
 ) -> Layout:
     """`wanted` are the labels given as `column=`."""
     labels = table.labels
-    others, texts = _columns(table)
+    others, texts = beside_dates(table)
     numeric = [n for n in others if n not in texts]
-    if numeric and (paired := _fields_and_assets(table, numeric)):
+    if numeric and (paired := fields_and_assets(table, numeric)):
         refuse_other_dates(table, texts)
         return _from_pairs(table, paired, wanted)
-    tickers = _ticker_column(table, dates, others, texts)
+    tickers = ticker_column(table, dates, others, texts)
     numeric = [n for n in numeric if n != tickers]
     if wanted is not None:
         return _as_asked(table, wanted, tickers, texts)
-    _require_numbers(table, numeric, texts)
+    require_numbers(table, numeric, texts)
     if tickers is not None and (signed := [n for n in numeric if crsp.is_price(labels[n])]):
         return Layout({None: signed[0]}, tickers)
     if is_quote_history(table, decimal):
@@ -66,18 +66,18 @@ def find_layout(
         )
     if (close := close_by_shape(table, dates, numeric, decimal)) is not None:
         return Layout({None: close}, tickers, bars=True)
-    return _wide(table, numeric, texts)
+    return wide(table, numeric, texts)
 
 
 def find_returns(table: Table, dates: pd.DatetimeIndex, wanted: Sequence[str] | None) -> Layout:
     """`find_layout` for a table of returns."""
     labels = table.labels
-    others, texts = _columns(table)
-    tickers = _ticker_column(table, dates, others, texts)
+    others, texts = beside_dates(table)
+    tickers = ticker_column(table, dates, others, texts)
     numeric = [n for n in others if n not in texts and n != tickers]
     if wanted is not None:
         return _as_asked(table, wanted, tickers, texts)
-    _require_numbers(table, numeric, texts)
+    require_numbers(table, numeric, texts)
     named = [n for n in numeric if _RETURN.fullmatch(labels[n])]
     of_one_asset = (
         tickers is not None
@@ -91,16 +91,16 @@ def find_returns(table: Table, dates: pd.DatetimeIndex, wanted: Sequence[str] | 
     if (tickers is not None and dates.has_duplicates) or _has_bars(table):
         listed = some((labels[n] for n in numeric), 12)
         raise InputError(f"name the returns among {listed} with " + option("column"))
-    return _wide(table, numeric, texts)
+    return wide(table, numeric, texts)
 
 
 def names_its_assets(table: Table) -> bool:
     """Whether it has a column of tickers. Its dates need not be read to tell."""
     days = pd.Index(table.columns[table.date].dictionary_encode().indices.to_numpy())
-    return _ticker_column(table, days, *_columns(table)) is not None
+    return ticker_column(table, days, *beside_dates(table)) is not None
 
 
-def _columns(table: Table) -> tuple[list[int], list[int]]:
+def beside_dates(table: Table) -> tuple[list[int], list[int]]:
     """The columns beside the dates, and those of them that hold text."""
     labels = table.labels
     others = [n for n in range(len(labels)) if n != table.date and not _is_filler(table, n)]
@@ -109,7 +109,7 @@ def _columns(table: Table) -> tuple[list[int], list[int]]:
     return others, texts
 
 
-def _require_numbers(table: Table, numeric: list[int], texts: list[int]) -> None:
+def require_numbers(table: Table, numeric: list[int], texts: list[int]) -> None:
     if not numeric:
         shown = f", only text such as {quoted(table.columns[texts[0]][0])}" if texts else ""
         raise InputError(f"no column of numbers stands beside the dates{shown}: check the export")
@@ -127,7 +127,7 @@ def _is_filler(table: Table, column: int) -> bool:
     return column < table.date and counts.is_unique and bool((counts % 1 == 0).all())
 
 
-def _fields_and_assets(table: Table, columns: list[int]) -> dict[int, tuple[str, str]] | None:
+def fields_and_assets(table: Table, columns: list[int]) -> dict[int, tuple[str, str]] | None:
     """Each column's (field, asset), from two of the header rows or from labels like AAPL.Close."""
     rows = [row for row in table.above if any(row[n] for n in columns)][-_MOST_HEADER_ROWS:]
     for lower, upper in combinations(reversed(rows), 2):  # the nearest pair first
@@ -183,9 +183,7 @@ def _from_pairs(
     return Layout({asset: columns[n] for asset, n in closes.items()}, bars=True)
 
 
-def _ticker_column(
-    table: Table, dates: pd.Index, others: list[int], texts: list[int]
-) -> int | None:
+def ticker_column(table: Table, dates: pd.Index, others: list[int], texts: list[int]) -> int | None:
     """The column that tells apart rows of one date, or that names the only asset."""
     named = [n for n in others if meaning(table.labels[n]) == "ticker"]
     named = [n for n in named if has_values(table.columns[n])]
@@ -252,7 +250,7 @@ def _has_bars(table: Table) -> bool:
     return len({"open", "high", "low"} & set(map(meaning, table.labels))) > 1
 
 
-def _wide(table: Table, numeric: list[int], texts: list[int]) -> Layout:
+def wide(table: Table, numeric: list[int], texts: list[int], what: str = "prices") -> Layout:
     refuse_other_dates(table, texts)
     assets: dict[str | None, int] = {}
     left_out = [table.labels[n] or n + 1 for n in texts]
@@ -267,7 +265,7 @@ def _wide(table: Table, numeric: list[int], texts: list[int]) -> Layout:
         else:
             assets[label] = n
     if left_out:
-        warn(f"columns that hold no prices are left out: {some(left_out)}")
+        warn(f"columns that hold no {what} are left out: {some(left_out)}")
     return Layout(assets)
 
 

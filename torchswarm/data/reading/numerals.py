@@ -20,12 +20,12 @@ MISSING = (
         for spell in (str, str.lower, str.upper, str.title)
     ),
 )
-_MONEY = (
+MONEY = (
     r"[A-Z]{0,3}\$|[¢£¥₩₪₫€₱₴₹₺₽฿元円원]|USD|EUR|GB[PpX]|CHF|JPY|CNY|RMB|HKD|INR|CAD|AUD|NZD|SGD"
     r"|BRL|MXN|ZAR|KRW|SEK|DKK|NOK|PLN|CZK|HUF|TRY|TL|RUB|Rs\.?|Rp|RM|[Kk]r\.?|Fr\.|zł|Kč|Ft"
 )
 _SPACE = "[ '\u2019\u00a0\u202f\u2009]"  # spaces and apostrophes that part thousands
-_CURRENCY = f"{_SPACE}*(?:{_MONEY}){_SPACE}*"
+_CURRENCY = f"{_SPACE}*(?:{MONEY}){_SPACE}*"
 _SIGN = "[-+(\N{MINUS SIGN}]?"
 # Full-width and Arabic digits and marks, and the marks of writing direction around them.
 _FOREIGN = {zero + n: str(n) for zero in (0xFF10, 0x660, 0x6F0) for n in range(10)}
