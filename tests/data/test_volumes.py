@@ -181,6 +181,8 @@ def test_doubts_are_reported(write, header, rows, warning, expected):
         (text("Volume", "1", "2"), {}, "pass prices="),
         (text("Open,High,Low,Close", "1,2,1,2"), {"unit": "money"}, "no volumes"),
         (text("Close,Volume (lots)", "1,2"), {}, "no volumes.*column="),
+        (text("PERMNO,PRC", "7,2", "7,3", dates=DAYS[[0, 0]]), {}, "no volumes among PRC"),
+        (text("A,A", "1,2"), {}, "A is there twice"),
         (text("Close,Turnover", "1,2"), {}, "unit='money' or unit='shares'"),
         (text("Close,Amount", "1,2"), {"unit": "shares"}, "does not count shares"),
         (text("Close,Shares traded", "1,2"), {"unit": "money"}, "does not count money"),

@@ -78,7 +78,7 @@ def find_fields(
             )
         if len(rest) == 1:  # as in Date,AAPL,Volume
             close, name = rest[0], labels[rest[0]] or None
-    if tickers is not None and len(numeric) == 1 and meaning(labels[numeric[0]]) not in _PRICES:
+    if tickers is not None and len(numeric) == 1 and not _is_price(labels[numeric[0]]):
         asked, close = asked or numeric, None  # a long table's only numbers, however headed
     volumes = _asked(labels, asked) or volumes
     return {name: Fields(labels, volumes, None if close in volumes else close)}, tickers
@@ -105,6 +105,10 @@ def _of_pairs(
     return found
 
 
+def _is_price(label: str) -> bool:
+    return meaning(label) in _PRICES or crsp.is_price(label)
+
+
 def _volumes(labels: dict[int, str], close: int | None) -> dict[int, Heading]:
     return {n: heading(label) for n, label in labels.items() if heading(label).kind and n != close}
 
@@ -113,7 +117,7 @@ def _asked(labels: dict[int, str], asked: list[int]) -> dict[int, Heading]:
     if len(asked) > 1:
         raise InputError(option("column") + " names several, and one holds the volumes; pick it")
     for n in asked:
-        if n not in labels or meaning(labels[n]) in _PRICES or crsp.is_price(labels[n]):
+        if n not in labels or _is_price(labels[n]):
             raise InputError(
                 option("column") + f" names {labels.get(n, 'the dates or the tickers')}, and not "
                 f"volumes: choose among {some(labels.values(), 12)}"

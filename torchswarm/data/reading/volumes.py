@@ -85,6 +85,10 @@ class VolumeReader:
         texts = [n for n in texts if is_text(without_letters(table.columns[n]))]
         numeric = [n for n in others if n not in texts]
         layout.require_numbers(table, numeric, texts)
+        if self.options.labels or (len(numeric) == 1 and not table.labels[numeric[0]]):
+            place = layout.find_layout(table, dates, self.options.labels, self.options.decimal)
+        else:
+            place = layout.wide(table, numeric, texts, "volumes")
         if self.unit is None:
             raise InputError(
                 f"no column is headed like Volume among {some(table.labels[n] for n in numeric)}. "
@@ -100,10 +104,6 @@ class VolumeReader:
             )
         if self.unit == "shares" and not self.keeps_shares:
             raise _no_close()
-        if self.options.labels or (len(numeric) == 1 and not table.labels[numeric[0]]):
-            place = layout.find_layout(table, dates, self.options.labels, self.options.decimal)
-        else:
-            place = layout.wide(table, numeric, texts, "volumes")
         inside = self.options.within(dates)
         table = blank_outside(table, place, inside)
         values = counts_of(table, list(place.assets.values()), self.options.decimal)
