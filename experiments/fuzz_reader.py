@@ -50,7 +50,7 @@ OPTIONS = {
     "encoding": ["cp1252", "utf-16"],
 }
 BY_ASSET = (ts.read_values, ts.read_sectors, ts.read_universe)
-READERS = (ts.read_prices, ts.read_returns, ts.read_rate, *BY_ASSET)
+READERS = (ts.read_prices, ts.read_returns, ts.read_rate, *BY_ASSET, ts.read_volumes)
 
 
 def mutated(text: str, draw: random.Random) -> str:
