@@ -46,6 +46,9 @@ CLOSES = text("A,B", "10,2", "11,3", "12,4")
         ("Share volume,Dollar volume", ["5,51", "6,65"], {}, [51, 65]),
         ("Close,Volume", ["10,5", "11,6"], {"unit": "money"}, [5, 6]),
         ("Close,Turnover", ["10,5", "11,6"], {"unit": "money"}, [5, 6]),
+        ("Close,Amount", ["10,5", "11,6"], {"unit": "shares"}, [50, 66]),
+        ("Close,Amount (EUR)", ["10,5", "11,6"], {}, [5, 6]),
+        ("Volume,Turnover", ["5,51", "6,65"], {"unit": "money"}, [51, 65]),
         ("Close,Qty", ["10,5", "11,6"], {"column": "Qty", "unit": "shares"}, [50, 66]),
         ("Close,Volume", ["x,-5", "11,6", "12,1"], {"start": "2024-01-03"}, [66, 12]),
     ],
@@ -129,7 +132,7 @@ def test_a_wide_table_takes_its_unit_from_the_options(write):
 
 
 def test_given_prices_replace_the_close_and_are_plain_closes(write):
-    shares = write(text("Close,Volume", "1,2", "1,3", "1,4"), "own/A.csv")
+    shares = write(text("Close,Volume", "1,2", ",3", "1,4"), "own/A.csv")
     check(read_volumes(shares, prices=write(YAHOO, "A.csv")), A=[20, 33, 48])
 
 
@@ -148,7 +151,9 @@ def test_what_the_prices_lack_or_add_is_reported(write):
         ("Adj Close,Volume", ["10,5", "11,6"], "adjusted close", [50, 66]),
         ("Close,Volume,Turnover", ["10,5,0.1", "11,6,0.2"], "Turnover is left out", [50, 66]),
         ("Close,Volume,Amount", ["10,5,5", "11,6,7"], "far from Volume", [5, 7]),
-        ("Close,Volume", ["10,5", ",6"], "no price give no volume", [50]),
+        ("Close,Volume", ["10,5", ",6"], "no price are left out", [50]),
+        ("Close,Value traded", ["10,5", ",6"], "no price are left out", [5]),
+        ("Volume,Turnover", ["5,50000", "6,66000"], "money by its size", [50_000, 66_000]),
         ("Close,Volume", ["10,5", "null,null", "11,6"], "left out: 2024-01-03", [50, 66]),
         ("Ticker,Close,Volume", ["BTC-USD,10,5", "BTC-USD,11,6"], "coin", [50, 66]),
         ("Ticker,Close,Volume", ["^GSPC,10,5", "^GSPC,11,6"], "index", [50, 66]),
@@ -178,13 +183,14 @@ def test_doubts_are_reported(write, header, rows, warning, expected):
         (text("Close,Volume", "1,2", "-1,4"), {}, "closes: .* -1 on 2024-01-03"),
         (text("Close,Volume", "1,2", "1,4X"), {}, "line 3.*'4X' is not a number"),
         (text("Close,Volume", "1,", "1,"), {}, "every volume"),
-        (text("Volume", "1", "2"), {}, "pass prices="),
+        (text("Volume", "1", "2"), {}, "pass prices=, or unit='money'"),
         (text("Open,High,Low,Close", "1,2,1,2"), {"unit": "money"}, "no volumes"),
         (text("Close,Volume (lots)", "1,2"), {}, "no volumes.*column="),
         (text("PERMNO,PRC", "7,2", "7,3", dates=DAYS[[0, 0]]), {}, "no volumes among PRC"),
         (text("A,A", "1,2"), {}, "A is there twice"),
         (text("Close,Turnover", "1,2"), {}, "unit='money' or unit='shares'"),
-        (text("Close,Amount", "1,2"), {"unit": "shares"}, "does not count shares"),
+        (text("Close,Amount", "1,2"), {}, "unit='money' or unit='shares'"),
+        (text("Close,Value traded", "1,2"), {"unit": "shares"}, "does not count shares"),
         (text("Close,Shares traded", "1,2"), {"unit": "money"}, "does not count money"),
         (text("A,B,Volume", "1,2,3"), {"unit": "money"}, "whose"),
     ],
@@ -192,6 +198,12 @@ def test_doubts_are_reported(write, header, rows, warning, expected):
 def test_a_refusal_names_the_cause(write, content, options, refusal):
     with pytest.raises(InputError, match=refusal):
         read_volumes(write(content), **options)
+
+
+def test_a_turnover_that_is_said_to_be_money_is_still_checked(write):
+    path = write(text("Close,Volume,Turnover", "10,5,0.1", "11,6,0.2"), "A.csv")
+    with pytest.warns(InputWarning, match="far from Volume"):
+        check(read_volumes(path, unit="money"), A=[0.1, 0.2])
 
 
 def test_prices_are_not_taken_for_volumes(write, bars):

@@ -12,7 +12,7 @@ from torchswarm.data.reading.joining import on_one_clock
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.text import some
 
-UNPRICED = "shares that have no price give no volume"
+UNPRICED = "volumes that have no price are left out"
 # From row to row a volume typically changes by a fifth or more, and even a month's price by 5%.
 _CALM = 0.08
 _FEWEST_CHANGES = 4

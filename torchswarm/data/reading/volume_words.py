@@ -5,11 +5,12 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from torchswarm.data.reading.numerals import MONEY
-from torchswarm.data.words import fold, names
+from torchswarm.data.words import fold
 
 # A "volume" is in shares unless the user knows better. A "turnover" may also be shares or a ratio.
-Kind = Literal["shares", "volume", "adjusted", "money", "turnover", "value"]
-IN_SHARES = ("shares", "volume", "adjusted")
+# An "amount" is money beside shares, and may be either by itself.
+Kind = Literal["shares", "volume", "adjusted", "money", "amount", "turnover", "value"]
+IN_SHARES: tuple[Kind, ...] = ("shares", "volume", "adjusted")
 
 _SPELLINGS: dict[Kind, str] = {
     "shares": """shares traded, traded shares, share volume, volume shares, number of shares,
@@ -20,9 +21,10 @@ _SPELLINGS: dict[Kind, str] = {
         거래량""",
     "adjusted": "adj volume, adjusted volume",
     "money": """value traded, traded value, total traded value, trading value, dollar volume,
-        dollar vol, amount, amount traded, quote volume, quote asset volume, tottrdval, dlyprcvol,
+        dollar vol, amount traded, quote volume, quote asset volume, tottrdval, dlyprcvol,
         mthprcvol, capitaux, controvalore, efectivo, 成交额, 成交金额, 成交金額, 売買代金,
         거래대금""",
+    "amount": "amount",
     "turnover": "turnover, total turnover, umsatz, omsättning, omzet",
     "value": "value",
 }
@@ -55,14 +57,14 @@ def heading(label: str) -> Heading:
         words, found = re.subn(rf" (in )?({pattern})\b", "", words)
         scale *= multiple**found
     kind = _KINDS.get(words.removesuffix(" in").replace(" ", ""))
-    if currencies and kind in ("volume", "turnover"):
+    if currencies and kind in ("volume", "amount", "turnover"):
         return Heading("money", scale)
     return Heading(kind, scale)
 
 
 def is_volume(label: str) -> bool:
     """Whether a heading can hardly mean anything else. A Value or an Amount may be a price."""
-    return heading(label).kind not in (None, "value") and not names(label, "amount", whole=True)
+    return heading(label).kind not in (None, "value", "amount")
 
 
 _KINDS = {

@@ -11,14 +11,14 @@ from torchswarm.data import volumes
 from torchswarm.data.frames import refuse_cells
 from torchswarm.data.frequency import DAILY, usual_periods
 from torchswarm.data.messages import when
-from torchswarm.data.reading import layout
+from torchswarm.data.reading import crsp, layout
 from torchswarm.data.reading.layout import Layout
 from torchswarm.data.reading.numerals import is_text
 from torchswarm.data.reading.options import Options
 from torchswarm.data.reading.table import Table
 from torchswarm.data.reading.values import as_one_frame, blank_outside, frame_of
 from torchswarm.data.reading.volume_cells import closes_of, counts_of, without_letters
-from torchswarm.data.reading.volume_choice import EITHER, Volume, chosen, offered
+from torchswarm.data.reading.volume_choice import AS_MONEY, EITHER, Choice, Volume
 from torchswarm.data.reading.volume_layout import Fields, find_fields
 from torchswarm.data.reading.volume_words import is_volume
 from torchswarm.errors import InputError, keyword, option, warn
@@ -51,7 +51,7 @@ class VolumeReader:
         """Warn once of each finding, however many files it was made in. `dates` are all theirs."""
         if self.empty_rows:
             lost = sorted(set(self.empty_rows) - set(map(when, dates)))
-            self._note("dates with no price or volume at all are left out", lost)
+            self._note("dates with no price, or no volume at all, are left out", lost)
         for finding, places in self.notes.items():
             warn(finding + f": {some(dict.fromkeys(places))}")
 
@@ -93,7 +93,7 @@ class VolumeReader:
             raise InputError(
                 f"no column is headed like Volume among {some(table.labels[n] for n in numeric)}. "
                 "If each holds an asset's volumes, pass "
-                + keyword("unit", "money")
+                + AS_MONEY
                 + ", or "
                 + keyword("unit", "shares")
                 + " with "
@@ -151,15 +151,16 @@ class VolumeReader:
             _refuse_negative(framed(closes), "closes")
         paid = np.where(closes > 0, closes, np.nan)
         money = np.where(to_price & (counts != 0), counts * paid, counts)
-        if (lost := (counts > 0) & np.isnan(money)).any():
+        is_filled = ~np.isnan(closes).all(axis=1)
+        if self.keeps_shares or not is_filled.any():  # the file's closes do not set the dates
+            is_filled |= ~np.isnan(counts).all(axis=1)
+        kept = dates.isin(dates[is_filled | ~inside])
+        if (lost := (counts > 0) & (np.isnan(money) | ~kept[:, None])).any():
             self._note(volumes.UNPRICED, volumes.firsts(framed(np.where(lost, 1, np.nan)) > 0))
         frame = framed(money)
         if to_price.any() and self.unit is None:
             self._doubt(frame.columns if tickers is not None else frame.columns[to_price])
-        if all(fields.close is None for fields in every):
-            return frame
-        is_filled = ~inside | ~np.isnan(closes).all(axis=1) | (money > 0).any(axis=1)
-        return self._only(frame, dates[is_filled])
+        return self._only(frame, dates[kept])
 
     def _only(self, frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
         """Without the empty rows, which `read_prices` leaves out too."""
@@ -174,8 +175,15 @@ class VolumeReader:
     ) -> Volume:
         if not fields.volumes:
             return Volume("", np.full(len(closes), np.nan), in_shares=False)
-        first = offered(table, fields, self.options.decimal, is_monthly=is_monthly)
-        volume = chosen(first, fields, closes, self.unit, lambda text: self._note(text, [asset]))
+
+        def read(column: int) -> np.ndarray:
+            values = counts_of(table, [column], self.options.decimal)[:, 0]
+            if any(map(crsp.is_price, fields.labels.values())):
+                values = crsp.shares_of(values, fields.labels[column], is_monthly=is_monthly)
+            return fields.volumes[column].scale * values
+
+        choice = Choice(fields, read, closes, lambda text: self._note(text, [asset]))
+        volume = choice.volume(self.unit)
         if volume.in_shares and not self.keeps_shares:
             if fields.close is None:
                 raise _no_close()
@@ -191,7 +199,11 @@ class VolumeReader:
 
 def _no_close() -> InputError:
     return InputError(
-        "the volumes are shares, and no one column holds their close: pass " + option("prices")
+        "the volumes are taken for shares, and no one column holds their close: pass "
+        + option("prices")
+        + ", or "
+        + AS_MONEY
+        + " if they are money"
     )
 
 
