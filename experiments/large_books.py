@@ -12,11 +12,13 @@ import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from cvxpy import SolverError
 
 import torchswarm as ts
 from experiments.common import show, timed
@@ -58,8 +60,9 @@ def clarabel(book: Book) -> tuple[float, float]:
     found = []
     for has_power_cones in (False, True)[: 1 + (book.volumes is not None)]:
         problem, _ = replace(book, has_power_cones=has_power_cones).problem()
-        problem.solve("CLARABEL")
-        found.append((problem.solver_stats.solve_time, problem.value))
+        with suppress(SolverError):
+            problem.solve("CLARABEL")
+            found.append((problem.solver_stats.solve_time, problem.value))
     return min(found)
 
 

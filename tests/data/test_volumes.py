@@ -216,13 +216,8 @@ def test_prices_are_not_taken_for_volumes(write, bars):
         read_volumes(write((100 * wide).to_csv()), unit="money")
 
 
-def test_the_other_readers_point_here(write):
-    path = write(YAHOO)
-    with pytest.raises(InputError, match="read_volumes"):
-        read_prices(path, column="Volume")
-    with pytest.warns(InputWarning, match="read_volumes"):
-        check(read_values(path, column="Volume"), Volume=[100, 0, NAN])
-    check(read_prices(write(text("A,VOL", "1,2", "1,3")), column="VOL"), VOL=[2, 3])
+def test_read_values_takes_volumes_as_they_are_written(write):
+    check(read_values(write(YAHOO), column="Volume"), Volume=[100, 0, NAN])
 
 
 @pytest.mark.filterwarnings("ignore::torchswarm.InputWarning")

@@ -17,9 +17,8 @@ from torchswarm.data.reading.columns import NO_VALUES, Columns
 from torchswarm.data.reading.layout import refuse_other_dates
 from torchswarm.data.reading.long import pivoted
 from torchswarm.data.reading.numerals import PERCENT_SIGN, is_text
-from torchswarm.data.reading.volume_words import is_volume
-from torchswarm.data.words import meaning, names
-from torchswarm.errors import InputError, keyword, python_only, warn
+from torchswarm.data.words import names
+from torchswarm.errors import InputError, keyword, warn
 from torchswarm.text import some
 
 _NO_WORD = ("", "na", "nan", "n/a", "#n/a", "null", "<na>")
@@ -138,21 +137,9 @@ def _cells(columns: Columns, chosen: list[int]) -> np.ndarray:
     return np.frompyfunc(lambda text: np.nan if text.lower() in _NO_WORD else text, 1, 1)(texts)
 
 
-def _warn_of_volumes(columns: Columns, chosen: list[int]) -> None:
-    """Only beside a close, since a lone Vol is more often a volatility."""
-    labels = columns.table.labels
-    found = [labels[n] for n in chosen if is_volume(labels[n]) and not columns.is_an_asset(n)]
-    if found and any(meaning(label) in ("adjusted", "close", "last") for label in labels):
-        warn(
-            f"{some(found)} is read as it is written, which may be in shares"
-            + python_only("; read_volumes gives the money traded, by asset")
-        )
-
-
 def _numbers(columns: Columns, chosen: list[int]) -> np.ndarray:
     """A cell with a percent sign is a percentage, and so are all under a heading with one."""
     table, options = columns.table, columns.options
-    _warn_of_volumes(columns, chosen)
     signed = np.zeros((len(table.lines), len(chosen)), bool)
     bare = list(table.columns)
     for at, column in enumerate(chosen):

@@ -8,7 +8,6 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from torchswarm.data.fields import like_ticker
 from torchswarm.data.frames import tidy
 from torchswarm.data.reading import crsp, units
 from torchswarm.data.reading.cells import dates_of, numbers_of
@@ -16,8 +15,7 @@ from torchswarm.data.reading.layout import Layout, find_layout, find_returns
 from torchswarm.data.reading.long import widened
 from torchswarm.data.reading.options import Options
 from torchswarm.data.reading.table import Table
-from torchswarm.data.reading.volume_words import is_volume
-from torchswarm.errors import InputError, option, python_only
+from torchswarm.errors import InputError
 from torchswarm.text import some
 
 Reader = Callable[[Table, pd.DatetimeIndex, Options, str], pd.DataFrame]
@@ -53,7 +51,6 @@ def as_one_frame(tables: list[Table], stem: str, options: Options, reader: Reade
 def prices_in(table: Table, dates: pd.DatetimeIndex, options: Options, name: str) -> pd.DataFrame:
     """`name` is that of an asset whose column does not name it."""
     layout = find_layout(table, dates, options.labels, options.decimal)
-    _refuse_volumes(options.labels or [], layout)
     columns = list(layout.assets.values())
     table = blank_outside(table, layout, options.within(dates))
     if len(columns) == 1 and crsp.is_price(table.labels[columns[0]]):
@@ -82,17 +79,6 @@ def rate_in(table: Table, dates: pd.DatetimeIndex, options: Options, name: str) 
     values = numbers_of(table, list(layout.assets.values()), options.decimal, kind="rate")
     frame = frame_of(table, layout, dates, units.without_markers(values), name, "rate")
     return units.rate_as_annual_fractions(frame, table, layout, options)
-
-
-def _refuse_volumes(asked: list[str], layout: Layout) -> None:
-    for label in asked:
-        may_be_ticker = like_ticker(label) and None not in layout.assets
-        if is_volume(label) and not may_be_ticker:
-            raise InputError(
-                option("column")
-                + f" names {label}, which holds volumes and not prices: name a price"
-                + python_only(", or use read_volumes")
-            )
 
 
 def blank_outside(table: Table, layout: Layout, inside: np.ndarray) -> Table:
