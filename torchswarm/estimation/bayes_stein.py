@@ -7,6 +7,7 @@ from torchswarm.checks.covariances import is_singular
 from torchswarm.errors import InputError, keyword
 from torchswarm.estimation.base import MeanModel, Window
 from torchswarm.estimation.sources import decided
+from torchswarm.runtime import threads
 
 
 class BayesStein(MeanModel):
@@ -30,7 +31,8 @@ class BayesStein(MeanModel):
             )
         sample = window.mean[risky]
         sides = torch.stack([torch.ones_like(sample), sample], 1)
-        of_ones, of_sample = torch.cholesky_solve(sides, torch.linalg.cholesky(cov)).unbind(1)
+        with threads.sized_for(0):  # LAPACK rounds by its count of threads
+            of_ones, of_sample = torch.cholesky_solve(sides, torch.linalg.cholesky(cov)).unbind(1)
         target = of_sample.sum() / of_ones.sum()
         distance = ((sample - target) * (of_sample - target * of_ones)).sum()
         intensity = (len(sample) + 2) / (len(sample) + 2 + window.length * distance)
