@@ -15,7 +15,9 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
+from torchswarm.estimation.quartics import Quartic
 from torchswarm.estimation.running import RunningScatter, Scatter
+from torchswarm.estimation.runs import Runs
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
@@ -71,6 +73,7 @@ class Window:
     is_backfilled: bool = False
     pooled: "Pooled | None" = None  # if the columns are clusters
     frequencies: Tensor | None = None  # [T], how often each row counts. They sum to its `length`
+    runs: Runs | None = None  # if it is long, and its rows count alike
 
     @property
     def dates(self) -> Sequence[Any]:
@@ -105,6 +108,10 @@ class Window:
 
     @cached_property
     def mean(self) -> Tensor:
+        if self.runs is not None:
+            series = self.returns.T
+            inside = self.runs.total("mean", lambda rows: series[:, rows].sum(1), torch.add)
+            return (inside + self.runs.edges(series).sum(1)) / len(self.returns)
         if self.frequencies is None:
             return self.returns.mean(0)
         return (self.returns.T * self.frequencies).sum(1) / self.length
@@ -117,7 +124,7 @@ class Window:
     def cov(self) -> Tensor:
         """The unbiased sample covariance."""
         if self.frequencies is None:
-            return self.scatter().moments()[1]
+            return self.scatter.moments()[1]
         scaled = self.centred.T * self.frequencies.sqrt()
         products = matmul(scaled, scaled.T)
         return (products + products.T) / (2 * (self.length - 1))
@@ -128,13 +135,14 @@ class Window:
         rows = len(self.returns) if self.frequencies is None else int((self.frequencies > 0).sum())
         return self.returns.new_full((), rows)
 
+    @cached_property
     def scatter(self) -> Scatter:
         return self.running.of(self.returns, self.head, shares_head=not self.is_backfilled)
 
-    def of_centred(self, statistic: Callable[..., Tensor], *given: Tensor) -> Tensor:
+    def of_centred(self, statistic: Quartic, *given: Tensor) -> Tensor:
         """`statistic(centred, *given)`, which sums fourth powers, as a `WindowGroup` gives it."""
         if self.frequencies is None:
-            return statistic(self.centred, *given)
+            return statistic.of(self, self.mean, *given)
         return statistic(self.centred * self.frequencies[:, None] ** 0.25, *given)
 
     def modelled_cov(self) -> Tensor | None:
@@ -167,18 +175,17 @@ class WindowGroup:
     """
 
     def __init__(self, windows: Sequence[Window]) -> None:
-        self._returns = [window.returns for window in windows]
-        origins, products = zip(*(window.scatter() for window in windows), strict=True)
+        self._windows = windows
+        origins, products, _ = zip(*(window.scatter for window in windows), strict=True)
         self.mean, self.cov = Scatter(torch.stack(origins), torch.stack(products)).moments()
-        self.length = self.mean.new_tensor([len(each) for each in self._returns])
+        self.length = self.mean.new_tensor([len(window.returns) for window in windows])
 
-    def of_centred(self, statistic: Callable[..., Tensor], *given: Tensor) -> Tensor:
+    def of_centred(self, statistic: Quartic, *given: Tensor) -> Tensor:
         """[B, ...]: a `statistic` of each window's centred returns and its row of what is `given`.
 
         Windows take turns. Padded to one length, their rounding would depend on the group.
         """
-        by_window = zip(self._returns, self.mean, *given, strict=True)
-        return torch.stack([statistic(returns - mean, *own) for returns, mean, *own in by_window])
+        return torch.stack(list(map(statistic.of, self._windows, self.mean, *given)))
 
 
 class Pooled(NamedTuple):

@@ -1,14 +1,20 @@
 """Exponentially weighted means and covariances."""
 
+import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchswarm.checks import number, store
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.base import MeanModel, Risk, RiskModel, Window
+from torchswarm.estimation.runs import Runs, Spread
 from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.products import UNSHARED_TERMS as RUN
 from torchswarm.runtime.products import matmul
 
 _SHORTEST = 2  # rows in the half-life of a covariance
@@ -46,7 +52,17 @@ class ExponentialMean(MeanModel):
     is_complete = True
 
     def fit(self, window: Window) -> Tensor:
-        return (window.returns.T * exponential_weights(self.settings, window)).sum(1)
+        series = window.returns.T
+        if (runs := window.runs) is None:
+            return (series * exponential_weights(self.settings, window)).sum(1)
+        decay = _Decay.of(self.settings, window, runs)
+
+        def add(earlier: Tensor, later: Tensor) -> Tensor:
+            return earlier * decay.over_a_run + later
+
+        inside = runs.total(self, lambda rows: (series[:, rows] * decay.in_a_run).sum(1), add)
+        edges = (runs.edges(series) * decay.at_edges).sum(1)
+        return (inside * decay.since_runs + edges) / decay.total
 
 
 @dataclass(frozen=True)
@@ -63,9 +79,48 @@ class ExponentialRisk(RiskModel):
                 f"{window.periods_per_year:g} periods a year, too few for a covariance; raise it, "
                 "or check " + parameter("periods_per_year")
             )
-        scaled = window.centred.T * exponential_weights(self.settings, window).sqrt()
-        cov = matmul(scaled, scaled.T)
+        if window.runs is None:
+            scaled = window.centred.T * exponential_weights(self.settings, window).sqrt()
+            cov = matmul(scaled, scaled.T)
+        else:
+            cov = self._carried(window, window.runs)
         return Risk((cov + cov.T) / 2, cov.new_zeros(()))
+
+    def _carried(self, window: Window, runs: Runs) -> Tensor:
+        series = window.returns.T
+        decay = _Decay.of(self.settings, window, runs)
+        inside = runs.total(
+            self,
+            lambda rows: Spread.of(series[:, rows], decay.in_a_run),
+            lambda earlier, later: earlier.joined(later, decay.over_a_run),
+        )
+        # About the plain mean, the runs add their own scatter and that of one row at their mean.
+        rows = torch.cat([runs.edges(series), inside.mean[:, None]], 1)
+        weights = pad(decay.at_edges, (0, 1), value=inside.weight * decay.since_runs)
+        scaled = rows.sub_(window.mean[:, None]).mul_(weights.sqrt())
+        return matmul(scaled, scaled.T).add_(inside.scatter * decay.since_runs).div_(decay.total)
+
+
+class _Decay(NamedTuple):
+    """The weights of a long window. The last row has 1, and so has the last row of a run in it."""
+
+    in_a_run: Tensor
+    at_edges: Tensor
+    over_a_run: float
+    since_runs: float
+    total: float
+
+    @classmethod
+    def of(cls, settings: EWMA, window: Window, runs: Runs) -> Self:
+        halflife = _halflife_in_rows(settings, window)
+        rows = len(window.returns)
+        tail = rows - runs.stop
+        ages = np.r_[RUN - 1 : -1 : -1, rows - 1 : rows - 1 - runs.start : -1, tail - 1 : -1 : -1]
+        weights = window.returns.new_tensor(0.5 ** (ages / halflife))
+        rate = math.log(0.5) / halflife
+        total = math.expm1(rate * rows) / math.expm1(rate)  # a geometric series
+        fades = 0.5 ** (RUN / halflife), 0.5 ** (tail / halflife)
+        return cls(weights[:RUN], weights[RUN:], *fades, total)
 
 
 def _halflife_in_rows(settings: EWMA, window: Window) -> float:

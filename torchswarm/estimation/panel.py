@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchswarm.by_asset import Decisions
 from torchswarm.estimation.base import Context, Pooled, Window
 from torchswarm.estimation.running import RunningScatter, anchors
+from torchswarm.estimation.runs import Runs, Totals
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
@@ -71,23 +72,26 @@ class Panel:
         observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
         shared_from = anchors(context.dates, observed_from, self.stops)
         for overlapping in _overlapping(usable, used, shared_from):
-            is_whole = used[overlapping[0]].all()
             running = RunningScatter()
+            totals: Totals = {}
+            first, last = int(self.starts[overlapping].min()), int(self.stops[overlapping].max())
+            shared = None  # the rows of all these windows, of their assets
             for at in overlapping:
                 rows = slice(int(self.starts[at]), int(self.stops[at]))
                 own = None if self.own_rows is None else self.own_rows(at)
                 if own is not None:
-                    block = torch.from_numpy(own.T[used[at]])
-                elif is_whole:
-                    block = series[:, rows]
+                    block = torch.from_numpy(own.T if used[at].all() else own.T[used[at]])
+                    block = block.contiguous()
                 else:
-                    block = series[:, rows].index_select(0, assets[at])
+                    if shared is None:
+                        shared = series[:, first:last]
+                        shared = shared if used[at].all() else shared.index_select(0, assets[at])
+                    block = shared[:, rows.start - first : rows.stop - first]
                 head = int(shared_from[at]) - rows.start
-                window = Window(
-                    block.T, context, at, rows, assets[at], running, head, own is not None
-                )
-                if self.frequencies is not None:
-                    window = replace(window, frequencies=block.new_tensor(self.frequencies[at]))
+                often = None if self.frequencies is None else block.new_tensor(self.frequencies[at])
+                runs = Runs.if_long(rows.stop - rows.start, head, totals) if often is None else None
+                place = context, at, rows, assets[at]
+                window = Window(block.T, *place, running, head, own is not None, None, often, runs)
                 if self.members is not None:
                     window = _pooled(window, groups[at, assets[at]], clusters[at])
                 yield at, window

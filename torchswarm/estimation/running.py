@@ -36,10 +36,12 @@ class Scatter(NamedTuple):
     """The summed `products` [..., K, K] of k columns less their `origin` [..., k].
 
     A column of ones follows those, so that row k holds their sums and then the count of rows.
+    `of_runs` is the part of the products that a window's whole runs make.
     """
 
     origin: Tensor
     products: Tensor
+    of_runs: Tensor | None = None
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """The mean [..., k] and the unbiased covariance [..., k, k]."""
@@ -75,6 +77,8 @@ class RunningScatter:
             self._total = returns.new_zeros(width, width)
             self._run = returns.new_zeros(width, RUN)
             self._run[columns] = 1
+        elif head + self._rows + RUN <= rows:
+            self._total = self._total.clone()  # earlier windows keep theirs
         while (start := head + self._rows) + RUN <= rows:
             self._total.addmm_(*self._factors(returns[start : start + RUN]))
             self._rows += RUN
@@ -86,7 +90,7 @@ class RunningScatter:
                 self._of_head.addmm_(*self._factors(run))
         if head:
             total += self._of_head
-        return Scatter(self._origin, total)
+        return Scatter(self._origin, total, self._total)
 
     def _factors(self, run: Tensor) -> tuple[Tensor, Tensor]:
         """Two matrices whose product is the scatter of `run` [L, k] about the origin."""

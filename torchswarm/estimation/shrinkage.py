@@ -1,14 +1,15 @@
 """Covariance estimators. Each gives the covariance [..., N, N] and its intensity [...].
 
-The papers sum fourth moments over pairs of assets. Each such sum factors into row sums, so the
-sample covariance is the only matrix product here. Autograd and `vmap` go through each formula, so
-none overwrites what its gradient needs, or branches on a value.
+The papers sum fourth moments over pairs of assets. Each such sum factors into row sums, which are
+in `quartics.py`. Autograd and `vmap` go through each formula, so none overwrites what its gradient
+needs, or branches on a value.
 """
 
 import torch
 from torch import Tensor
 
 from torchswarm.estimation.base import Window, WindowGroup
+from torchswarm.estimation.quartics import NORMS, NORMS_AND_ASSETS, RESIDUAL_PAIRS
 
 Sample = Window | WindowGroup
 
@@ -33,16 +34,9 @@ def single_index(window: Sample) -> tuple[Tensor, Tensor]:
     to_target = _with_diagonal(_outer(beta).mul_(market_variance[..., None]).sub_(cov), 0)
 
     # The optimal intensity is (pi - rho) / (T gamma), in their notation.
-    pi_less_rho = window.of_centred(_residual_moments, -beta) / freedom + _total(to_target * cov)
+    pi_less_rho = window.of_centred(RESIDUAL_PAIRS, -beta) / freedom + _total(to_target * cov)
     intensity = _intensity(pi_less_rho, freedom * _total(to_target * to_target))
     return cov + intensity[..., None, None] * to_target, intensity
-
-
-def _residual_moments(centred: Tensor, minus_beta: Tensor) -> Tensor:
-    """The fourth moments in pi - rho: u_i u_j over rows and pairs, u being return x residual."""
-    u = torch.outer(minus_beta, centred.mean(1)).T.add_(centred).mul_(centred)
-    row_sums = u.sum(1)
-    return (row_sums * row_sums - (u * u).sum(1)).sum()
 
 
 def ledoit_wolf(window: Sample) -> tuple[Tensor, Tensor]:
@@ -54,7 +48,7 @@ def ledoit_wolf(window: Sample) -> tuple[Tensor, Tensor]:
     cov = window.cov * ((rows - 1) / rows)[..., None, None]
     to_target = -cov
     _diagonal(to_target).add_(_diagonal(cov).contiguous().mean(-1, keepdim=True))
-    fourth_moments = window.of_centred(lambda centred: centred.square().sum(1).square().sum())
+    fourth_moments = window.of_centred(NORMS)
     noise = (fourth_moments / rows - _total(cov * cov)) / rows
     intensity = _intensity(noise, _total(to_target * to_target))
     return cov + intensity[..., None, None] * to_target, intensity
@@ -73,7 +67,7 @@ def james_stein(window: Sample) -> tuple[Tensor, Tensor]:
     scale = variance.where(variance > 0, torch.inf).rsqrt()
     correlation = _with_diagonal(cov * _outer(scale), 0)
     precision = scale.square()
-    moments = window.of_centred(_fourth_moments, precision)
+    moments = window.of_centred(NORMS_AND_ASSETS, precision)
     of_norms, of_assets = moments[..., 0], moments[..., 1:]
     bias = (freedom / rows).square()  # from squared unbiased moments to squared plain means
 
@@ -91,13 +85,6 @@ def james_stein(window: Sample) -> tuple[Tensor, Tensor]:
 
     correlation = _with_diagonal((1 - intensity)[..., None, None] * correlation, 1)
     return correlation * _outer(deviation), intensity
-
-
-def _fourth_moments(centred: Tensor, precision: Tensor) -> Tensor:
-    """[1 + N] sums of fourth powers: of the standardised rows' norms, then of each asset."""
-    squares = centred * centred
-    norms = (squares * precision).sum(1)
-    return torch.cat([(norms * norms).sum(0, keepdim=True), (squares * squares).sum(0)])
 
 
 def _intensity(noise: Tensor, distance: Tensor) -> Tensor:

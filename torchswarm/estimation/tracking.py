@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.estimation.base import deviations
+from torchswarm.estimation.base import Window, deviations
 from torchswarm.estimation.panel import Panel
+from torchswarm.estimation.runs import Runs, Spread
 from torchswarm.runtime.products import matmul
 
 
@@ -26,19 +27,45 @@ def benchmark_moments(panel: Panel, benchmark: np.ndarray, rate: np.ndarray) -> 
     moments = BenchmarkMoments(
         zeros(count, panel.width, panel.width), zeros(count, panel.width), zeros(count)
     )
-    series = panel.returns.new_tensor(np.stack([np.nan_to_num(benchmark), rate]))
+    covered = np.isfinite(benchmark)
+    series = panel.returns.new_tensor(np.stack([np.nan_to_num(benchmark), rate, covered]))
     for at, window in panel:
-        its_returns, its_rate = series[:, window.rows]
-        excess = torch.cat([window.returns.T, its_returns[None]]).sub_(its_rate)
-        often = window.frequencies
-        if not (covered := np.isfinite(benchmark[window.rows])).all():
-            rows = torch.tensor(np.flatnonzero(covered), device=excess.device)
-            excess, often = excess[:, rows], None if often is None else often[rows]
-        excess = deviations(excess.T, often).T
-        joint = matmul(excess, excess.T)
+        if window.runs is None:
+            joint = _read(window, series[:, window.rows], covered[window.rows])
+        else:
+            joint = _carried(window, window.runs, series[:, window.rows])
         joint = (joint + joint.T) / 2
         columns = window.columns
         moments.cov[at].index_put_((columns[:, None], columns), joint[:-1, :-1])
         moments.with_benchmark[at].index_copy_(0, columns, joint[-1, :-1])
         moments.variance[at] = joint[-1, -1]
     return moments
+
+
+def _read(window: Window, series: Tensor, covered: np.ndarray) -> Tensor:
+    """The covariance [k + 1, k + 1] of the window's columns and the benchmark."""
+    excess, often = _excess(window.returns.T, series), window.frequencies
+    if not covered.all():
+        rows = torch.tensor(np.flatnonzero(covered), device=excess.device)
+        excess, often = excess[:, rows], None if often is None else often[rows]
+    excess = deviations(excess.T, often).T
+    return matmul(excess, excess.T)
+
+
+def _carried(window: Window, runs: Runs, series: Tensor) -> Tensor:
+    """The same for a long window. A row that the benchmark lacks has no weight."""
+
+    def spread(returns: Tensor, series: Tensor) -> Spread:
+        return Spread.of(_excess(returns, series), series[2])
+
+    returns = window.returns.T
+    inside = runs.total(
+        "tracking", lambda rows: spread(returns[:, rows], series[:, rows]), Spread.joined
+    )
+    whole = inside.joined(spread(runs.edges(returns), runs.edges(series)))
+    return whole.scatter / max(whole.weight - 1, 1)
+
+
+def _excess(returns: Tensor, series: Tensor) -> Tensor:
+    """[k + 1, L]: the `returns` and then the benchmark, over the rate."""
+    return torch.cat([returns, series[:1]]).sub_(series[1])

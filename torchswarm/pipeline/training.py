@@ -17,6 +17,7 @@ from torchswarm.estimation.means import SampleMean
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.probabilities import frequencies_of
 from torchswarm.estimation.risk import risk_model_of
+from torchswarm.estimation.runs import LONG
 from torchswarm.estimation.windows import moments_of
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
@@ -89,9 +90,16 @@ class Training:
     @cached_property
     def rates(self) -> np.ndarray:
         """[W]: each window's average risk-free rate per period."""
-        windows = map(slice, self.starts, self.stops)
-        totals = np.array([self.history.rate[rows].sum() for rows in windows])
-        return totals / (self.stops - self.starts)
+        rate, lengths = self.history.rate, self.stops - self.starts
+        rates = np.empty(len(lengths))
+        for window in np.flatnonzero(lengths < LONG).tolist():
+            rates[window] = rate[self.rows(window)].sum() / lengths[window]
+        for start in np.unique(self.starts[lengths >= LONG]):
+            alike = (self.starts == start) & (lengths >= LONG)
+            # About the first row, so that no rounding builds up in a constant rate.
+            totals = (rate[start : self.stops[alike].max()] - rate[start]).cumsum()
+            rates[alike] = rate[start] + totals[lengths[alike] - 1] / lengths[alike]
+        return rates
 
     def rates_under(self, strategy: Strategy) -> np.ndarray:
         """The same under its probabilities."""
