@@ -14,10 +14,11 @@ import torch
 from torchswarm.checks import covariances
 from torchswarm.data import Market, synthetic_market
 from torchswarm.errors import InputError
-from torchswarm.estimation import Factors
+from torchswarm.estimation import Factors, Plan
 from torchswarm.pipeline.optimize import optimize
 from torchswarm.pipeline.solve import solve
 from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.runtime import helpers, jit
 from torchswarm.solvers.convex.factors.solve import FEW_ASSETS
 from torchswarm.solvers.integer.fused import diagonal
@@ -61,7 +62,10 @@ def _convex() -> None:
 
 def _large_books() -> None:
     loadings = np.linspace(0.1, 0.2, FEW_ASSETS + 1)[:, None]
-    solve(loadings[:, 0], Factors(loadings=loadings, factor_cov=[[1]], specific=0.04), device="cpu")
+    model, mean = Factors(loadings=loadings, factor_cov=[[1]], specific=0.04), loadings[:, 0]
+    choices = {"objective": Utility(1), "constraints": Constraints(), "holdings": 0 * mean}
+    for means in (mean, Plan([mean, mean])):
+        solve(means, model, cost=0.01, device="cpu", **choices)  # type: ignore[arg-type]
 
 
 def _estimates() -> None:
@@ -85,7 +89,7 @@ GROUPS = {
     "mandates and own objectives": Group(("swarm", "steps"), _mandates),
     "branch and bound": Group(("branching", "diagonal"), _branch_and_bound),
     "value at risk": Group(("swarm", "ascent", "tail_search"), lambda: _optimize(objective="var")),
-    "large books": Group(("dual_newton",), _large_books),
+    "large books": Group(("dual_newton", "plan_steps"), _large_books),
     "convex": Group(("active_set", "lagrangian"), _convex),
     "swaps": Group(("swaps",), _few_holdings),
     "scenarios": Group(("dual_simplex",), lambda: _optimize(objective="cvar")),

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from torchswarm.by_asset.quantity import Quantity
 
 
+_PLAIN = (float, str, int, type(None))
+
+
 class Decisions(NamedTuple):
     """W decisions on a market: the labels of all its `rows`, and the one [W] that each falls on."""
 
@@ -203,5 +206,5 @@ def values_in(settings: Any) -> Iterator[ByAsset]:
         yield from values_in([getattr(settings, field.name, None) for field in fields(settings)])
     elif isinstance(settings, Mapping | list | tuple):
         for item in settings.values() if isinstance(settings, Mapping) else settings:
-            if not isinstance(item, float | str):
+            if not isinstance(item, _PLAIN):
                 yield from values_in(item)

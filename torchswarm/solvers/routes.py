@@ -19,6 +19,7 @@ from torchswarm.solvers.convex.certificate import PROVEN, Descent, is_proven
 from torchswarm.solvers.convex.cuts import newton, quadratic, simplex
 from torchswarm.solvers.convex.cuts.arrays import ArrayMethod, one_at_a_time
 from torchswarm.solvers.convex.cuts.risks import ENVELOPES, SMOOTH
+from torchswarm.solvers.convex.factors import plans
 from torchswarm.solvers.convex.factors import solve as factors
 from torchswarm.solvers.convex.interior import solve as interior
 
@@ -90,6 +91,7 @@ ROUTES = (
         takes_large_books=True,
         descend=factors.descend,
     ),
+    Route("interior point for plans", plans.accepts, plans.solve, takes_large_books=True),
     Route("active set", _is_quadratic, active_set.solve, descend=active_set.descend),
     Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
     _of_arrays("Newton", _is_smooth, newton.solve),

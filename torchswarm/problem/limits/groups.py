@@ -147,12 +147,14 @@ class GroupLimits(Limit):
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
         positions, _, lower, upper, least_net, most_net = usable
         members = self.members[0][:, positions] > 0
+        least_in, most_in = ((members * ends).sum(1).tolist() for ends in (lower, upper))
+        all_least, all_most = float(lower.sum()), float(upper.sum())
         floors = []
         caps = []
         for at, (name, inside) in enumerate(zip(self.names, members, strict=True)):
             # The range that the assets' own bounds and the budget leave to the group.
-            least = max(float(lower[inside].sum()), least_net - float(upper[~inside].sum()))
-            most = min(float(upper[inside].sum()), most_net - float(lower[~inside].sum()))
+            least = max(least_in[at], least_net - (all_most - most_in[at]))
+            most = min(most_in[at], most_net - (all_least - least_in[at]))
             floors.append(max(least, float(self.floors[0, at])))
             caps.append(min(most, float(self.caps[0, at])))
             if floors[-1] > SLACK and not inside.any():
@@ -163,19 +165,21 @@ class GroupLimits(Limit):
                     f"{most:g}, outside its own limits"
                 )
         for chosen in _disjoint_sets(members):
-            rest = ~members[chosen].any(0)
             listed = [self.names[at] for at in chosen]
-            if sum(floors[at] for at in chosen) + lower[rest].sum() > most_net + SLACK:
+            if sum(floors[at] - least_in[at] for at in chosen) + all_least > most_net + SLACK:
                 total = f"sum to over {most_net:g}"
                 yield f"the floors of groups {listed}, with min_weight elsewhere, {total}"
-            if sum(caps[at] for at in chosen) + upper[rest].sum() < least_net - SLACK:
+            if sum(caps[at] - most_in[at] for at in chosen) + all_most < least_net - SLACK:
                 total = f"sum to under {least_net:g}"
                 yield f"the caps of groups {listed}, with max_weight elsewhere, {total}"
 
 
 def _disjoint_sets(members: Tensor) -> Iterator[list[int]]:
     """All the groups of `members` [G, U] together, then each pair, where they do not overlap."""
+    if len(members) < 2:
+        return
+    overlaps = (members.double() @ members.double().T).triu(1).tolist()
     everyone = range(len(members))
-    for chosen in map(list, [everyone, *combinations(everyone, 2)]):
-        if len(chosen) > 1 and members[chosen].sum(0).max() <= 1:
-            yield chosen
+    if not any(map(any, overlaps)):
+        yield list(everyone)
+    yield from ([a, b] for a, b in combinations(everyone, 2) if not overlaps[a][b])

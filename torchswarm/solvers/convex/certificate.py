@@ -108,7 +108,7 @@ def certified(program: Program, point: Tensor, status: Tensor, duals: Duals) -> 
         marginal = program.trades.marginal(program.trades.of(program.weights(point)))
         duals = duals._replace(on_trades=(0 * gain + on_costs)[:, None] * marginal)
 
-    if program.risk is not None or duals.anchor is not None:
+    if program.risk is not None or duals.anchor is not None or program.steps > 1:
         score = program.score(point)
     else:
         score = gain / variance.sqrt() if program.ratio else gain - variance / 2

@@ -22,13 +22,13 @@ _WORTH_A_THREAD = 4000  # segments; about a millisecond
 def accepts(program: Program) -> bool:
     if program.risks or program.extras or program.steps > 1:
         return False
-    has_factors, is_small = (
-        isinstance(program.P, FactorCovariance),
-        program.segments.width <= FEW_ASSETS,
-    )
     if program.trades is None or not program.weighs_trades:
-        return has_factors and not is_small
-    return program.trades.coordinate is None and (has_factors or is_small or program.P is None)
+        return isinstance(program.P, FactorCovariance) and program.segments.width > FEW_ASSETS
+    return program.trades.coordinate is None and has_few_factors(program)
+
+
+def has_few_factors(program: Program) -> bool:
+    return isinstance(program.P, FactorCovariance | None) or program.segments.width <= FEW_ASSETS
 
 
 def solve(program: Program, start: Tensor | None = None) -> Optimum:
@@ -39,7 +39,7 @@ def solve(program: Program, start: Tensor | None = None) -> Optimum:
 def descend(program: Program, start: Tensor | None = None) -> Descent:
     kernel, segments = _kernel(), program.segments
     nothing = program.q.new_zeros(len(program), segments.width)
-    P = _as_factors(program.P, nothing)
+    P = as_factors(program.P, nothing)
     impact = held = nothing
     if program.trades is not None and program.on_trades is not None:
         impact, held = program.on_trades[:, None] * program.trades.impact, program.trades.holdings
@@ -63,7 +63,7 @@ def descend(program: Program, start: Tensor | None = None) -> Descent:
     return Descent(*map(torch.from_numpy, found))
 
 
-def _as_factors(P: Covariance | None, zeros: Tensor) -> FactorCovariance:
+def as_factors(P: Covariance | None, zeros: Tensor) -> FactorCovariance:
     """A dense matrix has its least eigenvalue for a specific variance, and the rest as factors."""
     if P is None:
         return FactorCovariance.of_diagonal(zeros)

@@ -21,6 +21,7 @@ from torchswarm.solvers.convex.interior.system import System
 ITERATIONS = 100
 CHECK_EVERY = 5  # iterations between looks at whether all have converged, for which a GPU stops
 CONVERGED = 1e-12
+SETTLED = 2e-11
 PROVEN = 1e-9
 GOOD_ENOUGH = 1e-9  # an error at which a problem stops once `STALLED` iterations gain nothing
 STALLED = 3
@@ -57,6 +58,8 @@ class Ending(NamedTuple):
 @torch.inference_mode()
 def minimise(system: System, refinements: int = 0) -> Ending:
     """Each step's linear solve gets that many `refinements`, and under risks at least one."""
+    # A condensed system's dual residual stops at its rounding, and the proof will judge that.
+    is_hasty = system.is_condensed and not refinements
     refinements, steps = max(refinements, system.has_risks), system.cones.steps
     now = Iterate(*system.start())
     best_v, proves, last = now.v, now, now.z
@@ -78,8 +81,9 @@ def minimise(system: System, refinements: int = 0) -> Ending:
             for each in (system.as_dual_error(dual_residual), system.as_error(primal_residual))
         )
         error = (duality_gap / scale).maximum(10 * of_primal)
+        is_settled = (error < SETTLED) & is_hasty
         doubt = error + system.leverage * of_dual / scale
-        error = error.maximum(of_dual / scale)
+        error = error.maximum(of_dual / scale).masked_fill(is_settled, 0)
 
         # A problem that has stopped records nothing more, so its batch can't change its answer.
         running = running & doubt.isfinite()
@@ -92,7 +96,7 @@ def minimise(system: System, refinements: int = 0) -> Ending:
             doubt.where(is_surer, best_doubt),
         )
         patience = torch.where(best_error > GOOD_ENOUGH, LOST, STALLED)
-        is_done = (best_error < CONVERGED) & (best_doubt < PROVEN)
+        is_done = is_settled | ((best_error < CONVERGED) & (best_doubt < PROVEN))
         running = running & ~is_done & (stalled < patience)
         if (running.is_cpu or iteration % CHECK_EVERY == 0) and not running.any():
             break

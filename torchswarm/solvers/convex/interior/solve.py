@@ -38,7 +38,7 @@ def solve(program: Program, start: Tensor | None = None) -> Optimum:
 def _attempt(program: Program, refinements: int = 0, least_risk: Tensor | None = None) -> Optimum:
     system = System(program)
     v, proves, *_ = minimise(system, refinements)
-    point, is_feasible = _settled(program, system.point(v))
+    point, is_feasible = settled(program, system.point(v))
     if program.ratio:
         is_feasible &= program.gain(point) > NO_GAIN * program.q.abs().amax(1)
     status = torch.where(is_feasible, Status.OK, Status.FAILED)
@@ -61,7 +61,7 @@ def descend(program: Program, start: Tensor | None = None) -> Descent:
     """Without a proof, or a reason for any failure."""
     system = System(program)
     v, proves, *_ = minimise(system)
-    point, is_feasible = _settled(program, system.point(v))
+    point, is_feasible = settled(program, system.point(v))
     status = torch.where(is_feasible, Status.OK, Status.FAILED)
     return Descent(point, system.duals(proves.v, proves.z).on_rows, status)
 
@@ -69,7 +69,7 @@ def descend(program: Program, start: Tensor | None = None) -> Descent:
 def centre(program: Program) -> Tensor:
     """A point [M, J] well inside the limits, and as far as can be below all the caps on risk."""
     system = System(program.aiming_at(), elastic=bool(program.risk_caps))
-    return _settled(replace(program.aiming_at(), risk_caps=()), system.point(minimise(system).v))[0]
+    return settled(replace(program.aiming_at(), risk_caps=()), system.point(minimise(system).v))[0]
 
 
 def balanced(program: Program, budgets: Tensor) -> Tensor:
@@ -97,7 +97,7 @@ def _diagnosis(program: Program) -> Tensor:
     return status
 
 
-def _settled(program: Program, point: Tensor) -> tuple[Tensor, Tensor]:
+def settled(program: Program, point: Tensor) -> tuple[Tensor, Tensor]:
     """An iterate as an answer, and whether [M] it meets the limits.
 
     Where the limits leave almost no room, a variable may have to stay a hair from its bound.

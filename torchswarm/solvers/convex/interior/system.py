@@ -48,6 +48,7 @@ class System:
     With `budgets` [M, J], the objective also has  -budgets . log(y - lower).
 
     Attributes:
+        is_condensed: whether Newton's equations do without a matrix of all the variables.
         leverage: how many times over the proof feels what is left of the dual residual.
     """
 
@@ -55,7 +56,7 @@ class System:
         self, program: Program, *, elastic: bool = False, budgets: Tensor | None = None
     ) -> None:
         is_long = program.is_linear and program.segments.width > SMALL_BOOK and not program.extras
-        self._is_condensed = program.weighs_trades or program.is_large or is_long
+        self.is_condensed = program.weighs_trades or program.is_large or is_long
         self._start, self._variables = _even_point(program), program.q.shape[1]
         self._sizes = sizes = Sizes(program) if program.weighs_trades else None
         self._bend: Bend | None = None
@@ -96,7 +97,7 @@ class System:
             allowed.append((unit, basis[places[-2]]))
             gain[:, -1], self._first_levels[-1] = -unit, 1.0
         self._blocks = [
-            block_of(risk, program.scenarios, *its, place, is_condensed=self._is_condensed)
+            block_of(risk, program.scenarios, *its, place, is_condensed=self.is_condensed)
             for risk, its, place in zip(risks, allowed, places, strict=False)
         ]
         self._state_objective(gain, on_t, elastic=elastic)
@@ -132,13 +133,13 @@ class System:
         diagonal = program.q.new_zeros(len(program), sharing.count)
         diagonal[:, sharing.width + 1] = program.ratio  # the square of t
         cov, factors, dense = program.P, diagonal[:, None][:, :0], None
-        if self._is_condensed and isinstance(cov, FactorCovariance):
+        if self.is_condensed and isinstance(cov, FactorCovariance):
             cov = cov.scaled(1 / self._scale)
             diagonal, factors = diagonal + pad(cov.specific, spare), pad(cov.loadings, spare)
         elif cov is not None:
             dense = pad(cov.dense(), spare * 2) / self._scale[:, None, None]
         self._low_rank = None
-        if self._is_condensed:
+        if self.is_condensed:
             self._low_rank = LowRank(diagonal, factors, torch.ones_like(factors[..., 0]))
         else:
             dense = _summed([dense, diagonal.diag_embed()])

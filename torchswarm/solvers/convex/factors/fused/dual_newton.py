@@ -17,7 +17,8 @@ import numpy as np
 from torchswarm.measures import IMPACT_POWER
 from torchswarm.problem.status import Status
 from torchswarm.runtime.interrupts import check_interrupt
-from torchswarm.runtime.jit import inlined, inner, kernel, reduction
+from torchswarm.runtime.jit import inlined, inner, kernel
+from torchswarm.solvers.convex.factors.fused.vectors import add, dot
 from torchswarm.solvers.convex.fused.roots import AT, ENDED, FIELDS, advance, restart
 
 OK, FAILED = int(Status.OK), int(Status.FAILED)
@@ -159,13 +160,13 @@ def _rewards(book: Book, prices: Any, on_q: float, work: Scratch, rewards: Any) 
     for i in range(len(by_asset)):
         by_asset[i] = 0.0
     for f in range(factors):
-        _add(by_asset, -prices[f], book.loadings[f])
+        add(by_asset, -prices[f], book.loadings[f])
     for i in range(len(by_asset)):
         for j in range(book.first[i], book.first[i + 1]):
             rewards[j] = on_q * book.q[j] + by_asset[i]
     for r in range(len(book.rows)):
         if prices[factors + r] != 0:
-            _add(rewards, prices[factors + r], book.rows[r])
+            add(rewards, prices[factors + r], book.rows[r])
 
 
 @inner
@@ -211,10 +212,10 @@ def _dual_slope(book: Book, work: Scratch, x: Any) -> float:
     """Returns its largest entry. A row is held to an end if it has a price, or is beyond that."""
     factors, largest = len(book.loadings), 0.0
     for f in range(factors):
-        work.slope[f] = _dot(book.loadings[f], work.weights, len(work.weights)) - work.prices[f]
+        work.slope[f] = dot(book.loadings[f], work.weights, len(work.weights)) - work.prices[f]
         work.ends[f] = 0.0
     for r in range(len(book.rows)):
-        at, level = factors + r, _dot(book.rows[r], x, len(x))
+        at, level = factors + r, dot(book.rows[r], x, len(x))
         price, end = work.prices[at], np.nan
         if price > 0 or (price == 0 and level <= book.floors[r]):
             end = book.floors[r]
@@ -254,7 +255,7 @@ def _curvature(book: Book, work: Scratch) -> None:
                 work.columns[a, c] = entry * work.give[its]
             for b in range(a + 1):
                 if not np.isnan(work.ends[b]):
-                    work.hessian[a, b] += _dot(work.columns[a], work.columns[b], count)
+                    work.hessian[a, b] += dot(work.columns[a], work.columns[b], count)
         count = 0
 
 
@@ -267,13 +268,13 @@ def _direction(factors: int, book: Book, work: Scratch) -> None:
         for a in range(first, order):
             is_held = not np.isnan(work.ends[a])
             for b in range(a):
-                entry = work.hessian[a, b] - _dot(factor[a], factor[b], b)
+                entry = work.hessian[a, b] - dot(factor[a], factor[b], b)
                 factor[a, b] = entry / factor[b, b] if is_held and not np.isnan(work.ends[b]) else 0
-            pivot = work.hessian[a, a] - _dot(factor[a], factor[a], a)
+            pivot = work.hessian[a, a] - dot(factor[a], factor[a], a)
             factor[a, a] = math.sqrt(max(pivot, work.damping[a]))
         for a in range(order):
             slope = 0.0 if np.isnan(work.ends[a]) else work.slope[a]
-            direction[a] = (slope - _dot(factor[a], direction, a)) / factor[a, a]
+            direction[a] = (slope - dot(factor[a], direction, a)) / factor[a, a]
         for a in range(order - 1, -1, -1):
             direction[a] /= factor[a, a]
             for b in range(a):
@@ -300,18 +301,18 @@ def _step(book: Book, trade_off: float, work: Scratch, x: Any) -> bool:
         has_kink = a >= factors and book.floors[a - factors] < book.caps[a - factors]
         if has_kink and 0 < -prices[a] / direction[a] < longest:
             longest, blocking = -prices[a] / direction[a], a
-    bend = _dot(direction, direction, factors)
+    bend = dot(direction, direction, factors)
 
     # Along the line the slope only falls. Regula falsi finds its root, kept off the bracket's ends.
     low, at_low, high, at_high = 0.0, at_start, np.inf, 0.0
     length = min(1.0, longest)
     for _ in range(
         MOST_TRIALS
-        if at_start > CONVERGED * math.sqrt(_dot(direction, direction, len(direction)))
+        if at_start > CONVERGED * math.sqrt(dot(direction, direction, len(direction)))
         else 0
     ):
         _respond(book, trade_off, length, work, x)
-        slope = linear - length * bend - _dot(work.change, x, len(x))
+        slope = linear - length * bend - dot(work.change, x, len(x))
         if abs(slope) <= FLAT_ENOUGH * at_start or (slope > 0 and length == longest):
             break
         if slope > 0:
@@ -322,32 +323,18 @@ def _step(book: Book, trade_off: float, work: Scratch, x: Any) -> bool:
             length = min(4 * length, longest)
         else:
             length = low + (high - low) * min(max(at_low / (at_low - at_high), 0.05), 0.7)
-    _add(prices, length, direction)
+    add(prices, length, direction)
     if length == longest:
         prices[blocking] = 0.0
-    return _dot(prices, prices, len(prices)) < DIVERGED * DIVERGED
+    return dot(prices, prices, len(prices)) < DIVERGED * DIVERGED
 
 
 @inner
 def _moments(book: Book, work: Scratch, x: Any) -> tuple[float, float]:
     """The gain but for its constant, and the variance, at the optimum."""
-    gain, variance = _dot(book.q, x, len(x)), _dot(work.prices, work.prices, len(book.loadings))
+    gain, variance = dot(book.q, x, len(x)), dot(work.prices, work.prices, len(book.loadings))
     for i in range(len(book.specific)):
         size = abs(work.weights[i] - book.held[i])
         gain -= book.impact[i] * size * math.sqrt(size)
         variance += book.specific[i] * work.weights[i] * work.weights[i]
     return gain, variance
-
-
-@inner
-def _add(total: Any, multiple: float, vector: Any) -> None:
-    for at in range(len(total)):
-        total[at] += multiple * vector[at]
-
-
-@reduction
-def _dot(left: Any, right: Any, size: int) -> float:
-    total = 0.0
-    for at in range(size):
-        total += left[at] * right[at]
-    return total
