@@ -63,8 +63,8 @@ def dense_in_solver(
         yield keyword("objective", objective)
     if solver.needs_whole_covariance:
         yield keyword("solver", solver)
-    if solver.limits_for(constraints) is None:
-        yield Message("the paper's search box (") + keyword("constraints", None) + ")"
+    if solver.limits_for(constraints) is None and not objective.is_homogeneous:
+        yield keyword("objective", objective) + " without " + parameter("constraints")
     yield from map(parameter, [*needing_returns(constraints), *needing_benchmark(constraints)])
     for name, kind in in_force(constraints).items():
         if not kind.is_convex:

@@ -114,6 +114,8 @@ class Program(Batched):
     @property
     def is_large(self) -> bool:
         """Whether it should do without any matrix of the order of its variables."""
+        if self.extras:  # which come with a row for each coordinate
+            return False
         if self.is_linear:
             return self.segments.width > MAX_ASSETS
         risks = (each.doubt if isinstance(each, LossAtWorst) else each for each in self.risks)

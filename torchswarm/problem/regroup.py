@@ -75,9 +75,11 @@ def uncut_batches(
             continue
         segments = (1 + kinks) * shape.width + shape.traded_width
         numbers = segments**2 + shape.scenarios * shape.width + problems.mean.shape[1] ** 2
-        if isinstance(problems.cov, FactorCovariance) and shape.width > SMALL_BOOK:
+        keeps_form = shape.width > SMALL_BOOK or problems.impact is not None or together > 1
+        if isinstance(problems.cov, FactorCovariance) and keeps_form:
             numbers = min(numbers, _COPIES * segments * (problems.cov.loadings.shape[1] + _COPIES))
-            numbers += shape.width**2 * bool(shape.scenarios or any_discrete(problems))
+            is_dense = shape.scenarios or any_discrete(problems) or problems.limits is None
+            numbers += segments**2 if is_dense else min(shape.width, SMALL_BOOK) ** 2
         most = max(1, most_numbers // (numbers * together)) * together
         for first in range(0, len(positions), most):
             index = _without_copy(positions[first : first + most], len(problems))

@@ -91,6 +91,9 @@ ROUTES = (
         takes_large_books=True,
         descend=factors.descend,
     ),
+    Route(
+        "dual Newton at a cap", factors.accepts_cap, factors.solve_at_cap, takes_large_books=True
+    ),
     Route("interior point for plans", plans.accepts, plans.solve, takes_large_books=True),
     Route("active set", _is_quadratic, active_set.solve, descend=active_set.descend),
     Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
@@ -129,7 +132,9 @@ def solve(program: Program, start: Tensor | None = None, *, compiled: bool) -> O
 
 def _adding_caps(program: Program, start: Tensor | None, *, compiled: bool) -> Optimum:
     """A cap on risk is left out until a point breaks it, so one that never binds costs little."""
-    if not program.risk_caps:
+    # A large book whose score is linear is quicker to solve with its cap on volatility.
+    has_no_bend = program.P is None and not program.weighs_trades
+    if not program.risk_caps or (has_no_bend and factors.accepts_cap(program)):
         return _down_the_table(program, start, compiled=compiled)
     found = _down_the_table(replace(program, risk_caps=()), start, compiled=compiled)
     in_force = torch.zeros_like(found.status, dtype=torch.bool)[:, None]

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchswarm.errors import InputError, parameter
 from torchswarm.problem.batch import Batch
 from torchswarm.problem.polytope import BOX_CAP, BOX_RATIO
 from torchswarm.problem.program import Program
+from torchswarm.problem.sizes import MAX_ASSETS
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,11 @@ class _WithLeastWeight(Reduction):
 
 
 def _with_least_weight(program: Program) -> Program:
+    if program.segments.width > MAX_ASSETS:
+        raise InputError(
+            f"with costs or uncertainty, the paper's search box takes at most {MAX_ASSETS:,} "
+            "assets; give limits, such as " + parameter("max_weight")
+        )
     usable = (program.weights(program.upper) > 0)[..., None]
     weight = (program.segments.membership() & usable).to(program.q)
     m = usable.to(weight)

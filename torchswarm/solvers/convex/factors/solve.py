@@ -10,12 +10,14 @@ from torch import Tensor, inf
 from torchswarm.problem.covariance import Covariance, FactorCovariance
 from torchswarm.problem.limits.base import SLACK
 from torchswarm.problem.program import Optimum, Program
+from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.runtime.startup import collector_paused
 from torchswarm.runtime.threads import run_split
 from torchswarm.solvers.convex.active_set import as_array
-from torchswarm.solvers.convex.certificate import Descent
+from torchswarm.solvers.convex.certificate import Descent, Duals, certified
 
 FEW_ASSETS = 128  # for which the active set is quicker, and a dense P may pass as that many factors
+_PROPORTIONAL = 1e-12
 _WORTH_A_THREAD = 4000  # segments; about a millisecond
 
 
@@ -37,9 +39,42 @@ def solve(program: Program, start: Tensor | None = None) -> Optimum:
 
 
 def descend(program: Program, start: Tensor | None = None) -> Descent:
+    P = as_factors(program.P, program.q.new_zeros(len(program), program.segments.width))
+    return _run(program, P, _kernel().BEST_RATIO if program.ratio else _kernel().AS_STATED)[0]
+
+
+def accepts_cap(program: Program) -> bool:
+    """One cap on volatility, where any P is a multiple of the same covariance."""
+    if len(program.risks) != 1 or not program.risk_caps:
+        return False
+    cov = getattr(program.risks[0], "cov", None)
+    if not isinstance(cov, FactorCovariance) or not accepts(program.replaced(P=cov, risk_caps=())):
+        return False
+    if program.P is None:
+        return True
+    stated, variances = program.P.diagonal(), cov.diagonal()
+    multiple = stated.amax(1, keepdim=True) / variances.amax(1, keepdim=True)
+    return torch.allclose(stated, multiple * variances, _PROPORTIONAL, 0)
+
+
+def solve_at_cap(program: Program, start: Tensor | None = None) -> Optimum:
+    """Where the cap binds, each such objective has the highest gain that it allows."""
+    (cap,) = program.risk_caps
+    assert isinstance(cap.risk, Volatility) and isinstance(cap.risk.cov, FactorCovariance)
+    per_cap = cap.risk.cov.scaled(cap.cap**-2)
+    (point, on_rows, status), trade_off = _run(program, per_cap, _kernel().AT_CAP)
+    weights = program.weights(point)
+    variance = 0 * trade_off if program.P is None else (program.P.times(weights) * weights).sum(1)
+    # The multipliers are restated for the program's own trade-off, and P has a part of the cap's.
+    restated = (variance / program.gain(point) if program.ratio else 1) / trade_off
+    on_cap = (restated - variance) / cap.cap, cap.risk.tangent(weights)[0]
+    return certified(program, point, status, Duals(on_rows * restated[:, None], [on_cap]))
+
+
+def _run(program: Program, P: FactorCovariance, goal: int) -> tuple[Descent, Tensor]:
+    """With `P` in place of the program's own. Also gives the trade-offs [M]."""
     kernel, segments = _kernel(), program.segments
-    nothing = program.q.new_zeros(len(program), segments.width)
-    P = as_factors(program.P, nothing)
+    nothing = torch.zeros_like(P.specific)
     impact = held = nothing
     if program.trades is not None and program.on_trades is not None:
         impact, held = program.on_trades[:, None] * program.trades.impact, program.trades.holdings
@@ -55,12 +90,14 @@ def descend(program: Program, start: Tensor | None = None) -> Descent:
         np.zeros(problems, np.int64),
     )
 
+    trade_offs = np.zeros(problems)
+
     def work(first: int, stop: int) -> None:
         scratch = kernel.allocate(*P.loadings.shape[1:], rows, variables)
-        kernel.solve_range(first, stop, books, program.ratio, constant, scratch, *found)
+        kernel.solve_range(first, stop, books, goal, constant, scratch, *found, trade_offs)
 
     run_split(work, problems, grain=1 + _WORTH_A_THREAD // variables)
-    return Descent(*map(torch.from_numpy, found))
+    return Descent(*map(torch.from_numpy, found)), torch.from_numpy(trade_offs)
 
 
 def as_factors(P: Covariance | None, zeros: Tensor) -> FactorCovariance:

@@ -6,7 +6,8 @@ At a trade-off t, it minimises
 
 Put a price on each factor's exposure and on each row, and every asset has a problem of its own,
 with a formula for its answer. The dual is smooth and concave in those few prices, and each step
-solves for them alone. Outermost, a ratio looks for t = variance / gain.
+solves for them alone. Outermost, a ratio looks for t = variance / gain, and a cap on volatility for
+the t at which the variance is 1.
 """
 
 import math
@@ -22,6 +23,7 @@ from torchswarm.solvers.convex.factors.fused.vectors import add, dot
 from torchswarm.solvers.convex.fused.roots import AT, ENDED, FIELDS, advance, restart
 
 OK, FAILED = int(Status.OK), int(Status.FAILED)
+AS_STATED, BEST_RATIO, AT_CAP = range(3)  # how t is chosen
 MOST_STEPS = 400
 MOST_TRIALS = 60  # of a step's length, or of a ratio's trade-off
 CONVERGED = 1e-14  # the largest slope of the dual, which is by how much a row is missed
@@ -29,7 +31,7 @@ FEASIBLE = 3e-11  # below this, a step that gains nothing is the last
 AT_OPTIMUM = 1e-12  # of a trade-off's log
 FLAT_ENOUGH = 0.1  # of the slope at the start of a line search
 DAMPING = 1e-10  # of a row's curvature if all assets were free, for when none of them is
-DIVERGED = 1e9  # a price, or a ratio's trade-off
+DIVERGED = 1e9  # a price, or a trade-off
 BLOCK = 128  # free assets whose columns stay in the cache
 
 
@@ -77,8 +79,8 @@ def allocate(factors: int, assets: int, rows: int, segments: int) -> Scratch:
 
 @kernel
 def solve_range(
-    start: int, stop: int, books: Book, ratio: bool, constant: Any, work: Scratch, point: Any,
-    multipliers: Any, status: Any,
+    start: int, stop: int, books: Book, goal: int, constant: Any, work: Scratch, point: Any,
+    multipliers: Any, status: Any, trade_offs: Any,
 ) -> None:  # fmt: skip
     checked = 0
     for m in range(start, stop):
@@ -88,27 +90,31 @@ def solve_range(
             books.q[m], books.lower[m], books.upper[m], books.rows[m], books.floors[m],
             books.caps[m],
         )  # fmt: skip
-        status[m] = _solve(book, ratio, constant[m], work, point[m])
+        status[m] = _solve(book, goal, constant[m], work, point[m])
+        trade_offs[m] = math.exp(work.search[AT])
         for r in range(len(book.rows)):
             multipliers[m, r] = work.prices[len(book.loadings) + r]
 
 
 @inner
-def _solve(book: Book, ratio: bool, constant: float, work: Scratch, x: Any) -> int:
+def _solve(book: Book, goal: int, constant: float, work: Scratch, x: Any) -> int:
     if not _start(book, work):
         return FAILED
     search = work.search
-    search[AT] = -1.0 if ratio else 0.0
+    search[AT] = 0.0 if goal == AS_STATED else -1.0
     restart(search)
     for _ in range(MOST_TRIALS):
         trade_off = math.exp(search[AT])
-        if trade_off > DIVERGED or not _maximise_dual(book, trade_off, work, x):
+        if not 1 / DIVERGED < trade_off < DIVERGED or not _maximise_dual(book, trade_off, work, x):
             return FAILED
-        if not ratio:
+        if goal == AS_STATED:
             return OK
         gain, variance = _moments(book, work, x)
         gain += constant
-        excess = math.log(variance / gain) - search[AT] if gain > 0 else 2.0
+        if goal == AT_CAP:
+            excess = -math.log(max(variance, 1 / DIVERGED)) / 2
+        else:
+            excess = math.log(variance / gain) - search[AT] if gain > 0 else 2.0
         if abs(excess) < AT_OPTIMUM or search[ENDED]:
             return OK
         advance(search, excess)
