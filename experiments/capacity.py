@@ -88,19 +88,21 @@ def peer() -> None:
         return (1 + daily).groupby(weeks).prod() - 1
 
     earned = weekly(returns.iloc[lasts[0] + 1 :]).assign(cash=0.0)
-    earned.loc[returns.index[-1]] = 0.0  # its last row only ends the run
+    earned = earned.reindex([returns.index[0], *dates, returns.index[-1]], fill_value=0.0)
     volatility = returns.rolling(63).std().loc[dates]
     loadings, specific = _principal_components(returns, lasts)
 
     def run(amounts: list[float], traded: pd.DataFrame, **options: Any) -> list[Any]:
-        traded = traded.reindex(earned.index).ffill()
-        costs = {"a": COST_BPS / 1e4, "b": 1, "sigma": volatility, "volume_hat": traded}
+        traded = traded.reindex(earned.index).ffill().bfill()
+        costs = {"a": COST_BPS / 1e4, "b": 1, "sigma": volatility}
         share = WEEK / 252
         risk = cvx.FactorModelCovariance(F=loadings, d=specific)
         goal = cvx.ReturnsForecast(forecast.loc[dates] * share) - AVERSION / 2 * WEEK * risk
         limits = [cvx.DollarNeutral(), cvx.LeverageLimit(2), cvx.MinWeights(-0.02)]
         policy = cvx.SinglePeriodOptimization(
-            goal - cvx.TransactionCost(**costs), [*limits, cvx.MaxWeights(0.02)], **options
+            goal - cvx.TransactionCost(volume_hat=traded, **costs),
+            [*limits, cvx.MaxWeights(0.02)],
+            **options,
         )
         data = cvx.UserProvidedMarketData(
             earned, traded, cash_key="cash", min_history=pd.Timedelta(0)

@@ -126,9 +126,11 @@ SOLVER = {
     "node_limit": 1,
 }
 SHORT = {"min_weight": {"A": -0.3}, "max_weight": {"A": -0.1}}
+IMPACT = ts.Impact(1e6, 1e7)
 CALL = {
     "cost_bps": [({}, 100), ({"cost_horizon": 1}, 100)],
     "fee_bps": [({}, 100), ({"cost_horizon": 1}, 100)],
+    "impact": [({}, IMPACT), ({"cost_horizon": 1}, IMPACT)],
     "borrow_bps": [
         ({}, 3000),
         (SHORT | {"cost_horizon": 1}, 3000),
@@ -175,6 +177,7 @@ def limits(weights, mean):
         "max_risk": [({}, {ts.CVaR(0.9): -0.95 * (table() @ weights).nsmallest(12).mean()})],
         "max_concentration": [({}, (weights[top] - 0.01, 0))] * bool(weights[top] > 0.19),
         "min_trade": [({"holdings": (0.99 * weights + 0.01 / 6).to_dict()}, 0.05)],
+        "max_trade": [({"holdings": HELD}, 0.01)],
         "lots": [({"net": (0.9, 1)}, 0.07)],
         "custom": [({}, {"top": lambda w: w[..., LABELS.index(top)] - (weights[top] - 0.05)})],
     }

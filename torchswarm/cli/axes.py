@@ -15,13 +15,13 @@ from torchswarm.cli.files import Files
 from torchswarm.cli.messages import as_flags
 from torchswarm.cli.strategies import Usage, listed, one_strategy, usual_clusterings
 from torchswarm.errors import InputError
-from torchswarm.results.study import COSTS
+from torchswarm.results.study import COST_AXES, COSTS
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.grid import BASE, Cell, Grid, caps_label, check_size, check_term, labelled
 
 _BY_LABEL = ("min_weight", "max_weight", "max_cluster_weight")
 _WORDS = ("clustering", "objective")  # a list of these alone names its strategies, as a dict does
-_TERMS = {key: "split" if key == "holdout" else key for key in (*options.SCHEDULE, *COSTS)}
+_TERMS = {key: "split" if key == "holdout" else key for key in (*options.SCHEDULE, *COST_AXES)}
 
 
 def with_axes(settings: Settings) -> Settings:

@@ -25,10 +25,12 @@ from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import check_contest
 from torchswarm.results.portfolio import LARGEST_AMOUNT
+from torchswarm.results.study import IMPACT_AXES
 
 _DEMO = {"seeds": 20, "cost_bps": 3}
 _FOR_SWEEP = (
     *options.COST_FILES,
+    "impact",
     "fallback",
     "out",
     "memory_mb",
@@ -64,7 +66,12 @@ def sweep(flags: Values) -> None:
     values = {
         key: each[0] if isinstance(each, Axis) else each for key, each in settings.shared.items()
     }
+    if "amount" in values and "volumes" not in values:
+        raise InputError("--amount would do nothing in a sweep; it needs --volumes")
     values |= models.costs(values, files)
+    for axis in set(IMPACT_AXES) & set(getattr(strategies, "axes", ())):
+        # A stored grid is widened by a longer list, whose first value may be another.
+        values["impact"] = replace(values["impact"], **{axis: getattr(ts.Impact(1), axis)})
     _sweep({name: each.market for name, each in priced.items()}, strategies, values)
 
 
@@ -75,7 +82,7 @@ def optimize(flags: Values) -> None:
     _check_output(values)
     amount = number("amount", values["amount"], 0, LARGEST_AMOUNT) if "amount" in values else None
     priced = _only(read_markets(settings, join=True), "market")
-    if amount is not None and priced.prices is None:
+    if amount is not None and priced.prices is None and "volumes" not in values:
         raise InputError("--amount needs prices to count shares, and --returns has none; drop one")
     if values.get("fractional") and amount is None:
         raise InputError("--fractional would do nothing; it needs --amount")
@@ -179,7 +186,7 @@ def _check_output(values: Values) -> None:
 
 
 def _files_for(markets: Iterable[Priced], values: Values) -> Files:
-    for role in (*options.COST_FILES.values(), "holdings"):
+    for role in (*options.COST_FILES.values(), "volumes", "holdings"):
         if role not in values and (idle := [key for key in values if key.startswith(f"{role}_")]):
             needed = options.flag(role)
             raise InputError(f"{options.flag(idle[0])} would do nothing; it needs {needed}")

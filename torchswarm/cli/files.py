@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from torchswarm.backtest.costs import BASIS_POINTS
 from torchswarm.cli import options
 from torchswarm.cli.config import Values, by_label, flattened, pick
 from torchswarm.cli.messages import about
+from torchswarm.data import read_volumes
 from torchswarm.data.read_by_asset import read_universe, values_from
 from torchswarm.data.reading.options import Options, Request
 from torchswarm.errors import InputError, held_back, warn
@@ -38,11 +40,18 @@ _REQUESTS = {
     "max_weight_file": Request(("ceiling",)),
     "min_held_file": Request(("floor",)),
     "min_trade_file": Request(("floor",)),
+    "max_trade_file": Request(("ceiling",)),
+    "plan": Request(("forecast",)),
+    "loadings": Request(keys="assets"),
+    "factor_cov": Request(keys="assets"),
+    "specific": Request(),
     "lots_file": Request(("lot",)),
     "fee_file": Request(("fee",), percent_in_one=_IN_BASIS_POINTS),
     "cost_file": Request(("cost",), percent_in_one=_IN_BASIS_POINTS),
     "borrow_file": Request(("borrow",), percent_in_one=_IN_BASIS_POINTS),
 }
+_NOT_BY_ASSET = ("probabilities_file", "factor_cov")
+_TABLES = ("covariance_file", "loadings", "factor_cov")  # whose rows are no dates
 _ROUNDING = 0.01  # by which the weights of a whole portfolio may miss 1
 
 
@@ -66,7 +75,7 @@ class Files:
             del left[f"{key}_{name}"]
         request = _REQUESTS[key]
         headings = (*filter(None, [heading]), *request.headings)
-        assets = () if request.returns or key == "probabilities_file" else tuple(self.assets)
+        assets = () if request.returns or key in _NOT_BY_ASSET else tuple(self.assets)
         request = replace(request, headings=headings, assets=assets)
         if (call := repr((key, given, own, heading))) not in self._read:
             table = settled(
@@ -96,7 +105,7 @@ class Files:
         if not isinstance(given, dict):
             return given
         # TOML also reads a ticker such as ABI.BR as a table within a table.
-        has_rows = key == "covariance_file" or all(re.match(r"\d{4}-\d", day) for day in given)
+        has_rows = key in _TABLES or all(re.match(r"\d{4}-\d", day) for day in given)
         if has_rows and given and all(isinstance(row, dict) for row in given.values()):
             return pd.DataFrame({label: self._inline(key, row) for label, row in given.items()}).T
         if key == "sectors":
@@ -118,6 +127,12 @@ def universe(values: Values, assets: Sequence[Hashable]) -> Any:
     return settled(
         lambda **chosen: read_universe(given, assets=assets, **chosen), "universe", own, usual
     )
+
+
+def volumes(values: Values) -> Any:
+    own = reader_options(values, "volumes") | {"prices": values.get("volumes_prices")}
+    read = partial(read_volumes, values["volumes"])
+    return settled(read, "volumes", own, pick(values, *options.SETTLING))
 
 
 def reader_options(values: Values, role: str = "") -> Values:

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from torchswarm.backtest import Impact
 from torchswarm.cli import options
-from torchswarm.cli.config import Values, as_number, by_label
-from torchswarm.cli.files import Files
+from torchswarm.cli.config import Values, as_number, by_label, pick
+from torchswarm.cli.files import Files, volumes
 from torchswarm.errors import InputError
-from torchswarm.estimation import EWMA, BlackLitterman, EntropyPooling, Factors
+from torchswarm.estimation import EWMA, BlackLitterman, EntropyPooling, Factors, Plan
 from torchswarm.problem.terms.uncertainty import Ellipsoid
+from torchswarm.results.study import IMPACT_AXES
 from torchswarm.solvers.base import Solver
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
@@ -18,7 +20,7 @@ RULES = ("hrp", "risk-parity", "inverse-volatility", "weights")
 _VIEWS = ("view_means", "view_volatilities", "ranking")
 # What each option needs before it has any effect.
 NEEDS = {
-    "forecasts": "--mean forecasts",
+    **dict.fromkeys(("forecasts", "plan"), "--mean forecasts"),
     "halflife": "--mean ewma, --covariance ewma or --probabilities ewma",
     "probabilities_file": "--probabilities given",
     **dict.fromkeys(_VIEWS, "--probabilities views"),
@@ -26,7 +28,8 @@ NEEDS = {
         ("views", "picks", "market_weights", "market_risk_aversion", "confidence"),
         "--mean black-litterman",
     ),
-    **dict.fromkeys(("factors", "factor_returns"), "--covariance factors"),
+    **dict.fromkeys(("factors", "factor_returns", "loadings"), "--covariance factors"),
+    **dict.fromkeys(("factor_cov", "specific"), "--loadings"),
     "covariance_file": "--covariance given",
     "sectors": "--clustering sectors",
     "weights": "--solver weights",
@@ -40,7 +43,9 @@ def estimators(left: Values, files: Files) -> Values:
     implied = {
         "mean": _implied(left, forecasts="forecasts", views="black-litterman"),
         "covariance": _implied(
-            left, factors="factors", factor_returns="factors", covariance_file="given"
+            left,
+            **dict.fromkeys(("factors", "factor_returns", "loadings"), "factors"),
+            covariance_file="given",
         ),
         "probabilities": _implied(
             left, **dict.fromkeys(_VIEWS, "views"), probabilities_file="given"
@@ -49,7 +54,7 @@ def estimators(left: Values, files: Files) -> Values:
     names = {key: name for key, usual in implied.items() if (name := left.pop(key, usual))}
     halflife = _taken(left, "halflife") if "ewma" in names.values() else {}
     makers = {
-        ("mean", "forecasts"): lambda: _file(left, files, "forecasts"),
+        ("mean", "forecasts"): lambda: _forecasts(left, files),
         ("mean", "black-litterman"): lambda: _black_litterman(left, files),
         ("mean", "ewma"): lambda: EWMA(**halflife),
         ("covariance", "ewma"): lambda: EWMA(**halflife),
@@ -101,6 +106,12 @@ def rule(name: str, left: Values, files: Files, risk: Any) -> Solver:
 def costs(values: Values, files: Files) -> Values:
     """Each kind of cost, from numbers or from files."""
     found = {}
+    if "volumes" in values:
+        if not isinstance(given := values["volumes"], dict):
+            given = volumes(values)
+        found["impact"] = Impact(cost("volumes", given, files), **pick(values, *IMPACT_AXES))
+    elif "coefficient" in values:
+        raise InputError("--coefficient would do nothing; it needs --volumes")
     for key, file in options.COST_FILES.items():
         if key in values and file in values:
             raise InputError(f"{options.flag(key)} and {options.flag(file)} both set it; keep one")
@@ -133,7 +144,22 @@ def _file(left: Values, files: Files, key: str) -> Any:
     return files.values(key, given[0] if isinstance(given, list) else given, left)
 
 
+def _forecasts(left: Values, files: Files) -> Any:
+    first = _file(left, files, "forecasts")
+    if "plan" not in left:
+        return first
+    paths, own = left.pop("plan"), dict(left)
+    for key in [key for key in left if key.startswith("plan_")]:
+        del left[key]
+    return Plan([first, *(files.values("plan", path, dict(own)) for path in paths)])
+
+
 def _factors(left: Values, files: Files) -> Factors:
+    if "loadings" in left:
+        if others := [key for key in ("factors", "factor_returns") if key in left]:
+            raise InputError(f"--loadings and {options.flag(others[0])} are two models; keep one")
+        keys = [key for key in ("loadings", "factor_cov", "specific") if key in left]
+        return Factors(**{key: _file(left, files, key) for key in keys})
     if "factor_returns" not in left:
         return Factors(**_taken(left, "factors"))
     if "factors" in left:

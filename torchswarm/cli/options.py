@@ -60,11 +60,12 @@ _STRATEGY_FILES = (
     "uncertainty_file",
     *("forecasts", "views", "market_weights", "factor_returns", "covariance_file", "sectors"),
     *("budgets", "weights", "exposure", "min_weight_file", "max_weight_file", "min_held_file"),
-    *("min_trade_file", "lots_file"),
+    *("min_trade_file", "max_trade_file", "lots_file"),
+    *("plan", "loadings", "factor_cov", "specific"),
 )
 COST_FILES = {"cost_bps": "cost_file", "borrow_bps": "borrow_file", "fee_bps": "fee_file"}
-FILES = (*_STRATEGY_FILES, *COST_FILES.values(), "holdings", "universe")  # by asset
-BOUNDS = ("min_weight", "max_weight", "min_held", "min_trade", "lots")  # which a file may give
+FILES = (*_STRATEGY_FILES, *COST_FILES.values(), "volumes", "holdings", "universe")  # by asset
+BOUNDS = ("min_weight", "max_weight", "min_held", "min_trade", "max_trade", "lots")  # or a file
 
 
 def _readers(*roles: str, unit: bool = True) -> dict[str, Option]:
@@ -129,6 +130,9 @@ STRATEGY = {
     "forecasts": Option(
         Path, "Annual returns by asset and date. A sweep takes several.", "FILE", many=True
     ),
+    "plan": Option(
+        Path, "Beside --forecasts, those for the next decision. Repeatable.", "FILE", many=True
+    ),
     "covariance": _word(
         "single-index (default), james-stein, ledoit-wolf, sample, ewma or factors."
     ),
@@ -144,6 +148,8 @@ STRATEGY = {
     "uncertainty_file": _file(),
     "halflife": _number("Of ewma, in months; 12."),
     "factors": _count("How many statistical factors; 5."),
+    "loadings": _file("Assets x factors. With a vendor's risks: --factor-cov and --specific."),
+    **dict.fromkeys(("factor_cov", "specific"), _file()),
     "sectors": _file("Fixed clusters: a label for each asset."),
     **dict.fromkeys(("views", "market_weights", "factor_returns", "covariance_file"), _file()),
     **dict.fromkeys(("market_risk_aversion", "confidence"), _number("")),
@@ -188,6 +194,7 @@ LIMITS = {
         object, "THRESHOLD:CAP on the sum of the weights above it, as 5%:40%.", "X:X"
     ),
     "min_trade": _share("A trade is zero or at least this."),
+    "max_trade": _share("A cap on each asset's trade."),
     "lots": _share("Weights are multiples of this. Needs a range for --net."),
     **{f"{key}_file": _file() for key in BOUNDS},
 }
@@ -247,8 +254,12 @@ _COSTS = {
     "borrow_bps": _number("Basis points a year on short positions; 0."),
     "fee_bps": _number("Basis points of wealth for each asset traded; 0."),
     **dict.fromkeys(COST_FILES.values(), _file()),
+    "volumes": _file("Money traded a day, or bars that have volumes: charges market impact."),
+    "volumes_prices": _file("Closes, if --volumes is a table of shares."),
+    "amount": _number("The fund's size, for market impact."),
+    "coefficient": _number("Of market impact; 1."),
 }
-_COST_READERS = _readers(*COST_FILES.values())
+_COST_READERS = _readers(*COST_FILES.values(), "volumes")
 STRATEGY_READERS = _readers(*_STRATEGY_FILES)
 _DEVICE = {"device": _word("cpu, cuda, cuda:1 or mps; by default any GPU takes large jobs.")}
 _ENGINE = _DEVICE | {"engine": _word("auto (default), numba, triton or torch.")}
@@ -270,7 +281,7 @@ _SCALE = {
     "chunk_size": _count("The most decisions, windows times seeds, in a chunk."),
 }
 _ONE = {
-    "amount": _number("Cash to turn into whole shares at the last prices."),
+    "amount": _number("Cash to turn into whole shares at the last prices. Also the fund's size."),
     "fractional": Option(bool, "With --amount: give exact numbers of shares."),
     "holdings": Option(Path, "A file of asset,weight, or ASSET=X. Repeatable.", "FILE", many=True),
     **_readers("holdings"),
@@ -287,7 +298,7 @@ _TUNING = {"Clusters": CLUSTERS, "Solver": SOLVER}
 # By command, and then by panel of its help.
 COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
     "demo": {"Options": _RUN | _OUTPUT | _ENGINE},
-    "optimize": {"Options": _CONFIG | _ONE | _COSTS | _OUTPUT | _ENGINE, **_PROBLEM, **_TUNING},
+    "optimize": {"Options": _CONFIG | _COSTS | _ONE | _OUTPUT | _ENGINE, **_PROBLEM, **_TUNING},
     "sweep": {
         "Options": _CONFIG | _RUN | _COSTS | _SWEEP | _OUTPUT | COMPARISON,
         "Schedule": SCHEDULE,
@@ -315,7 +326,7 @@ FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER | STRATEGY_READERS
 AXES = {
     key: option
     for key, option in (FOR_STRATEGY | SCHEDULE | _COSTS).items()
-    if key not in ("group", "exposure", "picks", "ranking", "in_sample", *STRATEGY_READERS)
+    if key not in ("group", "exposure", "picks", "ranking", "plan", "in_sample", *STRATEGY_READERS)
     and (option.kind is not Path or option.many)
 }
 

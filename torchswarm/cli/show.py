@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from torchswarm.backtest import Impact
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
 from torchswarm.report import grid_tables, tables
 from torchswarm.report.text import METRICS, tags
@@ -27,11 +28,16 @@ def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed:
         {key: getattr(result, key) for key in (*about, "seconds", "strategies", "impossible")}
         | {key: getattr(comparison, key) for key in ("metric", "level", "trials")}
         | {key: _bps(getattr(result, key)) for key in ("cost_bps", "borrow_bps", "fee_bps")}
+        | ({"impact": _impact(result.impact)} if result.impact else {})
         | {"schedule": result.schedule and vars(result.schedule), "results": rows}
         | {"verdict": comparison.verdict.reset_index()}
         | {"differences": paired.differences.reset_index()}
         | {"excluded": {name: left_out(result.excluded(name)) for name in result.markets}}
     )
+
+
+def _impact(impact: Impact) -> dict[str, Any]:
+    return {"amount": impact.amount, "coefficient": impact.coefficient}
 
 
 def _bps(costs: Any) -> Any:

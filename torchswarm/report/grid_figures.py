@@ -1,4 +1,4 @@
-"""The figures of a grid: a heat map of two axes, and the luck of the day of the decisions."""
+"""The figures of a grid: a heat map of two axes, the luck of the day, and capacity."""
 
 from collections.abc import Hashable, Sequence
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
 
 from torchswarm.checks import refusal
 from torchswarm.errors import InputError
@@ -33,6 +33,7 @@ from torchswarm.results.comparison.words import others_of, scores_by_seed
 _MOST_TICKS = 21
 _MOST_LETTERS = 110  # of labels that fit side by side
 _MOST_LINES = 30
+_RUNNER_UP: dict[str, Any] = {"color": GREY, "alpha": 0.25, "lw": 0.8, "zorder": 1}
 
 
 def heat_map(comparison: Comparison, market: Hashable, axes: Sequence[str] | None = None) -> Figure:
@@ -81,7 +82,7 @@ def timing(comparison: Comparison, market: Hashable) -> Figure:
     luck = comparison.timing_luck(market)
     other_axes = [axis for axis in comparison.result.settings if axis != "offset"]
     ranking = _ranking(comparison, market)
-    curves = _curves(ranking, other_axes)
+    curves = _curves(ranking, other_axes, "offset")
     title = f"Timing luck by {', '.join(other_axes)}" if other_axes else "Timing luck"
     sheet = canvas(_title(title, comparison, market), _notes(comparison, market), 3.2)
     plot = sheet.subplots()
@@ -96,9 +97,7 @@ def timing(comparison: Comparison, market: Hashable) -> Figure:
             plot.fill_between(offsets, *band, color=colour(at), alpha=0.15, lw=0)
     if runners_up := curves[MOST_OF_GRID:]:
         for _, curve in runners_up:
-            (line,) = plot.plot(
-                curve["offset"], curve["sharpe"], color=GREY, alpha=0.25, lw=0.8, zorder=1
-            )
+            (line,) = plot.plot(curve["offset"], curve["sharpe"], **_RUNNER_UP)
         key.append(("runners-up", line))
     if plot.collections:  # which are the bands
         key.append(("worst to best seed", Patch(color=GREY, alpha=0.25, lw=0)))
@@ -115,13 +114,54 @@ def timing(comparison: Comparison, market: Hashable) -> Figure:
     return sheet
 
 
-def _curves(ranking: pd.DataFrame, other_axes: list[str]) -> list[tuple[str, pd.DataFrame]]:
-    """The name of each combination of the other axes, best first, with its settings by offset."""
+def capacity(comparison: Comparison, market: Hashable) -> Figure:
+    """Net return and Sharpe ratio by fund size: a line for each combination of the other axes."""
+    result = comparison.result
+    if "amount" not in result.settings:
+        remedy = "sweep a grid with amount=[...], under impact=Impact(volumes)"
+        raise InputError("a capacity curve needs fund sizes; " + remedy, parameter="kind")
+    other_axes = [axis for axis in result.settings if axis != "amount"]
+    curves = _curves(_ranking(comparison, market), other_axes, "amount")
+    sheet = canvas(_title("Capacity", comparison, market), _notes(comparison, market), 3.2)
+    plots = sheet.subplots(1, 2, sharex=True)
+    sheet.subplots_adjust(wspace=0.25)
+    key: dict[str, Any] = {}
+    for plot, metric in zip(plots, ("annual_return", "sharpe"), strict=True):
+        for at, (name, curve) in enumerate(curves):
+            is_named = at < MOST_OF_GRID
+            style = {"color": colour(at), "marker": "o", "ms": 3} if is_named else _RUNNER_UP
+            (key[name if is_named else "runners-up"],) = plot.plot(
+                curve["amount"], curve[metric], **style
+            )
+        plot.axhline(0, color=GREY, lw=0.8)
+        plot.set(xscale="log", xlabel="amount: the fund's size")
+        plot.xaxis.set_major_formatter(FuncFormatter(lambda amount, _: _in_words(amount)))
+        plot.xaxis.set_minor_formatter(NullFormatter())
+        plot.grid(axis="y")
+    _, best = curves[0]
+    (key["equal weights"],) = plots[1].plot(best["amount"], best["equal_sharpe"], "--", color=INK)
+    plots[0].set_ylabel("annual return, net")
+    plots[1].set_ylabel("Sharpe ratio")
+    in_percent(plots[0].yaxis)
+    legend(sheet, list(key.values()), list(key))
+    return sheet
+
+
+def _in_words(amount: float) -> str:
+    sizes = {1e12: "tn", 1e9: "bn", 1e6: "m", 1e3: "k"}
+    size = next((each for each in sizes if amount >= each), 1)
+    return f"{amount / size:g}{sizes.get(size, '')}"
+
+
+def _curves(
+    ranking: pd.DataFrame, other_axes: list[str], along: str
+) -> list[tuple[str, pd.DataFrame]]:
+    """The name of each combination of the other axes, best first, with its settings in order."""
     ranking = ranking.assign(sharpe=ranking["sharpe"].mask(ranking["ruined"]))
     values = ranking[other_axes].map(shown).to_numpy().tolist()
     places, combinations = pd.factorize(pd.Series(map(tuple, values)))
     return [
-        (", ".join(combination) or "the strategy", ranking[places == at].sort_values("offset"))
+        (", ".join(combination) or "the strategy", ranking[places == at].sort_values(along))
         for at, combination in enumerate(combinations[:_MOST_LINES])
     ]
 
@@ -191,3 +231,7 @@ def _title(what: str, comparison: Comparison, market: Hashable) -> str:
 def _notes(comparison: Comparison, market: Hashable) -> list[str]:
     result = comparison.result
     return tags(in_sample=result.in_sample, synthetic=result.markets[market].synthetic)
+
+
+# The figures that follow one axis, with its name.
+ALONG_AXIS = {"timing": ("offset", timing), "capacity": ("amount", capacity)}

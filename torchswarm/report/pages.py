@@ -42,6 +42,8 @@ _SWEEP_CAPTIONS = {
     "A broad area of one colour is more believable than a single cell.",
     "timing": "Along a line, only the day of the decisions changes. Settings that lie closer than "
     "a line's own rise and fall can't be told apart by one backtest.",
+    "capacity": "Each point is a whole backtest by a fund of that size, net of its market impact. "
+    "The cost is a model's, and the fund's own trades do not change later prices.",
     "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
     "up to 200 seeds. Where shaded, the first weights are held through the dates that chose them.",
     "drawdown": "",
@@ -230,9 +232,9 @@ def _grid_blocks(comparison: Comparison, market: Any, pictured: bool) -> list[An
     blocks: list[Any] = [grid_tables.top_table(comparison, market)]
     blocks += grid_tables.notes(comparison, market)
     if pictured and len(comparison.ranking(market)):
-        draws = {"heatmap": grid_figures.heat_map}
-        if "offset" in result.settings:
-            draws["timing"] = grid_figures.timing  # type: ignore[assignment]
+        draws: dict[str, Any] = {"heatmap": grid_figures.heat_map}
+        along = grid_figures.ALONG_AXIS.items()
+        draws |= {kind: draw for kind, (axis, draw) in along if axis in result.settings}
         for kind, draw in draws.items():
             blocks.append(picture(partial(draw, comparison, market), _SWEEP_CAPTIONS[kind]))
     effects = [grid_tables.axes_table(comparison, market), _EFFECTS]

@@ -23,7 +23,7 @@ from torchswarm.report.canvas import (
     styled,
 )
 from torchswarm.report.curves import drawdown_figure, equity_figure
-from torchswarm.report.grid_figures import heat_map, timing
+from torchswarm.report.grid_figures import ALONG_AXIS, heat_map
 from torchswarm.report.grid_tables import MOST_OF_GRID, is_grid
 from torchswarm.report.holdings import cluster_figure, weight_bars, weight_map
 from torchswarm.report.tables import percent, seeds_agree
@@ -41,7 +41,7 @@ EXACT_GAP = 1e-6  # proofs stop at a margin of 1e-8, and rounding can make that 
 
 
 def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable, axes: Any) -> Figure:
-    choose("kind", kind, [*OF_MARKET, *OF_STRATEGY, "heatmap", "timing"])
+    choose("kind", kind, [*OF_MARKET, *OF_STRATEGY, "heatmap", *ALONG_AXIS])
     market = choose("market", market, list(result.markets))
     if kind not in OF_STRATEGY and strategy is not None:
         raise InputError(
@@ -53,11 +53,9 @@ def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable, a
     comparison = compare(result, [market])
     if kind not in (*OF_MARKET, *OF_STRATEGY):
         with styled():
-            return (
-                heat_map(comparison, market, axes)
-                if kind == "heatmap"
-                else timing(comparison, market)
-            )
+            if kind == "heatmap":
+                return heat_map(comparison, market, axes)
+            return ALONG_AXIS[kind][1](comparison, market)
     if is_grid(result):
         best = 1 if kind in OF_STRATEGY else MOST_OF_GRID
         comparison = comparison.top(best if strategy is None else [strategy])

@@ -245,6 +245,10 @@ def describe_sweep(result: SweepResult) -> str:
     sizes = (result.markets, "market"), (result.settings, kind), (result.seeds, "seed")
     size = " x ".join(counted(len(names), noun) for names, noun in sizes)
     costs = _describe_costs(result, axes)
+    if result.impact is not None:
+        fund = "each amount" if "amount" in axes else f"a fund of {result.impact.amount:,.0f}"
+        impact = f"the market impact of {fund}"
+        costs = impact if costs == "no trading costs" else f"{costs}, and {impact}"
     varied = f" The settings vary {some(axes, 12)}." if axes else ""
     unfinished = "" if result.complete else " The run is unfinished: only finished seeds are shown."
     return f"{size}.{varied} {_describe_schedule(result.schedule, axes)}, with {costs}.{unfinished}"

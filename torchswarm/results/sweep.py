@@ -384,7 +384,8 @@ class SweepResult:
 
         Args:
             kind: a market's "equity", "drawdown", "seeds", "differences" or "convergence", or one
-                strategy's "weights" or "clusters". A grid also has "heatmap" and "timing".
+                strategy's "weights" or "clusters". A grid also has "heatmap", "timing" and
+                "capacity".
             market: its name.
             strategy: its name. In a grid, the best by default.
             axes: the one or two of a heat map. By default, those that matter most.
