@@ -50,6 +50,9 @@ def test_a_vendors_model_a_plan_and_a_cap_on_trades(cli, returns):
     )
     expected = ts.optimize(returns, strategy, holdings=0 * now + 1 / 8, cost_bps=200)
     assert json.loads(cli(line).out)["value"] == pytest.approx(expected.value)
+    dated = pd.concat({"2001-01-31": 2 * loadings, returns.index[-9].date().isoformat(): loadings})
+    dated.rename_axis(["date", "asset"]).to_csv("loadings.csv")
+    assert json.loads(cli(line).out)["value"] == pytest.approx(expected.value)
 
 
 @pytest.mark.parametrize(
@@ -57,7 +60,7 @@ def test_a_vendors_model_a_plan_and_a_cap_on_trades(cli, returns):
     [
         ("--amount 1e9", "it needs --volumes"),
         ("--coefficient 2", "it needs --volumes"),
-        ("--volumes shares.csv --amount 1e9", "--volumes-unit money"),
+        ("--volumes shares.csv --amount 1e9", "with --volumes-prices"),
         ("--volumes shares.csv --volumes-unit money", "--amount"),
         ("--specific shares.csv", "--loadings"),
         ("--plan shares.csv", "--mean forecasts"),

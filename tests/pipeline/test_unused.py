@@ -332,6 +332,7 @@ def arrays():
         "holdings": [({}, held)],
         "cost": [({"holdings": held}, 1e-3)],
         "fee": [({"holdings": held}, 1e-3)],
+        "impact": [({"holdings": held}, 1e-2)],
         "l2": [({}, 0.01)],
         "probabilities": [({}, np.linspace(0.1, 2, 120)), (moments, ts.EWMA(600))],
         "uncertainty": [({}, np.linspace(0, 2e-3, 6)), ({}, ts.Ellipsoid(0.01))],

@@ -61,13 +61,13 @@ def test_so_do_books_of_520_assets(seed, steps):
 def test_the_kernels_need_no_second_route(objective, monkeypatch):
     monkeypatch.setattr(routes, "tightened", lambda program, found: found)
     mean, model = model_of(140)
-    limits = ts.Constraints(max_weight=0.05, max_volatility=0.095, max_turnover=1.5)
+    limits = ts.Constraints(max_weight=0.05, max_volatility=0.12, max_turnover=1.5)
     given = {"objective": objective, "constraints": limits, "holdings": np.full(140, 1 / 140)}
     found = ts.solve(mean, model, cost=0.002, **given)
     expected = ts.solve(mean, whole(model), cost=0.002, engine="torch", solver=ts.Exact(), **given)
     assert found.gap < 1e-8 and found.value.item() == pytest.approx(expected.value.item(), 1e-8)
     weights = found.weights[0, 0].numpy()
-    assert weights @ whole(model) @ weights == pytest.approx(0.095**2)
+    assert weights @ whole(model) @ weights == pytest.approx(0.12**2)
     if objective != "sharpe":
         given["constraints"] = replace(limits, max_volatility=None)
         assert ts.solve(ts.Plan([mean, mean / 2]), model, impact=0.1, **given).gap < 2e-7
@@ -310,7 +310,7 @@ def test_the_gradient_of_five_thousand_assets_agrees_with_a_difference():
     ts.solve(mean, model, differentiable=True, **given).weights[0, 0, 7].backward()
     step = 1e-6 * torch.arange(5000).double().cos()
     up, down = (ts.solve(mean.detach() + each, model, **given) for each in (step, -step))
-    assert mean.grad @ step == pytest.approx((up.weights - down.weights)[0, 0, 7] / 2, rel=1e-5)
+    torch.testing.assert_close(1e6 * mean.grad @ step, 5e5 * (up.weights - down.weights)[0, 0, 7])
 
 
 @pytest.mark.parametrize("steps", [1, 2])
@@ -321,6 +321,6 @@ def test_a_gpu_takes_the_same_steps_in_tensors(steps, monkeypatch):
     given |= {"holdings": np.full(8, 1 / 8), "cost": 0.002, "impact": 0.05}
     plan = ts.Plan([mean, mean / 2][:steps])
     expected = ts.solve(plan, model, **given).weights
-    with pretend_cuda(monkeypatch):
+    with pretend_cuda(monkeypatch, is_current=True):
         found = ts.solve(plan, model, device="cuda", engine="torch", **given).weights.cpu()
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-6)

@@ -14,6 +14,7 @@ VOLUMES = 0 * RETURNS + np.random.default_rng(0).lognormal(17, 1, RETURNS.shape)
 SCHEDULE = ts.WalkForward(2, "2W")
 KEY = "market", "strategy", 0
 LIMITS = ts.Constraints(min_weight=-0.3, max_weight=0.6, net=(0.5, 1))
+pytestmark = pytest.mark.filterwarnings("ignore:volumes was too low")  # for a weight at its cap
 WEIGHS = ts.Strategy(objective=ts.Utility(8), constraints=LIMITS, cost_horizon=1)
 DECIDED = ts.sweep(RETURNS, schedule=SCHEDULE).weights(*KEY).index
 GAPPED = VOLUMES.copy()
@@ -69,7 +70,7 @@ def test_the_backtest_and_its_baseline_agree_with_a_plain_loop(strategy, volumes
 @pytest.mark.parametrize("mean", ["sample", ts.Plan(["sample", ts.EWMA(1), 0.02])])
 def test_each_decision_is_the_optimum_from_what_was_held_and_known(mean):
     share_of_volume = (0.1 * GAPPED / 1e8).fillna(0)
-    limits = replace(LIMITS, max_trade=share_of_volume, max_weight=1, min_weight=-1, net=1)
+    limits = replace(LIMITS, max_trade=share_of_volume, max_weight=5, min_weight=-5, net=1)
     strategy = replace(WEIGHS, mean=mean, constraints=limits, covariance=ts.Factors(2))
     result = run(strategy, GAPPED)
     weights = result.weights(*KEY)

@@ -42,7 +42,7 @@ _REQUESTS = {
     "min_trade_file": Request(("floor",)),
     "max_trade_file": Request(("ceiling",)),
     "plan": Request(("forecast",)),
-    "loadings": Request(keys="assets"),
+    "loadings": Request(every_column=True),
     "factor_cov": Request(keys="assets"),
     "specific": Request(),
     "lots_file": Request(("lot",)),

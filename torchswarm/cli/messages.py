@@ -27,7 +27,7 @@ _OPTIONS = {key: key for command in options.COMMANDS for key in options.known(co
 _OPTIONS |= {"per": "rate_per", "split": "holdout", "client": "scheduler", "groups": "group"}
 _OPTIONS |= {"exposures": "exposure", "benchmarks": "benchmark", "source": "weights"}
 _OPTIONS |= {key.removeprefix("stretch_"): key for key in options.SOLVER if "stretch_" in key}
-_OPTIONS |= {"inclusive": "universe_inclusive"}
+_OPTIONS |= {"inclusive": "universe_inclusive", "impact": "volumes"}
 # The option that gives a parameter its values by asset.
 _FILE_OPTIONS = {
     "mean": "forecasts",
@@ -129,6 +129,8 @@ def as_flags(problem: object, role: str = "") -> str:
 def _as_flag(mention: Mention, role: str) -> str:
     """`role` is the option whose file is being read, as each has its own reader's options."""
     name, value, text = mention
+    if (name, role) == ("prices", "volumes"):
+        name = "volumes_prices"
     if name not in _OPTIONS:
         return text if name else ""  # advice for Python alone has no name
     is_shared = role in options.FILES and name in options.SETTLING

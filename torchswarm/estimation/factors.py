@@ -204,18 +204,21 @@ def uncorrelated(loadings: Tensor, factor_cov: Tensor) -> Tensor:
 
 def _principal_components(window: Window, count: int) -> FactorRisk:
     """From the products of the rows with each other, if they are fewer than the assets."""
-    from scipy.linalg import eigh  # which is slow to import, and finds the largest alone
-
     rows, assets = window.returns.shape
-    order = min(rows, assets)
-    largest = [max(order - count, 0), order - 1]
     if assets <= rows:
-        found = eigh(window.cov.numpy(), subset_by_index=largest)
-        variances, directions = map(torch.from_numpy, found)
+        variances, directions = _largest_eigenpairs(window.cov, count)
         return _with_variances((directions * variances.relu().sqrt()).T, window.cov.diagonal())
     returns = deviations(window.returns, window.frequencies)
-    _, factors = eigh((returns @ returns.T).numpy(), subset_by_index=largest)
-    return _with_variances(torch.from_numpy(factors).T @ returns, returns.T.square().sum(1))
+    _, factors = _largest_eigenpairs(returns @ returns.T, count)
+    return _with_variances(factors.T @ returns, returns.T.square().sum(1))
+
+
+def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    from scipy.linalg import eigh  # which is slow to import, and can leave out the others
+
+    largest = [max(len(matrix) - count, 0), len(matrix) - 1]
+    values, vectors = eigh(matrix.nan_to_num(0, 0, 0).numpy(), subset_by_index=largest)
+    return torch.from_numpy(values), torch.from_numpy(vectors)
 
 
 def _with_variances(loadings: Tensor, variances: Tensor) -> FactorRisk:

@@ -23,6 +23,7 @@ from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution, moved_to
 
+_TRADES_NEEDED = (1, 2, 4, 8, 32, 1e9)
 _LEEWAY = 1e-9  # over the least turnover, so that rounding leaves some portfolio
 
 
@@ -41,33 +42,30 @@ def out_of_breach(
     room = largest_trades(problems.limits or (), problems.impact, problems.holdings)
     if room is None or not (is_stuck := misses_limits(solution.status[:, 0]).cpu()).any():
         return solution
-    solution = moved_to(solution, CPU)
+    solution, seeds = moved_to(solution, CPU), torch.atleast_2d(seeds)
     stuck = is_stuck.nonzero()[:, 0]
-    holdings, seeds = problems.holdings[stuck], seeds_of(torch.atleast_2d(seeds), stuck)
-    how = seeds, objective, solver, replace(job, trace=False)
-
     # Most often a weight has drifted past its own bound. It goes back as far as it may, and the
-    # others are optimised around it. Failing that, all head for the optimum without the limit.
-    yielding = problems.take(stuck).replaced(bounds_give_way=True)
-    nearest = moved_to(solve_problems(yielding, *how), CPU)
-    goal, has_goal = nearest.weights[:, 0], has_weights(nearest.status[:, 0])
-    used_seeds = solution.used_seeds or nearest.used_seeds
-    if not has_goal.all():
-        limits = yielding.limits and tuple(map(_without_largest_trade, yielding.limits))
-        impact = None if yielding.impact is None else yielding.impact.nan_to_num(0, 0)
-        free = yielding.replaced(limits=limits, impact=impact)
-        best = moved_to(_spending_turnover(free, *how, solve_problems(free, *how)), CPU)
-        goal = goal.where(has_goal[:, None], best.weights[:, 0])
-        has_goal = has_goal | has_weights(best.status[:, 0])
-        used_seeds = used_seeds or best.used_seeds
-    moved = holdings + _capped(goal - holdings, room[stuck])
-    solution.weights[stuck[has_goal], 0] = moved[has_goal]
-    solution.status[stuck[has_goal]] = Status.IN_BREACH
-    return replace(solution, used_seeds=used_seeds)
+    # others are optimised around it. Other limits may take several trades, of which one is made.
+    for trades in _TRADES_NEEDED:
+        own = problems.take(stuck).replaced(bounds_give_way=True)
+        own = own.replaced(limits=own.limits and tuple(_widened(x, trades) for x in own.limits))
+        how = seeds_of(seeds, stuck), objective, solver, replace(job, trace=False)
+        best = moved_to(_spending_turnover(own, *how, solve_problems(own, *how)), CPU)
+        holdings, has_goal = problems.holdings[stuck], has_weights(best.status[:, 0])
+        needed = best.weights[:, 0] - holdings
+        limiting = (own.coordinates() >= 0) & (needed.abs() > room[stuck] + _LEEWAY)
+        share = (room[stuck] / needed.abs()).where(limiting, 1).amin(1, keepdim=True)
+        moved = holdings + _capped(share * needed, room[stuck])
+        solution.weights[stuck[has_goal], 0] = moved[has_goal]
+        solution.status[stuck[has_goal]] = Status.IN_BREACH
+        solution = replace(solution, used_seeds=solution.used_seeds or best.used_seeds)
+        if not len(stuck := stuck[~has_goal]):
+            break
+    return solution
 
 
-def _without_largest_trade(limit: Limit) -> Limit:
-    return LargestTrade(limit.size + torch.inf) if isinstance(limit, LargestTrade) else limit
+def _widened(limit: Limit, factor: float) -> Limit:
+    return LargestTrade(limit.size * factor) if isinstance(limit, LargestTrade) else limit
 
 
 def _capped(trades: Tensor, room: Tensor) -> Tensor:

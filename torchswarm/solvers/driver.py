@@ -25,9 +25,9 @@ from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.transfers import all_sent, largest, sent, sent_like
+from torchswarm.solvers import plans
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.placement import placed
-from torchswarm.solvers.plans import solve_plans
 from torchswarm.solvers.relaxation import relax, unrelaxed
 from torchswarm.solvers.solution import Solution
 
@@ -52,32 +52,11 @@ def solve_problems(
     seeds = torch.atleast_2d(seeds)
     job = placed(job, problems, seeds.shape[1], objective, solver)
     problems = problems.to(job.exact_device, torch.float64)
-    assets = problems.count_columns()
-    driver = Driver(solver, job)
-    solution = None
-    rules = batch_rules(problems, objective, solver, job)
     with solving(problems, seeds.shape[1], objective, solver):
-        if problems.is_plan:
-            solution = driver.blank(len(problems), seeds.shape[1], assets)
-            for index, part in solve_plans(problems, objective, solver, job, rules):
-                solution = put(solution, index, part)
-            return released(solution)
-        for index, batch in batches(problems, *rules):
-            a_seed = len(batch) * solver.searches_a_seed * max(assets, driver.trace_length)
-            block = max(1, WEIGHTS_AT_ONCE // a_seed)
-            for first in range(0, seeds.shape[1], block):
-                columns = slice(first, first + block)
-                part = driver.solve_batch(batch, seeds_of(seeds, index)[:, columns], objective)
-                part = replace(part, weights=batch.asset_weights(part.weights))
-                if driver.is_whole(part, len(problems), seeds.shape[1]):
-                    solution = part
-                    break
-                solution = solution or driver.blank(len(problems), seeds.shape[1], assets)
-                if not part.used_seeds:  # this one answer stands for every seed
-                    solution = put(solution, index, part)
-                    break
-                solution = put(solution, index, part, columns)
-    return released(solution or driver.blank(len(problems), seeds.shape[1], assets))
+        driver = Driver(solver, job)
+        solve = driver.solve_plans if problems.is_plan else driver.solve_all
+        solution = solve(problems, seeds, objective)
+    return released(solution)
 
 
 @contextmanager
@@ -128,7 +107,7 @@ def batch_rules(
 
 @dataclass(frozen=True)
 class Driver:
-    """Its solutions are by coordinate, and have one column unless they used seeds."""
+    """A batch's solutions are by coordinate, and have one column unless they used seeds."""
 
     solver: Solver
     job: Job
@@ -136,6 +115,35 @@ class Driver:
     @property
     def trace_length(self) -> int:
         return self.solver.trace_length if self.job.trace else 0
+
+    def solve_all(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
+        """By asset, with a column for each seed."""
+        shape = len(problems), seeds.shape[1], problems.count_columns()
+        solution = None
+        rules = batch_rules(problems, objective, self.solver, self.job)
+        for index, batch in batches(problems, *rules):
+            a_seed = len(batch) * self.solver.searches_a_seed * max(shape[2], self.trace_length)
+            block = max(1, WEIGHTS_AT_ONCE // a_seed)
+            for first in range(0, seeds.shape[1], block):
+                columns = slice(first, first + block)
+                part = self.solve_batch(batch, seeds_of(seeds, index)[:, columns], objective)
+                part = replace(part, weights=batch.asset_weights(part.weights))
+                if self.is_whole(part, *shape[:2]):
+                    return part
+                solution = solution or self.blank(*shape)
+                if not part.used_seeds:  # this one answer stands for every seed
+                    solution = put(solution, index, part)
+                    break
+                solution = put(solution, index, part, columns)
+        return solution or self.blank(*shape)
+
+    def solve_plans(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
+        """The same for plans."""
+        solution = self.blank(len(problems), seeds.shape[1], problems.count_columns())
+        rules = batch_rules(problems, objective, self.solver, self.job)
+        for index, part in plans.solve(problems, objective, self.solver, self.job, rules):
+            solution = put(solution, index, part)
+        return solution
 
     def solve_batch(self, batch: Batch, seeds: Tensor, objective: Objective) -> Solution:
         fitness = objective.fitness(batch)

@@ -21,7 +21,7 @@ from torchswarm.solvers.relaxation import as_weights
 from torchswarm.solvers.solution import Solution
 
 
-def solve_plans(
+def solve(
     problems: Problems,
     objective: Objective,
     solver: Solver,

@@ -31,6 +31,8 @@ def values_in(columns: Columns) -> pd.Series | pd.DataFrame:
     if assets is None:
         return _across_by_date(columns) if table.is_dated else _across(columns)
     others = [column for column in columns.filled if column != assets]
+    if columns.request.every_column:
+        return _by_heading(columns, assets, columns.asked or others)
     if table.is_dated:
         return from_long(columns, assets, _cells(columns, [columns.of_values(others)])[:, 0])
     labels = columns.labels_in(assets)
@@ -38,6 +40,16 @@ def values_in(columns: Columns) -> pd.Series | pd.DataFrame:
     if len(set(headings) & set(labels)) > 1 and not columns.asked:  # a matrix, such as a covariance
         return pd.DataFrame(_cells(columns, others), labels, headings)
     return pd.Series(_cells(columns, [columns.of_values(others)])[:, 0], labels)
+
+
+def _by_heading(columns: Columns, assets: int, chosen: list[int]) -> pd.DataFrame:
+    """A column for each of those `chosen`. The rows are assets, or pairs of a date and an asset."""
+    headings = columns.as_labels([columns.table.labels[column] for column in chosen])
+    cells = _cells(columns, chosen)
+    if not columns.table.is_dated:
+        return pd.DataFrame(cells, columns.labels_in(assets), headings)
+    stacked = [from_long(columns, assets, each).stack(future_stack=True) for each in cells.T]
+    return pd.concat(stacked, axis=1, keys=headings)
 
 
 def from_long(columns: Columns, assets: int, cells: np.ndarray) -> pd.DataFrame:

@@ -31,6 +31,7 @@ class Request:
         returns: whether they are returns, whose unit their size may show.
         keys: what may tell its rows apart.
         percent_in_one: 100 for fractions, and 0.01 for basis points.
+        every_column: whether an asset has a value in each column, as it has a loading.
     """
 
     headings: tuple[str, ...] = ()
@@ -39,6 +40,7 @@ class Request:
     returns: bool = False
     keys: Keys = "either"
     percent_in_one: float = 100
+    every_column: bool = False
 
     @cached_property
     def labels(self) -> frozenset[str]:

@@ -42,8 +42,12 @@ class Segments(Batched):
         problems, width = like.shape
         own = torch.arange(width, device=like.device)
         first = torch.full_like(like, -inf)
-        if len(kinks) < 2 and all(each.coordinate is None for each in kinks):  # nothing to sort
-            edges = [first, *(each.weight for each in kinks), -first]
+        is_even = all(each.coordinate is None for each in kinks)
+        if len(kinks) < 3 and is_even:  # which needs no sorting
+            inner = [each.weight for each in kinks]
+            if len(inner) == 2:
+                inner = [torch.minimum(*inner), torch.maximum(*inner)]
+            edges = [first, *inner, -first]
             left, right = (torch.stack(each, 2).flatten(1) for each in (edges[:-1], edges[1:]))
             owner = own[:, None].expand(problems, width, 1 + len(kinks)).contiguous()
             return cls(width, owner.flatten(1), left, right)
@@ -57,7 +61,6 @@ class Segments(Batched):
         left = left.gather(1, order)
         following = left.roll(-1, 1)
         right = following.where(following > -inf, inf)
-        is_even = all(each.coordinate is None for each in kinks)
         return cls(width, owner.contiguous(), left, right, is_even)
 
     @property

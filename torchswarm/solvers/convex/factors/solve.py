@@ -18,7 +18,7 @@ from torchswarm.solvers.convex.certificate import Descent, Duals, certified
 
 FEW_ASSETS = 128  # for which the active set is quicker, and a dense P may pass as that many factors
 _PROPORTIONAL = 1e-12
-_WORTH_A_THREAD = 4000  # segments; about a millisecond
+_WORTH_A_THREAD = 20_000  # segments; a few milliseconds
 
 
 def accepts(program: Program) -> bool:
