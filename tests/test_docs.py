@@ -67,6 +67,7 @@ def users_folder(tmp_path, monkeypatch):
     for file in ("prices.csv", "cac40.csv", "prices/all.csv"):
         prices.to_csv(file)
     prices.iloc[:, :12].to_csv("bel20.csv")
+    (1e6 + 0 * prices).to_csv("shares.csv")
     (100 * (1 + market.benchmarks).cumprod()).to_csv("CAC 40 Historical Data.csv")
     pd.Series(3.1, returns.index, name="DGS10").to_csv("DGS10.csv")
     (0.1 + 0.2 * returns.rolling(126).sum()).resample("BME").last().to_csv("predictions.csv")
@@ -138,6 +139,13 @@ def check_tracking(names, printed):
 def check_hard_problems(names, printed):
     turnover = names["result"].summary.set_index("strategy")["annual_turnover"]
     assert turnover["weighs fees"] < turnover["ignores fees"]
+
+
+def check_large_books(names, printed):
+    net = names["table"]
+    assert net["ignores costs"].is_monotonic_decreasing
+    assert (net.iloc[-1].drop("ignores costs") > net["ignores costs"].iloc[-1]).all()
+    assert Path("capacity.png").exists() and names["portfolio"].gap < 1e-6
 
 
 def check_risk(names, printed):

@@ -15,13 +15,14 @@ import pytest
 import torchswarm as ts
 from tests.sweeps.support import QUICK, SCHEDULE, returns
 from torchswarm.bench import bench
-from torchswarm.estimation.base import AssetRiskModel, MeanModel
+from torchswarm.estimation.base import MeanModel
+from torchswarm.estimation.factors import FactorModel
 from torchswarm.problem.objectives.quadratic import QuadraticObjective
 from torchswarm.problem.objectives.risk import RiskObjective
 from torchswarm.problem.terms.measure import AtLevel, Measure
 from torchswarm.solvers.rules.base import Rule
 
-SEAMS = (Rule, QuadraticObjective, RiskObjective, Measure, AtLevel, MeanModel, AssetRiskModel)
+SEAMS = (Rule, QuadraticObjective, RiskObjective, Measure, AtLevel, MeanModel, FactorModel)
 PUBLIC = {name: getattr(ts, name) for name in ts.__all__} | {"bench": bench}
 RESULTS = (
     ts.Portfolio,

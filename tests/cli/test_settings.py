@@ -144,7 +144,7 @@ def test_the_manuals_file_runs(cli, files):
     ("text", "message"),
     [
         ("max_wieght = 0.1", "did you mean 'max_weight'"),
-        ("amount = 100", "file for optimize"),
+        ("resamples = 100", "file for optimize"),
         ("[constraints]\nmax_weight = 0.1", "top of the file"),
         ("[strategy]\nclustering = 'kmeans'", "[strategy.NAME]"),
         ("[strategy.a]\nseeds = 3", "[strategy.a] has no key 'seeds'"),

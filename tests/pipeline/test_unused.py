@@ -238,9 +238,8 @@ def silent_or_false(entry, base, variations):
             if before is None:  # what it needs is refused, which that setting's own case checks
                 continue
             after, said = heard(partial(outcome, entry, base | needed | {name: value}))
-            words = (
-                f"{name}|costs" if name.startswith(("cost", "borrow", "fee", "holdings")) else name
-            )
+            is_cost = name.startswith(("cost", "borrow", "fee", "impact", "holdings"))
+            words = f"{name}|costs" if is_cost else name
             is_named = any(re.search(rf"\b({words})\b", text) for text in said)
             is_unused = any(re.search(rf"\b{name}\b.* ha\w+ no effect", text) for text in said)
             if after is None:

@@ -11,7 +11,7 @@ from sklearn.covariance import OAS
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, returns, two_markets
 from torchswarm import clustering
-from torchswarm.estimation.base import Window
+from torchswarm.estimation.running import RunningScatter
 from torchswarm.sweeps import chunk
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(had no portfolio|are left out)")
@@ -169,8 +169,10 @@ def test_splits_are_scored_after_the_last_of_them():
 
 def test_no_window_is_estimated_clustered_or_solved_twice(monkeypatch):
     fitted, clustered, solved = [], [], []
-    fit, cluster, decide = Window.scatter, clustering.cluster, chunk.decide
-    monkeypatch.setattr(Window, "scatter", lambda own: fitted.append(own.rows.stop) or fit(own))
+    fit, cluster, decide = RunningScatter.of, clustering.cluster, chunk.decide
+    monkeypatch.setattr(
+        RunningScatter, "of", lambda *a, **k: fitted.append(len(a[1])) or fit(*a, **k)
+    )
     monkeypatch.setattr(clustering, "cluster", lambda *a: clustered.extend(a[3]) or cluster(*a))
     monkeypatch.setattr(chunk, "decide", lambda *a: solved.append(len(a[0])) or decide(*a))
     base = replace(EXACT, objective=ts.Utility(1), clustering="hierarchical", allocation="assets")

@@ -315,7 +315,7 @@ def test_bad_input_is_refused(arguments, message):
     [("MAX_ASSETS", "screen"), ("MAX_ROWS", "frequency"), ("MAX_ESTIMATES_GIB", "every")],
 )
 def test_a_market_beyond_a_limit_is_refused_with_the_way_out(monkeypatch, limit, way_out):
-    monkeypatch.setattr(inputs, limit, 0)
+    monkeypatch.setattr(inputs if hasattr(inputs, limit) else sizes, limit, 0)
     with pytest.raises(ts.InputError, match=way_out):
         sweep(returns(), QUICK)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchswarm.checks.covariances import UNEXPLAINED, is_singular
 from torchswarm.estimation.base import Window
-from torchswarm.estimation.factors import FactorRisk, Factors
+from torchswarm.estimation.factors import FactorModel, FactorRisk
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.windows import check_estimates
 from torchswarm.runtime import threads
@@ -24,7 +24,7 @@ class FactorMoments:
     mask: Tensor  # [W, K]
 
 
-def factor_moments_of(panel: Panel, model: Factors) -> FactorMoments:
+def factor_moments_of(panel: Panel, model: FactorModel) -> FactorMoments:
     """As `moments_of`."""
     shape, zeros = (len(panel.mask), panel.width), panel.returns.new_zeros
     mean, specific, mask = zeros(shape), zeros(shape), zeros(shape, dtype=torch.bool)
@@ -55,7 +55,7 @@ def is_rank_deficient(risk: FactorRisk) -> bool:
     return assets > factors or bool(assets and is_singular(explained.T @ explained))
 
 
-def _of_columns(model: Factors, window: Window) -> FactorRisk | None:
+def _of_columns(model: FactorModel, window: Window) -> FactorRisk | None:
     """Clusters share no assets, so their specific returns are uncorrelated too."""
     if window.pooled is None:
         return model.fit_factors(window)

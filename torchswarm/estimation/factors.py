@@ -1,5 +1,6 @@
 """Factor models of the covariance: B F B' plus a diagonal of what the factors leave."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -37,8 +38,25 @@ class FactorRisk(NamedTuple):
     specific: Tensor  # [k], variances
 
 
+class FactorModel(AssetRiskModel):
+    """A model that can keep its estimates in factor form."""
+
+    @abstractmethod
+    def count(self, assets: int) -> int:
+        """The most factors that it has."""
+
+    @abstractmethod
+    def fit_factors(self, window: Window) -> FactorRisk | None:
+        """As `fit_assets`."""
+
+    def fit_assets(self, window: Window) -> Tensor | None:
+        if (risk := self.fit_factors(window)) is None:
+            return None
+        return matmul(risk.loadings.T, risk.loadings) + risk.specific.diag()
+
+
 @dataclass(frozen=True, repr=False)
-class Factors(AssetRiskModel):
+class Factors(FactorModel):
     """A covariance in which some factors explain all that assets have in common.
 
     It stays in that form, so it takes up to 50,000 assets. Give `factors` or `loadings`. Under
@@ -131,19 +149,12 @@ class Factors(AssetRiskModel):
         return Factors(_COMPONENTS, loadings, factor_cov, specific)
 
     def count(self, assets: int) -> int:
-        """The most factors that it has."""
         if self.loadings is not None:
             return len(self.loadings.names)
         is_count = isinstance(self.factors, int)
         return min(self.factors, assets) if is_count else len(self.factors.labels)
 
-    def fit_assets(self, window: Window) -> Tensor | None:
-        if (risk := self.fit_factors(window)) is None:
-            return None
-        return matmul(risk.loadings.T, risk.loadings) + risk.specific.diag()
-
     def fit_factors(self, window: Window) -> FactorRisk | None:
-        """As `fit_assets`, in factor form."""
         if self.loadings is not None:
             return self._on_loadings(window)
         if isinstance(self.factors, ByAsset):

@@ -36,9 +36,9 @@ class Plan(MeanModel):
         InputError: if there is no forecast, or there are over 60.
 
     Example:
-        >>> signal = pd.Series({"A": 0.08, "B": 0.03})
-        >>> len(ts.Plan([signal, signal / 2, signal / 4]).forecasts)
-        3
+        >>> plan = ts.Plan([{"A": 0.08, "B": 0.03}, {"A": 0.04, "B": 0.05}])
+        >>> ts.Strategy(mean=plan, objective=ts.Utility(5), cost_horizon=1).cost_horizon
+        1.0
     """
 
     forecasts: Sequence[Any]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset
@@ -40,8 +39,8 @@ def inputs_of(model: Factors) -> dict[str, Input]:
     if isinstance(specific, ByAsset):
         specific = specific.given
     elif not np.ndim(specific):
-        like = torch.ones(np.shape(loadings)[-1:], dtype=getattr(specific, "dtype", torch.float64))
-        specific = specific * like.to(getattr(specific, "device", "cpu"))
+        assets = np.shape(loadings)[-1]
+        specific = specific.expand(assets) if isinstance(specific, Tensor) else [specific] * assets
     return {
         "loadings": Input(loadings, "MKN"),
         "factor_cov": Input(factor_cov, "MKK"),
