@@ -7,6 +7,7 @@ both the returns and the speed. The stocks are those that survived to 2018, with
 import sys
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,10 @@ def curve() -> None:
 
 
 def peer() -> None:
-    """cvxportfolio is handed its risk model and volatilities, and runs on both cores."""
+    """cvxportfolio is handed its risk model and volatilities, and runs on both cores.
+
+    We run twice: on the same model, and estimating it as well.
+    """
     import cvxportfolio as cvx
 
     returns, volumes, (forecast, *_) = inputs()
@@ -91,6 +95,10 @@ def peer() -> None:
     earned = earned.reindex([returns.index[0], *dates, returns.index[-1]], fill_value=0.0)
     volatility = returns.rolling(63).std().loc[dates]
     loadings, specific = _principal_components(returns, lasts)
+    by_asset = loadings.stack().unstack(1)
+    given = ts.Factors(loadings=by_asset, factor_cov=252 * np.eye(FACTORS), specific=252 * specific)
+    handed = replace(strategy(forecast, A_WEEK), covariance=given)
+    seconds_if_handed, _ = timed(lambda: backtest(returns, volumes, handed))
 
     def run(amounts: list[float], traded: pd.DataFrame, **options: Any) -> list[Any]:
         traded = traded.reindex(earned.index).ffill().bfill()
@@ -117,8 +125,8 @@ def peer() -> None:
         started = time.perf_counter()
         run(AMOUNTS, volumes.loc[dates], **options)
         theirs = time.perf_counter() - started
-        speeds = {"its decisions/s": decisions / theirs, "ours": decisions / seconds}
-        rows.append({"options": options} | speeds | {"lead": theirs / seconds})
+        leads = {"lead, same model": theirs / seconds_if_handed, "estimating": theirs / seconds}
+        rows.append({"options": options, "its decisions/s": decisions / theirs} | leads)
     show(f"{decisions:,} decisions", rows)
 
     # Its fund grows with its returns. Volumes that grow alike keep the two funds of one size.

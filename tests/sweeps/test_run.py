@@ -10,7 +10,7 @@ import pytest
 import torchswarm as ts
 from tests.sweeps.support import EXACT, QUICK, SCHEDULE, assert_same, quick, returns, two_markets
 from torchswarm import clustering
-from torchswarm.pipeline import decide, inputs, training
+from torchswarm.pipeline import decide, inputs, sizes, training
 
 PAIR = ("market", "strategy")
 LIMITED = quick(constraints=ts.Constraints(max_turnover=0.1))
