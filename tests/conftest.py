@@ -3,6 +3,9 @@ from pathlib import Path
 
 import pytest
 
+# Thresholds that this machine has saved must not decide where a test runs.
+os.environ["TORCHSWARM_THRESHOLDS"] = str(Path(__file__).with_name("no-thresholds.json"))
+
 
 @pytest.fixture(scope="session")
 def shared():

@@ -76,8 +76,8 @@ def test_the_other_jobs_are_checked_on_the_cpu_and_the_gpu(monkeypatch):
         monkeypatch.setattr(jobs, "JOBS", brief)
         table = jobs.jobs(most=2)
     assert table.passed.all(), table.note.tolist()
-    assert table.groupby("device").size().to_dict() == {"cpu": 4, "cuda": 3}
-    assert (table.per_second * table.seconds).tolist() == pytest.approx([2] * 7)
+    assert table.groupby("device").size().to_dict() == {"cpu": 12, "cuda": 11}
+    assert (table.per_second * table.seconds).tolist() == pytest.approx([2] * 23)
 
 
 @pytest.mark.long
@@ -86,7 +86,7 @@ def test_a_broken_engine_fails_the_jobs_that_use_it(monkeypatch, broken):
     real = numba_engine.run
     monkeypatch.setattr(numba_engine, "run", lambda *given: broken(real, *given))
     table = jobs.jobs("cpu", most=1)
-    assert table.job[~table.passed].tolist() == ["VaR swarm", "sweep"]
+    assert table.job[~table.passed].tolist() == ["Sharpe swarm", "VaR swarm", "sweep"]
 
 
 @pytest.mark.parametrize(

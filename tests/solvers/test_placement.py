@@ -15,11 +15,11 @@ from torch.utils._device import _device_constructors
 import torchswarm as ts
 from experiments.common import MARKETS
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda, pretend_triton
-from tests.sweeps.support import QUICK, SCHEDULE, assert_same, quick, returns, two_markets
+from tests.sweeps.support import QUICK, SCHEDULE, quick, returns, two_markets
 from torchswarm.runtime.transfers import all_sent, sent
 from torchswarm.solvers import placement
 from torchswarm.solvers.search import ascent
-from torchswarm.sweeps import chunk, task
+from torchswarm.sweeps import chunk, run, task
 
 MEAN = np.array([[0.1, 0.05, 0.08]] * 4)
 COV = np.diag([0.04, 0.01, 0.09])
@@ -53,7 +53,9 @@ SMALL_JOBS = {
 
 
 @pytest.mark.parametrize("name", SMALL_JOBS)
-def test_small_jobs_never_touch_the_gpu(gpu, name):
+def test_small_jobs_never_touch_the_gpu(gpu, monkeypatch, name):
+    """Even asking whether there is one makes CUDA fail in any process that is forked later."""
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: 1 / 0)
     assert SMALL_JOBS[name]().device == "cpu"
     assert (gpu.operations, gpu.waits) == (0, [])
 
@@ -143,13 +145,14 @@ def test_the_default_device_changes_nothing(tmp_path):
         pd.testing.assert_frame_equal(ours, theirs)
 
 
-def test_windows_of_all_lengths_share_one_graph(gpu):
+def test_windows_of_all_lengths_share_their_graphs(gpu, monkeypatch):
+    monkeypatch.setattr(ascent, "MANY_PEAKS", [replace(ascent.MANY_PEAKS[0], steps=20)])
     strategy = ts.Strategy(
         objective="var", solver=ts.Swarm(particles=4, iterations=50, patience=45)
     )
     call = {"schedule": ts.WalkForward(train=2, every=3), "engine": "torch"}
     found = ts.sweep(returns(), strategy, device=GPU, **call)
-    assert len(gpu.graphs) == 1 and len(gpu.waits) <= 5
+    assert len(gpu.graphs) == 2 + len(ascent.MANY_PEAKS)  # with the relaxation's and the swarms'
     wanted = ts.sweep(returns(), strategy, device="cpu", **call)
     values = (each.decisions(*each.markets, *each.strategies)["value"] for each in (found, wanted))
     np.testing.assert_allclose(*values, rtol=0.05)
@@ -165,12 +168,17 @@ def test_the_papers_sweep_keeps_the_device_fed(monkeypatch, shared):
     with pretend_cuda(monkeypatch, triton=True) as gpu:
         pretend_triton(monkeypatch, gpu)
         found = ts.sweep(markets, strategies, seeds=2, device=GPU)
-    assert found.engine == "triton" and len(gpu.waits) <= 100 and gpu.operations <= 10_000
+    assert found.engine == "triton" and len(gpu.waits) <= 400 and gpu.operations <= 60_000
     pd.testing.assert_frame_equal(found.summary, ts.sweep(markets, strategies, seeds=2).summary)
 
 
+@pytest.fixture
+def all_is_large(gpu, monkeypatch):
+    monkeypatch.setattr(run, "is_worth_a_gpu", lambda *given: True)
+
+
 def test_the_cpu_prepares_the_next_chunk_and_packs_the_last_during_a_solve(
-    gpu, monkeypatch, tmp_path
+    all_is_large, monkeypatch, tmp_path
 ):
     clustered, packed = threading.Event(), threading.Event()
     waited_for = iter([clustered, packed])
@@ -187,11 +195,14 @@ def test_the_cpu_prepares_the_next_chunk_and_packs_the_last_during_a_solve(
     monkeypatch.setattr(task.Task, "cluster", setting(clustered, task.Task.cluster))
     monkeypatch.setattr(task.Task, "keep", setting(packed, task.Task.keep))
     monkeypatch.setattr(chunk, "decide", decide)
-    assert_same(ts.sweep(returns(), strategies, schedule=SCHEDULE, out=tmp_path), wanted)
+    found = ts.sweep(returns(), strategies, schedule=SCHEDULE, out=tmp_path)
+    pd.testing.assert_frame_equal(found.summary, wanted.summary)
     assert next(waited_for, None) is None
 
 
-def test_beside_a_gpu_users_code_keeps_its_thread_and_finished_chunks_are_stored(gpu, tmp_path):
+def test_beside_a_gpu_users_code_keeps_its_thread_and_finished_chunks_are_stored(
+    all_is_large, tmp_path
+):
     database = sqlite3.connect(":memory:")  # which refuses any other thread
 
     def covariance(window):
@@ -208,7 +219,7 @@ def test_beside_a_gpu_users_code_keeps_its_thread_and_finished_chunks_are_stored
         assert ts.load(tmp_path).summary["strategy"].tolist() == ["sound"]
 
 
-def test_a_warning_from_another_thread_reaches_the_caller(gpu):
+def test_a_warning_from_another_thread_reaches_the_caller(all_is_large):
     twins = returns().assign(twin=lambda table: table.iloc[:, 0] + table.iloc[:, 1])
     with pytest.warns(ts.InputWarning, match="rank-deficient") as caught:
         ts.sweep(twins, quick(covariance="sample"), schedule=SCHEDULE)

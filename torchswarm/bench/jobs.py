@@ -1,5 +1,6 @@
-"""Checks and times the scenario swarm, the exact solvers and a whole sweep, on synthetic data."""
+"""Checks and times every route and a whole sweep, on synthetic data."""
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -11,11 +12,15 @@ import torch
 from torchswarm.backtest import WalkForward
 from torchswarm.bench import trials
 from torchswarm.data import Market, synthetic_market
+from torchswarm.estimation import Factors
+from torchswarm.estimation.plan import Plan
 from torchswarm.pipeline.solve import solve
 from torchswarm.problem.constraints import Constraints
+from torchswarm.problem.objectives.mean_variance import Utility
 from torchswarm.results.sweep import SweepResult
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.solvers.exact import Exact
+from torchswarm.solvers.placement import SCENARIO_SWARMS, SWARMS
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import Solution
 from torchswarm.strategy import Strategy
@@ -23,9 +28,12 @@ from torchswarm.sweeps.run import sweep
 
 ASSETS = 30
 ROWS = 500
+BOOK = 300  # assets under a factor model
 CHECKED = 2  # problems or seeds
 COLUMNS = ("job", "engine", "device", "count", "unit", "seconds", "per_second", "error")
+_PAIR = "seconds_for_two"
 _FEW = 5  # holdings
+_BARE = Swarm(polish=False, patience=None)
 _FIRST_STEPS = Swarm(iterations=5, polish=False)  # later, rounding sends swarms different ways
 _STARTS = 256  # of distinct windows
 
@@ -33,7 +41,8 @@ _STARTS = 256  # of distinct windows
 class Job(NamedTuple):
     """`run(count, **where)` does `count` of the `unit`, up to `most`.
 
-    `error(**where)` is its relative distance from another method's answer.
+    `error(**where)` is its relative distance from another method's answer. `route` names
+    the threshold that it measures, towards which each of the `unit` counts as so much `work`.
     """
 
     run: Callable[..., Solution | SweepResult]
@@ -42,6 +51,8 @@ class Job(NamedTuple):
     unit: str
     most: int
     cpu_only: bool = False
+    route: str | None = None
+    work: int = 1
 
 
 @cache
@@ -55,14 +66,17 @@ def _windows(count: int) -> np.ndarray:
     return returns[np.arange(count)[:, None] % _STARTS + np.arange(ROWS)]
 
 
-def _scenario_swarm(count: int, solver: Swarm | None = None, **where: Any) -> Solution:
-    solver = solver or Swarm(polish=False, patience=None)
+def _scenario_swarm(count: int, solver: Swarm = _BARE, **where: Any) -> Solution:
     return solve(returns=_windows(1), objective="var", solver=solver, seeds=count, **where)
 
 
-def _sharpe(count: int, constraints: Constraints, **where: Any) -> Solution:
+def _sharpe_swarm(count: int, solver: Swarm = _BARE, **where: Any) -> Solution:
+    return solve(*(each[0] for each in _moments()), solver=solver, seeds=count, **where)
+
+
+def _on_moments(count: int, constraints: Constraints, **more: Any) -> Solution:
     mean, cov = (each[np.arange(count) % _STARTS] for each in _moments())
-    return solve(mean, cov, constraints=constraints, solver=Exact(), **where)
+    return solve(mean, cov, constraints=constraints, solver=Exact(), **more)
 
 
 @cache
@@ -71,8 +85,19 @@ def _moments() -> tuple[np.ndarray, np.ndarray]:
     return windows.mean(1), np.stack([np.cov(each.T) for each in windows])
 
 
-def _cvar(count: int, **where: Any) -> Solution:
-    return solve(returns=_windows(count), objective="cvar", solver=Exact(), **where)
+def _on_scenarios(count: int, **more: Any) -> Solution:
+    return solve(returns=_windows(count), solver=Exact(), **more)
+
+
+def _on_factors(count: int, steps: int = 1, **more: Any) -> Solution:
+    """With several `steps`, a plan whose forecasts fade."""
+    draws = np.random.default_rng(0)
+    loadings, mean = draws.normal(0, 0.1, (BOOK, 5)), draws.normal(0.05, 0.05, (count, BOOK))
+    cov = Factors(loadings=loadings, factor_cov=np.eye(5), specific=np.full(BOOK, 0.04))
+    if steps > 1:
+        more |= {"holdings": np.full(BOOK, 1 / BOOK), "cost": 0.005}
+    forecast = Plan([mean / 2**step for step in range(steps)]) if steps > 1 else mean
+    return solve(forecast, cov, solver=Exact(), **more)
 
 
 def _sweep(count: int, solver: Swarm | None = None, **where: Any) -> SweepResult:
@@ -98,23 +123,49 @@ def _against_proof(run: Callable[..., Solution], **where: Any) -> float:
     return float(np.maximum(_against_torch(run, **where), float(run(CHECKED, **where).gap.max())))
 
 
-def _exact(run: Callable[..., Solution], most: int, *, cpu_only: bool = False) -> Job:
-    return Job(run, partial(_against_proof, run), 1e-6, "problems", most, cpu_only)
+def _exact(route: str | None, run: Callable[..., Solution], most: int, **settings: Any) -> Job:
+    """Without a `route`, it branches on the CPU."""
+    run = partial(run, **settings)
+    return Job(run, partial(_against_proof, run), 1e-6, "problems", most, route is None, route)
 
 
-def _of_swarms(run: Callable[..., Any], unit: str, most: int) -> Job:
-    return Job(run, partial(_against_torch, partial(run, solver=_FIRST_STEPS)), 1e-3, unit, most)
+def _of_swarms(route: str | None, run: Callable[..., Any], unit: str, most: int) -> Job:
+    error = partial(_against_torch, partial(run, solver=_FIRST_STEPS))
+    return Job(
+        run, error, 1e-3, unit, most, False, route, _BARE.particles * _BARE.iterations * ASSETS
+    )
 
 
+_CAPPED = Constraints(max_weight=0.1)
+_CALM = Constraints(max_volatility=0.01)  # a period
+_TAIL = Constraints(max_risk={"cvar": 0.018})
 JOBS = {
-    "VaR swarm": _of_swarms(_scenario_swarm, "swarms", 2**14),
-    "exact Sharpe": _exact(partial(_sharpe, constraints=Constraints(max_weight=0.1)), 2**14),
-    "exact CVaR": _exact(_cvar, 2**10),
-    f"exact, {_FEW} holdings": _exact(
-        partial(_sharpe, constraints=Constraints(max_assets=_FEW)), 2**12, cpu_only=True
+    "Sharpe swarm": _of_swarms(SWARMS, _sharpe_swarm, "swarms", 2**16),
+    "VaR swarm": _of_swarms(SCENARIO_SWARMS, _scenario_swarm, "swarms", 2**14),
+    "exact Sharpe": _exact("active set", _on_moments, 2**14, constraints=_CAPPED),
+    "exact, volatility cap": _exact(
+        "active set with multipliers", _on_moments, 2**14, objective="return", constraints=_CALM
     ),
-    "sweep": _of_swarms(_sweep, "seeds", 2**12),
-}
+    "exact CVaR": _exact("simplex with cuts", _on_scenarios, 2**10, objective="cvar"),
+    "exact EVaR": _exact("Newton", _on_scenarios, 2**10, objective="evar"),
+    "exact, CVaR cap": _exact(
+        "active set with cuts", _on_scenarios, 2**10, objective=Utility(1), constraints=_TAIL
+    ),
+    "exact CVaR with l2": _exact("interior point", _on_scenarios, 2**10, objective="cvar", l2=0.01),
+    "factors": _exact("dual Newton", _on_factors, 2**12, objective=Utility(5), constraints=_CAPPED),
+    "factors, volatility cap": _exact(
+        "dual Newton at a cap", _on_factors, 2**12, objective="return",
+        constraints=Constraints(max_volatility=0.05),
+    ),
+    "factors, 3 periods": _exact(
+        "interior point for plans", _on_factors, 2**10, steps=3, objective=Utility(5),
+        constraints=_CAPPED,
+    ),
+    f"exact, {_FEW} holdings": _exact(
+        None, _on_moments, 2**12, constraints=Constraints(max_assets=_FEW)
+    ),
+    "sweep": _of_swarms(None, _sweep, "seeds", 2**12),
+}  # fmt: skip
 
 
 def jobs(device: Device = None, *, most: int | None = None) -> pd.DataFrame:
@@ -128,7 +179,31 @@ def jobs(device: Device = None, *, most: int | None = None) -> pd.DataFrame:
                     rows.append(row | _tried(job, place, min(job.most, most or job.most)))
                 except Exception as error:  # finding what is broken is the purpose
                     rows.append(row | {"engine": "none"} | trials.failure(error))
-    return pd.DataFrame(rows, columns=[*COLUMNS, "passed", "note"])
+    return pd.DataFrame(rows, columns=[*COLUMNS, "passed", "note", _PAIR])
+
+
+def break_evens(table: pd.DataFrame) -> dict[str, float]:
+    """By route, the work from which the GPU is the quicker, if time is linear in the work.
+
+    It is infinite where the GPU never is, or failed its check.
+    """
+    found = {}
+    for name, rows in table.groupby("job", sort=False):
+        job = JOBS[str(name)]
+        cpu, gpu = (rows[rows["device"].str.startswith(each)] for each in ("cpu", "cuda"))
+        if job.route is None or gpu.empty or not cpu["passed"].any():
+            continue
+        (cpu_start, cpu_each), (gpu_start, gpu_each) = _line(cpu.iloc[0]), _line(gpu.iloc[0])
+        gains = gpu["passed"].all() and gpu_each < cpu_each
+        count = (gpu_start - cpu_start) / (cpu_each - gpu_each) if gains else math.inf
+        found[job.route] = max(count, CHECKED) * job.work
+    return found
+
+
+def _line(row: pd.Series) -> tuple[float, float]:
+    """The seconds to start, and those for each of the unit."""
+    each = max(row["seconds"] - row[_PAIR], 0) / max(row["count"] - CHECKED, 1)
+    return row[_PAIR] - CHECKED * each, each
 
 
 def _tried(job: Job, device: torch.device, most: int) -> dict[str, Any]:
@@ -140,6 +215,7 @@ def _tried(job: Job, device: torch.device, most: int) -> dict[str, Any]:
         if device.type == "cuda":
             torch.cuda.current_stream(device).synchronize()
 
+    _, for_two = trials.grown(run, CHECKED, CHECKED)
     count, seconds = trials.grown(run, min(4, most), most)
     passed = error < job.tolerance
     return {
@@ -147,6 +223,7 @@ def _tried(job: Job, device: torch.device, most: int) -> dict[str, Any]:
         "count": count,
         "seconds": seconds,
         "per_second": count / seconds,
+        _PAIR: for_two,
         "error": error,
         "passed": passed,
         "note": "" if passed else f"its error is not below {job.tolerance:g}",

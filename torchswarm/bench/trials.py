@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from torchswarm.runtime.devices import Device
+from torchswarm.runtime.devices import CPU, Device, default_device
 from torchswarm.solvers.search.engines import pick_device
 
 SECONDS = 1.0
@@ -15,7 +15,7 @@ SECONDS = 1.0
 def devices(device: Device) -> list[torch.device]:
     if device not in (None, "auto"):
         return [pick_device(device)]
-    present = {"cpu": True, "cuda": torch.cuda.is_available(), "mps": torch.mps.device_count()}
+    present = {"cpu": True, "cuda": default_device() != CPU, "mps": torch.mps.device_count()}
     return [torch.device(name) for name, found in present.items() if found]
 
 

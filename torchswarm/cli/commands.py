@@ -26,6 +26,8 @@ from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import check_contest
 from torchswarm.results.portfolio import LARGEST_AMOUNT
 from torchswarm.results.study import IMPACT_AXES
+from torchswarm.runtime import thresholds
+from torchswarm.runtime.devices import CPU, default_device
 
 _DEMO = {"seeds": 20, "cost_bps": 3}
 _FOR_SWEEP = (
@@ -118,17 +120,30 @@ def report(flags: Values) -> None:
 
 def bench(flags: Values) -> None:
     from torchswarm.bench import bench as run_bench
-    from torchswarm.bench.jobs import jobs
+    from torchswarm.bench.jobs import break_evens, jobs
     from torchswarm.bench.versions import versions
 
     _check_output(flags)
     style = flags.get("format", "table")
+    if flags.get("save"):
+        _check_saving(flags)
     engines = run_bench(**pick(flags, "assets", "swarms", "device"))
     # CSV has room for one table.
     others = None if style == "csv" else jobs(flags.get("device"), most=flags.get("swarms"))
     show_bench(engines, others, versions(), style)
+    if flags.get("save") and others is not None:
+        say(f"saved the thresholds in {thresholds.save(break_evens(others))}")
     if not all(table["passed"].all() for table in (engines, others) if table is not None):
         raise typer.Exit(FAILED)
+
+
+def _check_saving(flags: Values) -> None:
+    if given := [name for name in ("device", "swarms") if flags.get(name, "auto") != "auto"]:
+        raise InputError(f"--save compares whole jobs on the CPU and the GPU; drop --{given[0]}")
+    if flags.get("format") == "csv":
+        raise InputError("--save needs the second table, which CSV lacks; use --format json")
+    if default_device() == CPU:
+        raise InputError("--save compares the CPU with a CUDA GPU, and there is none; drop it")
 
 
 def compile(flags: Values) -> None:

@@ -315,6 +315,7 @@ COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
         "Options": {
             "assets": Option(int, "The size of a problem. Repeatable.", "N", many=True),
             "swarms": _count("Swarms in each timing; about a second's worth."),
+            "save": _switch("Keep the sizes from which the GPU was the quicker, for later runs."),
         }
         | _DEVICE
         | _FORMAT

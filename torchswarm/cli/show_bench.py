@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchswarm.bench.jobs import ASSETS
+from torchswarm.bench.jobs import ASSETS, BOOK
 from torchswarm.cli.messages import say
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
 from torchswarm.report import tables
@@ -64,7 +64,7 @@ def _show_jobs(jobs: pd.DataFrame) -> None:
         for row in rows
     ]
     print_text()
-    print_text(f"Other jobs, on {ASSETS} synthetic assets", "bold")
+    print_text(f"Other jobs, on {ASSETS} synthetic assets, or {BOOK} under factors", "bold")
     print_text()
     print_table(tables.Table(["job", "a second", "error", "check"], cells))
     for row in rows:

@@ -18,6 +18,7 @@ from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.estimation.quartics import Quartic
 from torchswarm.estimation.running import RunningScatter, Scatter
 from torchswarm.estimation.runs import Runs
+from torchswarm.estimation.stacks import Stack
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
@@ -158,11 +159,13 @@ class Window:
 
 
 def deviations(rows: Tensor, frequencies: Tensor | None) -> Tensor:
-    """Of some `rows` [T, k] from their mean, so scaled that their products sum to covariances."""
+    """Of `rows` [..., T, k] from their mean, so scaled that their products sum to covariances."""
     if frequencies is None:
         return (rows - rows.mean(0)) / max(len(rows) - 1, 1) ** 0.5
-    shares, count = (frequencies / frequencies.sum())[:, None], int((frequencies > 0).sum())
-    return (rows - (shares * rows).sum(0)) * (shares * count / max(count - 1, 1)).sqrt()
+    shares = (frequencies / frequencies.sum(-1, keepdim=True))[..., None]
+    count = (shares > 0).sum(-2, keepdim=True)
+    centred = rows - (shares * rows).sum(-2, keepdim=True)
+    return centred * (shares * count / (count - 1).clamp(min=1)).sqrt()
 
 
 class WindowGroup:
@@ -246,6 +249,10 @@ class RiskModel(Model, ABC):
     @abstractmethod
     def fit(self, window: Window) -> Risk | None:
         """The covariance, or None after a warning if this window can't be fitted."""
+
+    def for_stacks(self) -> Callable[[Stack], Risk] | None:
+        """What fits many windows at once on any device, if it has such a form."""
+        return None
 
 
 class AssetRiskModel(RiskModel):

@@ -1,6 +1,7 @@
 """Exponentially weighted means and covariances."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -12,7 +13,9 @@ from torch.nn.functional import pad
 from torchswarm.checks import number, store
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.estimation.base import MeanModel, Risk, RiskModel, Window
+from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.runs import Runs, Spread
+from torchswarm.estimation.stacks import Stack, fetched, stacks
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import UNSHARED_TERMS as RUN
 from torchswarm.runtime.products import matmul
@@ -64,6 +67,18 @@ class ExponentialMean(MeanModel):
         edges = (runs.edges(series) * decay.at_edges).sum(1)
         return (inside * decay.since_runs + edges) / decay.total
 
+    def fit_all(self, panel: Panel) -> np.ndarray:
+        if panel.device == CPU:
+            return super().fit_all(panel)
+        values = np.full(panel.mask.shape, np.nan)
+        means = (
+            (each, [_stacked_weights(self.settings, each)[:, None] @ each.returns])
+            for each in stacks(panel)
+        )
+        for numbers, columns, (mean,) in fetched(means):
+            values[np.array(numbers)[:, None], columns.numpy()] = mean[:, 0].numpy()
+        return values
+
 
 @dataclass(frozen=True)
 class ExponentialRisk(RiskModel):
@@ -72,13 +87,23 @@ class ExponentialRisk(RiskModel):
     needs_order = True
     takes_probabilities = False
 
-    def fit(self, window: Window) -> Risk:
+    def _check_halflife(self, window: Window) -> None:
         if (rows := _halflife_in_rows(self.settings, window)) < _SHORTEST:
             raise InputError(
                 keyword("halflife", self.settings.halflife) + f" months is {rows:g} rows at "
                 f"{window.periods_per_year:g} periods a year, too few for a covariance; raise it, "
                 "or check " + parameter("periods_per_year")
             )
+
+    def for_stacks(self) -> Callable[[Stack], Risk]:
+        def fit(stack: Stack) -> Risk:
+            self._check_halflife(stack.windows[0])
+            return Risk(stack.products(_stacked_weights(self.settings, stack)), 0 * stack.length)
+
+        return fit
+
+    def fit(self, window: Window) -> Risk:
+        self._check_halflife(window)
         if window.runs is None:
             scaled = window.centred.T * exponential_weights(self.settings, window).sqrt()
             cov = matmul(scaled, scaled.T)
@@ -131,3 +156,10 @@ def exponential_weights(settings: EWMA, window: Window) -> Tensor:
     age = torch.arange(len(window.returns) - 1, -1, -1, device=CPU).to(window.returns)
     weights = 0.5 ** (age / _halflife_in_rows(settings, window))
     return weights / weights.sum()
+
+
+def _stacked_weights(settings: EWMA, stack: Stack) -> Tensor:
+    """[B, T]"""
+    age = stack.length[:, None] - stack.frequencies.cumsum(1)
+    weights = stack.frequencies * 0.5 ** (age / _halflife_in_rows(settings, stack.windows[0]))
+    return weights / weights.sum(1, keepdim=True)

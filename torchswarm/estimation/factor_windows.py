@@ -1,5 +1,6 @@
 """Moments of many windows under a factor model, which are kept in that form."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -9,8 +10,10 @@ from torchswarm.checks.covariances import UNEXPLAINED, is_singular
 from torchswarm.estimation.base import Window
 from torchswarm.estimation.factors import FactorModel, FactorRisk
 from torchswarm.estimation.panel import Panel
+from torchswarm.estimation.stacks import fetched, stacks
 from torchswarm.estimation.windows import check_estimates
 from torchswarm.runtime import threads
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
 
@@ -32,11 +35,8 @@ def factor_moments_of(panel: Panel, model: FactorModel) -> FactorMoments:
     singular = zeros(shape[0], dtype=torch.bool)
     risky = panel.risky()
     with threads.sized_for(panel.width * min(panel.width, len(panel.returns))):
-        for at, window in panel:
-            if (risk := _of_columns(model, window)) is None:
-                continue
-            mean[at, window.columns], mask[at, window.columns] = window.mean, True
-            columns = window.columns
+        for at, columns, own_mean, risk in _fits(panel, model):
+            mean[at, columns], mask[at, columns] = own_mean, True
             if risky is not None:
                 has_risk = torch.from_numpy(risky[at])[columns]
                 columns, risk = columns[has_risk], FactorRisk(*(x[..., has_risk] for x in risk))
@@ -53,6 +53,18 @@ def is_rank_deficient(risk: FactorRisk) -> bool:
     explained = loadings[:, specific <= UNEXPLAINED * loadings.square().sum(0)]
     factors, assets = explained.shape
     return assets > factors or bool(assets and is_singular(explained.T @ explained))
+
+
+def _fits(panel: Panel, model: FactorModel) -> Iterator[tuple[int, Tensor, Tensor, FactorRisk]]:
+    """Each window's number, columns, mean and risk. Clusters are fitted where they are found."""
+    if panel.device == CPU or panel.members is not None:
+        for at, window in panel:
+            if (risk := _of_columns(model, window)) is not None:
+                yield at, window.columns, window.mean, risk
+        return
+    found = ((each, [each.mean, *model.fit_stack(each)]) for each in stacks(panel, model.can_fit))
+    for numbers, columns, (means, *risks) in fetched(found):
+        yield from zip(numbers, columns, means, map(FactorRisk, *risks), strict=True)
 
 
 def _of_columns(model: FactorModel, window: Window) -> FactorRisk | None:

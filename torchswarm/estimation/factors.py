@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from torchswarm.estimation.base import AssetRiskModel, Context, Window, deviatio
 from torchswarm.estimation.given_risk import GivenCovariance, warn_of_scale
 from torchswarm.estimation.loadings import Loadings
 from torchswarm.estimation.sources import as_floats, decided
+from torchswarm.estimation.stacks import Stack
 from torchswarm.runtime.products import matmul
 from torchswarm.text import some
 
@@ -48,6 +50,13 @@ class FactorModel(AssetRiskModel):
     @abstractmethod
     def fit_factors(self, window: Window) -> FactorRisk | None:
         """As `fit_assets`."""
+
+    @abstractmethod
+    def fit_stack(self, stack: Stack) -> FactorRisk:
+        """The same for many windows that it `can_fit`, on any device."""
+
+    def can_fit(self, window: Window) -> bool:
+        return True
 
     def fit_assets(self, window: Window) -> Tensor | None:
         if (risk := self.fit_factors(window)) is None:
@@ -161,6 +170,34 @@ class Factors(FactorModel):
             return self._regressed(window)
         return _principal_components(window, self.factors)
 
+    def can_fit(self, window: Window) -> bool:
+        return not isinstance(self.factors, ByAsset) or self._factor_returns(window) is not None
+
+    def fit_stack(self, stack: Stack) -> FactorRisk:
+        if self.loadings is not None:
+            return self._stacked_on_loadings(stack)
+        often = stack.frequencies
+        if not isinstance(self.factors, ByAsset):
+            return _stacked_components(deviations(stack.returns, often), self.factors)
+        own = stack.of_each(lambda window: window.returns.new_tensor(self._factor_returns(window)))
+        often = often.where(~own.isnan().any(2), 0)
+        return _projected(deviations(stack.returns, often), deviations(own.nan_to_num(), often))
+
+    def _stacked_on_loadings(self, stack: Stack) -> FactorRisk:
+        periods, names = stack.windows[0].periods_per_year, self.loadings.names
+        known = stack.of_each(self.loadings.known)
+        if self.factor_cov is None or self.specific is None:
+            regressed = self.loadings.regressed_stack(stack, known)
+            factors, residuals = (deviations(each, stack.frequencies) for each in regressed)
+            factor_cov, specific = factors.mT @ factors, residuals.square().sum(1)
+        if self.factor_cov is not None:
+            factor_cov = stack.of_each(partial(self.factor_cov.among, names)) / periods
+        if self.specific is not None:
+            specific = stack.of_each(lambda window: window.known(self.specific)) / periods
+        loadings = uncorrelated(known, factor_cov)
+        warn_of_scale(loadings[0].square().sum(0) + specific[0], stack.windows[0])
+        return FactorRisk(loadings, specific)
+
     def _on_loadings(self, window: Window) -> FactorRisk:
         periods = window.periods_per_year
         if self.factor_cov is None or self.specific is None:
@@ -175,7 +212,8 @@ class Factors(FactorModel):
         warn_of_scale(loadings.square().sum(0) + specific, window)
         return FactorRisk(loadings, specific)
 
-    def _regressed(self, window: Window) -> FactorRisk | None:
+    def _factor_returns(self, window: Window) -> np.ndarray | None:
+        """[T, f], with NaN where it has none. None if too few rows are left."""
         context = window.context
         rows = context.decisions.rows
         on_rows = context.once(self, lambda: _on_rows(self.factors.given, context))
@@ -193,16 +231,23 @@ class Factors(FactorModel):
                 f"window that ends on {decided(window)}; such windows {outcome}"
             )
             context.once((self, enough), lambda: warn(text))
-        if not enough:
+        return own if enough else None
+
+    def _regressed(self, window: Window) -> FactorRisk | None:
+        if (own := self._factor_returns(window)) is None:
             return None
+        present = ~np.isnan(own).any(1)
         rows = torch.tensor(present, device=window.returns.device)
         often = None if window.frequencies is None else window.frequencies[rows]
         factors = deviations(window.returns.new_tensor(own[present]), often)
-        returns = deviations(window.returns[rows], often)
-        # Least squares projects the returns on an orthonormal basis of the factors.
-        basis, sizes, _ = torch.linalg.svd(factors, full_matrices=False)
-        loadings = matmul(returns.T, basis * (sizes > _DEPENDENT_FACTORS * sizes[0]))
-        return _with_variances(loadings.T, returns.T.square().sum(1))
+        return _projected(deviations(window.returns[rows], often), factors)
+
+
+def _projected(returns: Tensor, factors: Tensor) -> FactorRisk:
+    """Least squares projects the `returns` [..., T, k] on an orthonormal basis of the factors."""
+    basis, sizes, _ = torch.linalg.svd(factors, full_matrices=False)
+    basis = basis * (sizes > _DEPENDENT_FACTORS * sizes[..., :1])[..., None, :]
+    return _with_variances(matmul(returns.mT, basis).mT, returns.mT.square().sum(-1))
 
 
 def uncorrelated(loadings: Tensor, factor_cov: Tensor) -> Tensor:
@@ -224,6 +269,16 @@ def _principal_components(window: Window, count: int) -> FactorRisk:
     return _with_variances(factors.T @ returns, returns.T.square().sum(1))
 
 
+def _stacked_components(returns: Tensor, count: int) -> FactorRisk:
+    """The same from deviations [B, T, k]. A GPU's routine finds all the eigenpairs."""
+    finite, totals = returns.nan_to_num(0, 0, 0), returns.square().sum(1)
+    if returns.shape[2] > returns.shape[1]:
+        factors = torch.linalg.eigh(finite @ finite.mT).eigenvectors[..., -count:]
+        return _with_variances(factors.mT @ returns, totals)
+    variances, directions = torch.linalg.eigh(finite.mT @ finite)
+    return _with_variances((directions * variances.relu().sqrt()[:, None]).mT[:, -count:], totals)
+
+
 def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
     from scipy.linalg import eigh  # which is slow to import, and can leave out the others
 
@@ -233,7 +288,7 @@ def _largest_eigenpairs(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def _with_variances(loadings: Tensor, variances: Tensor) -> FactorRisk:
-    return FactorRisk(loadings, (variances - loadings.square().sum(0)).relu())
+    return FactorRisk(loadings, (variances - loadings.square().sum(-2)).relu())
 
 
 def _refuse_other_factors(factor_cov: GivenCovariance, loadings: Loadings) -> None:

@@ -157,7 +157,7 @@ def warn_of_scale(variances: Tensor, window: Window) -> None:
 
 def _compare_scales(variances: Tensor, window: Window) -> None:
     periods = window.periods_per_year
-    ratio = float((variances / window.returns.var(0)).nanmedian())
+    ratio = float((variances.cpu() / window.returns.var(0)).nanmedian())
     if periods >= 12 and ratio < 2 / periods:
         warn(
             _COVARIANCE + f" is read as annual, but its variances are {1 / max(ratio, 1e-9):.3g} "

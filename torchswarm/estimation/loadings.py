@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from torchswarm.by_asset import ByAsset, Decisions, Quantity
 from torchswarm.data.frames import as_pandas, is_dated
 from torchswarm.errors import InputError, parameter
 from torchswarm.estimation import sources
 from torchswarm.estimation.base import Context, Window
-from torchswarm.runtime.memory import check_fits
+from torchswarm.estimation.stacks import Stack
+from torchswarm.runtime.memory import check_fits, room_on
+from torchswarm.runtime.transfers import sent
 from torchswarm.text import some
 
 _LOADING = Quantity("loadings", goes_stale=True)
@@ -69,19 +72,33 @@ class Loadings:
         A row is regressed on the loadings that were known a row before it. Where there were none
         yet, those of the decision stand in.
         """
-        known, returns, context = self.known(window), window.returns, window.context
-        # Units differ, as a market value's and a sector's do, and must not pass for dependence.
-        units = known.norm(dim=1, keepdim=True).clamp(min=1e-150)
+        known = self.known(window)
+        if self.is_dated:
+            return self._row_by_row(window, window.returns, known)
+        return _on_the_same(window.returns, known)
+
+    def regressed_stack(self, stack: Stack, known: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for many windows, given the loadings [B, f, k] that they have `known`."""
         if not self.is_dated:
-            factors = returns @ _least_squares(known / units).T / units.T
-            return factors, returns - factors @ known
-        table, versions = context.once(self, lambda: self._versions(context))
+            return _on_the_same(stack.returns, known)
+        each = [
+            self._row_by_row(window, returns[: len(window.returns)], own)
+            for window, returns, own in zip(stack.windows, stack.returns, known, strict=True)
+        ]
+        factors, residuals = (pad_sequence(list(x), True) for x in zip(*each, strict=True))
+        return factors, residuals
+
+    def _row_by_row(self, window: Window, returns: Tensor, known: Tensor) -> tuple[Tensor, Tensor]:
+        context, device, units = window.context, returns.device, _units(known)
+        on_host, versions = context.once(self, lambda: self._versions(context))
+        table = context.once((self, device), lambda: sent(on_host, device))
         before = (context.decisions.rows.get_indexer(pd.Index(window.dates)) - 1).clip(min=0)
         factors, residuals = returns.new_empty(len(returns), len(known)), torch.empty_like(returns)
-        step = 1 + _AT_ONCE // known.numel()
+        step = 1 + room_on(device, _AT_ONCE) // known.numel()
         for rows in (slice(first, first + step) for first in range(0, len(returns), step)):
-            distinct, own = np.unique(versions[before[rows]], return_inverse=True)
-            loadings = table[distinct][..., window.columns]
+            unique = np.unique(versions[before[rows]], return_inverse=True)
+            distinct, own = (sent(each, device) for each in unique)
+            loadings = table[distinct][..., sent(window.columns, device)]
             loadings = known.where(loadings.isnan(), loadings) / units
             scaled = _least_squares(loadings)[own] @ returns[rows, :, None]
             factors[rows] = (scaled / units)[..., 0]
@@ -119,6 +136,18 @@ def _columns_of(table: pd.DataFrame) -> tuple[ByAsset, ...]:
             + parameter("factors")
         )
     return tuple(_LOADING.read(column) for _, column in table.items())
+
+
+def _on_the_same(returns: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+    """Every row of `returns` [..., T, k], regressed on the same `loadings` [..., f, k]."""
+    units = _units(loadings)
+    factors = returns @ _least_squares(loadings / units).mT / units.mT
+    return factors, returns - factors @ loadings
+
+
+def _units(loadings: Tensor) -> Tensor:
+    """They differ, as a market value's and a sector's do, and must not pass for dependence."""
+    return loadings.norm(dim=-1, keepdim=True).clamp(min=1e-150)
 
 
 def _least_squares(loadings: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Panel:
         own_rows: may give returns [rows, N] to use for a window in place of those in `returns`.
         backfilled: [W], the first rows, in which those differ.
         frequencies: by window, how often each of its rows counts.
+        device: where the models that take stacks are fitted. All else stays on the host.
     """
 
     returns: Tensor
@@ -38,6 +39,7 @@ class Panel:
     own_rows: Callable[[int], np.ndarray | None] | None = None
     backfilled: np.ndarray | None = None
     frequencies: Mapping[int, np.ndarray] | None = None
+    device: torch.device = CPU
 
     @property
     def width(self) -> int:

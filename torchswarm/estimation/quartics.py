@@ -49,7 +49,7 @@ class Quartic(ABC):
 
     @abstractmethod
     def __call__(self, centred: Tensor, *given: Tensor) -> Tensor:
-        """From the rows [T, k] themselves."""
+        """From the rows [..., T, k] themselves."""
 
     @abstractmethod
     def terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,9 +85,10 @@ class ResidualPairs(Quartic):
 
     def __call__(self, centred: Tensor, *given: Tensor) -> Tensor:
         (minus_beta,) = given
-        u = torch.outer(minus_beta, centred.mean(1)).T.add_(centred).mul_(centred)
-        row_sums = u.sum(1)
-        return (row_sums * row_sums - (u * u).sum(1)).sum()
+        minus_fit = (minus_beta[..., None] * centred.mean(-1)[..., None, :]).mT
+        u = minus_fit.add_(centred).mul_(centred)
+        row_sums = u.sum(-1)
+        return (row_sums * row_sums - (u * u).sum(-1)).sum(-1)
 
     def terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
         market = y.mean(0).expand_as(y)
@@ -112,7 +113,7 @@ class Norms(Quartic):
     """The fourth powers of the rows' norms."""
 
     def __call__(self, centred: Tensor, *given: Tensor) -> Tensor:
-        return centred.square().sum(1).square().sum()
+        return centred.square().sum(-1).square().sum(-1)
 
     def terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
         return (y * y).sum(0, keepdim=True), y[:, None][:, :0]
@@ -127,8 +128,8 @@ class NormsAndAssets(Quartic):
     def __call__(self, centred: Tensor, *given: Tensor) -> Tensor:
         (precision,) = given
         squares = centred * centred
-        norms = (squares * precision).sum(1)
-        return torch.cat([(norms * norms).sum(0, keepdim=True), (squares * squares).sum(0)])
+        norms = (squares * precision[..., None, :]).sum(-1)
+        return torch.cat([(norms * norms).sum(-1, keepdim=True), (squares * squares).sum(-2)], -1)
 
     def terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
         squares = y * y

@@ -16,6 +16,7 @@ from torchswarm.estimation.exponential import EWMA, ExponentialRisk
 from torchswarm.estimation.factors import Factors
 from torchswarm.estimation.given_risk import GivenCovariance, RiskFunction
 from torchswarm.estimation.shrinkage import Sample, james_stein, ledoit_wolf, sample, single_index
+from torchswarm.estimation.stacks import Stack
 from torchswarm.runtime.estimators import refuse_class, seeded_clone
 
 # The paper calls a window short if it has under this many rows, or this many more than columns.
@@ -32,6 +33,9 @@ class Shrinkage(RiskModel):
     def fit(self, window: Sample) -> Risk:
         return Risk(*self.formula(window))
 
+    def for_stacks(self) -> Callable[[Stack], Risk]:
+        return self.fit
+
 
 @dataclass(frozen=True)
 class SampleIfShort(RiskModel):
@@ -41,12 +45,21 @@ class SampleIfShort(RiskModel):
 
     def fit(self, window: Window) -> Risk | None:
         usual = self.model.fit(window)
-        rows, columns = int(window.length), window.returns.shape[1]
-        if usual is None or rows >= max(columns + _SHORT_EXCESS, _SHORT_ROWS):
-            return usual
-        cov, zero = sample(window)
-        singular = is_singular(cov)
-        return Risk(usual.cov.where(singular, cov), usual.shrinkage.where(singular, zero))
+        return usual if usual is None or _is_long(window) else _sample_if_short(window, usual)
+
+    def for_stacks(self) -> Callable[[Stack], Risk] | None:
+        fit = self.model.for_stacks()
+        return None if fit is None else lambda stack: _sample_if_short(stack, fit(stack))
+
+
+def _is_long(window: Window | Stack) -> Tensor:
+    return window.length >= max(window.returns.shape[-1] + _SHORT_EXCESS, _SHORT_ROWS)
+
+
+def _sample_if_short(window: Window | Stack, usual: Risk) -> Risk:
+    cov, zero = sample(window)
+    stands = _is_long(window) | is_singular(cov)
+    return Risk(usual.cov.where(stands[..., None, None], cov), usual.shrinkage.where(stands, zero))
 
 
 @dataclass(frozen=True)

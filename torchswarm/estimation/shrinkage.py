@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchswarm.estimation.base import Window, WindowGroup
 from torchswarm.estimation.quartics import NORMS, NORMS_AND_ASSETS, RESIDUAL_PAIRS
+from torchswarm.estimation.stacks import Stack
 
-Sample = Window | WindowGroup
+Sample = Window | WindowGroup | Stack
 
 _NO_MARKET = 1e-14  # a market's variance below this share of the largest asset's is rounding
 

@@ -1,5 +1,6 @@
 """The moments behind tracking error, on the rows of each window that the benchmark has."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from torch import Tensor
 from torchswarm.estimation.base import Window, deviations
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.runs import Runs, Spread
+from torchswarm.estimation.stacks import Stack, fetched, stacks
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
 
@@ -29,17 +32,35 @@ def benchmark_moments(panel: Panel, benchmark: np.ndarray, rate: np.ndarray) -> 
     )
     covered = np.isfinite(benchmark)
     series = panel.returns.new_tensor(np.stack([np.nan_to_num(benchmark), rate, covered]))
-    for at, window in panel:
-        if window.runs is None:
-            joint = _read(window, series[:, window.rows], covered[window.rows])
-        else:
-            joint = _carried(window, window.runs, series[:, window.rows])
+    for at, columns, joint in _joints(panel, series, covered):
         joint = (joint + joint.T) / 2
-        columns = window.columns
         moments.cov[at].index_put_((columns[:, None], columns), joint[:-1, :-1])
         moments.with_benchmark[at].index_copy_(0, columns, joint[-1, :-1])
         moments.variance[at] = joint[-1, -1]
     return moments
+
+
+def _joints(
+    panel: Panel, series: Tensor, covered: np.ndarray
+) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """Each window's number and columns, and the covariance of those and the benchmark."""
+    if panel.device != CPU:
+        found = ((each, [_stacked(each, series)]) for each in stacks(panel))
+        for numbers, columns, (joints,) in fetched(found):
+            yield from zip(numbers, columns, joints, strict=True)
+        return
+    for at, window in panel:
+        if window.runs is None:
+            yield at, window.columns, _read(window, series[:, window.rows], covered[window.rows])
+        else:
+            yield at, window.columns, _carried(window, window.runs, series[:, window.rows])
+
+
+def _stacked(stack: Stack, series: Tensor) -> Tensor:
+    benchmark, rate, covered = stack.of_each(lambda window: series.T[window.rows]).split(1, 2)
+    excess = torch.cat([stack.returns, benchmark], 2) - rate
+    excess = deviations(excess, stack.frequencies * covered[..., 0])
+    return excess.mT @ excess
 
 
 def _read(window: Window, series: Tensor, covered: np.ndarray) -> Tensor:

@@ -1,6 +1,6 @@
 """Moments of many windows, each computed from its own rows and columns alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby, islice
 from typing import Any
@@ -11,11 +11,14 @@ from torch import Tensor
 
 from torchswarm.checks.covariances import is_singular
 from torchswarm.errors import InputError, keyword, warn
-from torchswarm.estimation.base import Context, Risk, RiskModel, Window, WindowGroup
+from torchswarm.estimation.base import Context, RiskModel, WindowGroup
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.risk import Shrinkage, risk_model_of
+from torchswarm.estimation.stacks import fetched, stacks
 from torchswarm.runtime import threads
 from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.memory import room_on
+from torchswarm.runtime.transfers import sent
 
 _AT_ONCE = 2**15  # covariance entries, so that a few such arrays stay in the cache
 _LARGEST_GROUP = 32  # windows, each of which may have its own copy of the returns
@@ -98,44 +101,47 @@ def fit_all(panel: Panel, risk_model: RiskModel) -> tuple[Moments, Tensor]:
     )
     fitted = np.zeros((count, 1), bool)
     with torch.inference_mode():  # small windows spend their time on dispatch
-        for windows, mean, risk in _fits(panel, risk_model):
-            numbers = [window.number for window in windows]
+        for numbers, columns, (mean, cov, shrinkage) in _fits(panel, risk_model):
             at = torch.tensor(numbers, device=CPU)
             if mean.shape[1] == width:
                 moments.mean.index_copy_(0, at, mean)
-                moments.cov.index_copy_(0, at, risk.cov)
+                moments.cov.index_copy_(0, at, cov)
             else:
-                columns = torch.stack([window.columns for window in windows])
                 moments.mean[at[:, None], columns] = mean
-                moments.cov[at[:, None, None], columns[:, :, None], columns[:, None]] = risk.cov
-            moments.shrinkage.index_copy_(0, at, risk.shrinkage)
+                moments.cov[at[:, None, None], columns[:, :, None], columns[:, None]] = cov
+            moments.shrinkage.index_copy_(0, at, shrinkage)
             fitted[numbers] = True
     moments.mask.copy_(torch.from_numpy(panel.columns_of(panel.mask) & fitted))
     checked = moments.mask
     if (risky := panel.risky()) is not None:
         checked = checked & torch.from_numpy(risky)
         moments.cov.mul_(checked[:, :, None]).mul_(checked[:, None])
-    step = 1 + _AT_ONCE // (1 + width * width)
+    step = 1 + room_on(panel.device, _AT_ONCE) // (1 + width * width)
     singular = [
-        is_singular(cov, None if mask.all() else mask)
+        is_singular(sent(cov, panel.device), None if mask.all() else sent(mask, panel.device))
         for cov, mask in zip(moments.cov.split(step), checked.split(step), strict=True)
     ]
-    return moments, torch.cat(singular)
+    return moments, torch.cat(singular).cpu()
 
 
-def _fits(panel: Panel, risk_model: RiskModel) -> Iterator[tuple[Sequence[Window], Tensor, Risk]]:
-    """B windows of k columns at a time, with their means [B, k] and their risks."""
+def _fits(panel: Panel, risk_model: RiskModel) -> Iterator[tuple[list[int], Tensor, list[Tensor]]]:
+    """B windows at a time: their numbers, their columns [B, k], and their means and risks."""
+    if panel.device != CPU and (fit := risk_model.for_stacks()):
+        yield from fetched((each, [each.mean, *fit(each)]) for each in stacks(panel))
+        return
     windows = (window for _, window in panel)
     if not isinstance(risk_model, Shrinkage) or panel.frequencies is not None:
         for window in windows:
             if (risk := risk_model.fit(window)) is not None:
                 cov, intensity = (each.to(window.returns) for each in risk)
-                yield [window], window.mean[None], Risk(cov[None], intensity.reshape(1))
+                found = [window.mean[None], cov[None], intensity.reshape(1)]
+                yield [window.number], window.columns[None], found
         return
-    for columns, alike in groupby(windows, lambda window: window.returns.shape[1]):
-        while some := list(islice(alike, min(1 + _AT_ONCE // columns**2, _LARGEST_GROUP))):
+    for count, alike in groupby(windows, lambda window: window.returns.shape[1]):
+        while some := list(islice(alike, min(1 + _AT_ONCE // count**2, _LARGEST_GROUP))):
             group = WindowGroup(some)
-            yield some, group.mean, risk_model.fit(group)
+            columns = torch.stack([each.columns for each in some])
+            yield [each.number for each in some], columns, [group.mean, *risk_model.fit(group)]
 
 
 def _host(values: Any) -> np.ndarray:

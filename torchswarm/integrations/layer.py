@@ -1,5 +1,6 @@
 """The optimiser as a layer of a PyTorch model."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,12 @@ class PortfolioLayer(torch.nn.Module):
             InputError: as `solve` does.
         """
         given = {"returns": returns, "holdings": holdings, "mask": mask, "clusters": clusters}
+        # A compiled model runs the layer as it is. The compiler is slow to import for nothing.
+        may_compile = "torch._dynamo" in sys.modules
+        weights = torch.compiler.disable(self._weights) if may_compile else self._weights
+        return weights(mean, cov, given)
+
+    def _weights(self, mean: Any, cov: Any, given: dict[str, Any]) -> Tensor:
         settings = {name: getattr(self, name) for name in _PASSED_ON}
         solution = solve(mean, cov, cost=self.cost, differentiable=True, **given, **settings)
         status = solution.status[:, 0].cpu()
@@ -108,7 +115,7 @@ class PortfolioLayer(torch.nn.Module):
                 f"{failed[0]}, is {Status(int(status[failed[0]]))}), so their weights and "
                 "gradients are 0; relax the limits, or use solve, which gives each one's status"
             )
-        axes = ((mean, 2), (cov, 3), (returns, 3))
+        axes = ((mean, 2), (cov, 3), (given["returns"], 3))
         is_batch = any(_dimensions(value) == batched for value, batched in axes)
         return solution.weights[:, 0] if is_batch else solution.weights[0, 0]
 

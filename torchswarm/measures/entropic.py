@@ -11,26 +11,34 @@ import torch
 from torch import Tensor
 
 _ITERATIONS = 40
+_LOOK_EVERY = 10
 _SHARPEST = 36.0  # the log of range / z, beyond which the largest loss alone counts
 
 
 def entropic_value_at_risk(losses: Tensor, level: float = 0.95) -> Tensor:
     """For equally likely periods. A loss is positive."""
     even = losses.new_full((), -math.log(losses.shape[-1]))
-    return entropic_risk(losses, even, -math.log1p(-level))
+    return entropic_risk(losses, even, -math.log1p(-level), may_wait=True)
 
 
-def entropic_risk(losses: Tensor, log_odds: Tensor, radius: float) -> Tensor:
+def entropic_risk(
+    losses: Tensor, log_odds: Tensor, radius: float, *, may_wait: bool = False
+) -> Tensor:
     """`log_odds` are the logs of the probabilities. Any z gives a value that is not too low."""
     largest = losses.masked_fill(log_odds == -torch.inf, -torch.inf).amax(-1, keepdim=True)
-    z = temperature(losses, log_odds, radius)
+    z = temperature(losses, log_odds, radius, may_wait=may_wait)
     below = (losses - largest).clamp(max=0)
     lower = z * ((below / z + log_odds).logsumexp(-1, keepdim=True) + radius)
     return (largest + lower.clamp(max=0))[..., 0]
 
 
-def temperature(losses: Tensor, log_odds: Tensor, radius: float) -> Tensor:
-    """The best z [..., 1], by Newton's method on its log, within a bracket. It has no gradient."""
+def temperature(
+    losses: Tensor, log_odds: Tensor, radius: float, *, may_wait: bool = False
+) -> Tensor:
+    """The best z [..., 1], by Newton's method on its log, within a bracket. It has no gradient.
+
+    A GPU takes every iteration, unless the host `may_wait` to see that it has converged.
+    """
     losses = losses.detach()
     is_absent = log_odds == -torch.inf
     below = losses - losses.masked_fill(is_absent, -torch.inf).amax(-1, keepdim=True)
@@ -45,7 +53,7 @@ def temperature(losses: Tensor, log_odds: Tensor, radius: float) -> Tensor:
     high = torch.full_like(span, _SHARPEST)
     log_sharpness = low + 0.5
     tolerance = torch.finfo(losses.dtype).eps ** 0.33  # the value's error is this to the fourth
-    for _ in range(_ITERATIONS):
+    for done in range(1, _ITERATIONS + 1):
         exponents = below * log_sharpness.exp()
         odds = (exponents + log_odds).exp_()
         total = odds.sum(-1, keepdim=True)
@@ -59,6 +67,7 @@ def temperature(losses: Tensor, log_odds: Tensor, radius: float) -> Tensor:
         # Each stops by itself, so its batch can't change its answer.
         log_sharpness = log_sharpness + step.where(is_open, 0)
         is_open = is_open & (step.abs() > tolerance) & (low < _SHARPEST - 4)
-        if is_open.is_cpu and not is_open.any():
+        looks = is_open.is_cpu or (may_wait and is_open.is_cuda and done % _LOOK_EVERY == 0)
+        if looks and not is_open.any():
             break
     return span / log_sharpness.exp()

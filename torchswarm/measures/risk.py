@@ -6,6 +6,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor
 
+from torchswarm.runtime.scans import running_max
+
 
 def centred(returns: Tensor) -> Tensor:
     """Returns less their mean, `[..., T]`."""
@@ -34,7 +36,7 @@ def spread(returns: Tensor) -> Tensor:
 def drawdowns(returns: Tensor) -> Tensor:
     """The positive fraction lost since the last peak, `[..., T]`. Starting capital is a peak."""
     wealth = (1 + returns).cumprod(-1)
-    return 1 - wealth / wealth.cummax(-1).values.clamp(min=1)
+    return 1 - wealth / running_max(wealth).clamp(min=1)
 
 
 def max_drawdown(returns: Tensor) -> Tensor:
@@ -45,7 +47,7 @@ def max_drawdown(returns: Tensor) -> Tensor:
 def summed_drawdowns(returns: Tensor) -> Tensor:
     """The same for the running sum of the returns, which is not compounded."""
     level = returns.cumsum(-1)
-    return level.cummax(-1).values.clamp(min=0) - level
+    return running_max(level).clamp(min=0) - level
 
 
 def recovered(returns: Tensor) -> Tensor:

@@ -66,8 +66,11 @@ def _detached(name: str, value: Any) -> Tensor:
         return value.detach()
     try:
         return torch.from_numpy(np.require(value, float, ["C", "W"]))
-    except RuntimeError:  # a list of tensors that require gradients
-        return torch.from_numpy(np.array([_detached(name, item).cpu().numpy() for item in value]))
+    except (RuntimeError, TypeError):  # tensors in a list may require gradients, or be on a GPU
+        if not isinstance(value, list | tuple):
+            raise
+        items = (_detached(name, item).cpu().double().numpy() for item in value)
+        return torch.from_numpy(np.array(list(items)))
 
 
 def check_copy(name: str, values: Tensor) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import Decisions
+from torchswarm.errors import InputError
 from torchswarm.estimation import differentiable
 from torchswarm.estimation.base import Context
 from torchswarm.problem.batched import concatenate_padded
@@ -17,7 +18,7 @@ from torchswarm.problem.covariance import FactorCovariance
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.reductions.clusters import usable_first
-from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.gradients.adjoint import Inputs
@@ -31,6 +32,12 @@ class Tracked:
     """The tensors among the `_TRACKED` arguments."""
 
     def __init__(self, arguments: Mapping[str, Any], covariance: Any) -> None:
+        if torch._C._are_functorch_transforms_active():
+            raise InputError(
+                "torch.func can't transform the optimiser, which reads its inputs' values; use "
+                "backward or torch.autograd in place of grad and jacrev, and pass a batch of "
+                "problems in place of vmap"
+            )
         found = {
             name: _as_one_tensor(value) for name, value in arguments.items() if name in _TRACKED
         }
@@ -65,7 +72,10 @@ class Tracked:
             inputs = self._inputs(problems, checked)
         given = inputs, self._scenarios(problems)
         found = tracked(moved_to(solution, CPU), problems, objective, constraints, *given)
-        moved = {name: getattr(found, name).to(device or self._device) for name in ON_DEVICE}
+        target = device or self._device
+        if float64_device(target) != target:
+            found = replace(found, gap=found.gap.float())
+        moved = {name: getattr(found, name).to(target) for name in ON_DEVICE}
         return replace(found, **moved)
 
     def _scenarios(self, problems: Problems) -> Tensor:

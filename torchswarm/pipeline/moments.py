@@ -24,10 +24,12 @@ from torchswarm.problem.constraints import Constraints, needing_returns
 from torchswarm.problem.covariance import Covariance, DenseCovariance, FactorCovariance
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Solver
 
 _ESTIMATED_AT_ONCE = 2**18  # returns, which then stay in cache
+_STACKED_AT_ONCE = 2**25
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,7 @@ class Estimator:
     covariance: Any
     labels: Labels
     periods_per_year: float
+    device: torch.device
 
     def moments(
         self, histories: list[Tensor], mask: Tensor, frequencies: list[Tensor] | None
@@ -48,7 +51,8 @@ class Estimator:
         check_fits(8 * mask.numel() * mask.shape[1], subject, arrays.SPLIT, by_machine=True)
         mean = histories[0].new_zeros(mask.shape)
         cov = mean.new_zeros(*mask.shape, mask.shape[1])
-        at_once = 1 + _ESTIMATED_AT_ONCE // (1 + max(each.numel() for each in histories))
+        room = _ESTIMATED_AT_ONCE if self.device == CPU else _STACKED_AT_ONCE
+        at_once = 1 + room // (1 + max(each.numel() for each in histories))
         for first in range(0, len(mask), at_once):
             part = slice(first, first + at_once)
             panel = self._end_to_end(histories[part], mask[part], frequencies and frequencies[part])
@@ -77,7 +81,8 @@ class Estimator:
         context = Context(rows, labels, decisions, self.periods_per_year)
         table = torch.cat([each.T for each in histories], 1).T
         often = None if frequencies is None else dict(enumerate(x.numpy() for x in frequencies))
-        return Panel(table, stops - lengths, stops, mask.numpy(), None, context, frequencies=often)
+        windows = stops - lengths, stops, mask.numpy()
+        return Panel(table, *windows, None, context, frequencies=often, device=self.device)
 
 
 def problems_from(

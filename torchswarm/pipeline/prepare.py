@@ -1,4 +1,4 @@
-"""Estimation and clustering, done on the CPU once for each window and shared by all its seeds."""
+"""Estimation and clustering, done once for each window and shared by all its seeds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -100,7 +100,7 @@ def find_clusters(training: Training, strategy: Strategy, with_trees: Sequence[i
     method = strategy.clustering
     logs = strategy.log_returns
     returns = as_fitted(training.history.returns, logs)
-    cov = training.moments(strategy).cov.numpy() if method.needs_covariance else None
+    cov = training.on(CPU).moments(strategy).cov.numpy() if method.needs_covariance else None
     windows = (training.starts, training.stops, training.eligible)
     if isinstance(method, clustering.FixedLabels):
         numbers = method.numbers.at(training.assets, training.decisions)

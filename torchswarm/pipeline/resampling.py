@@ -13,6 +13,9 @@ from torchswarm.pipeline.prepare import (
 )
 from torchswarm.pipeline.training import Training
 from torchswarm.problem.problems import Problems
+from torchswarm.runtime.devices import CPU
+
+_AT_ONCE = 2**24  # returns
 
 
 def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
@@ -32,30 +35,40 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
     often = (observed.frequencies(strategy) or {}).get(decision)
     if often is not None:  # a row that does not count is never drawn
         history, dates, often = history[np.flatnonzero(often)], dates[often > 0], often[often > 0]
-    draws = []
-    for seed in seeds.tolist():
-        rows = bootstrap_rows(len(dates), strategy.resample, (seed, window.start, window.stop))
-        sample = history[rows]
+
+    def drawn(seeds: np.ndarray) -> Problems:
+        """Their samples are the windows of one history."""
+        keys = [(seed, window.start, window.stop) for seed in seeds.tolist()]
+        rows = np.stack([bootstrap_rows(len(dates), strategy.resample, key) for key in keys])
+        each, firsts = [0] * len(seeds), np.arange(len(seeds)) * len(dates)
+        sample = history[rows.ravel()]
+        moves = np.ptp(sample.returns.reshape(*rows.shape, -1), axis=1) > 0
         training = Training(
             history=sample,
-            dates=dates[rows],
+            dates=dates[rows.ravel()],
             assets=case.assets,
-            decisions=decided,
-            starts=np.array([0]),
-            stops=np.array([len(rows)]),
-            eligible=eligible & (kept | (np.ptp(sample.returns, axis=0) > 0)),
-            riskless=riskless,
+            decisions=Decisions(decided.rows, decided.positions[each]),
+            starts=firsts,
+            stops=firsts + len(dates),
+            eligible=eligible & (kept | moves),
+            riskless=None if riskless is None else riskless[each],
             market=observed.history.returns,
+            device=observed.device,
         )
         if strategy.probabilities is not None:  # each row keeps its own
-            own = np.ones(len(rows)) if often is None else often[rows] / often[rows].mean()
-            training.weighed[strategy.probabilities] = {0: own}
+            own = np.ones(rows.shape) if often is None else often[rows]
+            own = own / own.mean(1, keepdims=True)
+            training.weighed[strategy.probabilities] = dict(enumerate(own))
         forecasts = training.forecasts(strategy)
         training = training.covered_by(forecasts)
-        draw = estimated_problems(training, strategy, labels)
-        draw = replace(with_own_values(draw, forecasts, None), inputs=real.inputs)
-        draws.append(with_scenarios(draw, training, strategy, [0]))
-    return Problems.join(draws)
+        draws = estimated_problems(training, strategy, None if labels is None else labels[each])
+        inputs = None if real.inputs is None else real.inputs[each]
+        draws = replace(with_own_values(draws, forecasts, None), inputs=inputs)
+        return with_scenarios(draws, training, strategy, range(len(seeds)))
+
+    # On a CPU each is estimated alone, so that its rounding does not depend on the other seeds.
+    most = 1 if observed.device == CPU else 1 + _AT_ONCE // history.returns.size
+    return Problems.join([drawn(seeds[at : at + most]) for at in range(0, len(seeds), most)])
 
 
 def bootstrap_rows(rows: int, block: bool | int, key: tuple[int, ...]) -> np.ndarray:

@@ -50,6 +50,7 @@ from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.gradients.tracked import DIFFERENTIABLE, check_differentiable
+from torchswarm.solvers.placement import estimating_device
 from torchswarm.solvers.search.engines import job_for
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.seeds import as_seeds
@@ -194,7 +195,7 @@ def solve(
         for views in values_in(probabilities):
             views.check_labels([labels or range(sizes.get("N", 0))])
     periods = number("periods_per_year", periods_per_year, _FEWEST_PERIODS)
-    estimator = Estimator(covariance, labels, periods)
+    estimator = Estimator(covariance, labels, periods, estimating_device(job, sizes.get("M", 1)))
     problems, rows = problems_from(
         given,
         estimator,
@@ -284,7 +285,7 @@ def _following_inputs(job: Job, inputs: Iterable[Any]) -> tuple[Job, torch.devic
     gpus = [each.device for each in inputs if isinstance(each, Tensor) and each.is_cuda]
     if not gpus:
         return job, CPU
-    return job if job.device == CPU else replace(job, device=gpus[0]), gpus[0]
+    return replace(job, device=gpus[0]), gpus[0]
 
 
 def _refuse_what_needs_a_market(

@@ -42,6 +42,7 @@ class Training:
     `unforecast` [W, N] marks the assets that are not eligible only for want of a forecast.
     `market` has the returns on all the rows of `decisions`, if `history` is a resample of some.
     `weighed` keeps each window's frequencies, by the choice of probabilities that gave them.
+    `device` is where estimates are made, if they have a form for it.
     """
 
     history: History
@@ -56,6 +57,7 @@ class Training:
     unforecast: np.ndarray | None = None
     market: np.ndarray | None = None
     weighed: dict[Any, dict[int, np.ndarray]] = field(default_factory=dict)
+    device: torch.device = CPU
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -74,6 +76,9 @@ class Training:
         dates = case.market.returns.index
         labels = dates, case.assets, case.decisions
         return cls(history, *labels, starts, stops, eligible, riskless, backfills)
+
+    def on(self, device: torch.device) -> Self:
+        return self if device == self.device else replace(self, device=device)
 
     def rows(self, window: int) -> slice:
         return slice(int(self.starts[window]), int(self.stops[window]))
@@ -156,7 +161,8 @@ class Training:
         returns = torch.tensor(as_fitted(self.history.returns, logs), device=CPU)
         windows = self.starts, self.stops, self.eligible, members
         own_rows = partial(self.own_rows, logs=logs)
-        return Panel(returns, *windows, context, own_rows, heads, self.frequencies(strategy))
+        often = self.frequencies(strategy)
+        return Panel(returns, *windows, context, own_rows, heads, often, self.device)
 
     def moments(self, strategy: Strategy, members: np.ndarray | None = None) -> Moments:
         panel = self.panel(strategy, members)

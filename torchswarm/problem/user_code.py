@@ -5,6 +5,7 @@ import dis
 import inspect
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache
 from itertools import chain
 from types import CodeType
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, warn
 from torchswarm.problem.reads import Reads
-from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.memory import is_out_of_memory
 
 # What `Portfolios` has for each name.
@@ -79,7 +80,7 @@ class UserCode:
                 f"{self._given(arguments)}; return a tensor with one score for each, by reducing "
                 "over the last dimension only"
             )
-        return found.to(like)
+        return (found.cpu() if found.is_mps and not like.is_mps else found).to(like)
 
     def compiled(self) -> Self:
         """The same through `torch.compile`. It must have been called before, to show its form."""
@@ -149,14 +150,14 @@ class UserCode:
         try:
             return self._in_either_precision(arguments, here)
         except Exception as error:  # PyTorch and NumPy each have their own for a stray tensor
-            wants_gpu = "cuda" in str(error).lower() and torch.cuda.is_available()
-            if is_out_of_memory(error) or (here == CPU and not wants_gpu):
+            if is_out_of_memory(error):
                 raise
-            other = torch.device("cuda") if here == CPU else CPU
-            try:
-                score = self._in_either_precision(arguments, other)
-            except Exception:
-                raise error from None
+            for other in _suspected_devices(str(error), here):
+                with suppress(Exception):
+                    score = self._in_either_precision(arguments, other)
+                    break
+            else:
+                raise
         self._device = other
         if other == CPU:
             warn(
@@ -168,7 +169,8 @@ class UserCode:
 
     def _in_either_precision(self, arguments: list[Tensor], device: torch.device) -> Any:
         """Swarms run in float32 and finish in float64; the user's own tensors are one of them."""
-        arguments = [argument.to(device) for argument in arguments]
+        only = None if float64_device(device) == device else torch.float32
+        arguments = [argument.to(device, only) for argument in arguments]
         try:
             return self._with(arguments)
         except RuntimeError as error:
@@ -184,6 +186,16 @@ class UserCode:
         in_order = len(arguments) - len(self._keywords)
         by_keyword = dict(zip(self._keywords, arguments[in_order:], strict=True))
         return self.function(*arguments[:in_order], **by_keyword)
+
+
+def _suspected_devices(error: str, here: torch.device) -> list[torch.device]:
+    """Where a function's own tensors may be, going by the devices that its `error` names."""
+    named = [torch.device(each) for each in re.findall(r"\bcuda:\d+", error)]
+    if not named and re.search(r"\b(cuda|gpu)", error, re.IGNORECASE):
+        named = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    if re.search(r"\b(mps|gpu)", error, re.IGNORECASE) and torch.mps.device_count():
+        named.append(torch.device("mps", 0))
+    return [each for each in dict.fromkeys([*named, CPU]) if each != here]
 
 
 class _Compiled:

@@ -39,10 +39,9 @@ def scores(track: Track, case: Case, *, forecast: bool, **more: Any) -> Columns:
         past = backtest(track.weights, training.history, training.windows.edges, 0.0)
         table |= forecast_accuracy(past.returns, track.returns)
     rows, periods = track.returns.shape
-    *fetched, returns = all_sent([*table.values(), track.returns], CPU)
-    # The entropic risks iterate, which would take a GPU more launches than the rest of a sweep.
-    table = dict(zip(table, fetched, strict=True)) | risk_metrics(returns)
-    columns = {name: each.numpy() for name, each in table.items()}
+    table |= risk_metrics(track.returns)
+    fetched = all_sent(table.values(), CPU)
+    columns = {name: each.numpy() for name, each in zip(table, fetched, strict=True)}
     others = {"periods": periods} | more
     return risks_last(columns | {name: np.full(rows, each) for name, each in others.items()})
 

@@ -3,10 +3,15 @@
 import os
 import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchswarm.errors import InputError
 
+if TYPE_CHECKING:
+    import torch
+
+_MOST_ON_GPU = 2**28
+_BYTES_A_NUMBER = 64  # with its copies
 MAX_RESULTS_GIB = 4
 MACHINE_SHARE = 1 / 8
 
@@ -23,6 +28,23 @@ def check_fits(size: float, what: str, remedy: str, *, by_machine: bool = False)
         raise InputError(
             what + f" would take {gib:,.1f} GiB of memory, over the limit of {limit:.3g}; " + remedy
         )
+
+
+def room_on(device: "torch.device", on_cpu: int) -> int:
+    """How many float64 numbers to work on at once, of which a few copies are held.
+
+    A CPU takes what suits its cache. A GPU takes far more, since each piece costs it launches.
+    """
+    if device.type != "cuda":
+        return on_cpu
+    return max(on_cpu, min(_MOST_ON_GPU, free_bytes(device) // _BYTES_A_NUMBER))
+
+
+def free_bytes(gpu: "torch.device") -> int:
+    """With what PyTorch has reserved there and is not using."""
+    from torch import cuda
+
+    return cuda.mem_get_info(gpu)[0] + cuda.memory_reserved(gpu) - cuda.memory_allocated(gpu)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -61,6 +61,8 @@ def row_products(left: Tensor, right: Tensor) -> Tensor:
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """`left @ right` for two matrices, in runs too short to share. Alike on any threads."""
+    if left.ndim > 2:  # a stack, which is for a GPU
+        return left @ right
     rows = len(left)
     columns = right.shape[1]
     if rows % LANES or columns % LANES:

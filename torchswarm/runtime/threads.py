@@ -54,12 +54,15 @@ def sized_for(numbers: float) -> Iterator[None]:
 def _exchange(counts: _Counts) -> _Counts:
     """Set this thread's counts, and return what they were.
 
-    `torch.set_num_threads` would also set those of any thread that starts meanwhile.
+    `torch.set_num_threads` would also set those of any thread that starts meanwhile. It serves
+    only where a library does not export what it links, as on Windows.
     """
     openmp = torch.get_num_threads()
+    set_mkl = _in_pytorch("MKL_Set_Num_Threads_Local")
     if set_openmp := _in_pytorch("omp_set_num_threads"):
         set_openmp(counts.openmp)
-    set_mkl = _in_pytorch("MKL_Set_Num_Threads_Local")
+    elif counts.openmp != openmp and torch.backends.openmp.is_available():
+        torch.set_num_threads(counts.openmp)
     return _Counts(openmp, set_mkl(counts.mkl) if set_mkl else 0)
 
 

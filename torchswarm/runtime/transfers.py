@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.devices import CPU, float64_device
 
 _MOST_PINNED = 2**27  # bytes; PyTorch never returns pinned memory, and a longer copy hides its wait
 
@@ -28,6 +28,11 @@ def sent(
 
 def sent_like(values: Tensor | np.ndarray, other: Tensor) -> Tensor:
     return sent(values, other.device, other.dtype)
+
+
+def in_float64(values: Tensor) -> Tensor:
+    """Apple's GPUs have none, and can't convert on the way to the host either."""
+    return values.to(float64_device(values.device)).double()
 
 
 def all_sent(tensors: Iterable[Tensor], device: torch.device) -> list[Tensor]:

@@ -30,8 +30,9 @@ class Job:
         device: where swarms run, and where the weights are left.
         engine: may be "auto".
         trace: asks for each step's best.
-        is_named: whether the caller chose the device. If not, it is only on offer.
-        exact_device: where the limits are stated and the convex part is solved.
+        is_named: whether the caller chose the device. If not, a GPU is only on offer, and the CPU
+            means that none has been looked for yet.
+        exact_device: where the work in double precision is done.
     """
 
     device: torch.device
@@ -42,10 +43,8 @@ class Job:
 
     @property
     def compiled(self) -> bool:
-        """Whether exact solves take the compiled CPU path, and not tensor operations."""
-        if self.device.type == "cuda":
-            return self.exact_device == CPU and self.engine != "torch"
-        return self.engine in ("auto", "numba")
+        """Whether that work takes the CPU's compiled methods, and not tensor operations."""
+        return self.exact_device == CPU and self.engine in ("auto", "numba")
 
     @property
     def exact_engine(self) -> str:

@@ -23,7 +23,8 @@ from torchswarm.problem.regroup import batches
 from torchswarm.problem.status import Status, all_ok, has_weights, is_optimised
 from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
-from torchswarm.runtime.devices import float64_device
+from torchswarm.runtime.devices import CPU, float64_device
+from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.transfers import all_sent, largest, sent, sent_like
 from torchswarm.solvers import plans
 from torchswarm.solvers.base import Job, Solver, seeds_of
@@ -51,11 +52,8 @@ def solve_problems(
     check_solvable(problems, objective, solver, job)
     seeds = torch.atleast_2d(seeds)
     job = placed(job, problems, seeds.shape[1], objective, solver)
-    problems = problems.to(job.exact_device, torch.float64)
     with solving(problems, seeds.shape[1], objective, solver):
-        driver = Driver(solver, job)
-        solve = driver.solve_plans if problems.is_plan else driver.solve_all
-        solution = solve(problems, seeds, objective)
+        solution = Driver(solver, job).solve_what_fits(problems, seeds, objective)
     return released(solution)
 
 
@@ -115,6 +113,39 @@ class Driver:
     @property
     def trace_length(self) -> int:
         return self.solver.trace_length if self.job.trace else 0
+
+    def solve_what_fits(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
+        """All at once, or if memory runs out, half as many problems at a time, and then seeds."""
+        shape = len(problems), seeds.shape[1]
+        solve = self.solve_plans if problems.is_plan else self.solve_all
+        solution, most, row, column = None, shape, 0, 0
+        while solution is None or row < shape[0]:
+            rows, columns = slice(row, row + most[0]), slice(column, column + most[1])
+            some = problems if most == shape else problems.take(rows)
+            try:
+                some = some.to(self.job.exact_device, torch.float64)
+                part = solve(some, seeds_of(seeds, rows)[:, columns], objective)
+            except (RuntimeError, MemoryError) as error:
+                most = self._halved(most, error)
+                continue
+            if most == shape:
+                return part
+            solution = put(
+                solution or self.blank(*shape, part.weights.shape[2]), rows, part, columns
+            )
+            row, column = (row, columns.stop) if columns.stop < shape[1] else (rows.stop, 0)
+        return solution
+
+    def _halved(self, most: tuple[int, int], error: Exception) -> tuple[int, int]:
+        if not is_out_of_memory(error):
+            raise error
+        problems, seeds = most
+        if problems * seeds <= 1:
+            device = self.job.exact_device
+            other = ", or " + keyword("device", "cpu") if device != CPU else ""
+            cause = f"one problem needs more memory than is free on {device}; "
+            raise InputError(cause + "use fewer assets or rows" + other) from error
+        return ((problems + 1) // 2, seeds) if problems > 1 else (1, (seeds + 1) // 2)
 
     def solve_all(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
         """By asset, with a column for each seed."""

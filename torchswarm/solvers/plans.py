@@ -42,6 +42,12 @@ def solve(
         yield everyone[index][::steps] // steps, part
 
 
+def first_batch(problems: Problems) -> Batch:
+    _, batch, kinked = next(uncut_batches(as_steps(problems), 1, False, False, problems.steps))
+    assert kinked is not None
+    return tied(batch, kinked, problems.steps)
+
+
 def _solved(
     batch: Batch, kinked: Kinked, objective: Objective, steps: int, job: Job
 ) -> tuple[Tensor, ...]:

@@ -33,6 +33,7 @@ class Route(NamedTuple):
         name: as docs/architecture.md lists it.
         accepts: the programs that it takes.
         solve: takes a program and any start within its linear limits.
+        effort: about how many times as long as the active set it takes a CPU for one problem.
         is_compiled: whether it runs on the CPU alone. If not, it runs on any device.
         takes_large_books: whether it keeps a factor form, and takes market impact.
         on_arrays: the same method for a single problem, if it has that form and needs the start.
@@ -42,6 +43,7 @@ class Route(NamedTuple):
     name: str
     accepts: Callable[[Program], bool]
     solve: Callable[[Program, Tensor | None], Optimum]
+    effort: float
     is_compiled: bool = True
     takes_large_books: bool = False
     on_arrays: ArrayMethod | None = None
@@ -80,7 +82,7 @@ def _is_quadratic_but_for_cuts(program: Program) -> bool:
 
 
 def _of_arrays(name: str, accepts: Callable[[Program], bool], method: ArrayMethod) -> Route:
-    return Route(name, accepts, partial(one_at_a_time, method), on_arrays=method)
+    return Route(name, accepts, partial(one_at_a_time, method), effort=16, on_arrays=method)
 
 
 ROUTES = (
@@ -88,15 +90,24 @@ ROUTES = (
         "dual Newton",
         factors.accepts,
         factors.solve,
+        effort=4,
         takes_large_books=True,
         descend=factors.descend,
     ),
     Route(
-        "dual Newton at a cap", factors.accepts_cap, factors.solve_at_cap, takes_large_books=True
+        "dual Newton at a cap",
+        factors.accepts_cap,
+        factors.solve_at_cap,
+        effort=8,
+        takes_large_books=True,
     ),
-    Route("interior point for plans", plans.accepts, plans.solve, takes_large_books=True),
-    Route("active set", _is_quadratic, active_set.solve, descend=active_set.descend),
-    Route("active set with multipliers", _caps_only_volatility, active_set.solve_under_caps),
+    Route(
+        "interior point for plans", plans.accepts, plans.solve, effort=32, takes_large_books=True
+    ),
+    Route("active set", _is_quadratic, active_set.solve, effort=1, descend=active_set.descend),
+    Route(
+        "active set with multipliers", _caps_only_volatility, active_set.solve_under_caps, effort=4
+    ),
     _of_arrays("Newton", _is_smooth, newton.solve),
     _of_arrays("simplex with cuts", _is_linear_but_for_cuts, simplex.solve),
     _of_arrays("active set with cuts", _is_quadratic_but_for_cuts, quadratic.solve),
@@ -104,6 +115,7 @@ ROUTES = (
         "interior point",
         lambda program: True,
         interior.solve,
+        effort=64,
         is_compiled=False,
         takes_large_books=True,
     ),

@@ -51,10 +51,14 @@ _Chosen = tuple[Hashable, dict[str, Any], Any, dict[str, Any]]
 
 
 class Kind(NamedTuple):
-    """Problems of one `form` make one batch. `seeded` says whether seeds are likely to matter."""
+    """Problems of one `form` make one batch. `seeded` says whether seeds are likely to matter.
+
+    `evaluations` counts the portfolios that each seed's search scores, if one is sure to run.
+    """
 
     form: Hashable
     seeded: bool
+    evaluations: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +221,8 @@ class _Kinds:
             bool(objective.is_users or sample.own_limits) and str(case.name),
         )
         seeded = strategy.solver.expects_seeds(sample, objective, self._job)
-        return Kind(form, seeded or bool(strategy.resample))
+        evaluations = strategy.solver.evaluations(sample, objective, self._job)
+        return Kind(form, seeded or bool(strategy.resample), evaluations)
 
     def _sample(self, strategy: Strategy, case: Case) -> Problems:
         """A problem on all the assets that has the strategy's limits, and no estimates."""

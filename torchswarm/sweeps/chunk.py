@@ -1,7 +1,7 @@
 """One chunk of a sweep: a batch's settings under some seeds, solved and backtested."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -19,8 +19,10 @@ from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.transfers import all_sent, sent
+from torchswarm.solvers.base import Job
 from torchswarm.solvers.chain import Chain, Refuted, can_chain
 from torchswarm.solvers.driver import released, solving
+from torchswarm.solvers.placement import offered, placed
 from torchswarm.solvers.solution import Solution
 from torchswarm.sweeps.ledger import Ledger, Targets
 from torchswarm.sweeps.plan import SharedEstimates
@@ -35,12 +37,18 @@ _WORTH_A_BATCH = 20  # problems, however large
 class SweepOptions(Backend):
     """`fallback` is one of `FALLBACKS`, and `forecast` asks for the forecast metrics.
 
-    `memory` bounds the bytes of the problems that are joined at once.
+    `memory` bounds the bytes of the problems that are joined at once. Only a sweep that
+    `is_large` looks for a GPU before it solves.
     """
 
     fallback: str
     forecast: bool
     memory: float
+    is_large: bool
+
+    def job(self, *, trace: bool = False) -> Job:
+        job = super().job(trace=trace)
+        return offered(job) if self.is_large else job
 
 
 class Estimated(NamedTuple):
@@ -163,14 +171,21 @@ class Chunk:
 
     def _step_through_dates(self, *, may_chain: bool) -> None:
         """One batch for each schedule's first decision, one for the second, and so on."""
-        # Each step needs the holdings on the host, so only a named device keeps them.
-        self._open_ledgers(float64_device(self._job.device) if self._job.is_named else CPU)
-        turns = Turns(self._variants, self._ledgers, self._seeds)
+        turns = self._turns(float64_device(self._job.device) if self._job.is_named else CPU)
+        if self._job.device != CPU and not self._job.is_named:  # the books go where the solves do
+            task = as_objective(self._strategy.objective), self._strategy.solver
+            first = turns.without_holdings(range(1))
+            self._job = replace(placed(self._job, first, 1, *task), is_named=True)
+            turns = self._turns(self._job.exact_device)
         at_once = self._most_problems(partial(chained_bytes, self._strategy)) // turns.widest
         for steps in turns.in_blocks(at_once):
             if not (may_chain and len(steps) > 1 and self._chained(turns, steps)):
                 for step in steps:
                     self._take_turn(turns, step)
+
+    def _turns(self, device: torch.device) -> Turns:
+        self._open_ledgers(device)
+        return Turns(self._variants, self._ledgers, self._seeds)
 
     def _take_turn(self, turns: Turns, step: int) -> None:
         with self._watch.timing("estimation"):

@@ -26,7 +26,7 @@ from torchswarm.sweeps.chunk import SweepOptions
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
 from torchswarm.sweeps.notices import warn_of_unused_settings, warn_of_what_was_left_out
-from torchswarm.sweeps.overlap import OverlappingRunner
+from torchswarm.sweeps.overlap import OverlappingRunner, is_worth_a_gpu
 from torchswarm.sweeps.plan import ChunkSize, batches
 from torchswarm.sweeps.remote import DaskRunner
 from torchswarm.sweeps.runners import Runner
@@ -120,7 +120,9 @@ def sweep(
         )
     memory = number("memory_mb", memory_mb, 1) * 2**20
     most = None if chunk_size is None else count("chunk_size", chunk_size)
-    options = SweepOptions(device, engine, fallback, isinstance(schedule, Holdout), memory)
+    is_large = is_worth_a_gpu(backtests, len(study.seeds))
+    is_holdout = isinstance(schedule, Holdout)
+    options = SweepOptions(device, engine, fallback, is_holdout, memory, is_large)
     starting = _runner(client, workers, options)
 
     store = None

@@ -100,12 +100,12 @@ class Runner:
         trained = step(keys.trained, task.train, cases[windows.market], windows)
         forecast = step(keys.forecast, task.forecast, trained, strategy)
         given = trained, forecast, strategy
-        needs = _needs_of_estimates(strategy)
         clustered = inputs = None
         if strategy.clustering is not None:
+            needs = _needs_of_clusters(strategy)
             clustered = step(keys.clustered, task.cluster, *given, windows, needs=needs)
         averaged = clustered if strategy.allocation == "equal" else None
-        estimated = step(keys.estimated, task.estimate, *given, averaged, needs=needs)
+        estimated = step(keys.estimated, task.estimate, *given, averaged, needs=Needs.DEVICE)
         if strategy.solver.has_inputs:
             inputs = step(keys.inputs, task.solver_inputs, *given)
         return [trained, forecast, clustered, estimated, inputs]
@@ -118,7 +118,7 @@ def unwrapped(value: Any, wrappers: Any) -> Any:
     return value.result() if isinstance(value, wrappers) else value
 
 
-def _needs_of_estimates(strategy: Strategy) -> Needs:
+def _needs_of_clusters(strategy: Strategy) -> Needs:
     """A named covariance and our own clusterings are known to run none of a user's code."""
     if isinstance(strategy.covariance, str) and not isinstance(strategy.clustering, Clusterer):
         return Needs.ANY_THREAD

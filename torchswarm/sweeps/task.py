@@ -21,7 +21,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
 from torchswarm.runtime import threads
-from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.strategy import Strategy
 from torchswarm.sweeps.chunk import Chunk, Estimated, SweepOptions
 from torchswarm.sweeps.plan import SharedBatch, SharedWindows
@@ -69,7 +69,7 @@ class Task:
         return self._timed("estimation", lambda: (case, Training.of(case)))
 
     def forecast(self, trained: Timed, strategy: Strategy) -> Timed:
-        return self._timed("estimation", lambda: trained.value[1].forecasts(strategy))
+        return self._timed("estimation", lambda: self._here(trained.value[1]).forecasts(strategy))
 
     def cluster(
         self, trained: Timed, forecast: Timed, strategy: Strategy, windows: SharedWindows
@@ -82,7 +82,7 @@ class Task:
     ) -> Timed:
         def problems() -> Problems:
             labels = None if clustered is None else clustered.value.labels
-            return estimated_problems(_covered(trained, forecast), strategy, labels)
+            return estimated_problems(self._here(_covered(trained, forecast)), strategy, labels)
 
         return self._timed("estimation", problems)
 
@@ -149,10 +149,14 @@ class Task:
             if clustered is not None:
                 labels, linkages = clustered.value
                 problems = replace(problems, clusters=torch.tensor(labels, device=CPU))
-            training = _covered(trained, forecast)
+            training = self._here(_covered(trained, forecast))
             prepared = Prepared(trained.value[0], estimates.strategy, training, problems, None)
             found.append(Estimated(estimates, prepared, linkages))
         return found
+
+    def _here(self, training: Training) -> Training:
+        """Each of Dask's workers has a device of its own."""
+        return training.on(float64_device(self.options.job().device))
 
     def _timed(self, stage: str, make: Callable[[], Any]) -> Timed:
         watch = Stopwatch()

@@ -14,6 +14,7 @@ from torchswarm.checks import count, refusal
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.runtime.devices import Device
 from torchswarm.runtime.processes import start_module
+from torchswarm.solvers.placement import offered
 from torchswarm.solvers.search.engines import job_for
 
 MOST_WORKERS = 256
@@ -28,8 +29,8 @@ def worker_gpus(workers: Any, device: Device, engine: str) -> list[str | None]:
     if isinstance(workers, str) and workers != "auto":
         raise refusal("workers", workers, "give a count, or 'auto' for one on each GPU or core")
     wanted = None if isinstance(workers, str) else count("workers", workers, 1, MOST_WORKERS)
-    job = job_for(device, engine)
-    if job.device.type == "cpu" or (wanted and not job.is_named):
+    job = job_for(device, engine) if wanted else offered(job_for(device, engine))
+    if job.device.type == "cpu":
         return [None] * (wanted or min(torch.get_num_threads(), MOST_WORKERS))
     if job.device != torch.device("cuda"):
         raise InputError(
@@ -86,7 +87,7 @@ def _start(scheduler: str, gpu: str | None, threads: int) -> "subprocess.Popen[b
     command += ["--memory-limit", "0", "--nthreads", "1" if gpu is None else "2"]
     command += [] if gpu is None else ["--resources", "GPU=1"]
     variables = {
-        "CUDA_VISIBLE_DEVICES": gpu or "",
+        "CUDA_VISIBLE_DEVICES": gpu or "-1",  # on Windows, an empty value would unset it
         "DASK_LOGGING__DISTRIBUTED": "critical",  # a step's error reaches the caller anyway
         # Python tidies up after a worker that Ctrl-C has ended, and need not say so.
         "PYTHONWARNINGS": os.environ.get("PYTHONWARNINGS", "ignore:resource_tracker"),

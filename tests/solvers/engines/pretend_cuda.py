@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
+from torchswarm.runtime import devices, graphs
 from torchswarm.solvers.search import engines
-from torchswarm.solvers.search.engines import graphs
 
 GPU = torch.device("cuda", 1)  # not the default one, so that a forgotten index shows
 READS = {"item", "tolist", "nonzero", "equal", "__bool__", "__int__", "__float__", "__index__"}
@@ -55,18 +55,28 @@ class PretendCuda(TorchFunctionMode):
         self.operations = 0  # that the host would launch there. A view is none, and a replay one
         self.launches = 0  # of the Triton kernel
         self.seconds = 0.0  # that the CPU spent on its behalf
+        self.pretence = 0.0  # seconds that pretending took, which are neither its nor the host's
         self.graphs = []
         self.recording = None
         self.free = 2**30
         self.current, self.stream = torch.device("cuda", 0), "own"
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        with self.pretending():
+            return self._call(func, args, kwargs)
+
+    def _call(self, func, args, kwargs):
         kwargs, name = dict(kwargs or {}), func.__name__.strip("_")
         given = tensors_in(args, kwargs)
+        if name in TAKE_ONLY_A_SHAPE:
+            given = given[:1]
         there = any(map(on_gpu, given))
         if name == "get" and there:
             answers = {"device": GPU, "is_cuda": True, "is_cpu": False}
-            return answers.get(func.__self__.__name__, func(*args))
+            found = answers.get(func.__self__.__name__, func(*args))
+            if self.recording and isinstance(found, Tensor):  # a view, such as .mT
+                self.recording.calls.append((func, args, {}, found, torch.is_grad_enabled()))
+            return found
         if name == "pin_memory":
             result = args[0].clone()
             result.untyped_storage().pinned = True
@@ -92,7 +102,7 @@ class PretendCuda(TorchFunctionMode):
             self._wait(name)
         if self.recording:
             self.recording.save(given)
-        with self.working() if goal or there else nullcontext():
+        with nullcontext() if self.recording else self.working(on_host=not (goal or there)):
             result = func(*args, **kwargs)
             if copies and goal != there:
                 result = result.clone()
@@ -102,7 +112,7 @@ class PretendCuda(TorchFunctionMode):
             for tensor in tensors_in(result) if goal else ():
                 tensor.untyped_storage().on_gpu = True
         if self.recording:
-            self.recording.calls.append((func, args, kwargs, result))
+            self.recording.calls.append((func, args, kwargs, result, torch.is_grad_enabled()))
         return result
 
     def _names(self):
@@ -120,7 +130,9 @@ class PretendCuda(TorchFunctionMode):
 
     def _check(self, name, args, given):
         strays = [tensor for tensor in given if not on_gpu(tensor)]
-        assert name not in ("numpy", "array"), "a CUDA tensor was read as a NumPy array"
+        if name == "array":
+            raise TypeError(f"can't convert {GPU} device type tensor to numpy")
+        assert name != "numpy", "a CUDA tensor was read as a NumPy array"
         assert name not in PRODUCTS or given[0].is_floating_point(), "CUDA has no integer product"
         if name in ("getitem", "setitem"):
             index = tensors_in(args[1])
@@ -132,9 +144,9 @@ class PretendCuda(TorchFunctionMode):
                 self._wait(name)
         elif name == "copy" and strays:
             self._wait(name)
-        elif name not in TAKE_ONLY_A_SHAPE:
+        else:
             strays = [each for each in strays if each.ndim or name not in TAKE_HOST_SCALARS]
-            assert not strays, f"{name} mixes CPU and CUDA tensors"
+            assert not strays, f"{name} mixes tensors on {GPU} and cpu"
 
     def _wait(self, name):
         if self.recording:
@@ -142,10 +154,19 @@ class PretendCuda(TorchFunctionMode):
         self.waits.append(name)
 
     @contextmanager
-    def working(self):
+    def pretending(self):
         start = time.perf_counter()
         yield
-        self.seconds += time.perf_counter() - start
+        self.pretence += time.perf_counter() - start
+
+    @contextmanager
+    def working(self, on_host=False):
+        """Real work, in the midst of `pretending`."""
+        start = time.perf_counter()
+        yield
+        spent = time.perf_counter() - start
+        self.pretence -= spent
+        self.seconds += 0 if on_host else spent
 
     @contextmanager
     def using(self, name, value):
@@ -165,7 +186,8 @@ class PretendCuda(TorchFunctionMode):
                 yield
         finally:
             graph.undo()
-        self.graphs.append(graph)
+        if graph.calls:
+            self.graphs.append(graph)
 
 
 class Graph:
@@ -181,17 +203,19 @@ class Graph:
                 self.saved[id(storage)] = storage, storage.clone()
 
     def undo(self):
-        with torch._C.DisableTorchFunction():
+        with torch._C.DisableTorchFunction(), self.gpu.pretending():
             for storage, contents in self.saved.values():
                 storage.copy_(contents)
 
     def replay(self):
         self.replays, fresh = self.replays + 1, {}
         self.gpu.operations += 1
-        with torch._C.DisableTorchFunction():
-            for func, args, kwargs, result in self.calls:
+        with torch._C.DisableTorchFunction(), self.gpu.pretending():
+            for func, args, kwargs, result, tracks in self.calls:
                 args, kwargs = tree_map_only(Tensor, lambda t: fresh.get(id(t), t), (args, kwargs))
-                made = tensors_in(func(*args, **kwargs))
+                with torch.set_grad_enabled(tracks), self.gpu.working():
+                    made = func(*args, **kwargs)
+                made = tensors_in(made)
                 fresh.update(zip(map(id, tensors_in(result)), made, strict=True))
 
 
@@ -221,6 +245,9 @@ def pretend_cuda(monkeypatch, *, triton=False, is_current=False):
     with monkeypatch.context() as patch:
         for name, stand_in in stand_ins.items():
             patch.setattr(torch.cuda, name, stand_in)
+        patch.setattr(devices, "_probe", lambda device: None)
+        for name in ("_fault", "_warn_once"):
+            patch.setattr(devices, name, cache(getattr(devices, name).__wrapped__))
         patch.setattr(graphs, "_side_stream", stream)
         patch.setattr(graphs, "_refused", set())
         patch.setattr(engines, "_distrusted", set())
@@ -237,7 +264,7 @@ def pretend_triton(monkeypatch, gpu):
         result = real(space, swarm, seeds, trace)
         gpu.operations += 1
         gpu.launches += 1
-        with torch._C.DisableTorchFunction(), gpu.working():
+        with torch._C.DisableTorchFunction(), gpu.pretending(), gpu.working():
             found = numba_engine.run(space, swarm, seeds, trace)
             for target, source in zip(tensors_in(vars(result)), vars(found).values(), strict=False):
                 target.copy_(source)

@@ -5,7 +5,8 @@ import torch
 
 import torchswarm as ts
 from tests.solvers.engines import cases
-from torchswarm.solvers.search.engines import graphs, torch_engine, trial
+from torchswarm.runtime import graphs
+from torchswarm.solvers.search.engines import torch_engine, trial
 
 pytestmark = pytest.mark.gpu
 

@@ -107,23 +107,23 @@ def test_refusals_read_the_same(monkeypatch, given, message):
     ids=["clustered", "resampled scenarios", "turnover", "paper"],
 )
 @pytest.mark.long
-def test_a_sweep_estimates_on_the_host_and_backtests_on_the_device(monkeypatch, tmp_path, strategy):
+def test_a_sweep_estimates_and_backtests_on_the_device(monkeypatch, tmp_path, strategy):
     market, seen = ts.synthetic_market(assets=6, years=1), []
     settings = {"seeds": 2, "cost_bps": 3, "schedule": ts.WalkForward(8, 2), "engine": "torch"}
     wanted = ts.sweep(market, strategy, device="cpu", **settings)
 
-    def spy(module, name, tensor_of):
+    def spy(module, name, device_of):
         def watched(*args, real=getattr(module, name), **kwargs):  # noqa: B008
-            seen.append((name, on_gpu(tensor_of(args[0]))))
+            seen.append((name, device_of(args[0])))
             return real(*args, **kwargs)
 
         monkeypatch.setattr(module, name, watched)
 
-    spy(stages, "moments_of", lambda panel: panel.returns)
-    spy(ledger.Ledger, "trade", lambda own: own.account.holdings)
+    spy(stages, "moments_of", lambda panel: panel.device)
+    spy(ledger.Ledger, "trade", lambda own: own.account.holdings.device)
     with pretend_cuda(monkeypatch):
         found = ts.sweep(market, strategy, device=GPU, out=tmp_path / "run", **settings)
-    assert set(seen) == {("moments_of", False), ("trade", True)}
+    assert set(seen) == {("moments_of", GPU), ("trade", GPU)}
     assert found.device == str(GPU)
     pd.testing.assert_frame_equal(found.summary, wanted.summary)
 
@@ -191,7 +191,7 @@ def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
 @pytest.mark.parametrize("objective", ["cvar", "cdar", "sortino", "calmar", "var"])
 @pytest.mark.parametrize("space", ["search box", "costs"])
 def test_exact_steps_on_scenarios_give_the_cpus_answer(monkeypatch, space, objective):
-    expected = cases.solve(space, objective, swarm={"polish": True})
+    expected = cases.solve(space, objective, swarm={"polish": True}, engine="torch")
     with pretend_cuda(monkeypatch):
         found = cases.solve(space, objective, swarm={"polish": True}, device=GPU)
         assert on_gpu(found.weights)
@@ -215,7 +215,7 @@ def test_searches_over_holdings_give_the_cpus_answer(monkeypatch, name):
     returns = ts.synthetic_market(assets=12, years=0.3).returns.to_numpy() + 0.002
     given = {"returns": returns, "holdings": [0.5, 0.3, 0.2] + [0] * 9, "seeds": 2}
     given["constraints"] = ts.Constraints(max_assets=3, max_turnover=0.7)
-    wanted = ts.solve(**given, **HOLDING_ROUTES[name])
+    wanted = ts.solve(**given, **HOLDING_ROUTES[name], engine="torch")
     assert wanted.used_seeds == (name not in ("exact", "rule"))
     with pretend_cuda(monkeypatch):
         found = ts.solve(**given, **HOLDING_ROUTES[name], device=GPU)

@@ -196,7 +196,7 @@ class Fitness(Batched, ABC):
                 weights = smaller.where((is_tiny & fits)[..., None], weights)
         return weights.where(is_worse[..., None], largest)
 
-    def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    def smoothed(self, weights: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """`score`, and a function [M, X] whose gradient to follow for a step of that length."""
         score = self.score(weights)
         return score, score

@@ -37,7 +37,7 @@ class ScenarioObjective(Objective):
         """How many [M] of the `periods` it looks at, if only the worst."""
         return None
 
-    def smoothed(self, portfolios: Portfolios, step: float) -> tuple[Tensor, Tensor]:
+    def smoothed(self, portfolios: Portfolios, step: Tensor) -> tuple[Tensor, Tensor]:
         """`value`, and a stand-in [M, X] with a more useful gradient for a step of that length."""
         value = self.value(portfolios)
         return value, value
@@ -92,7 +92,7 @@ class ScenarioFitness(Fitness):
             score.masked_fill(self._is_dust(portfolios), nan) if self.objective.is_ratio else score
         )
 
-    def smoothed(self, weights: Tensor, step: float) -> tuple[Tensor, Tensor]:
+    def smoothed(self, weights: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         value, stand_in = self.objective.smoothed(self._portfolios(weights), step)
         score = self._as_score(value, weights)
         return score, score if stand_in is value else self._as_score(stand_in, weights)

@@ -46,7 +46,7 @@ class VaR(AtLevel, ScenarioObjective):
     def value(self, portfolios: Portfolios) -> Tensor:
         return self._quantile(portfolios.returns, portfolios)
 
-    def smoothed(self, portfolios: Portfolios, step: float) -> tuple[Tensor, Tensor]:
+    def smoothed(self, portfolios: Portfolios, step: Tensor) -> tuple[Tensor, Tensor]:
         """Kernel-smoothed gradient of the quantile.
 
         The quantile's own gradient sees one period. An Epanechnikov kernel also weighs the

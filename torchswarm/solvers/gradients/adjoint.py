@@ -22,6 +22,7 @@ from torchswarm.problem.batched import Batched
 from torchswarm.runtime import threads
 from torchswarm.runtime.devices import float64_device
 from torchswarm.runtime.precision import full_precision
+from torchswarm.runtime.transfers import in_float64
 from torchswarm.solvers.gradients.binding import ActiveSet
 
 _DEPENDENT = 1e-13
@@ -181,12 +182,11 @@ class _System(NamedTuple):
         The unknowns are then u's exposures to those and to q, and the parts on the rows.
         """
         like, inputs = give, self.inputs
-        precise = float64_device(give.device), torch.float64
         factor_cov = self.score.on_cov[:, None, None] * (inputs.cov + inputs.cov.mT) / 2
         measured = torch.cat([inputs.loadings, self.q, self.rows], 1)
         acting = torch.cat([factor_cov @ inputs.loadings, -self.trade_off_slope, self.rows], 1)
-        give, measured, acting, right = (
-            each.to(*precise) for each in (give[:, None], measured, acting, self.right_sides)
+        give, measured, acting, right = map(
+            in_float64, (give[:, None], measured, acting, self.right_sides)
         )
         # Each equation and its unknown are scaled, so that no unit passes for a dependence.
         units = (measured.square() * give).sum(2, keepdim=True).sqrt()
@@ -209,6 +209,10 @@ def solve_kkt(
     A degenerate optimum makes K singular: its rows are dependent, or it is not unique. It gets the
     least-squares answer of least length, which has no part in the directions that nothing decides.
     """
+    if (host := float64_device(rows.device)) != rows.device:  # Apple's GPUs have no `lu_solve`
+        given = curvature.to(host), rows.to(host), targets.to(host)
+        along, on_rows = solve_kkt(*given, None if changes is None else changes.to(host))
+        return along.to(rows.device), on_rows.to(rows.device)
     # Entries are scaled to about 1. An empty equation, as in padding, sets its unknown to 0.
     unit = curvature.abs().amax((1, 2), keepdim=True)
     unit = unit.where(unit > 0, 1)

@@ -23,7 +23,7 @@ from torchswarm.problem.terms.drawdown import MaxDrawdown
 from torchswarm.problem.terms.envelopes import MeanLoss, TailMean
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.precision import full_precision
-from torchswarm.runtime.transfers import sent_like
+from torchswarm.runtime.transfers import in_float64, sent_like
 from torchswarm.solvers.base import EXACT, Solver
 from torchswarm.solvers.gradients.adjoint import Inputs, Optimum
 from torchswarm.solvers.gradients.binding import active_set
@@ -98,7 +98,7 @@ def _of_one_seed(solution: Solution, seed: int, formulas: Formulas) -> tuple[Ten
 
     def restated(*given: Tensor) -> Formulas:
         """Ties can be told apart only in double precision."""
-        *inputs, returns = (each.to(*precise) for each in given)
+        *inputs, returns = map(in_float64, given)
         return replace(
             formulas, inputs=Inputs(*inputs), returns=returns, stands=stands.to(precise[0])
         )
@@ -108,7 +108,7 @@ def _of_one_seed(solution: Solution, seed: int, formulas: Formulas) -> tuple[Ten
         return stepped(weights.to(*precise), active.to(*precise), own.inputs, own.solved).to(like)
 
     def value_at(optimum: Tensor, *given: Tensor) -> Tensor:
-        found = optimum.to(*precise)
+        found = in_float64(optimum)
         found = found + (weights.to(*precise) - found).detach()
         return restated(*given).value(found).to(like).where(value.isfinite(), 0)
 

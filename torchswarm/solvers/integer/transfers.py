@@ -11,6 +11,8 @@ from torch import Tensor, inf
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.pieces import ON_EDGE, Pieces
 from torchswarm.problem.verify import final_scores, meets_limits
+from torchswarm.runtime import graphs
+from torchswarm.runtime.memory import room_on
 from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.search import randomness
 
@@ -29,7 +31,7 @@ def transferred(fitness: Fitness, weights: Tensor, seeds: Tensor, steps: int) ->
     owners = torch.arange(problems * count, device=weights.device) // count
     starts = weights.flatten(0, 1)
     keys = sent(randomness.seed_keys(seeds.expand(problems, -1).reshape(-1, 1)), weights.device)
-    at_once = max(1, _AT_ONCE // (MOVES * fitness.numbers_per_portfolio))
+    at_once = max(1, room_on(weights.device, _AT_ONCE) // (MOVES * fitness.numbers_per_portfolio))
     found = [
         _search(fitness.take(owners[some]), starts[some], keys[some], steps)
         for some in (slice(at, at + at_once) for at in range(0, len(starts), at_once))
@@ -52,22 +54,25 @@ def _search(fitness: Fitness, weights: Tensor, keys: Tensor, steps: int) -> Tens
         return final_scores(fitness, moved).nan_to_num(-inf, inf, -inf).where(is_sound, -inf)
 
     weights = pieces.nearest(weights[..., None])[0][..., 0]
-    best, score = weights, merits(weights[:, None])
-    best_score = score
-    for step in range(steps):
-        own_keys = randomness.step_keys(keys, keys.new_full((), _FIRST_STEP - step))
+    score = merits(weights[:, None])
+    weights, best, best_score = weights.clone(), weights.clone(), score.clone()
+    taken = keys.new_zeros(())
+
+    def step() -> None:
+        own_keys = randomness.step_keys(keys, _FIRST_STEP - taken)
         draws = torch.cat(randomness.draws(own_keys, 3, MOVES), 1)[:, :, 0].double()
-        moved = _moved(
-            pieces, weights, (draws + 0.5) * randomness.UNIT, batch.region.fully_invested
-        )
+        uniform = (draws + 0.5) * randomness.UNIT
+        moved = _moved(pieces, weights, uniform, batch.region.fully_invested)
         is_still = (moved == weights[:, None]).all(2)
         top, chosen = merits(moved).masked_fill(is_still, -inf).max(1, keepdim=True)
-        leeway = THRESHOLD * (1 - step / steps) * score.abs().nan_to_num(0, 0)
+        leeway = THRESHOLD * (1 - taken.double() / steps) * score.abs().nan_to_num(0, 0)
         is_taken = top > score - leeway
         found = moved.gather(1, chosen[..., None].expand(-1, -1, moved.shape[2]))[:, 0]
-        weights, score = found.where(is_taken, weights), top.where(is_taken, score)
-        best = weights.where(score > best_score, best)
-        best_score = best_score.maximum(score)
+        found, top = found.where(is_taken, weights), top.where(is_taken, score)
+        kept = found.where(top > best_score, best), best_score.maximum(top)
+        graphs.overwrite((weights, score, best, best_score, taken), (found, top, *kept, taken + 1))
+
+    graphs.finish(step, steps, weights.device, recordable=not fitness.runs_users_code)
     return best
 
 

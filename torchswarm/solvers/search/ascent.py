@@ -6,12 +6,14 @@ schedule and the best point met is kept. No result is worse than the swarm's.
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchswarm.problem.polytope import BOX_CAP
+from torchswarm.runtime import graphs
 from torchswarm.runtime.devices import CPU
-from torchswarm.runtime.memory import is_out_of_memory
+from torchswarm.runtime.memory import is_out_of_memory, room_on
 from torchswarm.runtime.transfers import sent, sent_like
 from torchswarm.solvers.search import randomness
 from torchswarm.solvers.search.projection import TINY, nearest_in_bounds
@@ -34,7 +36,7 @@ class Stage:
 
 
 ONE_PEAK = (Stage(250, 0.03, 1e-4), Stage(100, 1e-4, 1e-8))
-MANY_PEAKS = (*[Stage(80, 0.1, 1e-3, starts=32)] * 3, Stage(100, 1e-3, 1e-6))
+MANY_PEAKS = (*[Stage(80, 0.2, 3e-3, starts=32)] * 3, Stage(150, 1e-2, 1e-5))
 
 
 class _NoGradient(Exception):
@@ -49,7 +51,7 @@ def ascend(space: SearchSpace, weights: Tensor, seeds: Tensor) -> Tensor:
     starts = weights.flatten(0, 1)[:, None]
     own_seeds = seeds.expand(problems, -1).reshape(-1, 1)
     numbers = (stages[0].starts + width) * space.fitness.numbers_per_portfolio
-    at_once = max(1, SCENARIO_NUMBERS // numbers)
+    at_once = max(1, room_on(weights.device, SCENARIO_NUMBERS) // numbers)
     owners = torch.arange(len(starts), device=weights.device) // count
     try:
         improved = [
@@ -93,30 +95,34 @@ def _climb(
             return clamped
         return nearest_in_bounds(points, lower, upper, space.batch.region.budget_near(clamped))
 
-    position = (best + offsets) * scale
-    heading = torch.zeros_like(offsets)
-    best_score = space.score(best)
-    for step in range(stage.steps):
-        length = stage.longest * (stage.shortest / stage.longest) ** (step / stage.steps)
-        position = space.meet_rows(bounded(position), lower, upper)
-        weights, score, gradient = _differentiate(space, position, length)
+    def step() -> None:
+        length = lengths.index_select(0, taken)
+        inside = space.meet_rows(bounded(position), lower, upper)
+        weights, score, gradient = _differentiate(space, inside, length)
 
         top, leading = score.where(space.violation(weights) < FEASIBLE, -torch.inf).max(2, True)
         found = weights.gather(3, leading[:, None].expand_as(best))
-        best = found.where((top > best_score)[:, None], best)
-        best_score = top.maximum(best_score)
+        kept = found.where((top > best_score)[:, None], best), top.maximum(best_score)
 
         # Scale the gradient so that the part of it which the bounds allow has length 1.
         gradient = gradient / gradient.norm(dim=1, keepdim=True).clamp(min=TINY)
-        moved = bounded(position + length * gradient) - position
+        moved = bounded(inside + length * gradient) - inside
         allowed = (moved.norm(dim=1, keepdim=True) / length).clamp(min=LEAST_ALLOWED)
-        heading = MOMENTUM * heading + (1 - MOMENTUM) * gradient / allowed
-        position = position + length * scale * heading
+        ahead = MOMENTUM * heading + (1 - MOMENTUM) * gradient / allowed
+        following = inside + length * scale * ahead, ahead, taken + 1
+        graphs.overwrite((best, best_score, position, heading, taken), (*kept, *following))
+
+    shrinking = stage.shortest / stage.longest
+    schedule = [stage.longest * shrinking ** (at / stage.steps) for at in range(stage.steps)]
+    lengths, taken = sent_like(np.array(schedule), best), best.new_zeros(1, dtype=torch.int64)
+    position, heading = (best + offsets) * scale, torch.zeros_like(offsets)
+    best, best_score = best.clone(), space.score(best)
+    graphs.finish(step, stage.steps, best.device, recordable=not space.fitness.runs_users_code)
     return best
 
 
 def _differentiate(
-    space: SearchSpace, position: Tensor, length: float
+    space: SearchSpace, position: Tensor, length: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The weights at `position`, their scores, and the gradient to follow."""
     with torch.enable_grad():

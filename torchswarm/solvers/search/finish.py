@@ -1,6 +1,5 @@
 """From a swarm's float32 best to float64 weights that meet every limit, polished if asked."""
 
-import torch
 from torch import Tensor
 
 from torchswarm.problem.objectives.base import Fitness
@@ -10,7 +9,7 @@ from torchswarm.problem.objectives.value_at_risk import VaR
 from torchswarm.problem.polytope import BOX_CAP
 from torchswarm.problem.terms.volatility import VolatilityCap
 from torchswarm.problem.verify import final_scores, meets_limits
-from torchswarm.runtime.devices import float64_device
+from torchswarm.runtime.memory import room_on
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.integer.incumbent import RESTARTS
 from torchswarm.solvers.local.searches import improved, local_search
@@ -27,14 +26,6 @@ FLOAT64_DUST = 1e-15
 _PROJECTED_AT_ONCE = 2**22  # entries of the programs' matrices
 
 
-def device_for(fitness: Fitness, job: Job, *, polish: bool) -> torch.device:
-    """Repairs and gradient methods stay with the swarms. The other finishes are compiled."""
-    ascends = isinstance(fitness, ScenarioFitness) and not local_search(fitness)
-    if not polish or (ascends and fitness.batch.cardinality is None):
-        return float64_device(job.device)
-    return job.exact_device
-
-
 def finished(
     fitness: Fitness, space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, job: Job,
     *, polish: bool,
@@ -48,11 +39,13 @@ def finished(
         weights = _polished(plain, best, relaxed, seeds, job)
         if space.fitness.runs_users_code:
             within = [repaired(space, best, seeds, job)] if space.batch.own_limits else []
-            weights = refining.from_several_places(space, [weights, *within], seeds)
+            weights = refining.from_several_places(space, [weights, *within], seeds, job)
     else:
         weights = repaired(space, best, seeds, job)
         if space.batch.own_limits and not (is_met := meets_limits(space.batch, weights)).all():
-            weights = weights.where(is_met[..., None], refining.refined(space.fitness, [weights]))
+            weights = weights.where(
+                is_met[..., None], refining.refined(space.fitness, [weights], job)
+            )
     if fitness.batch.pieces is None:
         return weights
     return refining.under_rules(fitness, weights, seeds, job, polish=polish)
@@ -66,6 +59,10 @@ def _polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, 
         weights = repaired(space, best, seeds, job)
         # For a quadratic the exact solver found no optimum, and no search would do better.
         return weights if is_quadratic else _on_scenarios(space, weights, seeds, job)
+    if not job.compiled:
+        weights = repaired(space, best, seeds, job)
+        weights = _better(space, weights, refining.other_holdings(fitness, weights, seeds, job))
+        return weights if fitness.is_exact else _on_scenarios(space, weights, seeds, job)
     from torchswarm.solvers.integer import moves, swaps  # Numba is slow to import
 
     knows_caps = all(isinstance(cap, VolatilityCap) for cap in space.batch.risk_caps)
@@ -85,7 +82,7 @@ def _polished(space: SearchSpace, best: Tensor, relaxed: Tensor, seeds: Tensor, 
 
 def _on_scenarios(space: SearchSpace, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
     fitness = space.fitness
-    if not (isinstance(fitness, ScenarioFitness) and local_search(fitness)):
+    if not (isinstance(fitness, ScenarioFitness) and job.compiled and local_search(fitness)):
         return ascend(space, weights, seeds)
     start = weights
     descents = DESCENTS
@@ -123,7 +120,7 @@ def repaired(space: SearchSpace, best: Tensor, seeds: Tensor, job: Job) -> Tenso
 
     # Whatever still violates a limit is projected exactly.
     violating = (~meets_limits(space.fitness.without_own_limits().batch, weights)).nonzero()
-    at_once = max(1, _PROJECTED_AT_ONCE // batch.region.segments.count**2)
+    at_once = max(1, room_on(best.device, _PROJECTED_AT_ONCE) // batch.region.segments.count**2)
     for first in range(0, len(violating), at_once):
         problem, seed = violating[first : first + at_once].unbind(1)
         own_seeds = seeds.expand(len(weights), -1)[problem.cpu(), seed.cpu(), None]

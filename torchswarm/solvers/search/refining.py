@@ -8,16 +8,19 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import tiles
 from torchswarm.problem.limits.base import Rules
 from torchswarm.problem.objectives.base import Fitness
 from torchswarm.problem.pieces import Pieces
 from torchswarm.problem.reductions.envelopes import relaxed
+from torchswarm.runtime.memory import room_on
 from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.integer.incumbent import merits
 from torchswarm.solvers.integer.transfers import transferred
 from torchswarm.solvers.nearest import nearest
+from torchswarm.solvers.relaxation import relax
 from torchswarm.solvers.search import randomness, sqp
 from torchswarm.solvers.search.space import SearchSpace
 
@@ -28,18 +31,20 @@ _STEP_OF_STARTS = -(2**19)  # on which no swarm or ascent draws
 _AT_ONCE = 2**23  # numbers in the copies of the problems
 
 
-def from_several_places(space: SearchSpace, starts: list[Tensor], seeds: Tensor) -> Tensor:
+def from_several_places(
+    space: SearchSpace, starts: list[Tensor], seeds: Tensor, job: Job
+) -> Tensor:
     """As `refined`, and from random portfolios too, since swarms tend to gather in one basin."""
 
     def of_tile(problems: slice, columns: slice) -> Tensor:
         own = space.take(problems)
         elsewhere = _random_starts(own, seeds.expand(len(space.lower), -1)[problems, columns])
-        return refined(own.fitness, [each[problems, columns] for each in starts] + elsewhere)
+        return refined(own.fitness, [each[problems, columns] for each in starts] + elsewhere, job)
 
     return _by_tile(of_tile, space.fitness, starts[0], len(starts) + RANDOM_STARTS)
 
 
-def refined(fitness: Fitness, starts: list[Tensor]) -> Tensor:
+def refined(fitness: Fitness, starts: list[Tensor], job: Job) -> Tensor:
     """The best [M, S, n] that `sqp` finds from any of the `starts`, each in its own pieces."""
 
     def of_tile(problems: slice, columns: slice) -> Tensor:
@@ -48,11 +53,11 @@ def refined(fitness: Fitness, starts: list[Tensor]) -> Tensor:
         each, flat = own.for_each(stacked.shape[1] * len(starts)), stacked.flatten(0, 2)
         batch = each.batch
         if batch.cardinality is not None or batch.pieces is not None:
-            pieces = batch.pieces or Pieces.of(
-                batch.region, batch.sizes, batch.cardinality, Rules()
-            )
-            each = fitness.objective.fitness(relaxed(batch, pieces.holding(flat)))
-        found = sqp.refined(each, flat).view_as(stacked)
+            each = fitness.objective.fitness(relaxed(batch, _pieces_of(batch).holding(flat)))
+        if each.is_exact and not (batch.own_limits or job.compiled):  # one solve in place of many
+            found = relax(each, job).point.view_as(stacked)
+        else:
+            found = sqp.refined(each, flat, compiled=job.compiled).view_as(stacked)
         return best_of(own, torch.cat([stacked[:, :, :1], found], 2))
 
     return _by_tile(of_tile, fitness, starts[0], len(starts))
@@ -72,11 +77,22 @@ def under_rules(
     if not polish:
         return starts[0]
     if batch.own_limits:  # which the nearest weights know nothing of
-        starts = [refined(fitness, starts)]
+        starts = [refined(fitness, starts, job)]
     if batch.holdings is not None:
         starts.append(batch.by_coordinate(batch.holdings)[:, None].expand_as(weights))
     found = [transferred(fitness, start, seeds, TRANSFERS) for start in starts]
-    return refined(fitness, [best_of(fitness, torch.stack(found, 2))])
+    return refined(fitness, [best_of(fitness, torch.stack(found, 2))], job)
+
+
+def other_holdings(fitness: Fitness, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
+    """Under holding limits, the same search from weights [M, S, n]. It runs on any device."""
+    in_pieces = fitness.replaced(batch=fitness.batch.replaced(pieces=_pieces_of(fitness.batch)))
+    found = transferred(in_pieces, weights, seeds, TRANSFERS)
+    return refined(fitness, [found], job) if fitness.is_exact else found
+
+
+def _pieces_of(batch: Batch) -> Pieces:
+    return batch.pieces or Pieces.of(batch.region, batch.sizes, batch.cardinality, Rules())
 
 
 def best_of(fitness: Fitness, weights: Tensor) -> Tensor:
@@ -103,7 +119,11 @@ def _by_tile(
 ) -> Tensor:
     """Weights `like` [M, S, n], from `work` on some problems and seeds at a time."""
     width = like.shape[2]
-    most = max(1, _AT_ONCE // (starts * width * (width + fitness.numbers_per_portfolio)))
+    most = max(
+        1,
+        room_on(like.device, _AT_ONCE)
+        // (starts * width * (width + fitness.numbers_per_portfolio)),
+    )
     found = torch.empty_like(like, memory_format=torch.contiguous_format)
     for tile in tiles(len(like), like.shape[1], most):
         found[tile] = work(*tile)

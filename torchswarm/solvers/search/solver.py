@@ -182,12 +182,12 @@ class Swarm(SwarmSettings, Solver):
         if settled.all() and not _insists(job):
             return known
         searched = positions_of(~settled | _insists(job))
-        device = finish.device_for(fitness, job, polish=self.polish)
+        device = job.exact_device
         weights = sent(known.weights, device).expand(-1, seeds.shape[1], -1).clone()
         steps = torch.zeros_like(weights[..., 0], dtype=torch.int64)
         rows = index_for(weights, searched)
         own = fitness.take(searched)
-        space = search_space(own, equal_start=self.safeguards)
+        space = search_space(own, equal_start=self.safeguards, compiled=job.compiled)
         seeds = restart_seeds(seeds_of(seeds, searched), self.restarts)
         engine, result = self._flown(space, seeds, job)
         best, history = weights[rows].repeat_interleave(self.restarts, 1), None

@@ -21,7 +21,6 @@ from torchswarm.problem.portfolios import own_violation
 from torchswarm.problem.program import Program
 from torchswarm.problem.reductions.envelopes import relaxed
 from torchswarm.problem.terms.volatility import Volatility
-from torchswarm.runtime.devices import CPU
 from torchswarm.solvers import routes
 from torchswarm.solvers.convex.interior import solve as interior
 from torchswarm.solvers.search import projection
@@ -117,7 +116,9 @@ class SearchSpace(Batched):
         return projection.fill(positions, lower, upper, self.batch.region.budget_near(positions))
 
 
-def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
+def search_space(
+    fitness: Fitness, *, equal_start: bool = False, compiled: bool = True
+) -> SearchSpace:
     """Swarms keep holding limits, and leave any other discrete rules to their finish."""
     if fitness.batch.pieces is not None:
         fitness = fitness.objective.fitness(relaxed(fitness.batch))
@@ -140,11 +141,11 @@ def search_space(fitness: Fitness, *, equal_start: bool = False) -> SearchSpace:
         corrector = projection.equality_corrector(region, program.upper > program.lower, equalities)
     starts = starts.clamp(lower[:, None], upper[:, None])
     is_capped = batch.risk_caps and batch.cardinality is None
-    least_risky = _least_risky(Program.over(batch)) if is_capped else None
+    least_risky = _least_risky(Program.over(batch), compiled) if is_capped else None
     return SearchSpace(fitness, lower, upper, starts, anchor, corrector, least_risky)
 
 
-def _least_risky(program: Program) -> Tensor:
+def _least_risky(program: Program, compiled: bool) -> Tensor:
     """The average of the portfolios that make each capped risk least, if that meets every cap."""
     uncapped = replace(program, risk_caps=())
     points = []
@@ -153,8 +154,8 @@ def _least_risky(program: Program) -> Tensor:
             return program.weights(interior.centre(program))
         scale = 1 / risk.cov.diagonal().amax(1).clamp(min=projection.TINY)
         q = program.by_variable(risk.shared) * scale[:, None]
-        least = uncapped.aiming_at(q, risk.cov.scaled(scale)).to(CPU)
-        points.append(routes.solve(least, compiled=True).point.to(q.device))
+        least = uncapped.aiming_at(q, risk.cov.scaled(scale))
+        points.append(routes.solve(least, compiled=compiled).point)
     point = torch.stack(points).mean(0)
     if len(outside := (program.excesses(point) > 0).any(1).nonzero()[:, 0]):
         point[outside] = interior.centre(program.take(outside))

@@ -5,8 +5,10 @@ their tangents. Its curvature is Powell's damped BFGS estimate, and the length o
 by an exact penalty. The starts take their steps together, as one batch.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, inf
 from torch.nn.functional import pad
@@ -21,7 +23,9 @@ from torchswarm.problem.status import Status
 from torchswarm.problem.verify import FEASIBLE
 from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.products import matvec
+from torchswarm.runtime.transfers import sent_like
 from torchswarm.solvers.convex import active_set
+from torchswarm.solvers.convex.certificate import Descent
 from torchswarm.solvers.convex.interior import solve as interior
 
 STEPS = 100
@@ -33,6 +37,8 @@ DAMPING = 0.2  # the least share of its estimate that the curvature along a step
 OVERSHOOT = 0.05  # a breached limit is aimed past by this share, so that the steps end within it
 DIFFERENCE = 1e-7  # in a weight, where a function has no gradient
 _TINY = 1e-300
+
+_Method = Callable[[Program, Tensor], Descent]
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,7 @@ class _Climbs(Batched):
     idle: Tensor  # [B], steps without a gain
 
 
-def refined(fitness: Fitness, starts: Tensor) -> Tensor:
+def refined(fitness: Fitness, starts: Tensor, *, compiled: bool) -> Tensor:
     """The best feasible weights [B, n] met from each problem's start, or else its last ones.
 
     The starts are within the linear limits, and there are no discrete rules.
@@ -74,7 +80,7 @@ def refined(fitness: Fitness, starts: Tensor) -> Tensor:
     )
     best, best_score = starts.clone(), _if_feasible(values)
     for _ in range(STEPS):
-        climbs = _step(climbs)
+        climbs = _step(climbs, active_set.descend if compiled else interior.descend)
         score, known = _if_feasible(climbs.values), best_score[climbs.place]
         is_better = (score > known) | (known == -inf)
         best[climbs.place] = climbs.weights.where(is_better[:, None], best[climbs.place])
@@ -86,8 +92,8 @@ def refined(fitness: Fitness, starts: Tensor) -> Tensor:
     return best
 
 
-def _step(climbs: _Climbs) -> _Climbs:
-    goal, multipliers, is_solved = _quadratic_step(climbs)
+def _step(climbs: _Climbs, descend: _Method) -> _Climbs:
+    goal, multipliers, is_solved = _quadratic_step(climbs, descend)
     direction = (goal - climbs.weights).where(is_solved[:, None], 0)
     multipliers = multipliers.where(is_solved[:, None], 0)
     # Powell's rule. A floor makes a breach count before its limit has had a multiplier.
@@ -98,7 +104,7 @@ def _step(climbs: _Climbs) -> _Climbs:
     def merit(values: Tensor) -> Tensor:
         return values[:, 0] - (penalties[..., None] * values[:, 1:].relu()).sum(1)
 
-    lengths = torch.tensor(LENGTHS, dtype=goal.dtype, device="cpu").to(goal.device)
+    lengths = sent_like(np.array(LENGTHS), goal)
     tried = climbs.weights[..., None] + direction[..., None] * lengths
     top, chosen = merit(_values(climbs.fitness, tried)).max(1)
     before = merit(climbs.values[..., None])[:, 0]
@@ -127,7 +133,7 @@ def _step(climbs: _Climbs) -> _Climbs:
     )
 
 
-def _quadratic_step(climbs: _Climbs) -> tuple[Tensor, Tensor, Tensor]:
+def _quadratic_step(climbs: _Climbs, descend: _Method) -> tuple[Tensor, Tensor, Tensor]:
     """Its weights [B, n], the multipliers [B, F - 1] of the tangents, and whether it has any."""
     batch, weights = climbs.fitness.batch, climbs.weights
     unit = climbs.curvature.diagonal(0, 1, 2).amax(1).clamp(min=_TINY)
@@ -150,7 +156,6 @@ def _quadratic_step(climbs: _Climbs) -> tuple[Tensor, Tensor, Tensor]:
         caps=torch.cat([program.caps, caps.clamp(-reach, reach)], 1),
     )
     reduction = reduced(program, batch, is_homogeneous=False)
-    descend = active_set.descend if weights.is_cpu else interior.descend
     found = descend(reduction.program, reduction.points(weights[:, None])[:, 0])
     on_tangents = -found.multipliers[:, first : first + tangents.shape[1]]
     goal = reduction.weights(found.point[:, None])[:, 0]

@@ -15,10 +15,12 @@ import torch
 from torch import Tensor
 
 from torchswarm.problem.terms.trades import over_steps
+from torchswarm.runtime import graphs
 from torchswarm.solvers.convex.interior.cones import Scaling
 from torchswarm.solvers.convex.interior.system import System
 
 ITERATIONS = 100
+FIRST_CHECK = 10
 CHECK_EVERY = 5  # iterations between looks at whether all have converged, for which a GPU stops
 CONVERGED = 1e-12
 SETTLED = 2e-11
@@ -55,55 +57,100 @@ class Ending(NamedTuple):
     error: Tensor  # [M, 1], of v
 
 
+class _Progress(NamedTuple):
+    """What each problem has reached. Those from `error` on are [M, 1]."""
+
+    best_v: Tensor
+    proving_v: Tensor
+    proving_z: Tensor
+    last_z: Tensor
+    error: Tensor  # of `best_v`
+    doubt: Tensor  # of the proof
+    stalled: Tensor  # iterations without a gain in either
+    running: Tensor
+
+
+class _Residuals(NamedTuple):
+    """Of the optimality conditions."""
+
+    dual: Tensor
+    primal: Tensor
+    gap: Tensor
+
+
 @torch.inference_mode()
 def minimise(system: System, refinements: int = 0) -> Ending:
     """Each step's linear solve gets that many `refinements`, and under risks at least one."""
     # A condensed system's dual residual stops at its rounding, and the proof will judge that.
     is_hasty = system.is_condensed and not refinements
-    refinements, steps = max(refinements, system.has_risks), system.cones.steps
+    refinements = max(refinements, system.has_risks)
     now = Iterate(*system.start())
-    best_v, proves, last = now.v, now, now.z
-    best_error = best_doubt = torch.full_like(now.v[:, :1], torch.inf)
-    stalled = torch.zeros_like(best_error)
-    running = best_error > 0
+    unknown = torch.full_like(now.v[:, :1], torch.inf)
+    progress = _Progress(
+        now.v, now.v, now.z, now.z, unknown, unknown, torch.zeros_like(unknown), unknown > 0
+    )
+    if now.v.is_cpu:
+        for _ in range(ITERATIONS):
+            system = system.linearised(*now)
+            residuals, progress = _judged(system, now, progress, is_hasty=is_hasty)
+            if not progress.running.any():
+                break
+            now = _step(system, now, *residuals, refinements)
+    else:
+        now = Iterate._make(map(Tensor.clone, now))
+        progress = _Progress._make(map(Tensor.clone, progress))
 
-    for iteration in range(1, ITERATIONS + 1):
-        # Residuals of the optimality conditions.
-        system = system.linearised(*now)
-        Pv = system.curvature(now.v)
-        dual_residual = Pv + system.c - system.transposed_times(now.z)
-        primal_residual = system.times(now.v) - system.b - now.s
-        duality_gap = system.cones.gap(now.s, now.z)
-        objective = over_steps(((Pv / 2 + system.c) * now.v).sum(1, keepdim=True), steps)
-        scale = objective.abs().clamp(min=SMALLEST_SCALE)
-        of_dual, of_primal = (
-            over_steps(each.abs().amax(1, keepdim=True), steps, largest=True)
-            for each in (system.as_dual_error(dual_residual), system.as_error(primal_residual))
-        )
-        error = (duality_gap / scale).maximum(10 * of_primal)
-        is_settled = (error < SETTLED) & is_hasty
-        doubt = error + system.leverage * of_dual / scale
-        error = error.maximum(of_dual / scale).masked_fill(is_settled, 0)
+        def iterate() -> None:
+            here = system.linearised(*now)
+            residuals, reached = _judged(here, now, progress, is_hasty=is_hasty)
+            moved = _step(here, now, *residuals, refinements)
+            graphs.overwrite((*progress, *now), (*reached, *moved))
 
-        # A problem that has stopped records nothing more, so its batch can't change its answer.
-        running = running & doubt.isfinite()
-        is_nearer, is_surer = running & (error < best_error), running & (doubt < best_doubt)
-        stalled = (stalled + 1) * ((error > GAIN * best_error) & (doubt > GAIN * best_doubt))
-        best_v, last = now.v.where(is_nearer, best_v), now.z.where(running, last)
-        proves = Iterate(now.v.where(is_surer, proves.v), now.s, now.z.where(is_surer, proves.z))
-        best_error, best_doubt = (
-            error.where(is_nearer, best_error),
-            doubt.where(is_surer, best_doubt),
-        )
-        patience = torch.where(best_error > GOOD_ENOUGH, LOST, STALLED)
-        is_done = is_settled | ((best_error < CONVERGED) & (best_doubt < PROVEN))
-        running = running & ~is_done & (stalled < patience)
-        if (running.is_cpu or iteration % CHECK_EVERY == 0) and not running.any():
-            break
-        moved = _step(system, now, dual_residual, primal_residual, duality_gap, refinements)
-        v, z = system.carried_over(moved.v, now.z, moved.z)
-        now = Iterate(v, moved.s, z)
-    return Ending(best_v, proves, last, best_error)
+        repeats = graphs.repeat(iterate, ITERATIONS, now.v.device, kind="interior-point steps")
+        for done, _ in enumerate(repeats, 1):
+            if done >= FIRST_CHECK and done % CHECK_EVERY == 0 and not progress.running.any():
+                break
+    proves = Iterate(progress.proving_v, now.s, progress.proving_z)
+    return Ending(progress.best_v, proves, progress.last_z, progress.error)
+
+
+def _judged(
+    system: System, now: Iterate, best: _Progress, *, is_hasty: bool
+) -> tuple[_Residuals, _Progress]:
+    steps, Pv = system.cones.steps, system.curvature(now.v)
+    residuals = _Residuals(
+        dual=Pv + system.c - system.transposed_times(now.z),
+        primal=system.times(now.v) - system.b - now.s,
+        gap=system.cones.gap(now.s, now.z),
+    )
+    objective = over_steps(((Pv / 2 + system.c) * now.v).sum(1, keepdim=True), steps)
+    scale = objective.abs().clamp(min=SMALLEST_SCALE)
+    of_dual, of_primal = (
+        over_steps(each.abs().amax(1, keepdim=True), steps, largest=True)
+        for each in (system.as_dual_error(residuals.dual), system.as_error(residuals.primal))
+    )
+    error = (residuals.gap / scale).maximum(10 * of_primal)
+    is_settled = (error < SETTLED) & is_hasty
+    doubt = error + system.leverage * of_dual / scale
+    error = error.maximum(of_dual / scale).masked_fill(is_settled, 0)
+
+    # A problem that has stopped records nothing more, so its batch can't change its answer.
+    running = best.running & doubt.isfinite()
+    is_nearer, is_surer = running & (error < best.error), running & (doubt < best.doubt)
+    stalled = (best.stalled + 1) * ((error > GAIN * best.error) & (doubt > GAIN * best.doubt))
+    error, doubt = error.where(is_nearer, best.error), doubt.where(is_surer, best.doubt)
+    is_done = is_settled | ((error < CONVERGED) & (doubt < PROVEN))
+    has_patience = stalled < torch.where(error > GOOD_ENOUGH, LOST, STALLED)
+    return residuals, _Progress(
+        best_v=now.v.where(is_nearer, best.best_v),
+        proving_v=now.v.where(is_surer, best.proving_v),
+        proving_z=now.z.where(is_surer, best.proving_z),
+        last_z=now.z.where(running, best.last_z),
+        error=error,
+        doubt=doubt,
+        stalled=stalled,
+        running=running & ~is_done & has_patience,
+    )
 
 
 def _step(
@@ -142,4 +189,6 @@ def _step(
     target = (predicted_gap / duality_gap) ** 3 * duality_gap * system.cones.emphasis
     # Corrector: also cancel the predictor's second-order error.
     second_order = (TRUST * length).clamp(max=1) * scaling.products(affine.s, affine.z)
-    return now.moved(*newton(to_zero + target - second_order, refinements))
+    moved = now.moved(*newton(to_zero + target - second_order, refinements))
+    v, z = system.carried_over(moved.v, now.z, moved.z)
+    return Iterate(v, moved.s, z)

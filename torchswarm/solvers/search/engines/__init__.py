@@ -15,7 +15,7 @@ from torchswarm.problem.objectives.function import UserFunction
 from torchswarm.problem.objectives.quadratic import QuadraticFitness
 from torchswarm.problem.objectives.scenario import ScenarioFitness
 from torchswarm.problem.reads import Reads
-from torchswarm.runtime.devices import Device, available_device
+from torchswarm.runtime.devices import CPU, Device, default_device, named_device
 from torchswarm.runtime.precision import full_precision
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.search.engines import trial, triton_engine
@@ -32,10 +32,13 @@ _distrusted: set[torch.device] = set()
 
 
 def pick_device(device: Device, engine: str = "auto") -> torch.device:
-    """The device asked for, or else CUDA where there is one and `engine` can use it."""
+    """The device asked for. Without one it is the CPU for now, unless `engine` needs a GPU."""
     if engine not in ENGINES:
         raise refusal("engine", engine, f"choose one of {ENGINES}")
-    chosen = available_device(device, use_gpu=engine != "numba")
+    if device is None or device == "auto":
+        chosen = default_device() if engine == "triton" else CPU
+    else:
+        chosen = named_device(device)
     if engine == "numba" and chosen.type != "cpu":
         cause = f" runs on the CPU, not on {device!r}; use "
         raise InputError(keyword("engine", engine) + cause + _AUTO)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.runtime import threads
-from torchswarm.runtime.memory import check_fits, is_out_of_memory
+from torchswarm.runtime.memory import check_fits, free_bytes, is_out_of_memory
 from torchswarm.solvers.search.engines.shared import SwarmResult
 from torchswarm.solvers.search.settings import SwarmSettings
 from torchswarm.solvers.search.space import SearchSpace
@@ -77,8 +77,7 @@ def budget(device: torch.device) -> int:
         return BUDGET["cpu"] * min(MOST_CACHES, threads.available())
     if device.type == "mps":
         return BUDGET["mps"]
-    idle = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return min(BUDGET["cuda"], int(SHARE * (torch.cuda.mem_get_info(device)[0] + idle)))
+    return min(BUDGET["cuda"], int(SHARE * free_bytes(device)))
 
 
 def _halves(span: slice) -> tuple[slice, slice]:

@@ -17,10 +17,11 @@ import torch
 from torch import Tensor, inf
 from torch.nn.functional import mse_loss
 
+from torchswarm.runtime import graphs
 from torchswarm.runtime.devices import CPU
+from torchswarm.runtime.scans import running_max
 from torchswarm.runtime.transfers import sent
 from torchswarm.solvers.search import randomness, stretching
-from torchswarm.solvers.search.engines import graphs
 from torchswarm.solvers.search.engines.shared import REBOUND, START_SPEED, SwarmResult, schedule
 from torchswarm.solvers.search.projection import TINY
 from torchswarm.solvers.search.randomness import UNIT
@@ -95,7 +96,7 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
     return SwarmResult(
         state.best[:count].view(*shape, -1),
         state.steps[:count].view(shape),
-        None if history is None else history[:count].view(*shape, -1).cummax(2).values,
+        None if history is None else running_max(history[:count].view(*shape, -1)),
     )
 
 
@@ -174,7 +175,7 @@ def step(state: State, space: SearchSpace, swarm: SwarmSettings, inputs: StepInp
     score = space.score(weights, violation)
     improved = _record_best(state, swarm, weights, score)
     if state.history is not None:
-        state.history.index_copy_(2, inputs.number, state.best_score)
+        state.history.scatter_(2, inputs.number.expand_as(state.best_score), state.best_score)
 
     rank = _stretched(state, space, swarm, weights, score) if swarm.stretching else score
     state.own_best.lerp_(x, (rank > state.own_rank).to(x.dtype)[:, None])

@@ -41,6 +41,7 @@ def options(particles: int, width: int) -> dict[str, Any]:
     """The tile and how to compile it: 16 entries a thread, which may use every register."""
     rows, columns = tile(particles, width)
     compiler = {"num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
+    compiler["sanitize_overflow"] = False  # the hash wraps around, which TRITON_DEBUG=1 would trap
     return {"P": rows, "N": columns, "num_warps": max(1, rows * columns // 512), **compiler}
 
 
