@@ -1,4 +1,4 @@
-"""python -m experiments.device_work [sweeps] [finishes]
+"""python -m experiments.device_work [sweeps] [finishes] [torch_alone]
 
 What a sweep asks of a GPU, counted on the tests' pretend one. No figure here is a GPU's timing.
 """
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 import torchswarm as ts
 from experiments import capacity
@@ -21,7 +22,7 @@ from tests.solvers.engines.pretend_cuda import GPU, pretend_cuda, pretend_triton
 from torchswarm.sweeps import run, runners
 
 PAPER = {name: ts.Strategy.paper(name) for name in ("swarm", "hierarchical", "kmeans", "dbscan")}
-QUARTERLY = ts.WalkForward(train=12, every=3, window="rolling")
+TWICE_A_YEAR = ts.WalkForward(train=12, every=6, window="rolling")
 _book = cache(capacity.inputs)
 
 
@@ -35,8 +36,9 @@ def _paper(seeds: int) -> Any:
     return ts.sweep(_markets(), PAPER, seeds=seeds, device=GPU)
 
 
-def _on_nifty(strategies: Any, **more: Any) -> Any:
-    return ts.sweep(_markets()["nifty50"], strategies, schedule=QUARTERLY, device=GPU, **more)
+def _on_nifty(strategies: Any, last: int = 0, **more: Any) -> Any:
+    returns = _markets()["nifty50"].iloc[-last:]
+    return ts.sweep(returns, strategies, schedule=TWICE_A_YEAR, device=GPU, **more)
 
 
 def _var(seeds: int) -> Any:
@@ -51,7 +53,8 @@ def _own(seeds: int) -> Any:
     assets = _markets()["nifty50"].columns
     sectors = {f"sector {at}": (list(assets[at::5]), 0.1, 0.3) for at in range(5)}
     limits = ts.Constraints(groups=sectors)
-    return _on_nifty(ts.Strategy(objective=_prospect, constraints=limits), seeds=seeds)
+    strategy = ts.Strategy(objective=_prospect, constraints=limits)
+    return _on_nifty(strategy, last=500, seeds=seeds)  # its finish is slow to simulate
 
 
 def _caps(settings: int) -> Any:
@@ -107,14 +110,15 @@ def measured(sweep: Callable[[int], Any], size: int) -> dict[str, Any]:
 
 def sweeps() -> None:
     rows = []
+    torch.set_num_threads(1)  # so that the clock counts the CPU's time
+    for sweep in (_paper, _sizes):  # imports and kernels load
+        measured(sweep, 1)
     for name, (sweep, sizes) in SWEEPS.items():
-        measured(sweep, 1)  # imports and kernels load
         rows += [{"sweep": name} | measured(sweep, size) for size in sizes]
     show("Work on the pretend GPU", rows)
 
 
 def finishes() -> None:
-    """Run it again under NUMBA_DISABLE_JIT=1 with "torch_alone", to see that it needs no kernel."""
     rows = []
     for objective in ("var", "calmar"):
         wanted, _ = _finished(objective, "auto")
@@ -126,6 +130,7 @@ def finishes() -> None:
 
 
 def torch_alone() -> None:
+    """Run it under NUMBA_DISABLE_JIT=1 too, to see that it needs no kernel."""
     rows = [{"objective": name, "s": _finished(name, "torch")[1]} for name in ("var", "calmar")]
     show("The time of engine='torch'", rows)
 

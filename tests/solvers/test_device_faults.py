@@ -13,7 +13,9 @@ from torch.overrides import TorchFunctionMode
 import torchswarm as ts
 from tests.solvers.engines.pretend_cuda import GPU, on_gpu, pretend_cuda
 from tests.sweeps.support import SCHEDULE, returns
+from torchswarm import bench
 from torchswarm.bench import jobs
+from torchswarm.cli import commands
 from torchswarm.problem.user_code import _suspected_devices
 from torchswarm.runtime import devices, graphs, scans, threads, thresholds
 from torchswarm.solvers import driver, placement, routes
@@ -251,3 +253,20 @@ def test_torch_func_is_refused_by_name(transform):
     layer = ts.PortfolioLayer(ts.Utility(20))
     with pytest.raises(ts.InputError, match=r"torch\.func can't.*use backward"):
         getattr(torch.func, transform)(lambda mean: layer(mean, COV).sum())(torch.tensor(MEAN))
+
+
+def test_bench_saves_only_what_it_has_measured(saved, monkeypatch, capsys):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(ts.InputError, match="there is none"):
+        commands.bench({"save": True})
+    for flags in ({"device": "cpu"}, {"swarms": 4}, {"format": "csv"}):
+        with pytest.raises(ts.InputError, match="--save"):
+            commands.bench({"save": True} | flags)
+    assert not saved.exists()
+    monkeypatch.setattr(jobs, "JOBS", {"exact Sharpe": jobs.JOBS["exact Sharpe"]._replace(most=8)})
+    monkeypatch.setattr(bench, "bench", lambda: pd.DataFrame({"passed": [True]}))
+    monkeypatch.setattr("torchswarm.bench.versions.versions", dict)
+    with pretend_cuda(monkeypatch, is_current=True):
+        commands.bench({"save": True, "format": "json"})
+    assert list(json.loads(saved.read_text())) == ["active set"]
+    assert str(saved) in "".join(capsys.readouterr().err.split())

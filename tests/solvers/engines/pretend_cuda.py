@@ -62,8 +62,10 @@ class PretendCuda(TorchFunctionMode):
         self.current, self.stream = torch.device("cuda", 0), "own"
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
-        with self.pretending():
-            return self._call(func, args, kwargs)
+        start = time.perf_counter()  # entering `pretending` takes as long as a small operation
+        result = self._call(func, args, kwargs)
+        self.pretence += time.perf_counter() - start
+        return result
 
     def _call(self, func, args, kwargs):
         kwargs, name = dict(kwargs or {}), func.__name__.strip("_")

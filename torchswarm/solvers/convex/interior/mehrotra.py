@@ -79,7 +79,7 @@ class _Residuals(NamedTuple):
 
 
 @torch.inference_mode()
-def minimise(system: System, refinements: int = 0) -> Ending:
+def minimise(system: System, refinements: int = 0, iterations: int = ITERATIONS) -> Ending:
     """Each step's linear solve gets that many `refinements`, and under risks at least one."""
     # A condensed system's dual residual stops at its rounding, and the proof will judge that.
     is_hasty = system.is_condensed and not refinements
@@ -90,7 +90,7 @@ def minimise(system: System, refinements: int = 0) -> Ending:
         now.v, now.v, now.z, now.z, unknown, unknown, torch.zeros_like(unknown), unknown > 0
     )
     if now.v.is_cpu:
-        for _ in range(ITERATIONS):
+        for _ in range(iterations):
             system = system.linearised(*now)
             residuals, progress = _judged(system, now, progress, is_hasty=is_hasty)
             if not progress.running.any():
@@ -106,7 +106,7 @@ def minimise(system: System, refinements: int = 0) -> Ending:
             moved = _step(here, now, *residuals, refinements)
             graphs.overwrite((*progress, *now), (*reached, *moved))
 
-        repeats = graphs.repeat(iterate, ITERATIONS, now.v.device, kind="interior-point steps")
+        repeats = graphs.repeat(iterate, iterations, now.v.device, kind="interior-point steps")
         for done, _ in enumerate(repeats, 1):
             if done >= FIRST_CHECK and done % CHECK_EVERY == 0 and not progress.running.any():
                 break
