@@ -120,7 +120,7 @@ def test_running_out_of_memory_in_the_finish_is_not_taken_for_a_missing_gradient
             raise error
         return weights[..., 0]
 
-    with pytest.raises(RuntimeError, match="memory"):
+    with pytest.raises(ts.InputError, match="needs more memory"):
         ts.solve(np.ones(2), np.eye(2), objective=objective, solver=ts.Swarm(iterations=2))
 
 

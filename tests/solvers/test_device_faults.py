@@ -158,7 +158,7 @@ def test_a_large_chain_keeps_its_books_on_the_gpu_and_a_small_one_beside_it_does
     )
     found = ts.sweep(returns(), strategies, schedule=SCHEDULE)
     wanted = ts.sweep(returns(), strategies, schedule=SCHEDULE, device="cpu")
-    assert found.device == "cpu+cuda"
+    assert found.device == "cpu, cuda"
     np.testing.assert_allclose(found.summary["sharpe"], wanted.summary["sharpe"], rtol=1e-4)
 
 
@@ -270,3 +270,9 @@ def test_bench_saves_only_what_it_has_measured(saved, monkeypatch, capsys):
         commands.bench({"save": True, "format": "json"})
     assert list(json.loads(saved.read_text())) == ["active set"]
     assert str(saved) in "".join(capsys.readouterr().err.split())
+
+
+def test_a_wide_chain_is_placed_before_it_has_holdings(saved):
+    thresholds.save({"interior point": 2})
+    settings = ts.grid(ts.Strategy(objective="variance"), max_turnover=[1.0, 1.1, 1.2])
+    assert ts.sweep(returns(), settings, schedule=SCHEDULE).summary["sharpe"].notna().all()

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchswarm.problem.sizes import MAX_ASSETS
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.memory import room_on
 from torchswarm.runtime.transfers import all_sent, sent
@@ -25,6 +24,7 @@ if TYPE_CHECKING:
     from torchswarm.estimation.quartics import Quartic
 
 _COPIES = 4  # of a stack's returns and covariances, which are held at once
+_WIDEST_MATRIX = 2**12  # more assets than that are in factor form
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ def stacks(panel: "Panel", admits: Callable[["Window"], bool] = bool) -> Iterato
         return Stack(windows, own, returns, frequencies)
 
     rows, assets = int((panel.stops - panel.starts).max(initial=1)), panel.mask.shape[1]
-    most = room_on(panel.device, 0) // (_COPIES * assets * max(rows, min(assets, MAX_ASSETS)))
+    most = room_on(panel.device, 0) // (_COPIES * assets * max(rows, min(assets, _WIDEST_MATRIX)))
     for at, window in replace(panel, members=None, mask=used):
         if admits(window):
             count = int(columns[at].sum())

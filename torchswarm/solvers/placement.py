@@ -84,5 +84,7 @@ def route_of(problems: Problems, objective: Objective) -> routes.Route | None:
     one = problems.take(slice(widest, widest + 1))
     if not one.mask.any() or not objective.is_exact(with_l2=problems.l2 is not None):
         return None
+    if one.holdings is None and one.depends_on_holdings:  # a date that awaits its turn
+        one = replace(one, holdings=one.mean.new_zeros(1, one.count_columns()))
     batch = plans.first_batch(one) if one.is_plan else next(batches(one, 1))[1]
     return routes.first_route(objective.fitness(batch).reduction().program, compiled=True)

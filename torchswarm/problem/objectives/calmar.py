@@ -44,7 +44,7 @@ class Calmar(ScenarioObjective):
         Its own sees one fall, and at the optimum several are equally deep.
         """
         returns = portfolios.returns
-        width = (SOFTNESS * step * returns.detach().std(2, keepdim=True)).clamp(min=1e-150)
+        width = (SOFTNESS * step * portfolios.spread[..., None]).clamp(min=1e-150)
         level = pad(returns.clamp(min=_RUIN).log1p().cumsum(2), (1, 0)) / width
         soft = width[..., 0] * (level.logcumsumexp(2) - level).logsumexp(2)
         deepest = measures.max_drawdown(returns.detach())

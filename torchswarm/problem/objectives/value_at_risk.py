@@ -54,7 +54,7 @@ class VaR(AtLevel, ScenarioObjective):
         """
         returns = portfolios.returns.detach()
         quantile = self._quantile(returns, portfolios)
-        bandwidth = BANDWIDTH * step * returns.std(2, keepdim=True)
+        bandwidth = BANDWIDTH * step * portfolios.spread[..., None]
         kernel = (1 - ((returns - quantile[..., None]) / bandwidth).square()).relu()
         if portfolios.scenarios.frequencies is not None:
             kernel = portfolios.scenarios.counted(kernel)
