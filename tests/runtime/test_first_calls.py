@@ -154,7 +154,7 @@ def test_after_the_compile_command_no_job_compiles(tmp_path):
     said = python(tmp_path, "-m", "torchswarm", "compile").stderr
     assert all(group in said for group in compiling.GROUPS)
     compiled = sorted(tmp_path.rglob("*.nbc"))
-    assert len(compiled) == 18
+    assert len(compiled) == 20
     assert "compiling" not in python(tmp_path, "-c", JOBS).stderr
 
 

@@ -1,5 +1,6 @@
 """The CUDA fast path: hands a search space to the Triton kernel, one program for each swarm."""
 
+import os
 from typing import Any
 
 import torch
@@ -41,7 +42,8 @@ def options(particles: int, width: int) -> dict[str, Any]:
     """The tile and how to compile it: 16 entries a thread, which may use every register."""
     rows, columns = tile(particles, width)
     compiler = {"num_stages": 1, "maxnreg": 255, "enable_fp_fusion": True}
-    compiler["sanitize_overflow"] = False  # the hash wraps around, which TRITON_DEBUG=1 would trap
+    if os.environ.get("TRITON_INTERPRET") != "1":  # an older interpreter refuses the option
+        compiler["sanitize_overflow"] = False  # the hash wraps, which TRITON_DEBUG=1 would trap
     return {"P": rows, "N": columns, "num_warps": max(1, rows * columns // 512), **compiler}
 
 
