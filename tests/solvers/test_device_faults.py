@@ -32,6 +32,7 @@ CPU = torch.device("cpu")
 def gpu(monkeypatch):
     with pretend_cuda(monkeypatch, is_current=True) as found:
         yield found
+        monkeypatch.undo()  # later, it would put back any stand-in that the test replaced
 
 
 @pytest.fixture

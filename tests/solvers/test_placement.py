@@ -31,6 +31,7 @@ WORK = 4 * 3 * BARE.particles * BARE.iterations  # of one seed on MEAN
 def gpu(monkeypatch):
     with pretend_cuda(monkeypatch, is_current=True) as found:
         yield found
+        monkeypatch.undo()  # later, it would put back any stand-in that the test replaced
 
 
 def test_copies_to_the_gpu_are_queued_and_those_back_share_one_wait(gpu):
