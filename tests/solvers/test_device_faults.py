@@ -138,6 +138,7 @@ def test_work_in_double_precision_is_halved_until_it_fits(monkeypatch, solver, r
     ],
     ids=["finishes", "chains"],
 )
+@pytest.mark.long
 def test_launches_and_waits_do_not_grow_with_seeds_or_settings(monkeypatch, call):
     monkeypatch.setattr(ascent, "MANY_PEAKS", [ascent.Stage(5, 0.1, 0.01)])
     counts = []
@@ -148,6 +149,7 @@ def test_launches_and_waits_do_not_grow_with_seeds_or_settings(monkeypatch, call
     np.testing.assert_allclose(*counts, rtol=0.1)
 
 
+@pytest.mark.long
 def test_a_large_chain_keeps_its_books_on_the_gpu_and_a_small_one_beside_it_does_not(gpu, saved):
     thresholds.save({"active set": 4})
     strategies = {
@@ -164,6 +166,7 @@ def test_a_large_chain_keeps_its_books_on_the_gpu_and_a_small_one_beside_it_does
 
 
 @pytest.mark.parametrize(("objective", "short"), [("var", 0.02), ("calmar", 0.005)])
+@pytest.mark.long
 def test_tensor_finishes_end_near_the_compiled_ones(objective, short):
     years = ts.synthetic_market(assets=12, years=3).returns.to_numpy()[:750].reshape(3, 250, 12)
     wanted, found = (

@@ -314,6 +314,7 @@ def test_the_gradient_of_five_thousand_assets_agrees_with_a_difference():
 
 
 @pytest.mark.parametrize("steps", [1, 2])
+@pytest.mark.long
 def test_a_gpu_takes_the_same_steps_in_tensors(steps, monkeypatch):
     mean, model = model_of(8)
     limits = ts.Constraints(**SHORTS, max_gross=1.4, max_trade=0.1, max_volatility=0.165)

@@ -92,6 +92,7 @@ def test_a_named_device_is_obeyed_and_results_follow_the_inputs(gpu, solver):
 
 
 @pytest.mark.parametrize("limits", [None, ts.Constraints(max_assets=3)], ids=["box", "holdings"])
+@pytest.mark.long
 def test_an_objective_runs_wherever_its_own_tensors_are(gpu, monkeypatch, limits):
     monkeypatch.setattr(ascent, "ONE_PEAK", [replace(ascent.ONE_PEAK[0], steps=2)])
 

@@ -190,6 +190,7 @@ def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
 
 @pytest.mark.parametrize("objective", ["cvar", "cdar", "sortino", "calmar", "var"])
 @pytest.mark.parametrize("space", ["search box", "costs"])
+@pytest.mark.long
 def test_exact_steps_on_scenarios_give_the_cpus_answer(monkeypatch, space, objective):
     expected = cases.solve(space, objective, swarm={"polish": True}, engine="torch")
     with pretend_cuda(monkeypatch):
@@ -209,6 +210,7 @@ HOLDING_ROUTES = {
 
 @pytest.mark.filterwarnings("ignore:the weights are the best that were found")
 @pytest.mark.parametrize("name", HOLDING_ROUTES)
+@pytest.mark.long
 def test_searches_over_holdings_give_the_cpus_answer(monkeypatch, name):
     for limit in ("BRIEF", "_LONGER"):  # so that each seed searches on
         monkeypatch.setattr(search, limit, SearchLimit(nodes=1))
