@@ -203,6 +203,49 @@ def test_a_failed_recording_is_followed_by_one_that_frees_the_generator(gpu, mon
     assert count.item() == 5 and len(recordings) == 2
 
 
+def test_a_recorded_part_follows_its_inputs_and_leaves_earlier_results_alone(gpu):
+    double = graphs.recorded(lambda x: (2 * x, None), GPU, wanted=True, kind="finishes")
+    found = [double(torch.full((2,), float(at), device=GPU)) for at in range(4)]
+    assert [(each.tolist(), none) for each, none in found] == [([x, x], None) for x in (0, 2, 4, 6)]
+    assert [graph.replays for graph in gpu.graphs] == [3]
+
+
+def test_a_part_that_cannot_be_recorded_still_runs(gpu):
+    def part(x):
+        return (x + x.item(),)
+
+    with pytest.warns(RuntimeWarning, match="without one") as caught:
+        for _ in range(2):
+            double = graphs.recorded(part, GPU, wanted=True, kind="finishes")
+            assert [double(torch.tensor([x], device=GPU))[0].item() for x in (1, 5)] == [2, 10]
+    assert len(caught) == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"custom": {"spread": lambda weights: weights.square().sum(-1) - 0.4}},
+        {"groups": {"first": ([0, 1], 0.7, 0.8)}},
+        {"lots": 0.05, "net": (0.9, 1)},
+    ],
+    ids=["own limit", "groups", "lots"],
+)
+def test_the_finish_of_a_users_function_is_recorded_around_it(monkeypatch, limits):
+    monkeypatch.setattr(ascent, "MANY_PEAKS", [ascent.Stage(8, 0.1, 0.01)])
+    given = {
+        "objective": lambda weights, mean: (weights * mean).sum(-1) - weights.pow(4).sum(-1),
+        "constraints": ts.Constraints(**limits),
+        "solver": ts.Swarm(particles=8, iterations=8),
+        "engine": "torch",
+    }
+    wanted = ts.solve(MEAN, COV, **given)
+    with pretend_cuda(monkeypatch) as gpu:
+        found = ts.solve(MEAN, COV, **given, device=GPU)
+        torch.testing.assert_close(found.value.cpu(), wanted.value, atol=1e-7, rtol=0)
+    assert len(gpu.graphs) < 16 < sum(graph.replays for graph in gpu.graphs)
+
+
 @pytest.mark.parametrize("length", [1, 2, 7, 64])
 def test_the_running_maximum_by_doubling(length):
     values = torch.randn(3, length, generator=torch.Generator().manual_seed(length))

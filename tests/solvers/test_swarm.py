@@ -170,10 +170,10 @@ def test_two_halves_of_a_run_equal_the_whole():
     whole, halves = (
         torch_engine.initialise(searched, swarm, torch.tensor([[7]]), False) for _ in range(2)
     )
-    torch_engine.advance(whole, searched, swarm, 20)
+    torch_engine.advance(whole, torch_engine.stepper(whole, searched, swarm), 20)
     for _ in range(2):
         halves = copy.deepcopy(halves)
-        torch_engine.advance(halves, searched, swarm, 10)
+        torch_engine.advance(halves, torch_engine.stepper(halves, searched, swarm), 10)
     assert torch.equal(whole.position, halves.position)
     assert torch.equal(whole.best, halves.best)
 

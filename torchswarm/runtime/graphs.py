@@ -2,9 +2,10 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import cache
+from typing import TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch import Tensor
 WORTH_A_GRAPH = 4  # repeats: one warms up, and recording costs about as much as another
 
 Work = Callable[[], None]
+Part = TypeVar("Part", bound=Callable[..., Sequence[Tensor | None]])
 
 _recording = threading.Lock()  # PyTorch allows one recording at a time
 _refused: set[tuple[torch.device, str]] = set()
@@ -39,6 +41,43 @@ def finish(step: Work, steps: int, device: torch.device, *, recordable: bool) ->
     """Take all the steps of a swarm's finish."""
     for _ in repeat(step, steps, device, recordable=recordable, kind="finishes"):
         pass
+
+
+def recorded(part: Part, device: torch.device, *, wanted: bool, kind: str) -> Part:
+    """`part` of a step that can't be recorded whole, since it also calls a user's code.
+
+    It is recordable work, but for taking tensors of fixed shapes and giving a tuple of them.
+    """
+    if not (wanted and device.type == "cuda"):
+        return part
+    inputs: list[Tensor] = []
+    outputs: list[Tensor | None] = []
+    replay: Work | None = None
+
+    def work() -> None:
+        found = part(*inputs)
+        if not outputs:
+            outputs.extend(map(_copy, found))
+        else:
+            overwrite(*([each for each in side if each is not None] for side in (outputs, found)))
+
+    def call(*given: Tensor) -> Sequence[Tensor | None]:
+        nonlocal replay
+        if replay is not None:
+            overwrite(inputs, given)
+            replay()
+        elif (device, kind) in _refused:
+            return part(*given)
+        else:
+            inputs.extend(each.clone() for each in given)
+            replay = _run_and_record(work, device, kind)
+        return tuple(map(_copy, outputs))
+
+    return cast(Part, call)
+
+
+def _copy(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.clone()
 
 
 def overwrite(state: Iterable[Tensor], values: Iterable[Tensor]) -> None:

@@ -21,10 +21,11 @@ from torchswarm.problem.regroup import uncut_batches
 from torchswarm.problem.status import Status, all_ok, has_weights
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers import routes
+from torchswarm.solvers.assembly import put
 from torchswarm.solvers.base import Job, Solver
 from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.convex.certificate import Descent
-from torchswarm.solvers.driver import Driver, batch_rules, check_solvable, put, solve_problems
+from torchswarm.solvers.driver import Driver, batch_rules, check_solvable, solve_problems
 from torchswarm.solvers.placement import placed
 from torchswarm.solvers.relaxation import as_weights, at_full_size, held, relax
 from torchswarm.solvers.solution import Solution

@@ -10,7 +10,7 @@ from torch import Tensor, nan
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.batched import Index, index_for, positions_of
+from torchswarm.problem.batched import positions_of
 from torchswarm.problem.cardinality import any_discrete
 from torchswarm.problem.objectives import UTILITY
 from torchswarm.problem.objectives.base import Fitness, Objective
@@ -24,9 +24,10 @@ from torchswarm.problem.status import Status, all_ok, has_weights, is_optimised
 from torchswarm.problem.verify import PROVEN, final_scores, proven_gap, verify
 from torchswarm.runtime import helpers, threads
 from torchswarm.runtime.devices import CPU, float64_device
-from torchswarm.runtime.memory import is_out_of_memory
-from torchswarm.runtime.transfers import all_sent, largest, sent, sent_like
+from torchswarm.runtime.halving import Tile, in_tiles_that_fit
+from torchswarm.runtime.transfers import all_sent, largest, sent
 from torchswarm.solvers import plans
+from torchswarm.solvers.assembly import put, released, widened
 from torchswarm.solvers.base import Job, Solver, seeds_of
 from torchswarm.solvers.placement import placed
 from torchswarm.solvers.relaxation import relax, unrelaxed
@@ -35,7 +36,6 @@ from torchswarm.solvers.solution import Solution
 BATCH_NUMBERS = {"cpu": 2**23, "cuda": 2**25}  # in a batch's largest float64 arrays
 WEIGHTS_AT_ONCE = 2**25  # problems x seeds x assets, of which a batch holds several copies
 _FEW_WEIGHTS = 2**18  # so few that a copy of them costs nothing
-_TENSORS = ("weights", "value", "gap", "status", "steps", "history")
 
 if hasattr(os, "register_at_fork"):
     # OpenMP's threads do not survive a fork, and a child that waits for them hangs.
@@ -69,17 +69,6 @@ def solving(problems: Problems, seeds: int, objective: Objective, solver: Solver
         helpers.expecting(_later_kernels(problems, objective, solver)),
     ):
         yield
-
-
-def released(solution: Solution) -> Solution:
-    """With ordinary tensors, which the caller may change or take gradients through."""
-    own = {
-        name: each.clone(memory_format=torch.contiguous_format)
-        if each.is_inference()
-        else each.contiguous()
-        for name, each in _tensors(solution).items()
-    }
-    return replace(solution, engine=solution.engine or "none", **own)  # type: ignore[arg-type]
 
 
 def _later_kernels(problems: Problems, objective: Objective, solver: Solver) -> list[str]:
@@ -116,36 +105,29 @@ class Driver:
 
     def solve_what_fits(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
         """All at once, or if memory runs out, half as many problems at a time, and then seeds."""
-        shape = len(problems), seeds.shape[1]
         solve = self.solve_plans if problems.is_plan else self.solve_all
-        solution, most, row, column = None, shape, 0, 0
-        while solution is None or row < shape[0]:
-            rows, columns = slice(row, row + most[0]), slice(column, column + most[1])
-            some = problems if most == shape else problems.take(rows)
-            try:
-                some = some.to(self.job.exact_device, torch.float64)
-                part = solve(some, seeds_of(seeds, rows)[:, columns], objective)
-            except (RuntimeError, MemoryError) as error:
-                most = self._halved(most, error)
-                continue
-            if most == shape:
+        whole = Tile(slice(0, len(problems)), slice(0, seeds.shape[1]))
+
+        def solve_tile(tile: Tile) -> Solution:
+            some = problems if tile == whole else problems.take(tile.problems)
+            own_seeds = seeds_of(seeds, tile.problems)[:, tile.seeds]
+            return solve(some.to(self.job.exact_device, torch.float64), own_seeds, objective)
+
+        solution = None
+        parts = in_tiles_that_fit(solve_tile, whole, whole.size, self._too_large, seeds_first=False)
+        for tile, part in parts:
+            if tile == whole:
                 return part
-            solution = put(
-                solution or self.blank(*shape, part.weights.shape[2]), rows, part, columns
-            )
-            row, column = (row, columns.stop) if columns.stop < shape[1] else (rows.stop, 0)
+            solution = solution or self.blank(len(problems), seeds.shape[1], part.weights.shape[2])
+            solution = put(solution, tile.problems, part, tile.seeds)
+        assert solution is not None
         return solution
 
-    def _halved(self, most: tuple[int, int], error: Exception) -> tuple[int, int]:
-        if not is_out_of_memory(error):
-            raise error
-        problems, seeds = most
-        if problems * seeds <= 1:
-            device = self.job.exact_device
-            other = ", or " + keyword("device", "cpu") if device != CPU else ""
-            cause = f"one problem needs more memory than is free on {device}; "
-            raise InputError(cause + "use fewer assets or rows" + other) from error
-        return ((problems + 1) // 2, seeds) if problems > 1 else (1, (seeds + 1) // 2)
+    def _too_large(self) -> InputError:
+        device = self.job.exact_device
+        other = ", or " + keyword("device", "cpu") if device != CPU else ""
+        cause = f"one problem needs more memory than is free on {device}; "
+        return InputError(cause + "use fewer assets or rows" + other)
 
     def solve_all(self, problems: Problems, seeds: Tensor, objective: Objective) -> Solution:
         """By asset, with a column for each seed."""
@@ -196,7 +178,7 @@ class Driver:
                 index = positions_of(is_open)
                 own = fitness.take(index), relaxation.take(index), seeds_of(seeds, index)
                 part = self._verified(*own)
-                solution = put(_widened(solution, part), index, part)
+                solution = put(widened(solution, part), index, part)
         if fallback is None or all_ok(solution.status):
             return solution
         solution = put(self.blank(*solution.weights.shape), slice(None), solution)  # to write into
@@ -279,7 +261,7 @@ class Driver:
             status=torch.where(found, Status.NO_EXCESS_RETURN, safest.status),
             history=None,
         )
-        return put(_widened(solution, safest), index, safest, only=hopeless[index])
+        return put(widened(solution, safest), index, safest, only=hopeless[index])
 
     def is_whole(self, part: Solution, problems: int, seeds: int) -> bool:
         """Whether `part` can stand as the solution of them all, with no copy into a blank."""
@@ -329,49 +311,3 @@ def check_solvable(problems: Problems, objective: Objective, solver: Solver, job
             + ", or limit trading with "
             + parameter("max_turnover")
         )
-
-
-def _tensors(solution: Solution) -> dict[str, Tensor]:
-    return {name: each for name in _TENSORS if (each := getattr(solution, name)) is not None}
-
-
-def _widened(solution: Solution, like: Solution) -> Solution:
-    """`solution` with its one column copied for each seed of `like`, if that has more."""
-    seeds = like.value.shape[1]
-    if solution.value.shape[1] >= seeds:
-        return solution
-    widened = {
-        name: each.expand(-1, seeds, *each.shape[2:]).clone()
-        for name, each in _tensors(solution).items()
-    }
-    return replace(solution, **widened)  # type: ignore[arg-type]
-
-
-def put(
-    whole: Solution,
-    index: Index,
-    part: Solution,
-    columns: slice = slice(None),
-    only: Tensor | None = None,
-) -> Solution:
-    """Write `part` into the problems at `index` and the seeds in `columns`, where `only` is set."""
-    for name, source in _tensors(part).items():
-        target = getattr(whole, name)[:, columns]
-        source = sent_like(source, target)
-        rows = index_for(target, index)
-        if only is not None:
-            chosen = sent(only, target.device).view(*only.shape, *[1] * (source.ndim - 2))
-            source = source.where(chosen, target[rows])
-        target[rows] = source
-    engines = sorted({*whole.engine.split("+"), *part.engine.split("+")} - {""})
-    shrunk_by = dict(whole._shrunk_by)
-    if part._shrunk_by:
-        positions = range(len(whole.status))[index] if isinstance(index, slice) else index.tolist()
-        for at, hedges in part._shrunk_by.items():
-            shrunk_by[positions[at]] = hedges | shrunk_by.get(positions[at], frozenset())
-    return replace(
-        whole,
-        engine="+".join(engines),
-        used_seeds=whole.used_seeds or part.used_seeds,
-        _shrunk_by=shrunk_by,
-    )

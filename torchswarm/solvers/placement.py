@@ -51,13 +51,8 @@ def offered(job: Job) -> Job:
 
 def estimating_device(job: Job, problems: int) -> torch.device:
     """Where the moments of so many problems are estimated from their returns."""
-    moves = job.is_named or problems >= thresholds()[likely_route()]
+    moves = job.is_named or problems >= thresholds()[routes.ON_MOMENTS]
     return float64_device(offered(job).device) if moves else CPU
-
-
-def likely_route(*, on_scenarios: bool = False, has_factors: bool = False) -> str:
-    """That of most exact solves, for what must be settled before there are estimates."""
-    return "simplex with cuts" if on_scenarios else "dual Newton" if has_factors else "active set"
 
 
 def swarm_route(objective: Objective) -> str:

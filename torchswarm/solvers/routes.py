@@ -85,9 +85,12 @@ def _of_arrays(name: str, accepts: Callable[[Program], bool], method: ArrayMetho
     return Route(name, accepts, partial(one_at_a_time, method), effort=16, on_arrays=method)
 
 
+# Those that most exact solves take, for what must be settled before there are estimates.
+ON_FACTORS, ON_MOMENTS, ON_SCENARIOS = "dual Newton", "active set", "simplex with cuts"
+
 ROUTES = (
     Route(
-        "dual Newton",
+        ON_FACTORS,
         factors.accepts,
         factors.solve,
         effort=4,
@@ -104,12 +107,12 @@ ROUTES = (
     Route(
         "interior point for plans", plans.accepts, plans.solve, effort=32, takes_large_books=True
     ),
-    Route("active set", _is_quadratic, active_set.solve, effort=1, descend=active_set.descend),
+    Route(ON_MOMENTS, _is_quadratic, active_set.solve, effort=1, descend=active_set.descend),
     Route(
         "active set with multipliers", _caps_only_volatility, active_set.solve_under_caps, effort=4
     ),
     _of_arrays("Newton", _is_smooth, newton.solve),
-    _of_arrays("simplex with cuts", _is_linear_but_for_cuts, simplex.solve),
+    _of_arrays(ON_SCENARIOS, _is_linear_but_for_cuts, simplex.solve),
     _of_arrays("active set with cuts", _is_quadratic_but_for_cuts, quadratic.solve),
     Route(
         "interior point",

@@ -19,9 +19,10 @@ from torchswarm.results.case import Case
 from torchswarm.results.parts import Part
 from torchswarm.runtime.devices import CPU, float64_device
 from torchswarm.runtime.transfers import all_sent, sent
+from torchswarm.solvers.assembly import released
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.chain import Chain, Refuted, can_chain
-from torchswarm.solvers.driver import released, solving
+from torchswarm.solvers.driver import solving
 from torchswarm.solvers.placement import offered, placed
 from torchswarm.solvers.solution import Solution
 from torchswarm.sweeps.ledger import Ledger, Targets

@@ -1,42 +1,16 @@
 """Keeping a GPU fed: the CPU clusters the next chunk and packs the last while it solves one."""
 
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
-from torchswarm.pipeline.decide import differs_by_seed
-from torchswarm.pipeline.prepare import reads_scenarios
-from torchswarm.pipeline.sizes import keeps_factors
-from torchswarm.problem.objectives import as_objective
 from torchswarm.results.case import Case
 from torchswarm.runtime.threads import cancelling_pool
-from torchswarm.solvers.placement import likely_route, swarm_route, thresholds
-from torchswarm.sweeps.admission import Backtest
 from torchswarm.sweeps.plan import SharedBatch
 from torchswarm.sweeps.runners import Finished, Needs, Runner, unwrapped
 from torchswarm.sweeps.task import Task
-
-
-def is_worth_a_gpu(backtests: Sequence[Backtest], seeds: int) -> bool:
-    """Whether the work that a sweep can do at once reaches some route's threshold."""
-    work: Counter[str] = Counter()
-    for each in backtests:
-        strategy, kind = each.strategy, each.kind
-        takes_turns = differs_by_seed(strategy, each.setting.costs)
-        problems = (1 if takes_turns else len(each.case.windows)) * (seeds if kind.seeded else 1)
-        if kind.evaluations:
-            route = swarm_route(as_objective(strategy.objective))
-            work[route] += problems * len(each.case.assets) * kind.evaluations
-        elif strategy.solver.optimises:
-            form = {
-                "on_scenarios": reads_scenarios(strategy),
-                "has_factors": keeps_factors(strategy),
-            }
-            work[likely_route(**form)] += problems
-    least = thresholds()
-    return any(amount >= least[route] for route, amount in work.items())
 
 
 class OverlappingRunner(Runner):

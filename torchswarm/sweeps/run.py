@@ -26,7 +26,8 @@ from torchswarm.sweeps.chunk import SweepOptions
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
 from torchswarm.sweeps.notices import warn_of_unused_settings, warn_of_what_was_left_out
-from torchswarm.sweeps.overlap import OverlappingRunner, is_worth_a_gpu
+from torchswarm.sweeps.overlap import OverlappingRunner
+from torchswarm.sweeps.placement import is_worth_a_gpu
 from torchswarm.sweeps.plan import ChunkSize, batches
 from torchswarm.sweeps.remote import DaskRunner
 from torchswarm.sweeps.runners import Runner

@@ -30,7 +30,7 @@ def test_a_step_never_synchronises(monkeypatch, space, objective, form):
     state = torch_engine.initialise(searched, swarm, torch.tensor([[3], [7]]), True)
     torch.cuda.set_sync_debug_mode("error")
     try:
-        torch_engine.advance(state, searched, swarm, 2)
+        torch_engine.advance(state, torch_engine.stepper(state, searched, swarm), 2)
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert state.done.item() == 2

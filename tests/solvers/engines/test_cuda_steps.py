@@ -45,7 +45,7 @@ def test_a_step_stays_on_the_device_and_reads_nothing(monkeypatch, space, object
     searched = searched.to(torch.device("meta"), torch.float32)
     state = torch_engine.initialise(searched, swarm, SEEDS.T, True)
     with OnMeta():
-        torch_engine.advance(state, searched, swarm, 1)
+        torch_engine.advance(state, torch_engine.stepper(state, searched, swarm), 1)
     assert state.position.is_meta
 
 
@@ -81,29 +81,31 @@ def test_replay_ends_once_every_swarm_has_stopped(monkeypatch, short_graphs):
     assert_same(found, run(searched, swarm, "cpu"))
 
 
-def test_a_users_function_is_called_at_every_step(monkeypatch, short_graphs):
+@pytest.mark.parametrize("space", ["search box", "groups", "holdings"])
+def test_a_users_function_is_called_at_every_step_between_two_graphs(monkeypatch, space):
     calls = []
 
     def objective(weights, returns):
         calls.append(returns.max().item())
         return returns.mean(-1)
 
-    searched, swarm = cases.search_space(monkeypatch, "bounds", objective, swarm={"iterations": 9})
+    searched, swarm = cases.search_space(monkeypatch, space, objective, swarm={"iterations": 9})
     calls.clear()
     with pretend_cuda(monkeypatch) as gpu:
-        run(searched, swarm, GPU)
-    assert (len(calls), gpu.graphs) == (9, [])
+        found = run(searched, swarm, GPU)
+    assert (len(calls), [graph.replays for graph in gpu.graphs]) == (9, [8, 8])
+    assert_same(found, run(searched, swarm, "cpu"))
 
 
 def test_a_failed_recording_warns_once_and_changes_no_result(monkeypatch, short_graphs):
     searched, swarm = cases.search_space(monkeypatch, swarm={"iterations": 8})
-    wanted, step = run(searched, swarm, "cpu"), torch_engine.step
+    wanted, step = run(searched, swarm, "cpu"), torch_engine._respond
 
     def unrecordable(state, *rest):
         step(state, *rest)
         state.best_score.max().item()
 
-    monkeypatch.setattr(torch_engine, "step", unrecordable)
+    monkeypatch.setattr(torch_engine, "_respond", unrecordable)
     with pretend_cuda(monkeypatch) as gpu:
         with pytest.warns(RuntimeWarning, match="graph could not be recorded on cuda:1"):
             first = run(searched, swarm, GPU)

@@ -24,7 +24,7 @@ class Work(NamedTuple):
 
 def allocate(regressors: int, rows: int) -> Work:
     shapes = (regressors, rows), (regressors, regressors), (regressors,), (rows,)
-    return Work._make([np.zeros(regressors, np.int64), *map(np.zeros, shapes)])
+    return Work._make([np.zeros(regressors, np.int64), *map(np.empty, shapes)])
 
 
 @kernel

@@ -5,6 +5,8 @@ exactly on the edge of a piece, where the best portfolios lie. Each step scores 
 the best, even if it loses a little: Dueck and Scheuer's threshold accepting.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor, inf
 
@@ -58,11 +60,17 @@ def _search(fitness: Fitness, weights: Tensor, keys: Tensor, steps: int) -> Tens
     weights, best, best_score = weights.clone(), weights.clone(), score.clone()
     taken = keys.new_zeros(())
 
-    def step() -> None:
+    is_users = fitness.runs_users_code
+
+    @partial(graphs.recorded, device=weights.device, wanted=is_users, kind="finishes")
+    def propose() -> tuple[Tensor]:
         own_keys = randomness.step_keys(keys, _FIRST_STEP - taken)
         draws = torch.cat(randomness.draws(own_keys, 3, MOVES), 1)[:, :, 0].double()
         uniform = (draws + 0.5) * randomness.UNIT
-        moved = _moved(pieces, weights, uniform, batch.region.fully_invested)
+        return (_moved(pieces, weights, uniform, batch.region.fully_invested),)
+
+    def step() -> None:
+        (moved,) = propose()
         is_still = (moved == weights[:, None]).all(2)
         top, chosen = merits(moved).masked_fill(is_still, -inf).max(1, keepdim=True)
         leeway = THRESHOLD * (1 - taken.double() / steps) * score.abs().nan_to_num(0, 0)
@@ -72,7 +80,7 @@ def _search(fitness: Fitness, weights: Tensor, keys: Tensor, steps: int) -> Tens
         kept = found.where(top > best_score, best), best_score.maximum(top)
         graphs.overwrite((weights, score, best, best_score, taken), (found, top, *kept, taken + 1))
 
-    graphs.finish(step, steps, weights.device, recordable=not fitness.runs_users_code)
+    graphs.finish(step, steps, weights.device, recordable=not is_users)
     return best
 
 

@@ -5,6 +5,7 @@ schedule and the best point met is kept. No result is worse than the swarm's.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -95,11 +96,17 @@ def _climb(
             return clamped
         return nearest_in_bounds(points, lower, upper, space.batch.region.budget_near(clamped))
 
-    def step() -> None:
-        length = lengths.index_select(0, taken)
-        inside = space.meet_rows(bounded(position), lower, upper)
-        weights, score, gradient = _differentiate(space, inside, length)
+    is_users = space.fitness.runs_users_code
+    recorded = partial(graphs.recorded, device=best.device, wanted=is_users, kind="finishes")
 
+    @recorded
+    def project() -> tuple[Tensor, Tensor]:
+        return space.meet_rows(bounded(position), lower, upper), lengths.index_select(0, taken)
+
+    @recorded
+    def follow(
+        inside: Tensor, length: Tensor, weights: Tensor, score: Tensor, gradient: Tensor
+    ) -> tuple[()]:
         top, leading = score.where(space.violation(weights) < FEASIBLE, -torch.inf).max(2, True)
         found = weights.gather(3, leading[:, None].expand_as(best))
         kept = found.where((top > best_score)[:, None], best), top.maximum(best_score)
@@ -111,13 +118,18 @@ def _climb(
         ahead = MOMENTUM * heading + (1 - MOMENTUM) * gradient / allowed
         following = inside + length * scale * ahead, ahead, taken + 1
         graphs.overwrite((best, best_score, position, heading, taken), (*kept, *following))
+        return ()
+
+    def step() -> None:
+        inside, length = project()
+        follow(inside, length, *_differentiate(space, inside, length))
 
     shrinking = stage.shortest / stage.longest
     schedule = [stage.longest * shrinking ** (at / stage.steps) for at in range(stage.steps)]
     lengths, taken = sent_like(np.array(schedule), best), best.new_zeros(1, dtype=torch.int64)
     position, heading = (best + offsets) * scale, torch.zeros_like(offsets)
     best, best_score = best.clone(), space.score(best)
-    graphs.finish(step, stage.steps, best.device, recordable=not space.fitness.runs_users_code)
+    graphs.finish(step, stage.steps, best.device, recordable=not is_users)
     return best
 
 

@@ -7,12 +7,14 @@ by an exact penalty. The starts take their steps together, as one batch.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor, inf
 from torch.nn.functional import pad
 
+from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.covariance import DenseCovariance
 from torchswarm.problem.objectives.base import Fitness
@@ -21,6 +23,7 @@ from torchswarm.problem.program import Program
 from torchswarm.problem.reductions.search_box import reduced
 from torchswarm.problem.status import Status
 from torchswarm.problem.verify import FEASIBLE
+from torchswarm.runtime import graphs
 from torchswarm.runtime.memory import is_out_of_memory
 from torchswarm.runtime.products import matvec
 from torchswarm.runtime.transfers import sent_like
@@ -36,9 +39,11 @@ PATIENCE = 3  # steps in a row that gain less
 DAMPING = 0.2  # the least share of its estimate that the curvature along a step may fall to
 OVERSHOOT = 0.05  # a breached limit is aimed past by this share, so that the steps end within it
 DIFFERENCE = 1e-7  # in a weight, where a function has no gradient
+_IDLE_ON_A_GPU = 256  # starts, which cost it about nothing to carry along
 _TINY = 1e-300
 
 _Method = Callable[[Program, Tensor], Descent]
+_QuadraticStep = Callable[..., tuple[Tensor, Tensor, Tensor]]
 
 
 @dataclass(frozen=True)
@@ -79,21 +84,38 @@ def refined(fitness: Fitness, starts: Tensor, *, compiled: bool) -> Tensor:
         0 * place,
     )
     best, best_score = starts.clone(), _if_feasible(values)
+    descend = active_set.descend if compiled else interior.descend
+    quadratic_step = _quadratic_steps(fitness.batch, descend)
     for _ in range(STEPS):
-        climbs = _step(climbs, active_set.descend if compiled else interior.descend)
+        is_going = climbs.idle < PATIENCE
+        climbs = _step(climbs, quadratic_step)
         score, known = _if_feasible(climbs.values), best_score[climbs.place]
-        is_better = (score > known) | (known == -inf)
+        is_better = ((score > known) | (known == -inf)) & is_going
         best[climbs.place] = climbs.weights.where(is_better[:, None], best[climbs.place])
-        best_score[climbs.place] = score.maximum(known)
-        if len(going := (climbs.idle < PATIENCE).nonzero()[:, 0]) < len(climbs.place):
-            if not len(going):
-                break
+        best_score[climbs.place] = score.where(is_better, known)
+        going = (climbs.idle < PATIENCE).nonzero()[:, 0]
+        if not len(going):
+            break
+        if len(going) < len(climbs.place) and (starts.is_cpu or _is_worth_a_graph(climbs, going)):
             climbs = climbs.take(going)
+            quadratic_step = _quadratic_steps(climbs.fitness.batch, descend)
     return best
 
 
-def _step(climbs: _Climbs, descend: _Method) -> _Climbs:
-    goal, multipliers, is_solved = _quadratic_step(climbs, descend)
+def _is_worth_a_graph(climbs: _Climbs, going: Tensor) -> bool:
+    """Whether to drop the starts that have ended. On a GPU each new shape is recorded afresh."""
+    ended = len(climbs.place) - len(going)
+    return ended >= max(len(going), _IDLE_ON_A_GPU)
+
+
+def _quadratic_steps(batch: Batch, descend: _Method) -> _QuadraticStep:
+    own = partial(_quadratic_step, batch, descend)
+    return graphs.recorded(own, batch.mean.device, wanted=True, kind="quadratic programs")
+
+
+def _step(climbs: _Climbs, quadratic_step: _QuadraticStep) -> _Climbs:
+    model = climbs.values, climbs.slopes, climbs.curvature
+    goal, multipliers, is_solved = quadratic_step(climbs.weights, *model, climbs.ambition)
     direction = (goal - climbs.weights).where(is_solved[:, None], 0)
     multipliers = multipliers.where(is_solved[:, None], 0)
     # Powell's rule. A floor makes a breach count before its limit has had a multiplier.
@@ -129,23 +151,25 @@ def _step(climbs: _Climbs, descend: _Method) -> _Climbs:
         curvature=curvature.where((has_gained | ~is_solved)[:, None, None], afresh),
         penalties=penalties,
         ambition=(climbs.ambition * torch.where(is_solved, 2.0, 0.25)).clamp(max=1),
-        idle=(climbs.idle + 1) * ~(is_progress | is_mending),
+        idle=(climbs.idle + 1) * ~((is_progress | is_mending) & (climbs.idle < PATIENCE)),
     )
 
 
-def _quadratic_step(climbs: _Climbs, descend: _Method) -> tuple[Tensor, Tensor, Tensor]:
+def _quadratic_step(
+    batch: Batch, descend: _Method,
+    weights: Tensor, values: Tensor, slopes: Tensor, curvature: Tensor, ambition: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Its weights [B, n], the multipliers [B, F - 1] of the tangents, and whether it has any."""
-    batch, weights = climbs.fitness.batch, climbs.weights
-    unit = climbs.curvature.diagonal(0, 1, 2).amax(1).clamp(min=_TINY)
-    P = climbs.curvature / unit[:, None, None]
-    q = climbs.slopes[:, 0] / unit[:, None] + matvec(P, weights)
+    unit = curvature.diagonal(0, 1, 2).amax(1).clamp(min=_TINY)
+    P = curvature / unit[:, None, None]
+    q = slopes[:, 0] / unit[:, None] + matvec(P, weights)
     program = Program.over(batch).replaced(risk_caps=(), scenarios=None)
     program = program.aiming_at(program.by_variable(q), DenseCovariance(P))
 
-    tangents, excess = climbs.slopes[:, 1:], climbs.values[:, 1:]
+    tangents, excess = slopes[:, 1:], values[:, 1:]
     size = tangents.abs().amax(2)
     size = size.where(size > 0, 1)
-    mended = (1 + OVERSHOOT) * climbs.ambition[:, None] * excess
+    mended = (1 + OVERSHOOT) * ambition[:, None] * excess
     caps = ((tangents * weights[:, None]).sum(2) - mended.where(excess > 0, excess)) / size
     reach = (program.lower.abs() + program.upper.abs()).sum(1, keepdim=True) + 1
     owner = program.segments.owner[:, None].expand(-1, tangents.shape[1], -1)

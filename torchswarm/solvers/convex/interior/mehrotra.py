@@ -20,6 +20,7 @@ from torchswarm.solvers.convex.interior.cones import Scaling
 from torchswarm.solvers.convex.interior.system import System
 
 ITERATIONS = 100
+ROUGH_ITERATIONS = 20  # where more are needed, a search's curvature is a poor estimate anyway
 FIRST_CHECK = 10
 CHECK_EVERY = 5  # iterations between looks at whether all have converged, for which a GPU stops
 CONVERGED = 1e-12
@@ -79,8 +80,11 @@ class _Residuals(NamedTuple):
 
 
 @torch.inference_mode()
-def minimise(system: System, refinements: int = 0, iterations: int = ITERATIONS) -> Ending:
-    """Each step's linear solve gets that many `refinements`, and under risks at least one."""
+def minimise(system: System, refinements: int = 0, *, rough: bool = False) -> Ending:
+    """Each step's linear solve gets that many `refinements`, and under risks at least one.
+
+    A `rough` run is short, and on a GPU it never waits, so that its caller can record all of it.
+    """
     # A condensed system's dual residual stops at its rounding, and the proof will judge that.
     is_hasty = system.is_condensed and not refinements
     refinements = max(refinements, system.has_risks)
@@ -89,11 +93,11 @@ def minimise(system: System, refinements: int = 0, iterations: int = ITERATIONS)
     progress = _Progress(
         now.v, now.v, now.z, now.z, unknown, unknown, torch.zeros_like(unknown), unknown > 0
     )
-    if now.v.is_cpu:
-        for _ in range(iterations):
+    if now.v.is_cpu or rough:
+        for _ in range(ROUGH_ITERATIONS if rough else ITERATIONS):
             system = system.linearised(*now)
             residuals, progress = _judged(system, now, progress, is_hasty=is_hasty)
-            if not progress.running.any():
+            if now.v.is_cpu and not progress.running.any():
                 break
             now = _step(system, now, *residuals, refinements)
     else:
@@ -106,7 +110,7 @@ def minimise(system: System, refinements: int = 0, iterations: int = ITERATIONS)
             moved = _step(here, now, *residuals, refinements)
             graphs.overwrite((*progress, *now), (*reached, *moved))
 
-        repeats = graphs.repeat(iterate, iterations, now.v.device, kind="interior-point steps")
+        repeats = graphs.repeat(iterate, ITERATIONS, now.v.device, kind="interior-point steps")
         for done, _ in enumerate(repeats, 1):
             if done >= FIRST_CHECK and done % CHECK_EVERY == 0 and not progress.running.any():
                 break

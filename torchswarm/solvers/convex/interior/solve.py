@@ -20,7 +20,6 @@ RIDGE = 1e-12
 REFINEMENTS = 3
 THOROUGH = 4  # refinements of each step, in a second attempt
 FEASIBLE = 1e-10
-ROUGH_ITERATIONS = 20  # where more are needed, the curvature is a poor estimate anyway
 BALANCED = 1e-7
 NO_GAIN = 1e-9  # of the steepest slope; a highest gain below this is none
 
@@ -61,7 +60,7 @@ def _least_risk(program: Program) -> Tensor:
 def descend(program: Program, start: Tensor | None = None) -> Descent:
     """Without a proof, or a reason for any failure. It is a step of a search, and may be rough."""
     system = System(program)
-    v, proves, *_ = minimise(system, iterations=ROUGH_ITERATIONS)
+    v, proves, *_ = minimise(system, rough=True)
     point, is_feasible = settled(program, system.point(v))
     status = torch.where(is_feasible, Status.OK, Status.FAILED)
     return Descent(point, system.duals(proves.v, proves.z).on_rows, status)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.runtime import threads
-from torchswarm.runtime.memory import check_fits, free_bytes, is_out_of_memory
+from torchswarm.runtime.halving import Tile, in_tiles_that_fit
+from torchswarm.runtime.memory import check_fits, free_bytes
 from torchswarm.solvers.search.engines.shared import SwarmResult
 from torchswarm.solvers.search.settings import SwarmSettings
 from torchswarm.solvers.search.space import SearchSpace
@@ -38,36 +39,20 @@ def run_in_chunks(
     history = weights.new_empty(problems, count, swarm.iterations, device="cpu") if trace else None
     seeds = seeds.expand(problems, -1)
 
-    def run_piece(rows: slice, columns: slice) -> None:
-        own_seeds = seeds[rows, columns]
-        with threads.sized_for(own_seeds.numel() * numbers / _ARRAYS):
-            result = run(space.take(rows), swarm, own_seeds, trace)
-        weights[rows, columns] = result.weights
-        steps[rows, columns] = result.steps
-        if history is not None and result.history is not None:
-            history[rows, columns] = result.history.cpu()
+    def run_tile(tile: Tile) -> SwarmResult:
+        with threads.sized_for(tile.size * numbers / _ARRAYS):
+            return run(space.take(tile.problems), swarm, seeds[tile], trace)
 
-    most = max(1, budget(device) // size)
-    pending = [(slice(0, problems), slice(0, count))]
-    while pending:
-        rows, columns = pending.pop()
-        swarms = (rows.stop - rows.start) * (columns.stop - columns.start)
-        if swarms <= most:
-            try:
-                run_piece(rows, columns)
-                continue
-            except RuntimeError as error:  # the retry is outside, where its arrays are free
-                if not is_out_of_memory(error):
-                    raise
-                if swarms == 1:
-                    need = f" needs about {size / 2**20:,.0f} MiB, more than is free on {device}; "
-                    remedy = _FEWER + ", or " + keyword("device", "cpu")
-                    raise InputError(one_swarm + need + remedy) from error
-                most = (swarms + 1) // 2
-        if columns.stop - columns.start > 1:  # seeds first: problems with one seed share its draws
-            pending += [(rows, half) for half in _halves(columns)]
-        else:
-            pending += [(half, columns) for half in _halves(rows)]
+    def refusal() -> InputError:
+        need = f" needs about {size / 2**20:,.0f} MiB, more than is free on {device}; "
+        return InputError(one_swarm + need + _FEWER + ", or " + keyword("device", "cpu"))
+
+    whole, most = Tile(slice(0, problems), slice(0, count)), max(1, budget(device) // size)
+    # Seeds first, since problems with one seed share its draws.
+    for tile, result in in_tiles_that_fit(run_tile, whole, most, refusal, seeds_first=True):
+        weights[tile], steps[tile] = result.weights, result.steps
+        if history is not None and result.history is not None:
+            history[tile] = result.history.cpu()
     return SwarmResult(weights, steps, history)
 
 
@@ -78,8 +63,3 @@ def budget(device: torch.device) -> int:
     if device.type == "mps":
         return BUDGET["mps"]
     return min(BUDGET["cuda"], int(SHARE * free_bytes(device)))
-
-
-def _halves(span: slice) -> tuple[slice, slice]:
-    middle = (span.start + span.stop) // 2
-    return slice(middle, span.stop), slice(span.start, middle)

@@ -7,7 +7,7 @@ Each of the B swarms runs as a problem of its own with one seed. Its sums and ma
 then have the same shape in any batch, and so the same rounding.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import cycle
@@ -26,7 +26,7 @@ from torchswarm.solvers.search.engines.shared import REBOUND, START_SPEED, Swarm
 from torchswarm.solvers.search.projection import TINY
 from torchswarm.solvers.search.randomness import UNIT
 from torchswarm.solvers.search.settings import Stretching, SwarmSettings
-from torchswarm.solvers.search.space import SearchSpace
+from torchswarm.solvers.search.space import Placed, SearchSpace
 
 GRAPH_STEPS = 10  # steps in a CUDA graph
 CACHED = 2**16  # coordinates that a CPU thread moves at a time, to stay in its cache
@@ -66,6 +66,9 @@ class StepInputs(NamedTuple):
     noise: Tensor  # [B, 1, 3]
 
 
+Step = Callable[[StepInputs], None]
+
+
 def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) -> SwarmResult:
     """Run swarms for seeds [M or 1, S] on a float32 search space."""
     shape = (len(space.lower), seeds.shape[1])
@@ -79,7 +82,8 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
     state = initialise(space, swarm, seeds[:1] if (seeds == seeds[0]).all() else seeds, trace)
 
     repeats, rest = divmod(swarm.iterations, GRAPH_STEPS)
-    some_steps = partial(advance, state, space, swarm, GRAPH_STEPS)
+    step = stepper(state, space, swarm)
+    some_steps = partial(advance, state, step, GRAPH_STEPS)
     recordable = not space.fitness.runs_users_code
     next_look = patience = swarm.patience or swarm.iterations
     for repeat, _ in enumerate(graphs.repeat(some_steps, repeats, device, recordable=recordable)):
@@ -90,7 +94,7 @@ def run(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: bool) ->
             if next_look <= done:
                 break
     else:
-        advance(state, space, swarm, rest)
+        advance(state, step, rest)
 
     history = state.history
     return SwarmResult(
@@ -156,23 +160,45 @@ def initialise(space: SearchSpace, swarm: SwarmSettings, seeds: Tensor, trace: b
     )
 
 
-def advance(state: State, space: SearchSpace, swarm: SwarmSettings, count: int) -> None:
+def advance(state: State, step: Step, count: int) -> None:
     """Take `count` steps. Their small hashes are worked out together."""
     numbers = state.done + torch.arange(count, dtype=torch.int32, device=state.done.device)
     keys = randomness.step_keys(state.keys, numbers.view(count, 1, 1, 1) + 1)
-    factors = randomness.factors(keys, state.position.shape[1], swarm.particles)
+    factors = randomness.factors(keys, state.position.shape[1], state.position.shape[3])
     terms = state.schedule.index_select(0, numbers)
     for inputs in zip(
         numbers.long()[:, None], terms, *factors, randomness.normals(keys), strict=True
     ):
-        step(state, space, swarm, StepInputs(*inputs))
+        step(StepInputs(*inputs))
     state.done.add_(count)
 
 
-def step(state: State, space: SearchSpace, swarm: SwarmSettings, inputs: StepInputs) -> None:
-    """Score every particle, update the records, and move."""
-    x, weights, violation = space.place(state.position)
-    score = space.score(weights, violation)
+def stepper(state: State, space: SearchSpace, swarm: SwarmSettings) -> Step:
+    """A step places the particles, scores them and responds. Only the score runs a user's code."""
+    wanted = space.fitness.runs_users_code and swarm.iterations >= graphs.WORTH_A_GRAPH
+    recorded = partial(graphs.recorded, device=space.lower.device, wanted=wanted, kind="swarms")
+
+    @recorded
+    def place() -> Placed:
+        return space.place(state.position)
+
+    @recorded
+    def respond(x: Tensor, weights: Tensor, score: Tensor, *inputs: Tensor) -> tuple[()]:
+        _respond(state, space, swarm, x, weights, score, StepInputs(*inputs))
+        return ()
+
+    def step(inputs: StepInputs) -> None:
+        x, weights, violation = place()
+        respond(x, weights, space.score(weights, violation), *inputs)
+
+    return step
+
+
+def _respond(
+    state: State, space: SearchSpace, swarm: SwarmSettings,
+    x: Tensor, weights: Tensor, score: Tensor, inputs: StepInputs,
+) -> None:  # fmt: skip
+    """Update the records, and move on from the positions `x`."""
     improved = _record_best(state, swarm, weights, score)
     if state.history is not None:
         state.history.scatter_(2, inputs.number.expand_as(state.best_score), state.best_score)

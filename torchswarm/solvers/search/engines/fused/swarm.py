@@ -194,7 +194,7 @@ def advance(
     step: int, m: int, keys: Any, given: Inputs, rules: Rules, schedule: Any, scratch: Scratch,
     best: Any, history: Any,
 ) -> bool:  # fmt: skip
-    """The rest of `torch_engine.step`, once it has its scores. Returns whether the swarm stops."""
+    """As `torch_engine._respond`, to the scores. Returns whether the swarm stops."""
     size, marks = given.size[m], scratch.marks
     ranks, gains = scratch.ranks[0], scratch.ranks[1]
     x, v, own = scratch.particles[0], scratch.particles[1], scratch.particles[2]
