@@ -16,11 +16,13 @@ from tests.sweeps.support import SCHEDULE, returns
 from torchswarm import bench
 from torchswarm.bench import jobs
 from torchswarm.cli import commands
+from torchswarm.pipeline import gradients
 from torchswarm.problem.user_code import _suspected_devices
 from torchswarm.runtime import devices, graphs, scans, threads, thresholds
 from torchswarm.solvers import driver, placement, routes
 from torchswarm.solvers.gradients import adjoint
 from torchswarm.solvers.search import ascent
+from torchswarm.solvers.search.engines import triton_engine
 
 MEAN = np.array([0.1, 0.05, 0.08]) + np.linspace(0, 0.04, 5)[:, None] * [0, 1, 0]
 COV = np.diag([0.04, 0.01, 0.09])
@@ -263,6 +265,18 @@ def test_a_device_without_lu_solve_has_the_host_solve_for_its_gradients(gpu, mon
     with WithoutLu():
         along, on_rows = adjoint.solve_kkt(*(each.to(GPU) for each in given))
     assert on_gpu(along) and along.flatten().tolist() == [-1, 1] and on_rows.item() == 2
+
+
+def test_a_device_without_float64_is_sent_a_single_precision_gap(gpu, monkeypatch):
+    monkeypatch.setattr(gradients, "float64_device", lambda device: CPU)
+    mean = torch.tensor(MEAN, dtype=torch.float32, device=GPU, requires_grad=True)
+    found = ts.solve(mean, COV, objective=ts.Utility(20), differentiable=True)
+    assert on_gpu(found.gap) and found.gap.dtype == found.value.dtype == torch.float32
+
+
+def test_the_kernels_hash_may_wrap_under_tritons_debugging(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    assert triton_engine.options(64, 50)["sanitize_overflow"] is False
 
 
 def test_threads_are_set_where_pytorch_exports_no_setter(monkeypatch):

@@ -60,6 +60,11 @@ def test_each_worker_is_shown_its_own_gpu_and_its_share_of_the_cores(monkeypatch
     assert (runner.has_gpus, runner.slots) == (True, 2)
 
 
+def test_a_worker_on_the_cpu_is_shown_no_gpu(monkeypatch):
+    monkeypatch.setattr(workers, "start_module", lambda command, threads, given, **more: given)
+    assert workers._start("tcp://127.0.0.1:1", None, 1)["CUDA_VISIBLE_DEVICES"] == "-1"
+
+
 def test_workers_go_to_gpus_or_cores(monkeypatch):
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     cores = [None] * torch.get_num_threads()
