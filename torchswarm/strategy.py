@@ -12,6 +12,7 @@ from torchswarm.estimation.plan import Plan, steps_of
 from torchswarm.estimation.probabilities import as_probabilities
 from torchswarm.estimation.risk import as_risk_choice
 from torchswarm.problem.constraints import Constraints, in_force
+from torchswarm.problem.limits.fields import net_ends
 from torchswarm.problem.objectives import UTILITY, ObjectiveChoice, as_objective
 from torchswarm.problem.objectives.base import Objective
 from torchswarm.problem.objectives.risk import RiskObjective
@@ -73,6 +74,8 @@ class Strategy:
             as repeated rows would, on the scenarios and on the moments that are estimated.
         uncertainty: of the expected returns: an `Ellipsoid`, or annual half-widths by asset. The
             objective's reward, and any `min_return`, then take the worst mean within it.
+        target_volatility: annual. A rule's weights are scaled to it under `covariance`, as far as
+            `net` allows. Without constraints the rest is cash, and only `Weights` may borrow.
 
     Raises:
         InputError: if a choice is unknown, or does not go with another.
@@ -96,6 +99,7 @@ class Strategy:
     l2: float = 0.0
     probabilities: Any = None
     uncertainty: Any = None
+    target_volatility: float | None = None
 
     def __post_init__(self) -> None:
         if self.clustering is not None:
@@ -127,7 +131,21 @@ class Strategy:
             if self.resample and not kind.survives_averaging:
                 cause = " averages portfolios, and their average need not meet " + parameter(name)
                 raise InputError(parameter("resample") + cause + "; drop one of the two")
+        if self.target_volatility is not None:
+            self._check_target()
         self._check_combinations()
+
+    def _check_target(self) -> None:
+        name = parameter("target_volatility")
+        subject = name + " (a fraction: 10% is 0.1)"
+        store(self, target_volatility=number(subject, self.target_volatility, 1e-6, 2))
+        if self.solver.optimises:
+            cause = " scales the weights of a rule, such as RiskParity(); for an objective, use "
+            raise InputError(name + cause + parameter("max_volatility"))
+        floor, cap = net_ends(self.constraints)
+        if self.constraints is not None and floor == cap != 0:
+            cause = f" scales the weights, which must sum to {cap:g}; give "
+            raise InputError(name + cause + parameter("net") + " a range, such as (0, 1)")
 
     def _check_combinations(self) -> None:
         if self.probabilities is not None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from itertools import pairwise
 from typing import Any, Self
 
@@ -127,11 +128,15 @@ def _delisted(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.
 class Account:
     """Portfolios that start in cash, and trade at the start of each of the `legs`.
 
-    An order for an asset that is `untradable` [W, N] is not filled, and cash makes up for it.
+    An order for an asset that is `untradable` [W, N] is not filled, and cash makes up for it. No
+    order is given while every weight that the decision knows is within the `band` of its target.
     """
 
-    def __init__(self, legs: Legs, portfolios: int, untradable: np.ndarray | None = None) -> None:
+    def __init__(
+        self, legs: Legs, portfolios: int, untradable: np.ndarray | None = None, band: float = 0.0
+    ) -> None:
         self._legs = legs
+        self._band = band
         self._untradable = None if untradable is None else _placed(untradable, legs.device)
         self._xp = _library(legs.kept)
         self._record: list[tuple[Array, Array, Array]] = []
@@ -150,7 +155,8 @@ class Account:
     def trade(self, targets: Tensor, hold: np.ndarray | None = None) -> None:
         """Make the next D trades [S, D, N], except where `hold` [S, D]."""
         holds = None if hold is None or not hold.any() else _placed(hold, self._legs.device)
-        if holds is None and self._untradable is None and targets.shape[1] == len(self._legs.cash):
+        is_unconditional = holds is None and self._untradable is None and not self._band
+        if is_unconditional and targets.shape[1] == len(self._legs.cash):
             self._invest_all(targets)
             return
         placed = _placed(targets, self._legs.device)
@@ -163,6 +169,10 @@ class Account:
         where = self._xp.where
         leg = len(self._record)
         weights = where(legs.delisted[leg], 0, target) if legs.lag else target
+        if self._band:
+            is_near = (abs(target - self._known) <= self._band).all(1)
+            stays = (is_near & (self._known != 0).any(1) & (target != 0).any(1))[:, None]
+            hold = stays if hold is None else stays | hold
         if self._untradable is not None:
             hold = self._untradable[leg] if hold is None else self._untradable[leg] | hold
         if hold is not None:
@@ -190,24 +200,26 @@ class Account:
         drifted = _drifted(weights[:, :-1], legs.kept[:-1], value[:, legs.starts[1:] - 1, None])
         self._record.append((value, weights, xp.concatenate([self._held[:, None], drifted], 1)))
 
+    def record(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The value [S, T] of a unit at the last trade, and weights [S, W, N] after and before."""
+        value, weights, held = (
+            _tensor(self._xp.concatenate(each, 1)) for each in zip(*self._record, strict=True)
+        )
+        return value, weights, held
+
     def track(self, rates: Rates, rows: Tensor | slice = slice(None)) -> Track:
         """The outcome of some `rows`: G runs of them, each of which pays its own `rates`.
 
         Costs are paid by all positions in proportion, so they change no weight.
         """
         legs = self._legs
-        value, weights, held = (
-            _tensor(self._xp.concatenate(each, 1)) for each in zip(*self._record, strict=True)
-        )
+        value, weights, held = self.record()
         value = value[rows]
         traded = held.sub_(weights).abs_()
         turnover = traded.sum(-1)[rows]
-        is_flat = rates.trading.shape[2] == 1
-        paid = _priced(turnover[..., None] if is_flat else traded[rows], rates.trading).sum(-1)
-        if rates.fee is not None:
-            paid += _priced((traded[rows] > NO_TRADE).to(paid), rates.fee).sum(-1)
-        if rates.impact is not None:
-            paid += _priced(traded[rows] ** IMPACT_POWER, rates.impact.nan_to_num(0, 0)).sum(-1)
+        is_flat = rates.trading.shape[2] == 1 and rates.fee is None and rates.impact is None
+        sizes = turnover[..., None] if is_flat else traded[rows]
+        paid = reduce(torch.add, costs_of_trades(sizes, rates).values())
 
         starts = _tensor(legs.starts)
         opening = value.roll(1, -1).index_fill_(1, starts, 1)
@@ -230,6 +242,18 @@ def backtest(weights: Tensor, history: History, edges: np.ndarray, cost: float |
     account = Account(legs, len(weights), rates.untradable)
     account.trade(weights)
     return account.track(rates)
+
+
+def costs_of_trades(sizes: Tensor, rates: Rates) -> dict[str, Tensor]:
+    """By kind, the shares of wealth [G x S, W] that trades of those `sizes` [G x S, W, N] take."""
+    is_flat = rates.trading.shape[2] == 1
+    traded = sizes.sum(-1, keepdim=True) if is_flat else sizes
+    costs = {"trading": _priced(traded, rates.trading)}
+    if rates.fee is not None:
+        costs["fee"] = _priced((sizes > NO_TRADE).to(sizes), rates.fee)
+    if rates.impact is not None:
+        costs["impact"] = _priced(sizes**IMPACT_POWER, rates.impact.nan_to_num(0, 0))
+    return {kind: each.sum(-1) for kind, each in costs.items()}
 
 
 def constant_mix(weights: Tensor, history: History) -> Tensor:

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -10,10 +10,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest.spans import as_span, period_numbers, starts_before
-from torchswarm.checks import count, store
+from torchswarm.backtest.dates import as_moment, rows_through
+from torchswarm.backtest.spans import Span, as_span, period_numbers, starts_before
+from torchswarm.checks import count, number, store
 from torchswarm.data.clock.spans import row_span
-from torchswarm.errors import InputError, keyword, parameter, warn
+from torchswarm.errors import InputError, Message, keyword, parameter, warn
+from torchswarm.text import abridged, some
 
 _FEWEST_ROWS = 2  # to learn from
 _MOST_ROWS = 10**9
@@ -31,10 +33,13 @@ class WalkForward:
 
     Args:
         train: the time before the first decision.
-        every: the time between decisions, which fall on the last row of a month or a week.
+        every: the time between decisions, which fall on the last row of a month or a week. Or
+            their dates, each of which decides on the last row up to it.
         window: "expanding" learns from all rows so far, "rolling" from the last `train`.
         offset: decide this many rows earlier.
         lag: trade this many rows after deciding.
+        band: trade only if some weight has drifted more than this from its new target, and then
+            trade all. The first purchase and the sale of everything are always made.
 
     Raises:
         InputError: if a length or a count is malformed, or the window is unknown.
@@ -45,27 +50,32 @@ class WalkForward:
     """
 
     train: int | str = 24
-    every: int | str = 1
+    every: int | str | Iterable[Any] = 1
     window: Literal["expanding", "rolling"] = "expanding"
     offset: int = 0
     lag: int = 0
+    band: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("train", "every"):
             given = getattr(self, name)
+            if name == "every" and isinstance(given, Iterable) and not isinstance(given, str):
+                store(self, every=_as_dates(given))
+                continue
             length, unit = as_span(name, given)
             store(self, **{name: length if unit == "month" else f"{length}{given[-1].upper()}"})
         for name in ("offset", "lag"):
             rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, _MOST_ROWS)
             store(self, **{name: rows})
+        store(self, band=number(parameter("band") + " (a fraction: 3% is 0.03)", self.band, 0, 1))
         if self.window not in ("expanding", "rolling"):
             raise InputError(
                 parameter("window") + f" is {self.window!r}: choose 'expanding' or 'rolling'"
             )
 
     def __repr__(self) -> str:
-        shown = {name: value for name, value in vars(self).items() if value}
-        return f"WalkForward({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+        shown = (f"{name}={abridged(value)}" for name, value in vars(self).items() if value)
+        return f"WalkForward({', '.join(shown)})"
 
 
 @dataclass(frozen=True)
@@ -93,12 +103,14 @@ class Windows:
     """Decision `d` learns from rows `starts[d]:stops[d]` and earns on `edges[d]:edges[d + 1]`.
 
     Rows before `scored_from` are traded but not scored, so that schedules can share their dates.
+    No trade is made while all weights are within the `band` of their targets.
     """
 
     starts: np.ndarray
     stops: np.ndarray
     edges: np.ndarray
     scored_from: int = 0
+    band: float = 0.0
 
     def __len__(self) -> int:
         return len(self.stops)
@@ -173,14 +185,18 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
             f"{len(index)} rows: lower it, or give more history"
         )
     edges = np.append(stops[traded] + schedule.lag, len(index))
-    return Windows(starts[traded], stops[traded], edges)
+    return Windows(starts[traded], stops[traded], edges, band=schedule.band)
 
 
 def _walk(
     schedule: WalkForward, index: pd.Index, periods_per_year: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The windows' starts and stops, before any offset."""
-    train = as_span("train", schedule.train)
+    train, is_rolling = as_span("train", schedule.train), schedule.window == "rolling"
+    if isinstance(schedule.every, tuple):
+        stops = _given_stops(schedule.every, train, index, periods_per_year)
+        starts = starts_before(stops, train, index, periods_per_year) if is_rolling else 0 * stops
+        return np.minimum(starts, stops - 1), stops
     every = as_span("every", schedule.every)
     if every.unit == "week" and periods_per_year < _WEEKLY:
         raise InputError(
@@ -202,13 +218,44 @@ def _walk(
     # The calendar sets the cut-offs, so a month never ends just because the data do.
     cutoffs = np.arange(first, periods[-1] + 1, every.length)
     stops, kept = np.unique(np.searchsorted(periods, cutoffs), return_index=True)
-    if schedule.window == "expanding":
+    if not is_rolling:
         return np.zeros_like(stops), stops
     if train.unit == every.unit:
         starts = np.searchsorted(periods, cutoffs[kept] - train.length)
     else:
         starts = starts_before(stops, train, index, periods_per_year)
     return np.minimum(starts, stops - 1), stops
+
+
+def _as_dates(given: Iterable[Any]) -> tuple[str, ...]:
+    dates = tuple(sorted({as_moment("every", each) for each in given}))
+    if not dates:
+        raise InputError(parameter("every") + " has no dates; give at least one")
+    return dates
+
+
+def _given_stops(
+    dates: tuple[str, ...], train: Span, index: pd.Index, periods_per_year: float
+) -> np.ndarray:
+    subject = parameter("every")
+    stops = rows_through(subject, dates, index)
+    trained = np.searchsorted(period_numbers(index, periods_per_year, train.unit), train.length)
+    faults = {
+        f"before the first {train} of " + parameter("train") + " are over": stops < trained,
+        "with no later row to earn on": stops >= len(index),
+    }
+    is_usable = ~np.logical_or(*faults.values())
+    faults["on the row of an earlier one"] = is_usable & np.r_[False, stops[1:] == stops[:-1]]
+    listed = Message("; ").join(
+        f"{is_faulty.sum():,} " + fault + f" ({some(np.array(dates)[is_faulty], 3)})"
+        for fault, is_faulty in faults.items()
+        if is_faulty.any()
+    )
+    if not is_usable.any():
+        raise InputError(subject + " has no date to decide on: " + listed + "; give others")
+    if listed:
+        warn(subject + f" has {len(dates):,} dates, of which some make no decision: " + listed)
+    return np.unique(stops[is_usable])
 
 
 def _rows_through(split: Any, index: pd.Index) -> int:

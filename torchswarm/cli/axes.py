@@ -116,6 +116,8 @@ def _alone(key: str, value: Any, chosen: Values, files: Files) -> None:
         context |= {"objective": "ratio"} | pick(chosen, "measure")
     if key == "risk":
         context |= {"objective": "utility", "risk_aversion": 1}
+    if key == "target_volatility":
+        context["solver"] = "risk-parity"
     if key == "lots":
         context["net"] = "0:1"
     if key == "max_gross":

@@ -9,25 +9,29 @@ from typing import Any
 import typer
 
 import torchswarm as ts
-from torchswarm.checks import number
+from torchswarm.checks import number, refusal
 from torchswarm.cli import models, options
+from torchswarm.cli.account import Account
 from torchswarm.cli.axes import build_grid, has_axes, with_axes
 from torchswarm.cli.config import Axis, Values, pick, read_settings
 from torchswarm.cli.files import Files
 from torchswarm.cli.markets import Priced, read_markets
 from torchswarm.cli.messages import FAILED, say
 from torchswarm.cli.output import FORMATS
-from torchswarm.cli.show import show_portfolio, show_sweep
+from torchswarm.cli.show import show_portfolio, show_sweep, show_ticket
 from torchswarm.cli.show_bench import show_bench
-from torchswarm.cli.strategies import METHODS, build_strategies
+from torchswarm.cli.strategies import METHODS, build_strategies, listed
 from torchswarm.errors import InputError, warn
 from torchswarm.problem.sizes import MAX_SEEDS
 from torchswarm.results import exclusions
+from torchswarm.results.case import EQUAL_WEIGHT
 from torchswarm.results.comparison.compare import check_contest
-from torchswarm.results.portfolio import LARGEST_AMOUNT
+from torchswarm.results.comparison.rival import CASH
+from torchswarm.results.orders import LARGEST_AMOUNT
 from torchswarm.results.study import IMPACT_AXES
 from torchswarm.runtime import thresholds
 from torchswarm.runtime.devices import CPU, default_device
+from torchswarm.text import some
 
 _DEMO = {"seeds": 20, "cost_bps": 3}
 _FOR_SWEEP = (
@@ -90,13 +94,14 @@ def optimize(flags: Values) -> None:
         raise InputError("--fractional would do nothing; it needs --amount")
     files = _files_for([priced], values)
     strategy = _only(build_strategies(settings, files, ["none"]), "strategy")
-    portfolio = ts.optimize(
-        priced.market,
-        strategy,
-        holdings=files.holdings(values["holdings"], values) if "holdings" in values else None,
-        **pick(values, "seed", "resamples", "device", "engine"),
-        **models.costs(values, files),
-    )
+    given = pick(values, "seed", "resamples", "device", "engine") | models.costs(values, files)
+    if account := Account.read(values, priced, files):
+        portfolio = ts.optimize(priced.market, strategy, **account.arguments(strategy, given))
+        ticket = account.ticket(portfolio, given.get("cost_bps", 0))
+        with _then_reported(portfolio, values):
+            return show_ticket(portfolio, ticket, account.cash, values.get("format", "table"))
+    holdings = files.holdings(values["holdings"], values) if "holdings" in values else None
+    portfolio = ts.optimize(priced.market, strategy, holdings=holdings, **given)
     if amount is not None and priced.prices is not None:
         # An asset that can be held has at most a holiday's gap, of which to_returns has warned.
         orders = portfolio.orders(amount, priced.prices.ffill(), **pick(values, "fractional"))
@@ -157,6 +162,7 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
     seeds = _seeds(values.get("seeds", 1))
     schedule = _schedule(values)
     check_contest(values.get("metric", "sharpe"), values.get("trials"), len(strategies))
+    _check_names(markets, strategies, values)
     with _client(values.get("scheduler")) as client:
         result = ts.sweep(
             markets,
@@ -171,9 +177,25 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
     _conclude(result, values)
 
 
+def _check_names(markets: Values, strategies: Any, values: Values) -> None:
+    """Before the work, which a slip would otherwise waste. A grid's names are too many to list."""
+    if not isinstance(strategies, dict):
+        return
+    benchmarks = [name for market in markets.values() for name in market.benchmarks]
+    rivals = [CASH, EQUAL_WEIGHT, *benchmarks, *strategies]
+    for key, known in (("factsheet", list(strategies)), ("against", rivals)):
+        if key in values and values[key] not in known:
+            raise refusal(key, values[key], f"choose from {some(map(repr, known), 12)}")
+
+
 def _conclude(result: Any, values: Values) -> None:
-    comparison = result.compare(**pick(values, "metric", "trials"))
-    with _then_reported(result, values, comparison=comparison):
+    comparison = result.compare(**pick(values, "metric", "trials", "against"))
+    about = {"comparison": comparison, "strategy": values.get("factsheet")}
+    if "factsheet_sectors" in values:
+        assets = [asset for each in result.markets.values() for asset in each.returns.columns]
+        files = Files(list(dict.fromkeys(assets)), values)
+        about["sectors"] = files.values("factsheet_sectors", values["factsheet_sectors"], {})
+    with _then_reported(result, values, **about):
         show_sweep(result, comparison, values.get("format", "table"), values.get("by_seed", False))
 
 
@@ -194,6 +216,9 @@ def _check_output(values: Values) -> None:
         raise InputError(f"--format is {style!r}; choose from {', '.join(FORMATS)}")
     if values.get("by_seed") and style == "table":
         raise InputError("--by-seed needs --format csv or --format json")
+    for key, needed in (("factsheet", "report"), ("factsheet_sectors", "factsheet")):
+        if key in values and needed not in values:
+            raise InputError(f"{options.flag(key)} would do nothing; it needs --{needed}")
     if "report" in values:
         from torchswarm.report.files import report_path
 
@@ -201,7 +226,7 @@ def _check_output(values: Values) -> None:
 
 
 def _files_for(markets: Iterable[Priced], values: Values) -> Files:
-    for role in (*options.COST_FILES.values(), "volumes", "holdings"):
+    for role in (*options.COST_FILES.values(), "volumes", "holdings", "shares"):
         if role not in values and (idle := [key for key in values if key.startswith(f"{role}_")]):
             needed = options.flag(role)
             raise InputError(f"{options.flag(idle[0])} would do nothing; it needs {needed}")
@@ -235,13 +260,17 @@ def _workers(given: Any) -> Any:
 
 
 def _schedule(values: Values) -> Any:
-    walk = pick(values, "train", "every", "window", "offset", "lag")
+    walk = pick(values, "train", "every", "dates", "window", "offset", "lag", "band")
     chosen = [*list(walk)[:1], *(key for key in ("holdout", "in_sample") if values.get(key))]
     if len(chosen) > 1:
         flags = " and ".join(map(options.flag, chosen))
         raise InputError(f"{flags} belong to different schedules; keep one")
     if "holdout" in values:
         return ts.Holdout(str(values["holdout"]))
+    if "dates" in walk:
+        if "every" in walk:
+            raise InputError("--dates and --every both say when to decide; keep one")
+        walk["every"] = listed(list(map(str, walk.pop("dates"))))
     return None if values.get("in_sample") else ts.WalkForward(**walk)
 
 

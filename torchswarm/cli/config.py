@@ -187,11 +187,13 @@ def _typed(key: str, value: Any, option: Option, path: Path) -> Any:
 
 
 def _with_path(exposure: Any, folder: Path) -> Any:
-    """Its loadings, which come first in a list, may be a file beside this one."""
-    place: Any = 0 if isinstance(exposure, list) else "loadings"
-    with suppress(LookupError, TypeError):
-        if isinstance(exposure[place], str):
-            exposure[place] = folder / os.path.expanduser(exposure[place])
+    """Its loadings, which come first in a list, and its ends may be files beside this one."""
+    places: Any = range(3) if isinstance(exposure, list) else ("loadings", "floor", "cap")
+    for at, place in enumerate(places):
+        with suppress(LookupError, TypeError):
+            if isinstance(name := exposure[place], str):
+                file = folder / os.path.expanduser(name)
+                exposure[place] = file if not at or file.is_file() else name
     return exposure
 
 

@@ -35,6 +35,9 @@ _REQUESTS = {
     "budgets": Request(("budget", "weight")),
     "weights": Request(("weight",)),
     "holdings": Request(("weight",), keys="assets"),
+    "shares": Request(("quantity",), keys="assets"),
+    "factsheet_sectors": Request(("sector", "group"), words=True),
+    "exposure_end": Request(("floor", "ceiling")),
     "exposure": Request(("loading",)),
     "min_weight_file": Request(("floor",)),
     "max_weight_file": Request(("ceiling",)),
@@ -50,7 +53,7 @@ _REQUESTS = {
     "cost_file": Request(("cost",), percent_in_one=_IN_BASIS_POINTS),
     "borrow_file": Request(("borrow",), percent_in_one=_IN_BASIS_POINTS),
 }
-_NOT_BY_ASSET = ("probabilities_file", "factor_cov")
+_NOT_BY_ASSET = ("probabilities_file", "factor_cov", "exposure_end")
 _TABLES = ("covariance_file", "loadings", "factor_cov")  # whose rows are no dates
 _ROUNDING = 0.01  # by which the weights of a whole portfolio may miss 1
 

@@ -1,7 +1,10 @@
 """Constraints from options. Wherever a limit has a number, it may be written as "10%"."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from torchswarm.cli import options, risks
 from torchswarm.cli.config import Values, as_number, by_label
@@ -111,17 +114,30 @@ def _exposures(items: list[Any], left: Values, files: Files) -> dict[str, Any]:
         if not isinstance(item, Mapping):
             name, _, rest = str(item).partition("=")
             file, *ends = rest.rsplit(":", 2)
-            item = {
-                name: [file, *_ends("exposure", item, ends if name else [], "NAME=FILE:FLOOR:CAP")]
-            }
+            form = "NAME=FILE:FLOOR:CAP"
+            item = {name: [file, *_dated_ends(item, ends if name else [], form, files)]}
         for name, given in item.items():
             if name in exposures:
                 raise InputError(f"--exposure names two exposures {name!r}; rename one")
             loadings, *ends = _parts("exposure", given, _EXPOSURE, name)
             left |= {key: value for key, value in own.items() if key.startswith("exposure_")}
             table = files.values("exposure", loadings, left, heading=name)
-            exposures[name] = table, *_ends("exposure", given, ends, "each end as a number")
+            exposures[name] = table, *_dated_ends(given, ends, "each end as a number", files)
     return exposures
+
+
+def _dated_ends(given: Any, ends: list[Any], form: str, files: Files) -> list[Any]:
+    """An exposure's. Either may also be a file, or a TOML table, of numbers by date."""
+    dated = {}
+    for at, end in enumerate(ends):
+        if isinstance(end, dict):
+            dated[at] = {day: as_number(each) for day, each in end.items()}
+        elif isinstance(end, pd.Series | pd.DataFrame):
+            dated[at] = end
+        elif isinstance(end, str | Path) and as_number(end) is None and Path(end).is_file():
+            dated[at] = files.values("exposure_end", end, {})
+    plain = _ends("exposure", given, ["" if at in dated else x for at, x in enumerate(ends)], form)
+    return [dated.get(at, end) for at, end in enumerate(plain)]
 
 
 def _parts(key: str, given: Any, fields: tuple[str, ...], name: str = "") -> list[Any]:

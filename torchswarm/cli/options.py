@@ -64,7 +64,14 @@ _STRATEGY_FILES = (
     *("plan", "loadings", "factor_cov", "specific"),
 )
 COST_FILES = {"cost_bps": "cost_file", "borrow_bps": "borrow_file", "fee_bps": "fee_file"}
-FILES = (*_STRATEGY_FILES, *COST_FILES.values(), "volumes", "holdings", "universe")  # by asset
+FILES = (
+    *_STRATEGY_FILES,
+    *COST_FILES.values(),
+    "volumes",
+    "holdings",
+    "shares",
+    "universe",
+)  # by asset
 BOUNDS = ("min_weight", "max_weight", "min_held", "min_trade", "max_trade", "lots")  # or a file
 
 
@@ -126,6 +133,7 @@ STRATEGY = {
     "level": _number("For var, cvar, evar, cdar and edar: 0.99 looks at the worst 1%."),
     "threshold": _share("For sortino and omega: the annual return below which a period loses; 0."),
     "l2": _number("A penalty on the sum of the squared weights."),
+    "target_volatility": _share("Scale a rule's weights to this annual volatility, within --net."),
     "mean": _word("sample (default), bayes-stein, ewma, forecasts or black-litterman."),
     "forecasts": Option(
         Path, "Annual returns by asset and date. A sweep takes several.", "FILE", many=True
@@ -180,7 +188,10 @@ LIMITS = {
     "max_gross": _share("A cap on longs plus shorts."),
     "net": Option(object, "What the weights sum to; 1. Or FLOOR:CAP. The rest is cash.", "X"),
     "exposure": Option(
-        object, "NAME=FILE:FLOOR:CAP, such as beta=betas.csv:-0.1:0.1", "SPEC", many=True
+        object,
+        "NAME=FILE:FLOOR:CAP, as beta=betas.csv:-0.1:0.1. An end may be a dated file.",
+        "SPEC",
+        many=True,
     ),
     "max_volatility": _share("A cap on the annual expected volatility."),
     "max_tracking_error": _share("A cap on the annual tracking error against --benchmark."),
@@ -239,12 +250,17 @@ SCHEDULE = {
     "window": _word("expanding (default) or rolling."),
     "offset": _count("Decide this many rows earlier; 0."),
     "lag": _count("Trade this many rows after deciding; 0."),
+    "dates": Option(object, "Decide on these days, in place of --every.", "DATE,DATE", many=True),
+    "band": _share("Trade only if some weight is more than this from its target."),
     "holdout": Option(object, "Instead, fit through this day and hold.", "DATE"),
     "in_sample": Option(bool, "Instead, fit and score on all dates."),
 }
 COMPARISON = {
     "metric": _word("What a seed is won on; sharpe."),
     "trials": _count("Strategies tried in all, for the deflated Sharpe ratio."),
+    "against": _word("Test against cash, a benchmark or a strategy, and not equal weights."),
+    "factsheet": _word("Make the report this one strategy's factsheet."),
+    "factsheet_sectors": _file("For the factsheet: a sector for each asset."),
     "by_seed": Option(bool, "CSV and JSON get a row for each seed."),
 }
 
@@ -284,7 +300,12 @@ _ONE = {
     "amount": _number("Cash to turn into whole shares at the last prices. Also the fund's size."),
     "fractional": Option(bool, "With --amount: give exact numbers of shares."),
     "holdings": Option(Path, "A file of asset,weight, or ASSET=X. Repeatable.", "FILE", many=True),
-    **_readers("holdings"),
+    "shares": _file("A broker's list of the shares held: prints the trades to make."),
+    "cash": _number("With --shares: the cash that is held beside them; 0."),
+    "lot": Option(
+        object, "With --shares: trade in multiples of this, or ASSET=N; 1.", "N", many=True
+    ),
+    **_readers("holdings", "shares"),
     "seed": _count("The swarm's seed; 233."),
     "resamples": _count("How many fits --resample averages; 200."),
 }
@@ -327,7 +348,17 @@ FOR_STRATEGY = STRATEGY | LIMITS | CLUSTERS | SOLVER | STRATEGY_READERS
 AXES = {
     key: option
     for key, option in (FOR_STRATEGY | SCHEDULE | _COSTS).items()
-    if key not in ("group", "exposure", "picks", "ranking", "plan", "in_sample", *STRATEGY_READERS)
+    if key
+    not in (
+        "group",
+        "exposure",
+        "picks",
+        "ranking",
+        "plan",
+        "dates",
+        "in_sample",
+        *STRATEGY_READERS,
+    )
     and (option.kind is not Path or option.many)
 }
 

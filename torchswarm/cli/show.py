@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchswarm.backtest import Impact
 from torchswarm.cli.output import print_csv, print_json, print_table, print_text
-from torchswarm.report import grid_tables, tables
+from torchswarm.report import grid_tables, sentences, tables
 from torchswarm.report.text import METRICS, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
@@ -26,7 +26,7 @@ def show_sweep(result: SweepResult, comparison: Comparison, style: str, by_seed:
     paired = comparison.top() if grid_tables.is_grid(result) else comparison
     print_json(
         {key: getattr(result, key) for key in (*about, "seconds", "strategies", "impossible")}
-        | {key: getattr(comparison, key) for key in ("metric", "level", "trials")}
+        | {key: getattr(comparison, key) for key in ("metric", "level", "trials", "against")}
         | {key: _bps(getattr(result, key)) for key in ("cost_bps", "borrow_bps", "fee_bps")}
         | ({"impact": _impact(result.impact)} if result.impact else {})
         | {"schedule": result.schedule and vars(result.schedule), "results": rows}
@@ -63,20 +63,39 @@ def show_portfolio(
         return print_json(
             {key: getattr(portfolio, key) for key in about}
             | {"strategy": describe(portfolio.strategy), "positions": rows, "cash": cash}
+            | {"limits": portfolio.limits.reset_index()}
             | {"baselines": portfolio.baselines.reset_index()}
         )
     _heading("Portfolio", in_sample=True, synthetic=portfolio.synthetic)
-    print_text(tables.describe_portfolio(portfolio))
+    print_text(sentences.describe_portfolio(portfolio))
     print_text()
     print_table(tables.position_table(positions))
-    for note in tables.portfolio_notes(portfolio):
+    for note in sentences.portfolio_notes(portfolio):
         print_text(note, "dim")
     if cash is not None:
         print_text(f"Shares to hold, at the last prices. Cash left: {cash:,.2f} of {amount:,.2f}.")
+    if portfolio.strategy.constraints is not None:
+        print_text()
+        print_table(tables.limit_table(portfolio.limits))
     print_text()
     print_table(tables.metric_table(tables.portfolio_rows(portfolio), tables.HEADLINE))
     print_text()
     print_text("In-sample figures flatter. Use torchswarm sweep for out-of-sample ones.", "dim")
+
+
+def show_ticket(portfolio: Portfolio, ticket: pd.DataFrame, cash: float, style: str) -> None:
+    """CSV has only the assets to trade."""
+    rows, left = ticket.reset_index(), cash - ticket[["value", "cost"]].to_numpy().sum()
+    if style == "csv":
+        return print_csv(rows[rows["shares"] != 0])
+    if style == "json":
+        about = {key: getattr(portfolio, key) for key in ("synthetic", "status", "value", "gap")}
+        return print_json(about | {"trades": rows, "cash": left})
+    print_text("Ticket, at the last prices", "bold")
+    print_text(sentences.describe_portfolio(portfolio))
+    print_text()
+    print_table(tables.ticket_table(ticket))
+    print_text(f"Costs: {ticket['cost'].sum():,.2f}. Cash after: {left:,.2f}.")
 
 
 def _compared(comparison: Comparison) -> pd.DataFrame:
@@ -88,7 +107,7 @@ def _compared(comparison: Comparison) -> pd.DataFrame:
 
 def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
     _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic)
-    print_text(f"{tables.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
+    print_text(f"{sentences.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
     grid = grid_tables.is_grid(result)
     markets = {} if grid else dict(tables.by_market(comparison))
     for market in comparison.markets:
@@ -96,10 +115,9 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
         print_text(
             f"{plain(market)}, {tables.dates(result.baseline_returns(market).index)}", "bold"
         )
-        if len(result.settings) > 1:
-            for sentence in comparison.in_words(market):
-                print_text(sentence)
-            print_text()
+        said = comparison.in_words if len(result.settings) > 1 else comparison.cautions
+        for sentence in (lines := said(market)) + [""] * bool(lines):
+            print_text(sentence)
         if grid:
             print_table(grid_tables.top_table(comparison, market, narrow=True))
             print_text()
@@ -107,16 +125,16 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
             notes = grid_tables.notes(comparison, market)
         else:
             rows = markets[market]
-            print_table(tables.outcome_table(rows, comparison.level))
-            notes = [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]
+            print_table(tables.outcome_table(rows, comparison))
+            notes = [*sentences.caveats(rows), *sentences.exclusion_note(result.excluded(market))]
         for note in notes:
             print_text(note, "dim")
     print_text()
     print_text(_legend(comparison, markets), "dim")
-    for note in tables.search_box_note(result):
+    for note in sentences.search_box_note(result):
         print_text(f"{note} Pass --long-only or a limit to leave it.", "dim")
     if not grid:
-        print_text(tables.verdict(comparison))
+        print_text(sentences.verdict(comparison))
     elif len(comparison.markets) > 1:
         print_text(grid_tables.across_markets(comparison))
 

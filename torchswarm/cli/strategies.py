@@ -112,6 +112,8 @@ def _strategy(left: Values, files: Files) -> Strategy:
         else Strategy(clustering=method)
     )
     objective = _objective(left)
+    if (target := as_number(left.get("target_volatility"))) is not None:
+        left["target_volatility"] = target
     if "resample_block" in left:
         left["resample"] = left.pop("resample_block")
     left.update(

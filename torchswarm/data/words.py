@@ -54,6 +54,7 @@ _HEADINGS = {
     "borrow": r"borrow\w*|fee",
     "fee": "fees?|commission",
     "lot": "lots?",
+    "quantity": "quantity|qty|shares|units|position|nominal|stück|stuck|anzahl|quantit[eéa]",
     "budget": "budgets?",
     "loading": "loadings?|exposures?|beta",
     "sector": "(gics )?sectors?|sektor|secteur|settore|branche|cluster",

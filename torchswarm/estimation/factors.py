@@ -199,6 +199,13 @@ class Factors(FactorModel):
         return FactorRisk(loadings, specific)
 
     def _on_loadings(self, window: Window) -> FactorRisk:
+        known, factor_cov, specific = self._parts(window)
+        loadings = uncorrelated(known, factor_cov)
+        warn_of_scale(loadings.square().sum(0) + specific, window)
+        return FactorRisk(loadings, specific)
+
+    def _parts(self, window: Window) -> tuple[Tensor, Tensor, Tensor]:
+        """The loadings [f, k], and per period the factors' covariance and specific variances."""
         periods = window.periods_per_year
         if self.factor_cov is None or self.specific is None:
             regressed = self.loadings.regressed(window)
@@ -208,15 +215,13 @@ class Factors(FactorModel):
             factor_cov = self.factor_cov.among(self.loadings.names, window) / periods
         if self.specific is not None:
             specific = window.known(self.specific) / periods
-        loadings = uncorrelated(self.loadings.known(window), factor_cov)
-        warn_of_scale(loadings.square().sum(0) + specific, window)
-        return FactorRisk(loadings, specific)
+        return self.loadings.known(window), factor_cov, specific
 
     def _factor_returns(self, window: Window) -> np.ndarray | None:
         """[T, f], with NaN where it has none. None if too few rows are left."""
         context = window.context
         rows = context.decisions.rows
-        on_rows = context.once(self, lambda: _on_rows(self.factors.given, context))
+        on_rows = context.once(self, lambda: returns_on_rows(self.factors.given, context))
         own = on_rows[rows.get_indexer(pd.Index(window.dates))]
         present = ~np.isnan(own).any(1)
         counted = (
@@ -299,7 +304,7 @@ def _refuse_other_factors(factor_cov: GivenCovariance, loadings: Loadings) -> No
         )
 
 
-def _on_rows(factors: pd.DataFrame, context: Context) -> np.ndarray:
+def returns_on_rows(factors: pd.DataFrame, context: Context) -> np.ndarray:
     """[T, f]: the factors' returns over the market's own periods, with NaN where they have none."""
     rows = context.decisions.rows
     if is_dated(factors) != isinstance(rows, pd.DatetimeIndex):

@@ -75,12 +75,12 @@ class Loadings:
         known = self.known(window)
         if self.is_dated:
             return self._row_by_row(window, window.returns, known)
-        return _on_the_same(window.returns, known)
+        return on_the_same(window.returns, known)
 
     def regressed_stack(self, stack: Stack, known: Tensor) -> tuple[Tensor, Tensor]:
         """The same for many windows, given the loadings [B, f, k] that they have `known`."""
         if not self.is_dated:
-            return _on_the_same(stack.returns, known)
+            return on_the_same(stack.returns, known)
         each = [
             self._row_by_row(window, returns[: len(window.returns)], own)
             for window, returns, own in zip(stack.windows, stack.returns, known, strict=True)
@@ -138,7 +138,7 @@ def _columns_of(table: pd.DataFrame) -> tuple[ByAsset, ...]:
     return tuple(_LOADING.read(column) for _, column in table.items())
 
 
-def _on_the_same(returns: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
+def on_the_same(returns: Tensor, loadings: Tensor) -> tuple[Tensor, Tensor]:
     """Every row of `returns` [..., T, k], regressed on the same `loadings` [..., f, k]."""
     units = _units(loadings)
     factors = returns @ _least_squares(loadings / units).mT / units.mT

@@ -31,6 +31,7 @@ CAUSES = {
     Status.INFEASIBLE: "no portfolio of the eligible assets meets the limits",
     Status.NONE_FOUND: "no portfolio within the limits was found, though there may be one",
     Status.NO_DATA: "no asset is eligible, or no weights are given for the date",
+    Status.DECLINED: "the function gave no weights, and there are no holdings to keep",
     Status.FAILED: "the objective has no finite value on the assets",
 }
 SEARCH_LONGER = ", or search longer with " + EXACT + " and a high " + parameter("node_limit")
@@ -66,7 +67,9 @@ def remembers_holdings(strategy: Strategy, costs: Costs) -> bool:
     asked = as_objective(strategy.objective).needs_holdings or needing_holdings(
         strategy.constraints
     )
-    return bool(asked or costs_in_objective(strategy, costs).on_trades)
+    return bool(
+        asked or strategy.solver.needs_holdings or costs_in_objective(strategy, costs).on_trades
+    )
 
 
 def differs_by_seed(strategy: Strategy, costs: Costs) -> bool:

@@ -1,6 +1,7 @@
 """`frontier`: a batch of minimum-risk problems, each with its own return target."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from torchswarm.checks import count
 from torchswarm.errors import InputError, keyword, parameter
 from torchswarm.pipeline import unused
 from torchswarm.pipeline.decide import STATUS_NAMES, Backend, decide
+from torchswarm.pipeline.failures import require_portfolios
 from torchswarm.pipeline.inputs import as_strategy
-from torchswarm.pipeline.optimize import prepare_one, require_portfolios, seeds_from
-from torchswarm.pipeline.prepare import with_scenarios
+from torchswarm.pipeline.optimize import prepare_one, seeds_from
+from torchswarm.pipeline.prepare import mandate_of, with_scenarios
 from torchswarm.problem.constraints import Constraints, stated
 from torchswarm.problem.limits.returns import ReturnTarget
 from torchswarm.problem.objectives import as_objective
@@ -88,7 +90,7 @@ def frontier(
     )
     solution = moved_to(solution, CPU)
     if not has_weights(solution.status).any():
-        require_portfolios(solution, prepared)
+        require_portfolios(solution, prepared, partial(mandate_of, prepared, problem))
     # Each point has a target for its mean, and states its volatility.
     choices = unused.Choices.of(strategy, backend.job(), also_read=Reads.MEAN | Reads.COV)
     unused.warn_of_one(unused.of_strategy(strategy, choices))
@@ -165,4 +167,4 @@ def _with_targets(
     rate = 0.0 if problem.risk_free is None else float(problem.risk_free)
     targets = torch.linspace(ends[0], ends[1], points, dtype=torch.float64, device=CPU) + rate
     copies = problem.repeat(points)
-    return replace(copies, limits=(*(copies.limits or ()), ReturnTarget(targets)))
+    return replace(copies, limits=(*(copies.limits or ()), ReturnTarget(targets, targets)))

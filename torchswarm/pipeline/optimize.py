@@ -17,19 +17,18 @@ from torchswarm.data.messages import when
 from torchswarm.errors import InputError, concerning, keyword, parameter, python_only, warn
 from torchswarm.pipeline import unused
 from torchswarm.pipeline.decide import (
-    CAUSES,
     MEMORY_MB,
-    SEARCH_LONGER,
     Backend,
     always_traces,
     bytes_per_seed,
     decide,
     even_blocks,
-    trade_limits,
     warn_of_gap,
     warn_of_shrinking,
     widest_gaps,
 )
+from torchswarm.pipeline.estimates import RiskEstimates
+from torchswarm.pipeline.failures import require_portfolios, warn_of_status
 from torchswarm.pipeline.inputs import (
     as_strategy,
     check_backfills_fit,
@@ -42,14 +41,14 @@ from torchswarm.pipeline.inputs import (
     warn_of_risk_caps,
     warn_of_untradable,
 )
-from torchswarm.pipeline.prepare import Prepared, limits_of, prepare
+from torchswarm.pipeline.prepare import Prepared, limits_of, mandate_of, prepare
 from torchswarm.pipeline.variants import Variants
-from torchswarm.problem.constraints import in_force, largest_net, needing_holdings, stated
-from torchswarm.problem.limits.units import unreachable_return
-from torchswarm.problem.objectives import UTILITY, as_objective
+from torchswarm.problem.constraints import largest_net, needing_holdings
+from torchswarm.problem.mandate import Mandate
+from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.sizes import MAX_SEEDS
-from torchswarm.problem.status import Status, has_weights
+from torchswarm.problem.status import Status
 from torchswarm.results import exclusions
 from torchswarm.results.case import Case, market_data
 from torchswarm.results.orders import by_asset
@@ -57,6 +56,7 @@ from torchswarm.results.portfolio import Portfolio, Trace
 from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.explain.prices import Pricing
 from torchswarm.solvers.rules.given import AsGiven
 from torchswarm.solvers.seeds import LARGEST_SEED
 from torchswarm.solvers.solution import Solution, moved_to
@@ -124,7 +124,8 @@ def optimize(
         held = _checked_holdings({} if holdings is None else holdings, assets, strategy)
     for values in values_in(costs):  # it costs to sell what can't be held, too
         values.check_complete(assets, prepared.case.decisions, held.to_numpy()[None] != 0)
-    fit = _Fit(prepared, backend, costs, seeds, torch.tensor(held.to_numpy(), device=CPU))
+    start = torch.tensor(held.to_numpy(), device=CPU)
+    fit = _Fit(prepared, backend, costs, seeds, start, has_holdings=holdings is not None)
 
     swarms_run = always_traces(prepared, backend)
     solutions = list(fit.solve(trace=swarms_run and not strategy.resample))
@@ -135,7 +136,7 @@ def optimize(
     status = Status(int(scored.status))
     if any((solution.status == Status.IN_BREACH).any() for solution in solutions):
         status = Status.IN_BREACH
-    _warn_of_status(status, strategy, costs)
+    warn_of_status(status, strategy, costs)
     warn_of_shrinking(set().union(*(own for each in solutions for own in each._shrunk_by.values())))
     if not strategy.resample:
         warn_of_gap(
@@ -162,6 +163,8 @@ def optimize(
         _unforecast=prepared.training.unforecast,
         _problem=prepared.problems,
         _trace=_trace_of(solutions) if swarms_run else fit.on_cpu().trace,
+        _pricing_of=fit.on_cpu().pricing,
+        _estimates=RiskEstimates(strategy, prepared.case, prepared.training.eligible),
     )
 
 
@@ -174,6 +177,7 @@ class _Fit:
     costs: Costs
     seeds: np.ndarray
     holdings: Tensor
+    has_holdings: bool
 
     def solve(self, *, trace: bool) -> Iterator[Solution]:
         """As many seeds at a time as fit in memory. Raises unless each has a portfolio."""
@@ -184,16 +188,17 @@ class _Fit:
             problems = self._problems(prepared, block)
             solution = decide(problems, block[:, None], strategy, self.backend.job(trace=trace))
             solution = moved_to(solution, CPU)
-            require_portfolios(solution, prepared)
+            if self.has_holdings:
+                solution.weights[solution.status == Status.DECLINED] = self.holdings.double()
+            require_portfolios(solution, prepared, self._mandate, may_decline=self.has_holdings)
             yield replace(solution, history=None) if strategy.resample else solution
 
     def score(self, weights: pd.Series) -> Solution:
         """The value, gap and status of given weights, on the window as it really was."""
-        strategy = replace(self.prepared.strategy, resample=False)
-        real = replace(self.prepared, strategy=strategy)
+        strategy = self.prepared.strategy
         seed = self.seeds[:1]
-        like = real.problems.mean
-        problem = self._problems(real, seed)
+        problem = self._mandate().problem
+        like = problem.mean
         coordinates = problem.coordinates().clamp(min=0)
         given = torch.zeros_like(like).scatter_add(1, coordinates, like.new_tensor([list(weights)]))
         problem = replace(problem, guesses=given[:, None])
@@ -203,6 +208,11 @@ class _Fit:
             problem, torch.tensor(seed, device=CPU), objective, scorer, self.backend.job()
         )
 
+    def pricing(self, weights: Tensor) -> Pricing:
+        strategy = self.prepared.strategy
+        task = as_objective(strategy.objective), strategy.solver, int(self.seeds[0])
+        return Pricing(self._mandate(), *task, weights)
+
     def on_cpu(self) -> "_Fit":
         """A copy that works wherever it is unpickled."""
         return replace(self, backend=replace(self.backend, device=CPU))
@@ -211,10 +221,18 @@ class _Fit:
         """Run the swarms that the answer did not need."""
         return _trace_of(list(self.solve(trace=True)))
 
+    def _mandate(self) -> Mandate:
+        """On the window as it really was."""
+        real = replace(self.prepared, strategy=replace(self.prepared.strategy, resample=False))
+        return mandate_of(real, self._problems(real, self.seeds[:1]))
+
     def _problems(self, prepared: Prepared, seeds: np.ndarray) -> Problems:
         holdings = self.holdings.double().expand(len(seeds), -1)
         only = np.zeros(1, int)
-        return Variants.of_one(prepared, self.costs).problems_by_seed(only, only, seeds, holdings)
+        variants = Variants.of_one(prepared, self.costs)
+        problems = variants.problems_by_seed(only, only, seeds, holdings)
+        variants.conclude()
+        return problems
 
 
 def seeds_from(seed: Any, resamples: Any, strategy: Strategy) -> np.ndarray:
@@ -243,6 +261,8 @@ def prepare_one(
     needy = [parameter(name) for name in needing_holdings(strategy.constraints)]
     if as_objective(strategy.objective).needs_holdings:
         needy.append(keyword("objective", strategy.objective))
+    if strategy.solver.needs_holdings:
+        needy.append(keyword("solver", strategy.solver))
     if needy and not has_holdings:
         remedy = parameter("holdings", written="optimize(holdings=...)") + " or drop it"
         raise InputError(needy[0] + " has no start here; use " + remedy)
@@ -276,64 +296,10 @@ def prepare_one(
     return prepared
 
 
-def require_portfolios(solution: Solution, prepared: Prepared) -> None:
-    failures = solution.status[~has_weights(solution.status)]
-    if not len(failures):
-        return
-    strategy = prepared.strategy
-    status = Status(int(failures[0]))
-    eligible = prepared.training.eligible.sum()
-    remedy = "check " + keyword("objective", strategy.objective) + ", or give more rows"
-    if (
-        status == Status.FAILED
-        and prepared.training.riskless is not None
-        and prepared.training.riskless.any()
-    ):
-        remedy = (
-            "a ratio has no best value beside a riskless asset of " + parameter("keep") + "; limit "
-            "its weight with " + parameter("max_weight") + ", or use " + UTILITY
-        )
-    if not strategy.solver.optimises:
-        remedy = keyword("solver", strategy.solver) + " gave no weights; check its input"
-        if status == Status.FAILED:
-            remedy += ", and leave out any asset without risk"
-    if status in (Status.INFEASIBLE, Status.NONE_FOUND):
-        remedy = "relax " + stated(strategy.constraints)
-        if status == Status.NONE_FOUND:
-            remedy += SEARCH_LONGER
-        if strategy.clustering is not None and strategy.allocation == "equal":
-            by_assets = keyword("allocation", "assets")
-            remedy += ", or use " + by_assets + " so that clusters need not be split evenly"
-        remedy += unreachable_return(vars(strategy.constraints) if strategy.constraints else {})
-    raise InputError(f"{status}: {CAUSES[status]} ({eligible} are eligible); " + remedy)
-
-
 def _trace_of(solutions: list[Solution]) -> Trace:
     steps = max(int(solution.steps.max()) for solution in solutions)
     history = solutions[0].history
     return Trace(steps, [] if history is None else history[0, 0, :steps].tolist())
-
-
-def _warn_of_status(status: Status, strategy: Strategy, costs: Costs) -> None:
-    if status == Status.IN_BREACH:
-        warn(
-            trade_limits(in_force(strategy.constraints), costs)
-            + " is too low to bring the holdings within the other limits, "
-            "so all of it is spent on the way there, and the weights are still in breach"
-        )
-    elif status == Status.NO_EXCESS_RETURN:
-        fell_back = strategy.solver.takes_fallback and not strategy.resample
-        outcome = "are those of minimum variance" if fell_back else "have a negative ratio"
-        gains = as_objective(strategy.objective).gaining
-        gains += " in the worst case" * (strategy.uncertainty is not None)
-        if fell_back and costs != FREE:
-            outcome = f"cost least to reach or, if that is so before costs too, {outcome}"
-        warn(f"no portfolio's {gains}{' after costs' * (costs != FREE)}, so the weights {outcome}")
-    elif not status.has_weights:
-        warn(
-            f"the average of the resampled portfolios has no value ({status}): it misses a limit, "
-            "or the objective is not finite there; drop " + parameter("resample")
-        )
 
 
 def _checked_holdings(holdings: Any, assets: pd.Index, strategy: Strategy) -> pd.Series:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchswarm import clustering
+from torchswarm.by_asset import Decisions
 from torchswarm.estimation import as_mean_model
 from torchswarm.estimation.factor_windows import factor_moments_of
 from torchswarm.estimation.means import SampleMean
@@ -19,12 +20,16 @@ from torchswarm.pipeline.training import Training, as_fitted
 from torchswarm.problem.constraints import Constraints, bind, in_force, needing_returns
 from torchswarm.problem.covariance import Covariance, DenseCovariance, FactorCovariance
 from torchswarm.problem.limits.base import Universe
+from torchswarm.problem.limits.fields import net_ends
+from torchswarm.problem.mandate import Mandate
 from torchswarm.problem.objectives import as_objective
 from torchswarm.problem.problems import Problems
 from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
 from torchswarm.strategy import Strategy
+
+_WITH_CASH = Constraints(net=(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +75,21 @@ def prepare(case: Case, strategy: Strategy) -> Prepared:
 def limits_of(strategy: Strategy) -> Constraints | None:
     """Those that apply. None is the paper's search box, which no rule is kept in."""
     limits = strategy.solver.limits_for(strategy.constraints)
+    if strategy.target_volatility and not strategy.constraints and net_ends(limits) == (1, 1):
+        return _WITH_CASH
     method = strategy.clustering
     caps = limits and limits.max_cluster_weight
     if limits and isinstance(caps, dict) and isinstance(method, clustering.FixedLabels):
         return replace(limits, max_cluster_weight=method.by_number(caps))
     return limits
+
+
+def mandate_of(prepared: Prepared, problem: Problems, window: int = 0) -> Mandate:
+    """Of the `problem` that was stated for that window."""
+    rows, positions = prepared.case.decisions
+    decision = Decisions(rows, positions[window : window + 1])
+    universe = Universe(list(prepared.case.assets), decision, problem.clusters)
+    return Mandate(problem, limits_of(prepared.strategy), universe)
 
 
 def tracks_benchmark(strategy: Strategy) -> bool:

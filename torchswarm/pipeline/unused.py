@@ -88,6 +88,8 @@ class Choices:
         objective = as_objective(strategy.objective)
         if objective.takes_forecasts and not rewards_forecasts(strategy):
             more["spared"] = Reads.MEAN  # its reward is the mean of the scenarios themselves
+        if strategy.target_volatility:
+            more["also_read"] = Reads.COV | more.get("also_read", Reads.NOTHING)
         more["has_ellipsoid"] = isinstance(strategy.uncertainty, Ellipsoid)
         given = getattr(strategy.probabilities, "prior", strategy.probabilities)
         more["drops_rows"] = isinstance(given, ByAsset) and not given.numbers.all()

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from torchswarm.problem.problems import Problems
 from torchswarm.problem.terms.uncertainty import Box, Ellipsoid, radius_of
 from torchswarm.results.case import Case
 from torchswarm.runtime.devices import CPU
+from torchswarm.solvers.base import Asking
 from torchswarm.strategy import Strategy
 
 
@@ -44,6 +46,7 @@ class _Numbers(Batched):
     fee: Tensor | None
     impact: Tensor | None
     l2: Tensor | None
+    target_volatility: Tensor | None
     numbers: Tensor | None
     box: Box | None
     radius: Tensor | None
@@ -113,7 +116,22 @@ class Variants:
             )
         else:
             problems = self.problems(*pairs)
+        if self._asking is not None:
+            asked = map(self._asking.inputs, pairs[1].tolist(), holdings.numpy())
+            problems = replace(problems, inputs=problems.mean.new_tensor(np.array(list(asked))))
         return replace(problems, holdings=holdings) if self.takes_holdings else problems
+
+    def conclude(self) -> None:
+        """Once all its problems have been stated."""
+        if self._asking is not None:
+            self._asking.conclude()
+
+    @cached_property
+    def _asking(self) -> Asking | None:
+        strategy = self.prepared.strategy
+        if not strategy.solver.needs_holdings:
+            return None
+        return strategy.solver.asking(self.prepared.training.panel(strategy))
 
     def _with_numbers(
         self, problems: Problems, variants: np.ndarray, windows: np.ndarray
@@ -139,6 +157,7 @@ def _numbers(
         rates = impact_rates(costs.impact, case.assets, universe.decisions, case.observed)
         impact = torch.tensor(rates * 12 / strategy.cost_horizon, device=CPU)
     numbers = as_objective(strategy.objective).numbers
+    target = strategy.target_volatility
     box = None
     if isinstance(strategy.uncertainty, ByAsset):
         box = Box(universe.known(strategy.uncertainty), allows_shorts(limits_of(strategy)))
@@ -149,6 +168,7 @@ def _numbers(
         impact=impact,
         borrowing=universe.known(costs.borrowing) / BASIS_POINTS if costs.borrowing else None,
         l2=universe.for_each_problem(strategy.l2) if strategy.l2 else None,
+        target_volatility=universe.for_each_problem(target) if target else None,
         numbers=universe.for_each_problem(numbers) if numbers else None,
         box=box,
         radius=None,

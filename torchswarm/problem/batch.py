@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.cardinality import Cardinality
 from torchswarm.problem.covariance import Covariance
+from torchswarm.problem.limits.base import Rules
 from torchswarm.problem.pieces import Pieces
 from torchswarm.problem.polytope import Polytope
 from torchswarm.problem.terms.base import RiskCap
@@ -50,6 +51,7 @@ class Batch(Batched):
     doubt: Volatility | None = None
     numbers: Tensor | None = None  # [M, X], in place of the objective's own
     l2: Tensor | None = None  # [M]
+    target_volatility: Tensor | None = None  # [M], of a rule
     tracking: Volatility | None = None
     holdings: Tensor | None = None  # [M, N]
     inputs: Tensor | None = None  # [M, n], the solver's own, summed over each coordinate's assets
@@ -83,6 +85,10 @@ class Batch(Batched):
     def only_bounds(self) -> bool:
         """Whether the weights are only bounded and sum to 1, but for any holding limits."""
         return self.region.only_bounds and not self.risk_caps
+
+    def all_pieces(self) -> Pieces:
+        """Its discrete rules and its holding limits, whichever it has."""
+        return self.pieces or Pieces.of(self.region, self.sizes, self.cardinality, Rules())
 
     def violation(self, weights: Tensor) -> Tensor:
         """The largest violation [M, S] of a convex limit by weights [M, n, S]."""

@@ -57,7 +57,8 @@ class Constraints(Fields):
         max_turnover: a cap on buys plus sells from the current holdings.
         max_gross: a cap on longs plus shorts, such as 1.6 for a 130/30 portfolio.
         net: what the weights sum to, or `(floor, cap)`. The rest is cash at the market's rate.
-        exposures: a mapping from a name to `(loadings by asset, floor, cap)`. An end may be None.
+        exposures: a mapping from a name to `(loadings by asset, floor, cap)`. An end may be None,
+            or a Series by date.
         max_volatility: a cap on the volatility that the strategy's covariance expects; annual.
         max_tracking_error: a cap on the annual tracking error against the market's first
             benchmark, over the window's rows.

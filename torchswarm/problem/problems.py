@@ -43,6 +43,7 @@ class Problems(Batched):
         guesses: [M, G, K], weights at which particles start.
         numbers: [M, X], in place of the objective's own, such as a risk aversion.
         l2: [M], the penalty on the sum of the assets' squared weights.
+        target_volatility: [M], to which a rule's weights are scaled.
         tracking: the volatility of the difference from the benchmark.
         series: beside `returns`, M tensors [T, 2]: the return of cash, and the benchmark's.
         frequencies: beside them too, M tensors [T, 1]: how often each period counts. Each is above
@@ -73,6 +74,7 @@ class Problems(Batched):
     guesses: Tensor | None = None
     numbers: Tensor | None = None
     l2: Tensor | None = None
+    target_volatility: Tensor | None = None
     tracking: Volatility | None = None
     series: list[Tensor] | None = None
     frequencies: list[Tensor] | None = None

@@ -35,6 +35,10 @@ from torchswarm.runtime.transfers import sent, sent_like
 
 # The mean, the covariance and the tracking error.
 _Estimates = tuple[Tensor, Covariance, Volatility | None]
+_AS_GIVEN = (
+    *("numbers", "l2", "target_volatility", "holdings"),
+    *("periods_per_year", "risk_free", "is_forecast"),
+)
 _SMALL = 2**12  # weights in a batch whose structure is worth keeping
 _COPIES = 4  # of the loadings and the rows, that a method in factor form holds
 _last_built: list[tuple[Any, Any, Batch]] = []
@@ -177,7 +181,7 @@ def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:
     batch, layout = _structure(problems, columns, shape, (mean, cov, tracking))
 
     data: dict[str, Any] = {"mean": mean, "cov": cov, "tracking": tracking}
-    for name in ("numbers", "l2", "holdings", "periods_per_year", "risk_free", "is_forecast"):
+    for name in _AS_GIVEN:
         if (given := getattr(problems, name)) is not None:
             data[name] = given
     for name in ("guesses", "volatilities"):

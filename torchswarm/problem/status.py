@@ -25,6 +25,7 @@ class Status(IntEnum):
             may be one.
         UNPROVEN: rounding kept `Exact` from a proof. The weights meet every limit, and the gap, if
             there is one, still holds.
+        DECLINED: the function of `Weights` chose not to trade, so what is held stays.
     """
 
     OK = 0
@@ -36,6 +37,7 @@ class Status(IntEnum):
     NODE_LIMIT = 6
     NONE_FOUND = 7
     UNPROVEN = 8
+    DECLINED = 9
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

@@ -1,4 +1,4 @@
-"""Growth and drawdown through time, for a portfolio or a sweep."""
+"""Growth, drawdown and other figures through time, for a portfolio or a sweep."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -105,6 +105,24 @@ def drawdown_figure(
     axes.set_ylabel("below the last peak")
     in_percent(axes.yaxis)
     legend(sheet, lines, [curve.name for curve in curves])
+    return sheet
+
+
+def line_figure(
+    title: str, notes: list[str], table: pd.DataFrame, *, from_zero: bool = False
+) -> Figure:
+    """Fractions by date. The second column is drawn as a baseline, and a third is dashed."""
+    sheet = canvas(title, notes, 2.6)
+    axes = sheet.subplots()
+    table = table.iloc[int(table.notna().any(axis=1).argmax()) :]
+    x = _times(axes, table.index)[1:]
+    styles = line_style(0), line_style(0, baseline=True), line_style(1) | {"linestyle": "--"}
+    columns = zip(table.to_numpy().T, styles, strict=False)
+    lines = [line for values, style in columns for line in axes.plot(x, values, **style)]
+    if from_zero or table.min(axis=None) < 0:
+        axes.axhline(0, color=GREY, linewidth=0.6)
+    in_percent(axes.yaxis)
+    legend(sheet, lines, list(table))
     return sheet
 
 

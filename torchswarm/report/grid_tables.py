@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.report.tables import Table, exclusion_note, percent
+from torchswarm.report.sentences import exclusion_note
+from torchswarm.report.tables import Table, percent
 from torchswarm.report.text import METRICS, figure
 from torchswarm.results.comparison.compare import TOP, Comparison
 from torchswarm.results.comparison.standings import SIGNS
@@ -25,13 +26,14 @@ def is_grid(result: SweepResult) -> bool:
 
 
 def verdict_table(comparison: Comparison) -> Table:
+    rival = "Equal weights" if comparison.against is None else comparison.rival
     columns = {
         "sharpe": ("Best\nSharpe", ".2f"),
-        "equal_sharpe": ("Equal\nweights", ".2f"),
+        "against_sharpe": (rival.replace(" ", "\n", 1), ".2f"),
         "spa_p_value": ("SPA\np-value", ".3f"),
         "pbo": ("Probability of\noverfitting", ".0%"),
         "chosen_sharpe": ("Chosen\neach year", ".2f"),
-        "chosen_equal_sharpe": ("Equal weights,\nthose years", ".2f"),
+        "chosen_against_sharpe": (f"{rival},\nthose years", ".2f"),
     }
     rows = comparison.verdict.to_dict("records")
     cells = [
@@ -104,14 +106,14 @@ def across_markets(comparison: Comparison) -> str:
         return "These weights were chosen on the dates that score them, so no lead is tested."
     significance = 1 - comparison.level
     chosen = verdict.dropna(subset="chosen_sharpe")
-    ahead = (chosen["chosen_sharpe"] > chosen["chosen_equal_sharpe"]).sum()
+    ahead = (chosen["chosen_sharpe"] > chosen["chosen_against_sharpe"]).sum()
     yearly = (
-        f" Choosing again each year from the past alone beat their Sharpe ratio in {ahead} of "
+        f" Choosing again each year from the past alone beat that Sharpe ratio in {ahead} of "
         f"{len(chosen)}."
     )
     return (
         f"In {(verdict['spa_p_value'] < significance).sum()} of {len(verdict)} markets, something "
-        "earned more than equal weights once the search is allowed for (SPA test at "
+        f"earned more than {comparison.rival} once the search is allowed for (SPA test at "
         f"{percent(significance)})." + yearly * bool(len(chosen))
     )
 

@@ -3,15 +3,17 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from torchswarm.report.tables import Table
-from torchswarm.results.description import is_boxed
+import torchswarm
+from torchswarm.report.files import write_report
+from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.text import plain
 
 
@@ -29,6 +31,14 @@ class Lead:
     text: str
 
 
+class Tile(NamedTuple):
+    """A headline `figure`, and what stands `beside` it."""
+
+    label: str
+    figure: str
+    beside: str
+
+
 @dataclass(frozen=True)
 class Section:
     """`blocks` are paragraphs, tables, pictures and sections. A `folded` one opens on a click."""
@@ -43,7 +53,7 @@ def render(template: str, **content: Any) -> str:
     return _environment().get_template(template).render(content)
 
 
-def picture(draw: Callable[[], Any], caption: str) -> Picture:
+def picture(draw: Callable[[], Any], caption: str = "") -> Picture:
     """As an SVG image, which can run no script and shares no names with the page."""
     from matplotlib import rcParamsDefault
 
@@ -63,34 +73,31 @@ def picture(draw: Callable[[], Any], caption: str) -> Picture:
     return Picture(source, sheet.get_suptitle().replace(r"\$", "$"), caption)
 
 
-def settings_table(described: Mapping[Any, Mapping[str, Any]]) -> Table:
-    """Settings down and strategies across. What none of them sets is left out."""
-    flat = [dict(_flattened(settings)) for settings in described.values()]
-    keys = dict.fromkeys(key for settings in flat for key in settings)
-    order = list(dict.fromkeys(key for settings in described.values() for key in settings))
-    rows = [
-        [key, *(settings.get(key, "-") for settings in flat)]
-        for key in sorted(keys, key=lambda key: order.index(key.partition(".")[0]))
-    ]
-    return Table(["", *map(plain, described)], rows)
+def headline_tiles(ours: dict[str, Any], theirs: dict[str, Any]) -> list[Tile]:
+    """From the metrics of a portfolio, and those of a baseline with its "name"."""
+    tiles = []
+    for key in ("annual_return", "volatility", "sharpe", "max_drawdown"):
+        label, style = METRICS[key]
+        beside = f"{plain(theirs['name'])} {figure(theirs[key], style)}"
+        tiles.append(Tile(label, figure(ours[key], style), beside))
+    return tiles
 
 
-def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in settings.items():
-        if isinstance(value, dict) and "type" in value:
-            yield prefix + key, plain(value["type"])
-            yield from _flattened(
-                {k: v for k, v in value.items() if k != "type"}, f"{prefix}{key}."
-            )
-        elif key == "constraints" and value is None and is_boxed(settings):
-            yield key, "search box"
-        elif key == "sha256":
-            yield prefix + key, value[:12]
-        elif value is not None and key not in ("is_rule", "maximises", "cached"):
-            yield (
-                prefix + key,
-                plain(value.get("function", value) if isinstance(value, dict) else value),
-            )
+def write_page(
+    path: Path, result: Any, title: str, lead: list[str], sections: list[Section],
+    tiles: list[Tile],
+) -> Path:  # fmt: skip
+    """For a portfolio or a sweep."""
+    page = render(
+        "page.html",
+        title=plain(title),
+        tags=tags(in_sample=result.in_sample, synthetic=result.synthetic),
+        lead=lead,
+        tiles=tiles,
+        sections=sections,
+        footer=f"torchswarm {torchswarm.__version__}, {result.engine} engine on {result.device}",
+    )
+    return write_report(path, page)
 
 
 @cache

@@ -5,12 +5,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torchswarm
-from torchswarm.errors import InputError
-from torchswarm.report import grid_tables, tables
-from torchswarm.report.files import report_path, write_report
+from torchswarm.report import forecasts, grid_tables, sentences, tables
+from torchswarm.report.files import report_path
 from torchswarm.report.grid_tables import MOST_OF_GRID
-from torchswarm.report.html import Lead, Section, picture, render, settings_table
+from torchswarm.report.html import Lead, Section, headline_tiles, picture, render, write_page
+from torchswarm.report.settings import settings_table
 from torchswarm.report.text import METRICS, figure, tags
 from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
@@ -34,8 +33,7 @@ _PORTFOLIO_CAPTIONS = {
     "returns known, so this is not a track record.",
     "drawdown": "",
     "clusters": _CLUSTERS,
-    "convergence": "The finish can take the final weights beyond the swarm's best. Where the exact "
-    "solver proves the optimum, the swarm is run for this picture alone.",
+    "convergence": "The finish can take the final weights beyond the swarm's best.",
 }
 _SWEEP_CAPTIONS = {
     "heatmap": "White is what equal weights did, blue is better and red worse. Grey has no result. "
@@ -44,42 +42,45 @@ _SWEEP_CAPTIONS = {
     "a line's own rise and fall can't be told apart by one backtest.",
     "capacity": "Each point is a whole backtest by a fund of that size, net of its market impact. "
     "The cost is a model's, and the fund's own trades do not change later prices.",
-    "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
-    "up to 200 seeds. Where shaded, the first weights are held through the dates that chose them.",
+    "equity": "Where shaded, the first weights are held through the dates that chose them.",
     "drawdown": "",
     "seeds": "Seed noise: how much the outcome depends on the swarm's random numbers alone.",
     "differences": "Sampling noise: how much it depends on which dates happened. An interval "
     "that crosses zero is no evidence of a difference.",
     "weights": "",
     "clusters": _CLUSTERS,
-    "convergence": "Convergence at each decision, from the median to the worst of up to 200 seeds. "
-    "A solid line is a proven bound; a dashed one, where there is no proof, is the shortfall from "
-    "the best seed. An exact answer is drawn at 1e-12.",
+    "convergence": "Convergence at each decision. A solid line is a proven bound. An exact "
+    "answer is drawn at 1e-12.",
+}
+_BY_SEED = {
+    "equity": "Each line is the seed with the median Sharpe ratio, and a band holds 5% to 95% of "
+    "up to 200 seeds. ",
+    "convergence": "A band runs from the median to the worst of up to 200 seeds, and a dashed line "
+    "is the shortfall from the best seed, where there is no proof. ",
 }
 _SWEEP_NOTES = [
     "Weights dated t use data through t and first earn in the next period. Holdings drift between "
     "decisions, and costs fall on buys plus sells. Equal weights follow the same schedule and pay "
-    "the same costs; benchmarks pay none. A strategy's figures are medians over its seeds.",
-    "Intervals come from a paired, studentised block bootstrap of the median seed. Each stands "
+    "the same costs; benchmarks pay none.{seeds}",
+    "Intervals come from a paired, studentised block bootstrap. Each stands "
     "alone and is not widened for their number. The deflated Sharpe ratio is the confidence, from "
     "0 to 1, that a Sharpe ratio is above what the luckiest of {trials} would show without skill.",
 ]
 _GRID_NOTE = (
     "All settings are scored on the dates that they have in common. The SPA test is Hansen's, on "
-    "mean net returns against equal weights on each setting's own terms. The probability of "
+    "mean net returns against {rival}. The probability of "
     "overfitting ranks Sharpe ratios on every way to halve 16 blocks of dates. Yearly choices take "
-    "the best Sharpe ratio so far, and switch free of cost."
+    "the best Sharpe ratio so far, and pay to switch from one book to the next."
+)
+_PRICES = "A price is the change in the objective for each unit that the binding end is raised."
+_OVER_SEEDS = (
+    " A strategy's figures are medians over its seeds, and its tests take the median seed."
 )
 _EFFECTS = "The difference is between an axis's best and worst value, averaged over the other axes."
 _SEED_NOTE = (
     "A win is a seed on which one strategy is best outright, and a tie is a shared first place. "
     "Weight spread is the share of the portfolio in which a seed differs from the average seed."
 )
-_UNIVERSE = (
-    "Results are only as good as the list of assets: one drawn up today holds only survivors, "
-    "and a price index leaves out the dividends that adjusted prices include."
-)
-_SYNTHETIC = "Synthetic prices come from a seeded model and describe no real market."
 
 
 def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path:
@@ -97,34 +98,33 @@ def portfolio_report(portfolio: Portfolio, path: Any, title: str | None) -> Path
 
     holdings = [*shown("weights"), tables.position_table(tables.positions(portfolio))]
     described = {"portfolio": describe(portfolio.strategy)}
-    settings = Section("Settings", [settings_table(described)], folded=True)
+    has_swarm = sentences.has_swarm(portfolio)
+    settings = Section(
+        "Settings", [settings_table(described, list(described) * has_swarm)], folded=True
+    )
+    seed = f" The swarm's seed was {portfolio.seed}." * has_swarm
     notes = [
         f"Annualised at {portfolio.periods_per_year:g} periods a year, with a risk-free rate that "
-        f"averages {portfolio.risk_free:.2%}. Seed {portfolio.seed}; a sweep shows the spread over "
-        "seeds, and what the strategy did out of sample.",
-        _SYNTHETIC if portfolio.synthetic else _UNIVERSE,
+        f"averages {portfolio.risk_free:.2%}.{seed} A sweep shows what the strategy did out of "
+        "sample.",
+        sentences.universe_note(portfolio.synthetic),
     ]
     sections = [
-        Section("Holdings", holdings + tables.portfolio_notes(portfolio)),
+        Section("Holdings", holdings + sentences.portfolio_notes(portfolio)),
         Section("Performance", [*shown("equity", "drawdown"), tables.metric_table(rows)]),
-        Section("Method", [*shown("clusters", "convergence"), *notes, settings]),
+        Section("Method", [*shown("clusters", *["convergence"] * has_swarm), *notes, settings]),
     ]
-    tiles = [
-        (METRICS[key][0], *(figure(row[key], METRICS[key][1]) for row in rows[:2]))
-        for key in ("annual_return", "volatility", "sharpe", "max_drawdown")
-    ]
-    lead = [tables.describe_portfolio(portfolio)]
-    return _write(target, portfolio, title or "Portfolio report", lead, sections, tiles)
+    if not portfolio.in_search_box:
+        sections.insert(1, Section("Limits", [tables.limit_table(portfolio.limits), _PRICES]))
+    tiles = headline_tiles(*rows[:2])
+    lead = [sentences.describe_portfolio(portfolio)]
+    return write_page(target, portfolio, title or "Portfolio report", lead, sections, tiles)
 
 
 def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: Any) -> Path:
     target = report_path(path)
-    comparison = result.compare() if comparison is None else comparison
-    if not isinstance(comparison, Comparison) or comparison.result is not result:
-        raise InputError(
-            "comparison is not of this sweep; pass what its compare() returned",
-            parameter="comparison",
-        )
+    comparison = comparison or result.compare()
+    has_seeds = len(result.seeds) > 1
     grid = grid_tables.is_grid(result)
     shown = comparison.top(MOST_OF_GRID) if grid else comparison
     markets = list(tables.by_market(shown))
@@ -142,37 +142,44 @@ def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: 
     if len(markets) > 1:
         blocks: list[Any] = [grid_tables.verdict_table(comparison)] * (len(result.settings) > 1)
         if not grid:
-            label = f"{METRICS[comparison.metric][0]}, the median over seeds."
+            label = METRICS[comparison.metric][0] + ", the median over seeds" * has_seeds + "."
             blocks += [label, tables.market_table(comparison)]
         sections.insert(0, Section("All markets", blocks))
-    notes = [note.format(trials=counted(comparison.trials, "strategy")) for note in _SWEEP_NOTES]
+    facts = {"trials": counted(comparison.trials, "strategy"), "seeds": _OVER_SEEDS * has_seeds}
+    notes = [note.format(**facts) for note in _SWEEP_NOTES]
     if any(tables.seeds_differ(row) for _, rows in markets for row in rows):
         notes.append(_SEED_NOTE)
-    notes.append(_SYNTHETIC if result.synthetic else _UNIVERSE)
+    notes.append(sentences.universe_note(result.synthetic))
     described = result.strategies
     if grid:
-        notes.insert(1, _GRID_NOTE)
+        notes.insert(1, _GRID_NOTE.format(rival=comparison.rival))
         best = shown.entries[shown.markets[0]][0].strategy
         described = {} if best is None else {best: described[best]}
-    settings = Section("Settings", [settings_table(described)], folded=True)
+    searched = {
+        entry.strategy
+        for market, entries in shown.entries.items()
+        for entry in entries
+        if entry.strategy in described and sentences.was_searched(result, market, entry)
+    }
+    settings = Section("Settings", [settings_table(described, searched)], folded=True)
     sections.append(Section("Method", [*notes, settings]))
-    lead = [tables.describe_sweep(result), *tables.search_box_note(result)]
+    lead = [sentences.describe_sweep(result), *sentences.search_box_note(result)]
     if len(markets) == 1:
         lead = [*(line.text for line in _verdict_lines(comparison, markets[0][0])), *lead]
     elif len(result.settings) > 1:
         lead.insert(0, grid_tables.across_markets(comparison))
-    lead += [] if grid else [tables.verdict(comparison)]
-    return _write(target, result, title or "Backtest report", lead, sections, [])
+    lead += [] if grid else [sentences.verdict(comparison)]
+    return write_page(target, result, title or "Backtest report", lead, sections, [])
 
 
 def portfolio_card(portfolio: Portfolio) -> str:
     held = tables.position_table(tables.positions(portfolio))
     more = len(held.rows) - _MOST_CARD_ROWS
     blocks = [
-        tables.describe_portfolio(portfolio),
+        sentences.describe_portfolio(portfolio),
         replace(held, rows=held.rows[:_MOST_CARD_ROWS]),
         *[f"And {more} more, in .weights."] * (more > 0),
-        *tables.portfolio_notes(portfolio),
+        *sentences.portfolio_notes(portfolio),
         tables.metric_table(tables.portfolio_rows(portfolio), tables.HEADLINE),
     ]
     return _card("Portfolio", True, portfolio.synthetic, blocks)
@@ -194,13 +201,13 @@ def sweep_card(result: SweepResult) -> str:
     """Showing a result must not start reading a huge run."""
     if len(result.markets) * len(result.settings) * len(result.seeds) <= _MOST_CARD_RUNS:
         return comparison_card(result.compare())
-    blocks = [tables.describe_sweep(result), "Call .compare() for its conclusions."]
+    blocks = [sentences.describe_sweep(result), "Call .compare() for its conclusions."]
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
 
 
 def comparison_card(comparison: Comparison) -> str:
     result = comparison.result
-    blocks: list[Any] = [tables.describe_sweep(result)]
+    blocks: list[Any] = [sentences.describe_sweep(result)]
     if grid_tables.is_grid(result):
         for market in comparison.markets:
             table = grid_tables.top_table(comparison, market)
@@ -209,10 +216,10 @@ def comparison_card(comparison: Comparison) -> str:
     else:
         for market, rows in tables.by_market(comparison):
             blocks += _verdict_lines(comparison, market)
-            blocks += [_headed(tables.outcome_table(rows, comparison.level), market)]
-            blocks += [*tables.caveats(rows), *tables.exclusion_note(result.excluded(market))]
-        blocks.append(tables.verdict(comparison))
-    blocks += tables.search_box_note(result)
+            blocks += [_headed(tables.outcome_table(rows, comparison), market)]
+            blocks += [*sentences.caveats(rows), *sentences.exclusion_note(result.excluded(market))]
+        blocks.append(sentences.verdict(comparison))
+    blocks += sentences.search_box_note(result)
     return _card("Sweep", result.in_sample, result.synthetic, blocks)
 
 
@@ -222,7 +229,7 @@ def _headed(table: tables.Table, market: Any) -> tables.Table:
 
 def _verdict_lines(comparison: Comparison, market: Any) -> list[Lead]:
     several = len(comparison.result.settings) > 1
-    return [Lead(sentence) for sentence in comparison.in_words(market)] if several else []
+    return list(map(Lead, (comparison.in_words if several else comparison.cautions)(market)))
 
 
 def _grid_blocks(comparison: Comparison, market: Any, pictured: bool) -> list[Any]:
@@ -257,11 +264,14 @@ def _market_section(
 
     def shown(*kinds: str) -> list[Any]:
         draws = {kind: partial(figures.OF_MARKET[kind], view) for kind in kinds if pictured}
-        return [picture(draw, _SWEEP_CAPTIONS[kind]) for kind, draw in draws.items()]
+        return [picture(draw, _caption(kind, view.seeds_differ())) for kind, draw in draws.items()]
 
-    blocks = [tables.outcome_table(rows, comparison.level), *tables.caveats(rows)]
+    blocks = [tables.outcome_table(rows, comparison), *sentences.caveats(rows)]
+    for entry in (each for each in view.drawn if each.kind == "strategy"):
+        in_force = forecasts.in_force(comparison.result, market, entry)
+        blocks += map(Lead, forecasts.warning(entry, in_force))
     reasons = comparison.result.excluded(market)
-    if note := tables.exclusion_note(reasons):
+    if note := sentences.exclusion_note(reasons):
         listed = Section("Assets left out", [tables.exclusion_table(reasons)], folded=True)
         blocks += [listed] if grid else [*note, listed]
     blocks += [*shown("equity", "drawdown"), tables.seed_table(rows, comparison.metric)]
@@ -270,8 +280,8 @@ def _market_section(
         blocks += shown("convergence")
     elif pictured and (proven := [e.label for e in view.drawn if figures.is_proven(view, e)]):
         blocks.append(
-            f"The decisions of {plain(some(proven))} are proven optimal, to {figures.EXACT_GAP:g}, "
-            "apart from any that are noted above."
+            f"The decisions of {plain(some(proven))} are proven optimal, to "
+            f"{sentences.EXACT_GAP:g}, apart from any that are noted above."
         )
     blocks += [f"Only the first {_MOST_PICTURED_MARKETS} markets have pictures."] * (not pictured)
     alone = len(comparison.entries) == 1
@@ -296,19 +306,8 @@ def _market_section(
     return Section(plain(market), blocks, facts)
 
 
-def _write(
-    path: Path, result: Any, title: str, lead: list[str], sections: list[Section], tiles: list[Any]
-) -> Path:
-    page = render(
-        "page.html",
-        title=plain(title),
-        tags=tags(in_sample=result.in_sample, synthetic=result.synthetic),
-        lead=lead,
-        tiles=tiles,
-        sections=sections,
-        footer=f"torchswarm {torchswarm.__version__}, {result.engine} engine on {result.device}",
-    )
-    return write_report(path, page)
+def _caption(kind: str, seeds_differ: bool) -> str:
+    return _BY_SEED.get(kind, "") * seeds_differ + _SWEEP_CAPTIONS[kind]
 
 
 def _card(title: str, in_sample: bool, synthetic: bool, blocks: list[Any]) -> str:

@@ -26,6 +26,7 @@ from torchswarm.report.curves import drawdown_figure, equity_figure
 from torchswarm.report.grid_figures import ALONG_AXIS, heat_map
 from torchswarm.report.grid_tables import MOST_OF_GRID, is_grid
 from torchswarm.report.holdings import cluster_figure, weight_bars, weight_map
+from torchswarm.report.sentences import EXACT_GAP
 from torchswarm.report.tables import percent, seeds_agree
 from torchswarm.report.text import METRICS
 from torchswarm.report.views import MOST_SEEDS, View
@@ -37,7 +38,6 @@ from torchswarm.results.sweep import SweepResult
 
 # A relative distance below this is rounding.
 _FLOOR = 1e-12
-EXACT_GAP = 1e-6  # proofs stop at a margin of 1e-8, and rounding can make that several times more
 
 
 def plot(result: SweepResult, kind: str, market: Hashable, strategy: Hashable, axes: Any) -> Figure:
@@ -128,7 +128,7 @@ def _seeds(view: View) -> Figure:
 
 
 def _differences(view: View) -> Figure:
-    sheet, axes = _rows(view, "Sharpe ratio against equal weights")
+    sheet, axes = _rows(view, f"Sharpe ratio against {literal(view.comparison.rival)}")
     for at, row in enumerate(view.rows[: len(view.drawn)]):
         axes.plot([row["low"], row["high"]], [at, at], color=colour(at), linewidth=2.2)
         axes.plot(row["difference"], at, "o", color=colour(at), markersize=7, mec="white")
@@ -140,7 +140,7 @@ def _differences(view: View) -> Figure:
 def _weights(view: View, entry: Entry) -> Figure:
     weights = view.result.weights(view.market, entry.strategy, entry.seed)
     notes = view.notes()
-    if entry.kind == "strategy":
+    if entry.kind == "strategy" and len(view.result.seeds) > 1:
         agree = seeds_agree(view.rows[view.entries.index(entry)])
         notes.insert(0, "every seed" if agree else f"seed {entry.seed}")
     title = _title("Weights", view, entry)

@@ -1,33 +1,35 @@
-"""Results as tables of text and short sentences, for the terminal and for HTML."""
+"""Results as tables of text, for the terminal and for HTML."""
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Holdout, WalkForward, as_span
 from torchswarm.clustering import NOISE
 from torchswarm.data.messages import when
 from torchswarm.report.text import METRICS, figure, span
 from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import Comparison
-from torchswarm.results.description import is_boxed
-from torchswarm.results.portfolio import DUST, SEARCH_BOX, Portfolio
-from torchswarm.results.sweep import SweepResult
-from torchswarm.text import counted, plain, some
+from torchswarm.results.portfolio import DUST, Portfolio
+from torchswarm.text import plain
 
+_LONGEST_RIVAL = 12
 HEADLINE = ("annual_return", "volatility", "sharpe", "sortino", "max_drawdown")
-_TELLING = ("annual_return", "volatility", "annual_turnover")
 
 
 @dataclass(frozen=True)
 class Table:
-    """The first column holds names and the rest numbers. `muted` rows are baselines."""
+    """The first column holds names and the rest numbers. `muted` rows are baselines.
+
+    The cells of a table `in_words` may wrap.
+    """
 
     header: list[str]
     rows: list[list[str]]
     muted: list[int] = field(default_factory=list)
+    in_words: bool = False
 
 
 def by_market(comparison: Comparison) -> Iterator[tuple[Hashable, list[dict[str, Any]]]]:
@@ -50,7 +52,7 @@ def seeds_differ(row: dict[str, Any]) -> bool:
     return row["seeds_agree"] is False
 
 
-def outcome_table(rows: list[dict[str, Any]], level: float) -> Table:
+def outcome_table(rows: list[dict[str, Any]], comparison: Comparison) -> Table:
     """Narrow enough for 80 columns."""
     columns = {
         "annual_return": "annual\nreturn",
@@ -68,7 +70,8 @@ def outcome_table(rows: list[dict[str, Any]], level: float) -> Table:
         header.append("seeds\nwon")
         for line, row in zip(cells, rows, strict=True):
             line.append("agree" if seeds_agree(row) else figure(row["wins"], ".0%"))
-    header.append(f"Sharpe - equal\n{percent(level)} interval")
+    rival = "equal" if comparison.against is None else comparison.rival[:_LONGEST_RIVAL]
+    header.append(f"Sharpe - {rival}\n{percent(comparison.level)} interval")
     for line, row in zip(cells, rows, strict=True):
         line.append(span(row["low"], row["high"], "+.2f"))
     return Table(header, cells, _baselines(rows))
@@ -183,6 +186,28 @@ def position_table(table: pd.DataFrame) -> Table:
     return Table(["asset", *(titles.get(column, str(column)) for column in table)], cells)
 
 
+def ticket_table(ticket: pd.DataFrame) -> Table:
+    """From `Portfolio.trades`, with sales first, since they pay for the rest."""
+    styles = {"held": ",.10g", "shares": "+,.10g", "price": ",.2f", "value": "+,.2f"}
+    styles |= {"weight": ".2%", "target": ".2%"}
+    ordered = ticket.sort_values("value", kind="stable")
+    cells = [
+        [plain(asset), *(figure(float(row[key]), style) for key, style in styles.items())]
+        for asset, row in ordered.iterrows()
+    ]
+    return Table(["asset", *styles], cells)
+
+
+def limit_table(limits: pd.DataFrame) -> Table:
+    """From `Portfolio.limits`."""
+    shown = limits.replace([np.inf, -np.inf], np.nan).dropna(axis=1, how="all")
+    cells = [
+        [plain(name), *(figure(round(value, 9), ".4g") for value in row.tolist())]
+        for name, row in shown.iterrows()
+    ]
+    return Table(["limit", *shown], cells)
+
+
 def exclusion_table(reasons: pd.DataFrame) -> Table:
     """From decision dates x assets."""
     cells = [
@@ -197,153 +222,8 @@ def exclusion_table(reasons: pd.DataFrame) -> Table:
     return Table(["asset", "reason", "decisions", "first", "last"], cells)
 
 
-def exclusion_note(reasons: pd.DataFrame) -> list[str]:
-    """A sentence on the assets that were left out, if there are any."""
-    text = plain(exclusions.described(reasons))
-    return [f"{text[0].upper()}{text[1:]}."] if text else []
-
-
 def cluster_name(label: int) -> str:
     return str(label) if label >= 0 else "noise" if label == NOISE else "excluded"
-
-
-def describe_portfolio(portfolio: Portfolio) -> str:
-    objective = portfolio.strategy.objective
-    name = plain(getattr(objective, "__name__", objective))
-    proof = (
-        "No bound on the distance from the optimum is proven."
-        if pd.isna(portfolio.gap)
-        else f"The proven bound on its relative distance from the optimum is {portfolio.gap:.1e}."
-    )
-    held = (portfolio.weights.abs() > DUST).sum()
-    status = "" if portfolio.status == "ok" else f" Status: {portfolio.status}."
-    box = f" The weights come from {SEARCH_BOX}." if portfolio.in_search_box else ""
-    return (
-        f"Holds {held} of {counted(len(portfolio.weights), 'asset')}, fitted and scored on "
-        f"{dates(portfolio.returns.index)}. The objective, {name}, is {portfolio.value:.4g} on "
-        f"the estimates. {proof}{status}{box}"
-    )
-
-
-def portfolio_notes(portfolio: Portfolio) -> list[str]:
-    """Sentences on the assets that were left out, and on those whose history was completed."""
-    notes = []
-    if len(portfolio.excluded):
-        listed = ", ".join(f"{asset} ({why})" for asset, why in portfolio.excluded.items())
-        notes.append(plain(f"Left out: {listed}."))
-    if len(portfolio.backfilled):
-        listed = some((f"{asset} ({rows:,})" for asset, rows in portfolio.backfilled.items()), 20)
-        notes.append(
-            plain(f"These figures include early rows that were filled in by regression: {listed}.")
-        )
-    return notes
-
-
-def describe_sweep(result: SweepResult) -> str:
-    axes = list(result.settings)
-    kind = "setting" if axes else "strategy"
-    sizes = (result.markets, "market"), (result.settings, kind), (result.seeds, "seed")
-    size = " x ".join(counted(len(names), noun) for names, noun in sizes)
-    costs = _describe_costs(result, axes)
-    if result.impact is not None:
-        fund = "each amount" if "amount" in axes else f"a fund of {result.impact.amount:,.0f}"
-        impact = f"the market impact of {fund}"
-        costs = impact if costs == "no trading costs" else f"{costs}, and {impact}"
-    varied = f" The settings vary {some(axes, 12)}." if axes else ""
-    unfinished = "" if result.complete else " The run is unfinished: only finished seeds are shown."
-    return f"{size}.{varied} {_describe_schedule(result.schedule, axes)}, with {costs}.{unfinished}"
-
-
-def _describe_costs(result: SweepResult, axes: list[str]) -> str:
-    if {"cost_bps", "borrow_bps", "fee_bps"} & set(axes):
-        return "each setting's costs"
-    trading = result.cost_bps
-    borrowing = result.borrow_bps
-    text = "trading costs by asset"
-    if isinstance(trading, int | float):
-        text = f"costs of {trading:g} bps a side" if trading else "no trading costs"
-    if not isinstance(fee := result.fee_bps, int | float):
-        text += ", fixed fees by asset"
-    elif fee:
-        text = (
-            text + ", " if text != "no trading costs" else ""
-        ) + f"a fee of {fee:g} bps for each asset traded"
-    if not isinstance(borrowing, int | float):
-        return text + " and fees on shorts by asset"
-    return text + f" and {borrowing:g} bps a year on shorts" * bool(borrowing)
-
-
-def _describe_schedule(schedule: WalkForward | Holdout | None, axes: list[str]) -> str:
-    """What the `axes` of a grid vary is left out."""
-    if schedule is None:
-        return "Bought and held through the very dates that chose the weights"
-    if isinstance(schedule, Holdout):
-        return f"Fitted through {'each split' if 'split' in axes else schedule.split} and then held"
-    every = f"every {as_span('every', schedule.every)}"
-    phrases = {
-        "every": {1: " monthly", "1W": " weekly"}.get(schedule.every, f" {every}"),
-        "train": f" after the first {as_span('train', schedule.train)}",
-        "window": f", on {schedule.window} windows",
-        "offset": f", {counted(schedule.offset, 'row')} early" * bool(schedule.offset),
-        "lag": f", and traded {counted(schedule.lag, 'row')} later" * bool(schedule.lag),
-    }
-    text = "".join(phrase for name, phrase in phrases.items() if name not in axes)
-    return f"Decided{text}" if text.startswith(" ") else f"Decided walk-forward{text}"
-
-
-def search_box_note(result: SweepResult) -> list[str]:
-    """A sentence on the strategies that were given no limits, if there are any."""
-    boxed = [plain(name) for name, each in result.strategies.items() if is_boxed(each)]
-    whose = (
-        "All weights" if len(boxed) == len(result.strategies) else f"The weights of {some(boxed)}"
-    )
-    return [f"{whose} come from {SEARCH_BOX}."] if boxed else []
-
-
-def verdict(comparison: Comparison) -> str:
-    """What the intervals against equal weights add up to."""
-    table = comparison.table
-    if table["in_sample"].any():
-        return "These weights were chosen on the dates that score them, so a lead shows no skill."
-    tested = table[table["low"].notna()]
-    if tested.empty:
-        return "No strategy has enough moving returns to be tested against equal weights."
-    above = (tested["low"] > 0).sum()
-    below = (tested["high"] < 0).sum()
-    start = f"Of {counted(len(tested), 'comparison')} of Sharpe ratios with equal weights, "
-    interval = f"{percent(comparison.level)} interval"
-    if not above + below:
-        return f"{start}none has a {interval} that excludes zero."
-    return (
-        f"{start}the {interval} is above zero in {above} and below in {below}. "
-        f"Chance alone would put {len(tested) * (1 - comparison.level):.2g} outside."
-    )
-
-
-def caveats(rows: list[dict[str, Any]]) -> Iterator[str]:
-    """What a reader of one market's table would otherwise miss."""
-    periods = max(row["periods"] for row in rows if pd.notna(row.get("periods")))
-    if agreeing := [plain(row["name"]) for row in rows if seeds_agree(row)]:
-        who = f" for {some(agreeing)}" if any(map(seeds_differ, rows)) else ""
-        yield f"The seeds agree{who}: every seed chose the same weights."
-    first_with: dict[str, str] = {}
-    for row in rows:
-        name = plain(row["name"])
-        outcome = " ".join(f"{row.get(key, 0):.7g}" for key in _TELLING)
-        if first_with.setdefault(outcome, name) != name and row["kind"] == "strategy":
-            yield f"{name} gave the same results as {first_with[outcome]}."
-        if row["kind"] == "benchmark" and row["periods"] < periods:
-            yield f"{name} is scored on its own periods, {row['periods']:,.0f} of {periods:,.0f}."
-        if row.get("cumulative_return", 0) <= -1:
-            yield f"{name} lost everything, so it ranks last whatever its ratios."
-        if row["undefined"]:
-            yield f"{name}: the ranked metric is undefined for {counted(row['undefined'], 'seed')}."
-        for key, what in (
-            ("fallbacks", "had no portfolio and fell back"),
-            ("no_excess_return", "found nothing that beats the risk-free rate"),
-        ):
-            if row.get(key, 0) > 0:
-                yield f"{name}: {row[key]:.4g} of {row['decisions']:g} decisions {what}."
 
 
 def dates(index: pd.Index) -> str:

@@ -99,7 +99,7 @@ class View:
     def by_decision(self, entry: Entry, column: str) -> pd.DataFrame:
         """Seeds x decisions of a column of `SweepResult.decisions`."""
         seeds = _sample(entry)
-        values = self.result.decisions(self.market, entry.strategy, seeds)[column]
+        values = self.result.decisions(self.market, entry.strategy, seeds, forecasts=False)[column]
         return pd.DataFrame(values.to_numpy().reshape(len(seeds), -1))
 
 

@@ -52,7 +52,7 @@ class Baseline:
         windows = self.case.windows
         targets = self.case.equal_weights()
         legs = Legs.of(self.case.history, windows.edges, CPU, windows.lag)
-        account = Account(legs, 1, self.case.rates([self.costs]).untradable)
+        account = Account(legs, 1, self.case.rates([self.costs]).untradable, windows.band)
         account.trade(targets, hold=~targets.any(-1).numpy() & (self.fallback == "hold"))
         return account.track(Rates.flat(0)).weights
 

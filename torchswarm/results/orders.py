@@ -12,6 +12,7 @@ from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
 from torchswarm.text import some
 
+LARGEST_AMOUNT = 1e15  # float64 counts whole shares exactly up to about this
 _BISECTIONS = 64
 
 

@@ -14,10 +14,16 @@ from torch import Tensor
 from torchswarm.backtest import Track, constant_mix, metric_table
 from torchswarm.checks import flag, number
 from torchswarm.errors import InputError, keyword, parameter, warn
+from torchswarm.estimation import Factors
 from torchswarm.problem.problems import Problems
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
-from torchswarm.results.orders import latest_prices, whole_shares
+from torchswarm.results.limits import costliest, limit_table
+from torchswarm.results.orders import LARGEST_AMOUNT, latest_prices, whole_shares
+from torchswarm.results.risk_model import SPECIFIC, Estimates, distinct
+from torchswarm.results.stress import stressed
+from torchswarm.results.ticket import ticket
 from torchswarm.runtime.devices import CPU
+from torchswarm.solvers.explain.prices import Pricing
 from torchswarm.strategy import Strategy
 from torchswarm.text import plain, some
 
@@ -25,12 +31,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DUST = 5e-7  # what an interior-point finish leaves where the optimum has a zero
-LARGEST_AMOUNT = 1e15  # float64 counts whole shares exactly up to about this
 SEARCH_BOX = (
     "the paper's search box, which holds every asset and keeps the largest weight of an asset, or "
     "of a cluster, within 25 times the smallest"
 )
 _MOST_PRINTED = 20  # holdings
+_MOST_PRICES = 5
 
 
 class Trace(NamedTuple):
@@ -48,7 +54,7 @@ class Portfolio:
         weights: by asset, 0 for an excluded one.
         value: the objective of `weights`, in its own units. CVaR and VaR are for one period.
         gap: a proven bound on the relative distance from the optimum, or NaN.
-        status: "ok", "node limit", "unproven", "no excess return" or "in breach".
+        status: "ok", "node limit", "unproven", "no excess return", "in breach" or "declined".
         draws: under `resample`, the weights that each seed found. `weights` is their average.
         holdings: the starting weights, if any were given.
         linkage: with clustering, SciPy's linkage matrix over the assets that are not excluded.
@@ -74,6 +80,8 @@ class Portfolio:
     _unforecast: np.ndarray | None
     _problem: Problems
     _trace: Trace | Callable[[], Trace]
+    _pricing_of: Callable[[Tensor], Pricing]
+    _estimates: Estimates
     in_sample: bool = field(default=True, init=False)
 
     def __repr__(self) -> str:
@@ -90,6 +98,9 @@ class Portfolio:
         lines = [repr(self), *(f"  {asset:<{width}} {weight:8.2%}" for asset, weight in shown)]
         if len(rest := held.iloc[_MOST_PRINTED:]):
             lines.append(f"  and {len(rest)} more in .weights, which sum to {rest.sum():.2%}")
+        if len(prices := costliest(self.limits, self._pricing.mandate)):
+            listed = (f"{plain(name)} {price:.3g}" for name, price in prices.items())
+            lines.append(f"The limits that cost most, by price: {some(listed, _MOST_PRICES)}.")
         if self.in_search_box:
             lines.append("Within the paper's search box; Constraints() allows any long-only mix.")
         return "\n".join(lines)
@@ -170,6 +181,33 @@ class Portfolio:
             for name, (loadings, _, _) in ((limits and limits.exposures) or {}).items()
         }
         return pd.Series(levels, name="exposure", dtype=float)
+
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """For each limit, its "level", "floor", "cap", "slack" and shadow "price".
+
+        The price is the change in `value` for each unit that the binding end is raised. It is NaN
+        where the weights come from a search, an average or a fallback.
+        """
+        is_optimum = self.draws is None and self.status in ("ok", "node limit", "unproven")
+        return limit_table(self._pricing, is_optimum=is_optimum)
+
+    @cached_property
+    def factor_risk(self) -> pd.DataFrame:
+        """Under `Factors`: the "exposure" to each, and its "share" of the variance.
+
+        The last row is the assets' specific risk.
+        """
+        (model,) = self._estimates.factors()
+        assert model is not None
+        weights = self.weights.to_numpy()
+        variances = model.variances(weights)
+        columns = {
+            "exposure": np.append(model.loadings @ weights, np.nan),
+            "share": variances / (variances.sum() or np.nan),
+        }
+        names = [*model.names, distinct(SPECIFIC, model.names)]
+        return pd.DataFrame(columns, pd.Index(names, name="factor", tupleize_cols=False))
 
     @property
     def clusters(self) -> pd.Series | None:
@@ -273,6 +311,53 @@ class Portfolio:
         columns = {"price": price, "shares": shares, "value": shares * price}
         return pd.DataFrame({"weight": weights} | columns)
 
+    def trades(
+        self, shares: Any, prices: Any, cash: float = 0, lot: Any = 1, cost_bps: Any = 0
+    ) -> pd.DataFrame:
+        """The ticket that takes what is held to these weights, as nearly as whole lots can.
+
+        It keeps the limits, of the wealth both before its costs and after, and leaves the cash to
+        pay those. A limit that is an equality is kept to within a lot. If no lots near the weights
+        keep some limit, a warning says by how much.
+
+        Args:
+            shares: those that are held, by asset. Any without a weight is sold in full.
+            prices: by asset, or a table whose last row is used.
+            cash: beside the shares, with the proceeds of any shorts.
+            lot: each other trade is a multiple of so many shares. It may differ by asset.
+            cost_bps: basis points on buys plus sells, likewise.
+
+        Returns:
+            By asset: the shares "held", the signed "shares" to trade, and those held "after"; the
+            trade's "price", "value" and "cost"; and the "weight" that results, beside its "target".
+
+        Raises:
+            InputError: if an asset to trade has no positive price, or all is worth nothing.
+        """
+        weights = self.weights.where(self.weights.abs() > DUST, 0)
+        return ticket(self._pricing.mandate, weights, shares, prices, cash, lot, cost_bps)
+
+    def stress(self, scenarios: Any) -> pd.Series:
+        """What these weights would return in each of some scenarios, before costs.
+
+        Args:
+            scenarios: names mapped to a pair of dates, or to returns by asset or by factor. The
+                weights are bought and held through the dates, both included. Whatever a shock does
+                not name stays as it is.
+
+        Returns:
+            The return, by name.
+
+        Raises:
+            InputError: if the market has no such dates, or no such asset or factor.
+        """
+
+        def exposures() -> pd.Series:
+            has_factors = isinstance(self.strategy.covariance, Factors)
+            return self.factor_risk["exposure"].iloc[:-1] if has_factors else pd.Series(dtype=float)
+
+        return stressed(scenarios, self.weights, self._case, exposures)
+
     def plot(self, kind: str = "weights") -> "Figure":
         """Draw one figure.
 
@@ -310,6 +395,10 @@ class Portfolio:
         from torchswarm.report.pages import portfolio_card
 
         return portfolio_card(self)
+
+    @cached_property
+    def _pricing(self) -> Pricing:
+        return self._pricing_of(self._weights[0, 0])
 
     @cached_property
     def _traced(self) -> Trace:

@@ -48,6 +48,12 @@ class Reader:
         """Why assets were left out of one setting's decisions, or of any setting's."""
         study = self.study
         case = study.cases[market] if setting is None else study.case(market, setting.schedule)
+        return case.reasons(self.unforecast(market, setting))
+
+    def unforecast(self, market: int, setting: Setting | None) -> np.ndarray:
+        """[W, N]: the assets that one setting, or any, had no forecast for."""
+        study = self.study
+        case = study.cases[market] if setting is None else study.case(market, setting.schedule)
         unforecast = np.zeros((len(case.windows), len(case.assets)), bool)
         for own in study.settings if setting is None else [setting]:
             for part, _ in self._places.get((market, str(own.name)), ())[:1]:
@@ -55,7 +61,7 @@ class Reader:
                     windows = study.windows[market][own.schedule]
                     marked = from_runs(runs, len(windows), len(case.assets))
                     unforecast[windows.positions_in(case.windows)] |= marked
-        return case.reasons(unforecast)
+        return unforecast
 
     def origins(self) -> list[dict[str, Any]]:
         return [part.origin for parts in self._parts.values() for part in parts]
@@ -100,6 +106,13 @@ class Reader:
             seeds, flat = self.column(market, strategy, seed, "weight")
             return seeds, flat.reshape(len(seeds), decisions, -1)
         return ["mean"], self.one(market, strategy).mean_weights().reshape(1, decisions, -1)
+
+    def clusters(self, market: Hashable, strategy: Hashable) -> np.ndarray | None:
+        """[W, N], or None without clustering."""
+        finished = self.one(market, strategy)
+        if (finished.settings[0].strategy or {})["clustering"] is None:
+            return None
+        return finished.pieces[0].part.read("cluster")[0, 0].reshape(len(finished.case.windows), -1)
 
     @cached_property
     def _places(self) -> dict[tuple[int, str], list[tuple[Readable, int]]]:

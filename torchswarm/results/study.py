@@ -85,6 +85,8 @@ class Study:
         """A market under one schedule, scored on the dates that all have in common."""
         if (market, schedule) not in self._cases:
             windows = self.windows[market][schedule]
+            if windows.band != (band := getattr(schedule, "band", 0.0)):  # which is stored apart
+                windows = replace(windows, band=band)
             if windows.edges[0] < self.scored_from[market]:
                 windows = replace(windows, scored_from=self.scored_from[market])
             self._cases[market, schedule] = self.cases[market].on(windows)

@@ -11,10 +11,16 @@ import torch
 
 from torchswarm.backtest import Impact, Track, metric_table
 from torchswarm.by_asset import ByAsset
+from torchswarm.checks import flag, refusal
+from torchswarm.errors import InputError, parameter
+from torchswarm.estimation import Factors
+from torchswarm.results.attribution import Attribution
 from torchswarm.results.baselines import Baselines
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
+from torchswarm.results.explainer import Explainer
 from torchswarm.results.parts import STAGES, Parts
 from torchswarm.results.reader import Reader
+from torchswarm.results.risk_model import EstimatesOf
 from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import Study
 from torchswarm.results.summary import impossible_table, summary_table
@@ -43,9 +49,17 @@ class SweepResult:
         folder: where the results are stored, or None.
     """
 
-    def __init__(self, study: Study, parts: Parts, folder: Path | None, complete: bool) -> None:
+    def __init__(
+        self,
+        study: Study,
+        parts: Parts,
+        folder: Path | None,
+        complete: bool,
+        estimates: EstimatesOf,
+    ) -> None:
         self._study = study
         self._reader = Reader(study, parts)
+        self._explainer = Explainer(self._reader, estimates)
         self.seeds = study.seeds
         self.strategies = {each.name: each.strategy for each in study.settings if each.strategy}
         self.schedule = study.schedule
@@ -208,7 +222,12 @@ class SweepResult:
         return table if _is_several(seed) else table.iloc[:, 0]
 
     def decisions(
-        self, market: Hashable, strategy: Hashable, seed: int | list[int] | None = None
+        self,
+        market: Hashable,
+        strategy: Hashable,
+        seed: int | list[int] | None = None,
+        *,
+        forecasts: bool = True,
     ) -> pd.DataFrame:
         """How each decision went.
 
@@ -216,9 +235,12 @@ class SweepResult:
             market: its name.
             strategy: its name.
             seed: one seed, a list of them, or None for every seed.
+            forecasts: False leaves out the last column, and the time that it takes.
 
         Returns:
-            The status, objective value, gap and turnover, by date or by (seed, date).
+            By date or by (seed, date): the status, objective value, gap and turnover, and the
+            annual "forecast_volatility" of the weights under the strategy's covariance. That is
+            estimated again for this call, and is NaN, with a warning, if a stored run lacks it.
 
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
@@ -229,7 +251,72 @@ class SweepResult:
             seeds, values = self._reader.column(market, strategy, seed, name)
             columns[name] = values.ravel()
         dates = case.decision_dates
-        return pd.DataFrame(columns, _by_seed(seeds, dates) if _is_several(seed) else dates)
+        table = pd.DataFrame(columns, _by_seed(seeds, dates) if _is_several(seed) else dates)
+        if not flag("forecasts", forecasts):
+            return table
+        volatility = self._explainer.forecasts(market, strategy, seeds)
+        return table.assign(forecast_volatility=volatility.ravel())
+
+    def holdings(
+        self, market: Hashable, strategy: Hashable, seed: Seed = None, *, by: Any = "asset"
+    ) -> pd.DataFrame:
+        """The weights at the start of each period, as they have drifted and been traded.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: as in `weights`.
+            by: as in `attribution`. By factor, these are the exposures.
+
+        Returns:
+            The dates of `returns` x assets. For every seed, the rows are (seed, date).
+
+        Raises:
+            InputError: as in `attribution`.
+        """
+        return self._explainer.split(Attribution.holdings, market, strategy, seed, by)
+
+    def attribution(
+        self, market: Hashable, strategy: Hashable, seed: Seed = None, *, by: Any = "asset"
+    ) -> pd.DataFrame:
+        """Where each period's return came from. Each row sums to that of `returns`.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: as in `weights`.
+            by: "asset"; "side", for long and short; a sector for each asset, which may be dated;
+                "factor", for those of the strategy's `Factors`; or another `Factors`.
+
+        Returns:
+            The rows of `holdings`, with a column for each part, "cash" and each kind of cost.
+
+        Raises:
+            InputError: if the sweep has no such name or seed, a held asset has no sector, there is
+                no factor model, or the table would not fit in memory.
+        """
+        return self._explainer.split(Attribution.returns, market, strategy, seed, by)
+
+    def factor_risk(
+        self, market: Hashable, strategy: Hashable, seed: Seed = None, *, by: Any = "factor"
+    ) -> pd.DataFrame:
+        """Each factor's share of the variance that was forecast at each decision.
+
+        Args:
+            market: its name.
+            strategy: its name.
+            seed: as in `weights`.
+            by: "factor", for those of the strategy's `Factors`, or another `Factors`.
+
+        Returns:
+            The rows of `weights`, with a column for each factor and one for "specific" risk.
+
+        Raises:
+            InputError: if the sweep has no such name or seed, or there is no factor model.
+        """
+        if not (isinstance(by, Factors) or (isinstance(by, str) and by == "factor")):
+            raise refusal("by", f"<{type(by).__name__}>", "give 'factor' or Factors(...)")
+        return self._explainer.split(Attribution.risk, market, strategy, seed, by)
 
     def phases(self, market: Hashable, strategy: Hashable, seed: Seed = None) -> pd.DataFrame:
         """Metrics in and out of sample, each starting from cash.
@@ -291,10 +378,8 @@ class SweepResult:
             InputError: if the sweep has no such name.
         """
         case = self._reader.case(market, strategy)
-        part = self._reader.one(market, strategy).pieces[0].part
-        if self.strategies[strategy]["clustering"] is None:
+        if (labels := self._reader.clusters(market, strategy)) is None:
             return None
-        labels = part.read("cluster")[0, 0].reshape(len(case.windows), -1)
         return pd.DataFrame(labels, case.decision_dates, case.assets, copy=True)
 
     def linkage(self, market: Hashable, strategy: Hashable) -> np.ndarray | None:
@@ -351,6 +436,7 @@ class SweepResult:
         block: int | None = None,
         draws: int = 2000,
         seed: int = 0,
+        against: Hashable = None,
     ) -> "Comparison":
         """Rank the strategies, and test whether seeds, dates or the search explain the lead.
 
@@ -361,16 +447,19 @@ class SweepResult:
             block: the bootstrap's block length in rows; by default the cube root of their count.
             draws: how many times it resamples.
             seed: of its random numbers.
+            against: what the strategies are tested against: "cash", or the name of a strategy or a
+                benchmark. By default, equal weights on each strategy's own terms.
 
         Returns:
             A `Comparison`.
 
         Raises:
-            InputError: if the metric does not rank, or a number is out of range.
+            InputError: if the metric does not rank, a number is out of range, or some market has
+                no such rival.
         """
         from torchswarm.results.comparison.compare import compare
 
-        return compare(self, list(self.markets), metric, level, trials, block, draws, seed)
+        return compare(self, list(self.markets), metric, level, trials, block, draws, seed, against)
 
     def plot(
         self,
@@ -401,7 +490,13 @@ class SweepResult:
         return plot(self, kind, market, strategy, axes)
 
     def report(
-        self, path: str | Path, *, title: str | None = None, comparison: "Comparison | None" = None
+        self,
+        path: str | Path,
+        *,
+        title: str | None = None,
+        comparison: "Comparison | None" = None,
+        strategy: Hashable = None,
+        sectors: Any = None,
     ) -> Path:
         """Write one HTML file that needs no network.
 
@@ -409,15 +504,26 @@ class SweepResult:
             path: where; it ends in .html.
             title: its heading.
             comparison: what `compare` returned; by default `compare()`.
+            strategy: write this one's factsheet, in place of the report on them all.
+            sectors: for a factsheet, a label for each asset. By default, the strategy's `groups`.
 
         Returns:
             The path.
 
         Raises:
-            InputError: if nothing can be written there, or `comparison` is of another sweep.
+            InputError: if nothing can be written there, `comparison` is of another sweep, or the
+                sweep has no such strategy.
         """
+        from torchswarm.report.factsheet import factsheet
         from torchswarm.report.pages import sweep_report
 
+        if comparison is not None and getattr(comparison, "result", None) is not self:
+            remedy = " is not of this sweep; pass what its compare() returned"
+            raise InputError(parameter("comparison") + remedy)
+        if strategy is not None:
+            return factsheet(self, strategy, path, title, comparison, sectors)
+        if sectors is not None:
+            raise InputError(parameter("sectors") + " are for a factsheet; name its strategy")
         return sweep_report(self, path, title, comparison)
 
     def _repr_html_(self) -> str:

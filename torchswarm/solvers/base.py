@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -91,6 +92,16 @@ class Proposal:
     bound: Tensor | None = None
 
 
+class Asking(Protocol):
+    """A solver's inputs, one decision at a time."""
+
+    def inputs(self, window: int, holdings: np.ndarray) -> np.ndarray:
+        """[N], from the `holdings` [N]."""
+
+    def conclude(self) -> None:
+        """Report on all the decisions."""
+
+
 class Solver(ABC):
     """A way to find weights. The driver batches, relaxes and verifies around it.
 
@@ -142,6 +153,14 @@ class Solver(ABC):
     def inputs(self, panel: Panel) -> np.ndarray | None:
         """Its own values [W, N] for each window, if it `has_inputs`. They reach `Batch.inputs`."""
         return None
+
+    def asking(self, panel: Panel) -> "Asking":
+        """In place of `inputs`, if those need the holdings."""
+        raise NotImplementedError
+
+    @property
+    def needs_holdings(self) -> bool:
+        return False
 
     @property
     def has_inputs(self) -> bool:

@@ -212,6 +212,7 @@ class _Kinds:
             clustered and strategy.allocation,
             charged,
             bool(strategy.l2),
+            strategy.target_volatility is None,
             strategy.probabilities is None,
             type(strategy.uncertainty).__name__,
             strategy.uncertainty is not None and allows_shorts(limits_of(strategy)),

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from torchswarm.errors import Message
 from torchswarm.pipeline.decide import Backend, decide, differs_by_seed, problem_bytes
-from torchswarm.pipeline.prepare import Prepared
+from torchswarm.pipeline.prepare import Prepared, mandate_of
 from torchswarm.pipeline.stopwatch import Stopwatch
 from torchswarm.pipeline.variants import Variants
 from torchswarm.problem.batched import concatenate_padded
@@ -23,6 +24,7 @@ from torchswarm.solvers.assembly import released
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.chain import Chain, Refuted, can_chain
 from torchswarm.solvers.driver import solving
+from torchswarm.solvers.explain import conflicts
 from torchswarm.solvers.placement import offered, placed
 from torchswarm.solvers.solution import Solution
 from torchswarm.sweeps.ledger import Ledger, Targets
@@ -95,6 +97,8 @@ class Chunk:
             self._step_through_dates(may_chain=not self._strategy.resample)
         except Refuted:
             self._step_through_dates(may_chain=False)
+        for variants in self._variants:
+            variants.conclude()
 
     def parts(self) -> list[Part]:
         """A part for each schedule on each set of estimates."""
@@ -115,9 +119,10 @@ class Chunk:
         common = self._seeds, self._options.fallback, device
         self._ledgers = []
         with self._watch.timing("backtest"):
-            for shared, prepared, _ in self._batch:
+            for (shared, prepared, _), variants in zip(self._batch, self._variants, strict=True):
+                remedy = partial(_remedy, shared, variants)
                 self._ledgers.append(
-                    [Ledger(schedule, prepared, *common) for schedule in shared.schedules]
+                    [Ledger(schedule, prepared, remedy, *common) for schedule in shared.schedules]
                 )
 
     def _decide_at_once(self) -> None:
@@ -227,6 +232,15 @@ class Chunk:
         self.used_seeds |= solution.used_seeds
         status, value, gap = all_sent((solution.status, solution.value, solution.gap), CPU)
         return Targets(solution.weights, status, value, gap, self._hedges.numbered(solution))
+
+
+def _remedy(shared: SharedEstimates, variants: Variants, variant: int, window: int) -> Message:
+    """For a decision that is infeasible, whatever is held."""
+    problem = variants.problems(np.array([variant]), np.array([window]))
+    if variants.takes_holdings:
+        problem = replace(problem, holdings=problem.mean.new_zeros(1, problem.count_columns()))
+    prepared = replace(variants.prepared, strategy=shared.variants[variant].strategy)
+    return conflicts.remedy(mandate_of(prepared, problem, window))
 
 
 def _joined(pieces: list[Targets]) -> Targets:

@@ -240,6 +240,8 @@ def _listed(axis: str, given: Any) -> list[Any]:
 
 def _read_once(axis: str, value: Any) -> Any:
     """A table as the settings will keep it, so that they share one copy and one digest."""
+    if axis == "every":
+        return check_term(axis, value)
     if not is_by_asset(value) or isinstance(value, Mapping):
         return value
     if axis in COSTS:
@@ -256,8 +258,8 @@ def check_term(axis: str, value: Any) -> Any:
         return getattr(Costs.read(**{axis: value}), COSTS[axis])
     if axis in IMPACT_AXES:
         return getattr(Impact(1, **{axis: value}), axis)
-    (Holdout if axis == "split" else WalkForward)(**{axis: value})
-    return value
+    schedule = (Holdout if axis == "split" else WalkForward)(**{axis: value})
+    return dates if isinstance(dates := getattr(schedule, axis), tuple) else value
 
 
 def _strategies(

@@ -1,5 +1,6 @@
 """The decisions and trades on one schedule, and the part that they make."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ from torch import Tensor
 
 from torchswarm.backtest import Account, Legs
 from torchswarm.data.messages import when
-from torchswarm.errors import InputError, keyword
+from torchswarm.errors import InputError, Message, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES, widest_gaps
 from torchswarm.pipeline.prepare import Prepared
+from torchswarm.problem.constraints import in_force
 from torchswarm.problem.status import Status
 from torchswarm.results.exclusions import as_runs
 from torchswarm.results.parts import Part, Summary
@@ -35,12 +37,16 @@ class Targets(NamedTuple):
 
 
 class Ledger:
-    """It has a row for each of its V `variants` and S seeds, and trades on `device`."""
+    """It has a row for each of its V `variants` and S seeds, and trades on `device`.
+
+    The `remedy` says what to relax, for a variant that is infeasible on one of the shared windows.
+    """
 
     def __init__(
         self,
         schedule: SharedSchedule,
         prepared: Prepared,
+        remedy: Callable[[int, int], Message],
         seeds: np.ndarray,
         fallback: str,
         device: torch.device,
@@ -53,8 +59,13 @@ class Ledger:
         self._case = prepared.case.on(schedule.windows)
         self._assets = len(self._case.assets)
         self._clusters = prepared.problems.clusters
+        self._remedy = remedy
         self._seeds = seeds
         self._fallback = fallback
+        # Up to version 0.2.0 a function's None took the fallback, and so could sell everything.
+        sells = fallback == "cash" and not self._strategy.solver.needs_holdings
+        self._keeps = (np.arange(len(Status)) == Status.DECLINED) & (not sells)
+        self._fails = _LACKS_WEIGHTS & ~self._keeps
         self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
         self._shrunk_by: list[Tensor] = []
         self._traded = 0
@@ -63,17 +74,18 @@ class Ledger:
         self._rates = self._case.rates(schedule.costs)
         fees = self._rates.borrowing is not None
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
-        self.account = Account(legs, len(self.variants) * len(seeds), self._rates.untradable)
+        rows = len(self.variants) * len(seeds)
+        self.account = Account(legs, rows, self._rates.untradable, self._case.windows.band)
 
     def trade(self, weights: Tensor, status: Tensor) -> None:
         """Carry out the next decisions [V x S, D]."""
-        failed = _LACKS_WEIGHTS[status.numpy()]
+        failed, kept = self._fails[status.numpy()], self._keeps[status.numpy()]
         if self._fallback == "raise":
             self._require_weights(status, failed)
         if weights.shape[2] > self._assets:  # padded to the widest market of a batch
             weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-        self.account.trade(weights, failed & (self._fallback == "hold"))
+        self.account.trade(weights, kept | (failed & (self._fallback == "hold")))
         self._traded += status.shape[1]
 
     def record(self, status: Tensor, value: Tensor, gap: Tensor, shrunk_by: Tensor) -> None:
@@ -106,7 +118,7 @@ class Ledger:
             forecast=forecast,
             periods_per_year=case.market.periods_per_year,
             decisions=len(case.windows),
-            fallbacks=_LACKS_WEIGHTS[status.numpy()].sum(1),
+            fallbacks=self._fails[status.numpy()].sum(1),
             no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy(),
             in_sample=case.windows.in_sample,
             synthetic=case.market.synthetic,
@@ -125,6 +137,8 @@ class Ledger:
         if self._clusters is not None:
             arrays["cluster"] = self._clusters.numpy()[None, None, self.schedule.positions]
         origin = origin | self._notes(status.view(*by_setting.shape, -1), gap)
+        if case.windows.lag and "max_turnover" in in_force(self._strategy.constraints):
+            origin |= {"most_turnover": self._most_turnover(arrays, status)}
         return Part(
             self.schedule.names, self._seeds, Summary(metrics, start), arrays, origin, linkage
         )
@@ -147,6 +161,14 @@ class Ledger:
             notes["unforecast"] = as_runs(self._unforecast[self.schedule.positions])
         return {key: note for key, note in notes.items() if note}
 
+    def _most_turnover(self, arrays: dict[str, np.ndarray], status: Tensor) -> dict[str, float]:
+        """By setting, of the trades that a limit on turnover applied to."""
+        turnover = arrays["turnover"]
+        was_invested = arrays["weight"].reshape(*turnover.shape, -1)[:, :, :-1].any(3)
+        was_decided = ~_LACKS_WEIGHTS[status.numpy()].reshape(turnover.shape)[..., 1:]
+        most = (turnover[..., 1:] * (was_invested & was_decided)).max((1, 2), initial=0)
+        return dict(zip(self.schedule.names, most.tolist(), strict=True))
+
     def _require_weights(self, status: Tensor, failed: np.ndarray) -> None:
         """Raise for the earliest decision that has no portfolio."""
         if failed.any():
@@ -154,8 +176,12 @@ class Ledger:
             variant, seed = divmod(row, len(self._seeds))
             name = self.schedule.names[int((self._variant_of == variant).argmax())]
             date = self._case.decision_dates[self._traded + decision]
+            cause, remedy = Status(int(status[row, decision])), Message("change the strategy")
+            if cause == Status.INFEASIBLE:
+                window = self.schedule.positions[self._traded + decision]
+                remedy = self._remedy(int(self.variants[variant]), int(window))
             raise InputError(
                 f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "
-                f"{self._seeds[seed]}, {CAUSES[Status(int(status[row, decision]))]}; change the "
-                "strategy, or pass " + keyword("fallback", "hold") + " or 'cash'"
-            )
+                f"{self._seeds[seed]}, {CAUSES[cause]}; " + remedy + ", or pass "
+                + keyword("fallback", "hold") + " or 'cash'"
+            )  # fmt: skip

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Sequence
 
-from torchswarm.errors import python_only, warn
+from torchswarm.errors import keyword, parameter, python_only, warn
 from torchswarm.pipeline import unused
 from torchswarm.pipeline.decide import trade_limits, warn_of_gap, warn_of_shrinking
 from torchswarm.problem.limits.units import unreachable_return
@@ -13,6 +13,8 @@ from torchswarm.results.study import Study
 from torchswarm.solvers.base import Job
 from torchswarm.sweeps.admission import Backtest
 from torchswarm.text import some
+
+_ROUNDING = 1e-6
 
 
 def warn_of_unused_settings(backtests: Sequence[Backtest], job: Job) -> None:
@@ -34,6 +36,7 @@ def warn_of_what_was_left_out(reader: Reader, decisions: int) -> None:
     _warn_of_corners(reader.study)
     _warn_of_exclusions(reader)
     _warn_of_breaches(reader)
+    _warn_of_lagged_turnover(reader)
     _warn_of_shrinking(reader)
     _warn_of_gaps(reader)
     _warn_of_fallbacks(reader, decisions)
@@ -67,6 +70,26 @@ def _warn_of_breaches(reader: Reader) -> None:
             f"on some dates ({listed}); those decisions spent it on the way there, and have the "
             "status 'in breach'"
         )
+
+
+def _warn_of_lagged_turnover(reader: Reader) -> None:
+    paid: dict[str, float] = {}
+    for origin in reader.origins():
+        for name, most in origin.get("most_turnover", {}).items():
+            paid[name] = max(most, paid.get(name, 0))
+    over = []
+    for setting in reader.study.settings if paid else ():
+        if setting.strategy and (most := paid.get(str(setting.name))):
+            limit = setting.strategy["constraints"]["max_turnover"]
+            over += [(most - limit, most, limit, setting.name)] * (most > limit + _ROUNDING)
+    if over:
+        _, most, limit, name = max(over, key=lambda each: each[0])
+        others = f", and passed it in {len(over) - 1:,} more settings" * (len(over) > 1)
+        warn(
+            "under " + parameter("lag") + " the holdings drift between a decision and its trade, "
+            f"so the turnover that {name!r} paid reached {most:.3g}, against "
+            + keyword("max_turnover", limit) + others + "; lower the limit if it must hold for that"
+        )  # fmt: skip
 
 
 def _warn_of_shrinking(reader: Reader) -> None:

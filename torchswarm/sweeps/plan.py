@@ -185,7 +185,7 @@ def _variant_key(backtest: Backtest) -> Hashable:
     numbers = as_objective(strategy.objective).numbers
     costs = costs_in_objective(strategy, backtest.setting.costs)
     horizon = strategy.cost_horizon if costs.on_trades else None
-    penalties = strategy.l2, key_of(strategy.uncertainty)
+    penalties = strategy.l2, strategy.target_volatility, key_of(strategy.uncertainty)
     return key_of(strategy.constraints), numbers, penalties, costs, horizon
 
 

@@ -23,6 +23,7 @@ from torchswarm.solvers.base import Job
 from torchswarm.solvers.seeds import as_seeds
 from torchswarm.sweeps.admission import Backtest, admitted, new_study
 from torchswarm.sweeps.chunk import SweepOptions
+from torchswarm.sweeps.estimates import SweepEstimates
 from torchswarm.sweeps.grid import Grid
 from torchswarm.sweeps.ledger import FALLBACKS
 from torchswarm.sweeps.notices import warn_of_unused_settings, warn_of_what_was_left_out
@@ -158,7 +159,8 @@ def sweep(
         if store:
             store.finish()
     warn_of_what_was_left_out(Reader(study, parts), decisions)
-    return SweepResult(study, parts, folder, complete=True)
+    estimates = SweepEstimates({each.setting.name: each.strategy for each in backtests})
+    return SweepResult(study, parts, folder, True, estimates)
 
 
 def load(folder: str | os.PathLike[str]) -> SweepResult:
@@ -187,7 +189,7 @@ def load(folder: str | os.PathLike[str]) -> SweepResult:
     wanted = possible * len(study.seeds)
     if finished < wanted:
         warn(f"{path} holds {finished:,} of {wanted:,} backtests; repeat its sweep to finish it")
-    return SweepResult(study, parts, path, complete=finished >= wanted)
+    return SweepResult(study, parts, path, finished >= wanted, SweepEstimates())
 
 
 def _runner(client: Any, workers: Any, options: SweepOptions) -> AbstractContextManager[Runner]:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchswarm.by_asset import ByAsset, Decisions
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge, fixed_gauge
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.reductions.segments import Kinks, Segments
@@ -185,6 +186,14 @@ class Limit(Batched, ABC):
     def distance_cap(self, layout: Layout) -> DistanceCap | None:
         """What its `segment_rows` say of the weights themselves, for their gradient."""
         return None
+
+    def gauges(self, book: Book) -> Iterable[Gauge]:
+        """What it has to say of one portfolio. By default its rows, which then have no price."""
+        rows = list(self.rows(book.layout))
+        for at, row in enumerate(rows):
+            level = (row.coefficients * book.by_coordinate[..., 0]).sum(1)
+            key = at if len(rows) > 1 else None
+            yield fixed_gauge(next(iter(self.checks)), level, float(row.floor), float(row.cap), key)
 
     def clashes(self, usable: UsableAssets) -> Iterable[str]:
         """Each reason, visible without solving, why the first problem has no portfolio."""

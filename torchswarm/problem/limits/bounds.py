@@ -13,6 +13,7 @@ from torchswarm.data.frames import as_pandas
 from torchswarm.errors import InputError, parameter
 from torchswarm.problem.limits.base import SLACK, Bounds, Limit, Universe, UsableAssets
 from torchswarm.problem.limits.fields import Bound, Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 
 MIN_WEIGHT = parameter("min_weight")
 MAX_WEIGHT = parameter("max_weight")
@@ -78,6 +79,18 @@ class WeightBounds(Limit):
         if lower.sum() > most_net + SLACK:
             needs = f"{lower.sum():g}, more than {most_net:g}"
             yield MIN_WEIGHT + f" over the {len(lower)} assets needs {needs}"
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        given, size = book.constraints, float(book.target.abs().max())
+        floored, capped = (
+            book.usable & book.among(labels_in(x)) for x in (given.min_weight, given.max_weight)
+        )
+        yield Gauge(self, "min_weight", book.weights, floor="lower", at=floored, size=size / 10)
+        yield Gauge(self, "max_weight", book.weights, cap="upper", at=capped)
+        # The assets that a mapping leaves out keep their default bounds.
+        others = book.usable & ~floored, book.usable & ~capped
+        yield Gauge(self, "min_weight", book.weights, floor="lower", at=others[0], is_implied=True)
+        yield Gauge(self, "max_weight", book.weights, cap="upper", at=others[1], is_implied=True)
 
 
 def labels_in(bound: Bound) -> Iterator[Hashable]:

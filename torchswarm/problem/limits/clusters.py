@@ -12,6 +12,7 @@ from torchswarm.clustering import NOISE
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.problem.limits.base import Limit, Row, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.text import some
 
@@ -41,6 +42,9 @@ class NoiseCap(Limit):
     def rows(self, layout: Layout) -> Iterator[Row]:
         assert layout.clusters is not None
         yield Row(layout.average(layout.clusters == NOISE), -inf, self.cap)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        yield Gauge(self, "max_noise_weight", _totals(book, [NOISE]), cap="cap", size=0.1)
 
 
 @dataclass(frozen=True)
@@ -81,6 +85,21 @@ class ClusterCaps(Limit):
             caps = dict(zip(self.numbers, self.caps.unbind(1), strict=True))
         for cluster, cap in caps.items():
             yield Row(layout.average(layout.clusters == cluster), -inf, cap)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        assert book.layout.clusters is not None
+        if self.numbers is None:
+            totals = _totals(book, _numbers_in(book.layout.clusters))
+            yield Gauge(self, "max_cluster_weight", totals, cap="caps", size=0.1)
+        for at, cluster in enumerate(self.numbers or ()):
+            total = _totals(book, [cluster])
+            yield Gauge(self, "max_cluster_weight", total, None, "caps", cluster, at, size=0.1)
+
+
+def _totals(book: Book, numbers: list[int]) -> Tensor:
+    clusters = book.layout.clusters
+    assert clusters is not None
+    return ((clusters == clusters.new_tensor(numbers)[:, None]) * book.weights).sum(1)
 
 
 def _numbers_in(clusters: Tensor) -> list[int]:

@@ -8,9 +8,11 @@ from torch import Tensor
 
 from torchswarm.checks import number, refusal
 from torchswarm.errors import keyword, parameter
+from torchswarm.measures import NO_TRADE
 from torchswarm.problem.limits.base import SLACK, Limit, Rules, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import LEVERAGE, MAX_WEIGHT, MIN_WEIGHT
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.reductions.segments import Kinks
 
@@ -61,3 +63,11 @@ class ConcentrationCap(Limit):
         if reach < usable.least_net - SLACK:
             shortfall = f" let the {len(usable.upper)} assets reach at most {reach:g}"
             yield rule + " and " + MAX_WEIGHT + shortfall + f" of {usable.least_net:g}"
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        is_large = book.target > self.threshold[0] + NO_TRADE
+        yield Gauge(self, "max_concentration", (book.weights * is_large).sum(), cap="cap", size=0.1)
+        small = self.replaced(threshold=self.threshold[:, None].expand(-1, len(is_large)))
+        yield Gauge(
+            small, "max_concentration", book.weights, cap="threshold", at=~is_large, is_implied=True
+        )

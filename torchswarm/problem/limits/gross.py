@@ -13,6 +13,7 @@ from torchswarm.errors import keyword
 from torchswarm.problem.limits.base import SLACK, DistanceCap, Limit, Row, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import MAX_WEIGHT, MIN_WEIGHT
 from torchswarm.problem.limits.fields import Fields, allows_shorts
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import BUDGET, Layout
 from torchswarm.problem.reductions.segments import Kinks, Segments
 
@@ -49,3 +50,6 @@ class GrossCap(Limit):
         if least > self.cap[0] + SLACK:
             cap = keyword("max_gross", float(self.cap[0]))
             yield MIN_WEIGHT + " and " + MAX_WEIGHT + f" need {least:g}, over " + cap
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        yield Gauge(self, "max_gross", book.weights.abs().sum(), cap="cap")

@@ -14,6 +14,7 @@ from torchswarm.checks import number, refusal, store
 from torchswarm.errors import InputError, parameter, warn
 from torchswarm.problem.limits.base import SLACK, Limit, Row, Universe, UsableAssets
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.text import abridged, short_repr
 
@@ -165,13 +166,29 @@ class GroupLimits(Limit):
                     f"{most:g}, outside its own limits"
                 )
         for chosen in _disjoint_sets(members):
-            listed = [self.names[at] for at in chosen]
-            if sum(floors[at] - least_in[at] for at in chosen) + all_least > most_net + SLACK:
-                total = f"sum to over {most_net:g}"
-                yield f"the floors of groups {listed}, with min_weight elsewhere, {total}"
-            if sum(caps[at] - most_in[at] for at in chosen) + all_most < least_net - SLACK:
-                total = f"sum to under {least_net:g}"
-                yield f"the caps of groups {listed}, with max_weight elsewhere, {total}"
+            taken = {self.names[at]: floors[at] - least_in[at] for at in chosen}
+            if found := _fewest_over(taken, most_net - all_least):
+                total = f"sum to over {most_net:g}, by {found[1]:.6g}"
+                yield f"the floors of groups {found[0]}, with min_weight elsewhere, {total}"
+            withheld = {self.names[at]: most_in[at] - caps[at] for at in chosen}
+            if found := _fewest_over(withheld, all_most - least_net):
+                total = f"sum to under {least_net:g}, by {found[1]:.6g}"
+                yield f"the caps of groups {found[0]}, with max_weight elsewhere, {total}"
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        for at, name in enumerate(self.names):
+            level = self.members[0, at] @ book.weights
+            yield Gauge(self, "groups", level, "floors", "caps", name, at, size=0.1)
+
+
+def _fewest_over(amounts: dict[str, float], room: float) -> tuple[list[str], float] | None:
+    """The fewest names whose `amounts` overfill the `room`, and by how much they do."""
+    chosen = set()
+    for name in sorted(amounts, key=amounts.__getitem__, reverse=True):
+        chosen.add(name)
+        if (room := room - amounts[name]) < -SLACK:
+            return [each for each in amounts if each in chosen], -room
+    return None
 
 
 def _disjoint_sets(members: Tensor) -> Iterator[list[int]]:

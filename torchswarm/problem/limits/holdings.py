@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchswarm.checks import count
 from torchswarm.errors import keyword, parameter
+from torchswarm.measures import NO_TRADE
 from torchswarm.problem.limits.base import SLACK, Limit, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import (
     MAX_WEIGHT,
@@ -21,6 +22,7 @@ from torchswarm.problem.limits.bounds import (
     per_asset,
 )
 from torchswarm.problem.limits.fields import Fields, net_ends
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import BUDGET
 from torchswarm.problem.sizes import MAX_ASSETS
 
@@ -99,6 +101,17 @@ class HoldingLimits(Limit):
             causes = {to_invest_fully: MAX_WEIGHT, min_assets: parameter("min_assets")}
             needs = causes.get(fewest, MIN_WEIGHT) + f" needs {fewest} holdings"
             yield needs + ", and at " + min_held + f" they sum to over {most_net:g}"
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        is_held = book.target.abs() > NO_TRADE
+        held = is_held.sum().to(book.weights)
+        if book.constraints.max_assets:
+            yield Gauge(self, "max_assets", held, cap="max_assets", is_count=True)
+        if book.constraints.min_assets:
+            yield Gauge(self, "min_assets", held, floor="min_assets", is_count=True)
+        sizes, at = book.weights * book.target.sign(), is_held & (self.min_held[0] > 0)
+        is_implied = book.constraints.min_held == 0
+        yield Gauge(self, "min_held", sizes, floor="min_held", at=at, is_implied=is_implied)
 
 
 def _could_hold_too_few(constraints: Fields) -> bool:

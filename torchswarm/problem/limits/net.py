@@ -11,6 +11,7 @@ from torchswarm.errors import parameter
 from torchswarm.problem.limits.base import Limit, Universe, UsableAssets
 from torchswarm.problem.limits.bounds import MIN_WEIGHT
 from torchswarm.problem.limits.fields import Fields, Net, net_ends
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import BUDGET
 
 GEARING = 10  # a net exposure beyond this is taken for a percentage
@@ -50,3 +51,6 @@ class NetExposure(Limit):
     def clashes(self, usable: UsableAssets) -> Iterator[str]:
         if usable.most_net <= 0 and (usable.lower >= 0).all():
             yield parameter("net") + " of 0 or less needs shorts, from a negative " + MIN_WEIGHT
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        yield Gauge(self, "net", book.weights.sum(), "floor", "cap", size=BUDGET)

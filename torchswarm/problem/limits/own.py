@@ -1,13 +1,15 @@
 """A user's own limits: functions of the portfolio that must be at most 0."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from math import inf
 from typing import Any, ClassVar, Self
 
 from torchswarm.checks import refusal
 from torchswarm.errors import parameter
 from torchswarm.problem.limits.base import Limit, Needs, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge, fixed_gauge
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.user_code import UserCode
 
@@ -52,3 +54,8 @@ class OwnLimits(Limit):
 
     def own_functions(self) -> tuple[UserCode, ...]:
         return self.functions
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        levels = book.own_excesses(book.by_coordinate)
+        for name, level in zip(book.constraints.custom or (), levels, strict=True):
+            yield fixed_gauge("custom", level[0], -inf, 0, key=name)

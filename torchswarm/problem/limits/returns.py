@@ -9,12 +9,15 @@ from torch import Tensor, inf
 from torchswarm.checks import number
 from torchswarm.problem.limits.base import SLACK, Limit, Row, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.reductions.segments import Segments
 from torchswarm.problem.terms.base import RiskCap
 from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.problem.terms.uncertainty import LossAtWorst, WorstReturnFloor
+
+_TYPICAL = 0.05  # a year
 
 
 @dataclass(frozen=True)
@@ -46,10 +49,19 @@ class ReturnFloor(Limit):
             steepest = slope.abs().amax(1).clamp(min=SLACK)
             yield Row(slope / steepest[:, None], (self.floor - layout.risk_free) / steepest, inf)
 
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        level = _expected(book)
+        if worst_case := book.layout.box or book.layout.doubt:
+            level = level - worst_case.level(book.by_coordinate)[0]
+        yield Gauge(self, "min_return", level, floor="floor", size=_TYPICAL)
+
 
 @dataclass(frozen=True)
 class ReturnTarget(Limit):
-    target: Tensor  # [M]
+    """Its ends are equal, but for when a conflict is looked into."""
+
+    floor: Tensor  # [M]
+    cap: Tensor  # [M]
 
     checks: ClassVar = {"target_return": number}
     reads: ClassVar = Reads.MEAN
@@ -58,8 +70,14 @@ class ReturnTarget(Limit):
     @classmethod
     def bind(cls, constraints: Fields, universe: Universe) -> Self | None:
         target = constraints.target_return
-        return None if target is None else cls(universe.for_each_problem(target))
+        return None if target is None else cls(*[universe.for_each_problem(target)] * 2)
 
     def rows(self, layout: Layout) -> Iterator[Row]:
-        excess = self.target - layout.risk_free
-        yield Row(layout.mean, excess, excess)
+        yield Row(layout.mean, self.floor - layout.risk_free, self.cap - layout.risk_free)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        yield Gauge(self, "target_return", _expected(book), "floor", "cap", size=_TYPICAL)
+
+
+def _expected(book: Book) -> Tensor:
+    return (book.layout.mean * book.by_coordinate[..., 0]).sum(1) + book.layout.risk_free

@@ -10,6 +10,7 @@ from torchswarm.checks import number, refusal
 from torchswarm.errors import InputError, parameter
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.terms import MeasureChoice, as_measure
@@ -55,3 +56,10 @@ class RiskLimits(Limit):
         for measure, cap in zip(self.measures, self.caps.unbind(1), strict=True):
             risk = measure.on(scenarios)
             yield RiskCap(risk, risk.as_level(cap))
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        assert book.scenarios is not None and book.constraints.max_risk is not None
+        for at, key in enumerate(book.constraints.max_risk):
+            risk = self.measures[at].on(book.scenarios)
+            level = risk.as_fraction(risk.level(book.by_coordinate, book.scenarios)[0])
+            yield Gauge(self, "max_risk", level, cap="caps", key=key, at=at)

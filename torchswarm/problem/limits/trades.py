@@ -7,9 +7,11 @@ from typing import ClassVar, Self
 
 from torch import Tensor, inf
 
+from torchswarm.measures import NO_TRADE
 from torchswarm.problem.limits.base import Limit, Rules, Universe
 from torchswarm.problem.limits.bounds import checked_bound, labels_in, per_asset
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge, fixed_gauge
 from torchswarm.problem.reductions.clusters import Layout
 
 
@@ -40,6 +42,12 @@ class SmallestTrade(Limit):
         held = layout.holding_kinks.weight
         return rules._replace(holdings=held, min_trade=layout.total(self.size))
 
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        meant = book.target - book.holdings
+        sizes = (book.weights - book.holdings) * meant.sign()
+        at = book.usable & (meant.abs() > NO_TRADE) & (self.size[0] > 0)
+        yield Gauge(self, "min_trade", sizes, floor="size", at=at)
+
 
 @dataclass(frozen=True)
 class LargestTrade(Limit):
@@ -62,6 +70,11 @@ class LargestTrade(Limit):
 
     def largest_trades(self, holdings: Tensor) -> Tensor:
         return self.size.where(holdings.any(1, keepdim=True), inf)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        limit = self if book.holdings.any() else self.replaced(size=self.size + inf)
+        at = book.among(self.labels(book.constraints))
+        yield Gauge(limit, "max_trade", (book.weights - book.holdings).abs(), cap="size", at=at)
 
 
 @dataclass(frozen=True)
@@ -88,3 +101,9 @@ class WholeLots(Limit):
 
     def with_rule(self, rules: Rules, layout: Layout) -> Rules:
         return rules._replace(lot=layout.total(self.lot))
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        """Its level is how far the target is from whole lots."""
+        lot = self.lot[0]
+        apart = (book.target - (book.target / lot).round() * lot).where(lot > 0, 0).abs().max()
+        yield fixed_gauge("lots", apart, -inf, 0)

@@ -10,6 +10,7 @@ from torch import Tensor, inf
 from torchswarm.checks import number
 from torchswarm.problem.limits.base import DistanceCap, Limit, Row, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.reductions.segments import Kinks, Segments
 
@@ -38,3 +39,7 @@ class TurnoverCap(Limit):
     def distance_cap(self, layout: Layout) -> DistanceCap:
         assert layout.holdings is not None
         return DistanceCap(self.cap.where(layout.holdings.any(1), inf), from_holdings=True)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        limit = self if book.holdings.any() else self.replaced(cap=self.cap + inf)
+        yield Gauge(limit, "max_turnover", (book.weights - book.holdings).abs().sum(), cap="cap")

@@ -10,6 +10,7 @@ from torchswarm.checks import number
 from torchswarm.errors import parameter
 from torchswarm.problem.limits.base import Limit, Universe
 from torchswarm.problem.limits.fields import Fields
+from torchswarm.problem.limits.gauges import Book, Gauge
 from torchswarm.problem.reads import Reads
 from torchswarm.problem.reductions.clusters import Layout
 from torchswarm.problem.terms.scenarios import Scenarios
@@ -40,6 +41,10 @@ class VolatilityLimit(Limit):
     def risk_caps(self, layout: Layout, scenarios: Scenarios | None) -> Iterator[VolatilityCap]:
         yield VolatilityCap(Volatility.of_portfolio(layout.cov), self.cap)
 
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        level = Volatility.of_portfolio(book.layout.cov).level(book.by_coordinate)[0]
+        yield Gauge(self, "max_volatility", level, cap="cap")
+
 
 @dataclass(frozen=True)
 class TrackingErrorLimit(Limit):
@@ -58,3 +63,8 @@ class TrackingErrorLimit(Limit):
     def risk_caps(self, layout: Layout, scenarios: Scenarios | None) -> Iterator[VolatilityCap]:
         assert layout.tracking is not None
         yield VolatilityCap(layout.tracking, self.cap)
+
+    def gauges(self, book: Book) -> Iterator[Gauge]:
+        assert book.layout.tracking is not None
+        level = book.layout.tracking.level(book.by_coordinate)[0]
+        yield Gauge(self, "max_tracking_error", level, cap="cap")

@@ -14,6 +14,7 @@ from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, parameter
 from torchswarm.results.comparison import axes, rows, words
 from torchswarm.results.comparison.overfitting import spa_p_value
+from torchswarm.results.comparison.rival import Rival
 from torchswarm.results.comparison.rows import Entry, Test
 from torchswarm.results.comparison.sharpe import Interval, sharpe_difference
 from torchswarm.results.comparison.standings import SIGNS, Standings
@@ -38,6 +39,7 @@ class Comparison:
         level: of the intervals.
         trials: how many strategies the deflated Sharpe ratio allows for.
         result: the sweep that was compared.
+        against: what the strategies are tested against, or None for equal weights.
     """
 
     metric: str
@@ -48,17 +50,24 @@ class Comparison:
     _shown: dict[Hashable, list[int]]
     _test: Test
     _spa: Callable[[np.ndarray], float]
+    _rivals: dict[Hashable, Rival]
+    against: Hashable = None
 
     @property
     def markets(self) -> list[Hashable]:
         """Their names."""
         return list(self._standings)
 
+    @property
+    def rival(self) -> str:
+        """What the strategies are tested against, in words."""
+        return next(iter(self._rivals.values())).words
+
     @cached_property
     def verdict(self) -> pd.DataFrame:
         """A row for each market: the `best` strategy, `pbo`, `spa_p_value` and `chosen_sharpe`."""
         in_sample = self.result.in_sample
-        found = [verdict_of(each, self._spa, in_sample) for each in self._standings.values()]
+        found = [verdict_of(each, self._spa, in_sample) for each in self._rivals.values()]
         index = pd.Index(self.markets, name="market", tupleize_cols=False)
         best = pd.Series([each.best for each in found], index, object)
         return pd.DataFrame(found, index, list(Verdict._fields)).assign(best=best)
@@ -77,7 +86,9 @@ class Comparison:
         found = []
         for market, standings in self._standings.items():
             labels = {"in_sample": self.result.in_sample, "synthetic": standings.data.synthetic}
-            own = rows.table_rows(standings, self.entries[market], self._test, self.trials)
+            own = rows.table_rows(
+                self._rivals[market], self.entries[market], self._test, self.trials
+            )
             found += [row | labels for row in own]
         # A baseline has none of these.
         kinds = dict.fromkeys(("seeds", "undefined", "typical_seed"), "Int64")
@@ -107,7 +118,8 @@ class Comparison:
             for ours, theirs in combinations(field, 2):
                 if not ours.is_baseline:
                     keys.append((market, ours.name, theirs.name))
-                    found.append(rows.versus(ours, theirs, self._standings[market], self._test))
+                    returns = theirs.returns.to_numpy()
+                    found.append(rows.versus(ours, returns, self._standings[market], self._test))
         index = _index(keys, ["market", "strategy", "against"])
         return pd.DataFrame(found, index, [*Interval._fields, "periods"])
 
@@ -203,6 +215,20 @@ class Comparison:
         """
         return list(words.sentences(self, self._of(market).name))
 
+    def cautions(self, market: Hashable = None) -> list[str]:
+        """Those of `in_words` that doubt the yardstick. They apply to a single strategy too.
+
+        Args:
+            market: its name, if there are several.
+
+        Returns:
+            The sentences.
+
+        Raises:
+            InputError: if the sweep has no such market.
+        """
+        return list(words.cautions(self, market))
+
     def top(self, strategies: int | Iterable[Hashable] = TOP) -> Self:
         """The same comparison with fewer rows in its tables. Its tests still count them all.
 
@@ -241,6 +267,8 @@ class Comparison:
                 shown = shown.round({self.metric: 3, "equal": 3})
                 shown[names] = shown[names].apply(_printable)
                 lines += ["", shown.to_string(index=False, na_rep="-")]
+        for market in self.markets if len(self.result.settings) == 1 else ():
+            lines += [fill(sentence, 100) for sentence in self.cautions(market)]
         if not self.result.settings.shape[1]:
             lines += [""] * (len(lines) > 1) + [self._printed_table()]
         return "\n".join(lines)
@@ -261,8 +289,8 @@ class Comparison:
             shown = shown.drop(columns="wins")
             note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
         key = (
-            f"\nmedian: {self.metric} over seeds. difference: Sharpe ratio less that of equal "
-            f"weights.\nlow, high: its {100 * self.level:g}% interval."
+            f"\nmedian: {self.metric} over seeds. difference: Sharpe ratio less that of "
+            f"{self.rival}.\nlow, high: its {100 * self.level:g}% interval."
         )
         shown.index = _index(
             [tuple(map(plain, key)) for key in shown.index], ["market", "strategy"]
@@ -291,6 +319,7 @@ def compare(
     block: int | None = None,
     draws: int = 2000,
     seed: int = 0,
+    against: Hashable = None,
 ) -> Comparison:
     """`SweepResult.compare`, on some of its markets."""
     trials = check_contest(metric, trials, len(result.strategies))
@@ -308,7 +337,8 @@ def compare(
     shown = {name: list(range(len(each.settings))) for name, each in standings.items()}
     test = partial(sharpe_difference, level=level, **bootstrap)
     spa = partial(spa_p_value, **bootstrap)
-    return Comparison(metric, level, trials, result, standings, shown, test, spa)
+    rivals = {name: Rival.named(against, each) for name, each in standings.items()}
+    return Comparison(metric, level, trials, result, standings, shown, test, spa, rivals, against)
 
 
 def check_contest(metric: Any, trials: Any, strategies: int) -> int:

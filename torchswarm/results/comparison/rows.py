@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.results.baselines import Baseline
+from torchswarm.results.comparison.rival import Rival
 from torchswarm.results.comparison.seeds import is_tie, quantiles
 from torchswarm.results.comparison.sharpe import Interval, deflated_sharpe, trial_variance
 from torchswarm.results.comparison.standings import NOT_METRICS, Standings
@@ -22,7 +23,7 @@ COLUMNS = [
     "seeds_agree",
 ]
 
-Test = Callable[[np.ndarray, np.ndarray], Interval]
+Test = Callable[[np.ndarray, np.ndarray | None], Interval]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,32 +91,37 @@ def entries(result: "SweepResult", standings: Standings, rows: list[int]) -> lis
     return [*found, *equals.values(), *benchmarks]
 
 
-def table_rows(
-    standings: Standings, field: list[Entry], test: Test, trials: int
-) -> list[dict[str, Any]]:
+def table_rows(rival: Rival, field: list[Entry], test: Test, trials: int) -> list[dict[str, Any]]:
     """A row of `COLUMNS` for each entry, without the labels."""
+    standings = rival.standings
     tried = standings.sharpe(standings.returns) / standings.data.periods_per_year**0.5
     variance = trial_variance(tried, len(standings.rate))
     rows = []
     for entry in field:
         row = _over_seeds(entry, standings)
         if entry.equal is not None:
-            row |= versus(entry, entry.equal, standings, test)
+            if entry.row != rival.row or entry.kind != "strategy":
+                theirs = None if rival.is_cash else rival.returns(np.array([entry.row]))[0]
+                row |= versus(entry, theirs, standings, test)
             deflated = deflated_sharpe(_excess(entry, standings), variance, trials)
             row["deflated_sharpe"] = 0.0 if entry.is_ruined else deflated
         rows.append(row)
     return rows
 
 
-def versus(ours: Entry, theirs: Entry, standings: Standings, test: Test) -> dict[str, Any]:
-    """The annualised interval, on the dates that both cover."""
-    pair = np.stack([_excess(ours, standings), _excess(theirs, standings)])
-    pair = pair[:, np.isfinite(pair).all(0)]
-    found = test(*pair)._asdict()
+def versus(
+    ours: Entry, theirs: np.ndarray | None, standings: Standings, test: Test
+) -> dict[str, Any]:
+    """The annualised interval against returns [T] or else cash, on the dates that both cover."""
+    rate = standings.rate.to_numpy()
+    pair = np.stack([ours.returns.to_numpy(), rate if theirs is None else theirs])
+    is_ruined = (pair <= -1).any()
+    pair = (pair - rate)[:, np.isfinite(pair).all(0)]
+    found = test(pair[0], None if theirs is None else pair[1])._asdict()
     yearly = {
         key: found[key] * standings.data.periods_per_year**0.5 for key in Interval._fields[:3]
     }
-    if ours.is_ruined or theirs.is_ruined:  # the zeros that follow ruin are no returns
+    if is_ruined:  # the zeros that follow ruin are no returns
         return dict.fromkeys(found, np.nan) | {"periods": pair.shape[1]}
     return found | yearly | {"periods": pair.shape[1]}
 

@@ -44,14 +44,17 @@ def block_length(rows: int, given: int | None) -> int:
 
 
 def sharpe_difference(
-    ours: np.ndarray, theirs: np.ndarray, *, level: float, block: int | None, draws: int, seed: int
-) -> Interval:
-    """Our Sharpe ratio less theirs, from excess returns [T] on the same dates.
+    ours: np.ndarray, theirs: np.ndarray | None,
+    *, level: float, block: int | None, draws: int, seed: int,
+) -> Interval:  # fmt: skip
+    """Our Sharpe ratio less theirs, from excess returns [T] on the same dates. None is cash.
 
     The interval is a symmetric, studentised circular block bootstrap. Both series are cut at the
     same dates, so what they share cancels. Blocks are `block` rows long, or the cube root of T.
     """
-    difference = sharpe(ours) - sharpe(theirs)
+    difference = sharpe(ours) - (0 if theirs is None else sharpe(theirs))
+    sign = np.array([1, 0 if theirs is None else -1])
+    theirs = ours if theirs is None else theirs
     length = block_length(len(ours), block)
     blocks = len(ours) // length
     if math.isnan(difference) or blocks < FEWEST_BLOCKS:
@@ -60,10 +63,11 @@ def sharpe_difference(
     pair = np.c_[ours / ours.std(), theirs / theirs.std()]
     moments = _block_means(np.c_[pair, pair**2], length)
     features = np.c_[moments, (moments[:, :, None] * moments[:, None]).reshape(-1, 16)]
-    (observed,), (error,) = _estimate(features.mean(0, keepdims=True), len(ours) / length)
+    (observed,), (error,) = _estimate(features.mean(0, keepdims=True), len(ours) / length, sign)
     # A resample in which a series never moves has no ratio, and counts as extreme.
     with np.errstate(all="ignore"):
-        drawn, drawn_error = _estimate(_resampled_means(features, blocks, draws, seed), blocks)
+        means = _resampled_means(features, blocks, draws, seed)
+        drawn, drawn_error = _estimate(means, blocks, sign)
         pivots = np.sort(np.fmin(np.abs(drawn - observed) / drawn_error, math.inf))
     half = float(pivots[math.ceil(level * (draws + 1)) - 1] * error)
     beyond = int((pivots >= abs(difference) / error).sum())
@@ -133,14 +137,13 @@ def _cached_resamples(rows: int, blocks: int, draws: int, seed: int) -> list[csr
     return list(_resamples(rows, blocks, draws, seed))
 
 
-def _estimate(features: np.ndarray, blocks: float) -> tuple[np.ndarray, np.ndarray]:
+def _estimate(features: np.ndarray, blocks: float, sign: np.ndarray) -> tuple[np.ndarray, ...]:
     """Differences [D] and their delta-method errors, from means [D, 20] over `blocks` blocks."""
     moments = features[:, :4]
     products = features[:, 4:].reshape(-1, 4, 4)
     mean = moments[:, :2]
     square = moments[:, 2:]
     deviation = np.sqrt(square - mean**2)
-    sign = np.array([1, -1])
     slope = np.c_[sign * square / deviation**3, -sign * mean / (2 * deviation**3)]
     scatter = products - moments[:, :, None] * moments[:, None]
     variance = np.einsum("di,dij,dj->d", slope, scatter, slope).clip(min=0)

@@ -10,7 +10,9 @@ import torch
 from torchswarm import measures
 from torchswarm.errors import InputError
 from torchswarm.results.baselines import Baselines
+from torchswarm.results.case import Case
 from torchswarm.results.comparison.seeds import contest, quantiles, weight_spreads
+from torchswarm.results.comparison.sharpe import sharpe
 from torchswarm.results.finished import Finished
 from torchswarm.results.reader import Reader
 from torchswarm.runtime.devices import CPU
@@ -29,6 +31,7 @@ SIGNS = dict.fromkeys(
     -1,
 )
 NOT_METRICS = ["recovered", "periods_per_year", "in_sample", "synthetic"]
+_NEUTRAL = 0.2  # the net exposure, as a share of the gross
 _COUNTS = ["fallbacks", "no_excess_return"]
 _BYTES_PER_SEED = 600  # one setting's metrics, as read and as joined
 _USE_DUCKDB = "use DuckDB on the stored tables"
@@ -51,6 +54,7 @@ class Standings:
         self.metric = metric
         self.sign = SIGNS[metric]
         self.baselines = baselines
+        self._reader = reader
         self.seeds = study.seeds
         self.data = study.cases[market].market
         self.rate = self.data.rate.iloc[study.scored_from[market] :]
@@ -113,6 +117,19 @@ class Standings:
         finished = self.finished[row]
         return pd.Series(self.scores[row, finished], self.seeds[finished])
 
+    def case_of(self, row: int) -> Case:
+        return self._reader.case(self.name, self.settings[row].name)
+
+    def weights_of(self, row: int) -> np.ndarray:
+        """[W, N], of one setting's typical seed."""
+        seed = int(self.seeds[self.typical[row]])
+        return self._reader.weights(self.name, self.settings[row].name, seed)[1][0]
+
+    def is_neutral(self, row: int) -> bool:
+        """Whether a setting's longs and shorts nearly cancel, on average."""
+        weights = self.weights_of(row)
+        return bool(np.abs(weights.sum(1)).sum() < _NEUTRAL * np.abs(weights).sum())
+
     def equal_returns(self, rows: np.ndarray) -> np.ndarray:
         """[rows, T]: equal weights on the terms of each of those settings."""
         own = [self.baselines.of(self.settings[row]) for row in rows.tolist()]
@@ -131,6 +148,11 @@ class Standings:
         )
         ratios = measures.sharpe(excess, self.data.periods_per_year).numpy()
         return np.where((returns <= -1).any(-1), np.nan, ratios)
+
+    def sharpe_of_known(self, returns: np.ndarray) -> float:
+        """The same for `returns` [L] of which some may be NaN."""
+        excess = (returns - self.rate.to_numpy()[-len(returns) :])[~np.isnan(returns)]
+        return np.nan if (returns <= -1).any() else sharpe(excess) * self.data.periods_per_year**0.5
 
     def weight_spread(self, row: int) -> tuple[float, bool]:
         """How far a setting's seeds differ, and whether they agree."""

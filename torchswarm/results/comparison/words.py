@@ -3,14 +3,16 @@
 from collections.abc import Hashable, Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from torchswarm.results.study import COST_AXES, point_name
-from torchswarm.text import plain
+from torchswarm.text import plain, some
 
 if TYPE_CHECKING:
     from torchswarm.results.comparison.compare import Comparison
 
+_MOST_LOOKED_AT = 10
 _HOLDS_UP = 0.2  # a probability of overfitting below this is low
 _CHANCE = 0.4  # and one from here up is what a coin would give
 
@@ -22,15 +24,17 @@ def sentences(comparison: "Comparison", market: Hashable) -> Iterator[str]:
     if verdict["best"] is None:
         yield f"None of the {among} has a score to rank it by, so none is best."
         return
+    rival = comparison.rival
     measure = "" if comparison.metric == "sharpe" else f" by {comparison.metric}"
     yield (
         f"The best of {among}{measure} is {plain(verdict['best'])}, with a Sharpe ratio of "
-        f"{verdict['sharpe']:z.2f} against {verdict['equal_sharpe']:z.2f} for equal weights."
+        f"{verdict['sharpe']:z.2f} against {verdict['against_sharpe']:z.2f} for {rival}."
     )
+    yield from comparison.cautions(market)
     if comparison.result.in_sample:
         yield "This is in-sample, so the lead shows no skill and is not tested."
         return
-    yield from _tests(verdict, 1 - comparison.level)
+    yield from _tests(verdict, 1 - comparison.level, rival)
     if "offset" in axes:
         yield from _timing(comparison, market, verdict["best"])
     yield from _seeds(comparison, market, verdict["best"])
@@ -38,7 +42,25 @@ def sentences(comparison: "Comparison", market: Hashable) -> Iterator[str]:
         yield "Costs are an axis too, so the best setting tends to be one that pays the least."
 
 
-def _tests(verdict: pd.Series, significance: float) -> Iterator[str]:
+def cautions(comparison: "Comparison", market: Hashable) -> Iterator[str]:
+    """Of what the yardstick can't show, for the best few settings."""
+    standings = comparison._of(market)
+    rival = comparison._rivals[standings.name]
+    if comparison.against is None:
+        best = standings.order[:_MOST_LOOKED_AT].tolist()
+        if neutral := [standings.settings[row].name for row in best if standings.is_neutral(row)]:
+            yield (
+                f"The longs and shorts of {some(map(plain, neutral), 3)} nearly cancel, and equal "
+                "weights are long only, so they are no fair yardstick: compare against cash."
+            )
+    if rival.own_returns is not None and (lacking := np.isnan(rival.own_returns).sum()):
+        yield (
+            f"{rival.words} lacks {lacking:,} of the {len(rival.own_returns):,} periods, so its "
+            "figures and the tests against it leave those out."
+        )
+
+
+def _tests(verdict: pd.Series, significance: float, rival: str) -> Iterator[str]:
     p_value = verdict["spa_p_value"]
     if pd.isna(p_value):
         yield "There are too few returns to test that lead."
@@ -46,7 +68,7 @@ def _tests(verdict: pd.Series, significance: float) -> Iterator[str]:
         found = "At least one earned" if p_value < significance else "None is shown to earn"
         shown = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
         test = f"SPA test, p {shown}"
-        yield f"{found} more than equal weights, once the search is allowed for ({test})."
+        yield f"{found} more than {rival}, once the search is allowed for ({test})."
     if pd.notna(pbo := verdict["pbo"]):
         reading = "is a weak guide"
         if not _HOLDS_UP <= pbo < _CHANCE:
@@ -57,9 +79,10 @@ def _tests(verdict: pd.Series, significance: float) -> Iterator[str]:
         )
     if pd.notna(verdict["chosen_sharpe"]):
         yield (
-            "Choosing again each year, from the past alone, would have given a Sharpe ratio of "
+            "Choosing again each year, from the past alone and paying for each switch, would have "
+            "given a Sharpe ratio of "
             f"{verdict['chosen_sharpe']:z.2f} after the first year, against "
-            f"{verdict['chosen_equal_sharpe']:z.2f} for equal weights."
+            f"{verdict['chosen_against_sharpe']:z.2f} for {rival}."
         )
 
 

@@ -34,7 +34,7 @@ _LATER_FIELDS: dict[type, dict[str, Any]] = {
     Factors: dict.fromkeys(("loadings", "factor_cov", "specific")),
     Utility: {"risk": None},
     RiskParity: {"risk": None},
-    Strategy: dict.fromkeys(("probabilities", "uncertainty")),
+    Strategy: dict.fromkeys(("probabilities", "uncertainty", "target_volatility")),
     SwarmSettings: {"restarts": 1, "compile": False},
 }
 

@@ -20,7 +20,7 @@ from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import SWARM, Form, Job, Proposal, Solver
 from torchswarm.solvers.integer.incumbent import RESTARTS
 from torchswarm.solvers.nearest import nearest
-from torchswarm.solvers.rules.scaling import scaled_to_caps
+from torchswarm.solvers.rules.scaling import scaled_to_caps, scaled_to_target
 
 _LONG_ONLY = Constraints()
 
@@ -28,20 +28,22 @@ _LONG_ONLY = Constraints()
 class Rule(Solver):
     """Weights that miss a limit are replaced by the nearest that meet them all.
 
-    Before that they are scaled down to any cap on volatility or gross exposure, as far as the net
-    exposure may fall, since that keeps the rule's proportions.
+    Before that they are scaled to any target for volatility, and down to any cap on risk or gross
+    exposure, as far as the net exposure may move, since that keeps the rule's proportions.
 
     Attributes:
         weighs_by: the inputs of its formula.
-        without_weights: the status of a problem for which the rule has none.
     """
 
     weighs_by = Reads.COV
-    without_weights = Status.FAILED
 
     @abstractmethod
     def weights(self, batch: Batch) -> Tensor:
         """[M, n], or NaN for a problem that the rule can't weigh."""
+
+    def without_weights(self, batch: Batch) -> Tensor | Status:
+        """The status [M] of a problem for which the rule has none."""
+        return Status.FAILED
 
     @property
     def optimises(self) -> bool:
@@ -75,8 +77,10 @@ class Rule(Solver):
         batch = fitness.batch
         weights = self.weights(batch)
         is_weighed = weights.isfinite().all(1)
-        status = torch.where(is_weighed, Status.OK, self.without_weights)
-        weights = scaled_to_caps(batch, weights.where(is_weighed[:, None], 0))
+        status = torch.where(is_weighed, Status.OK, self.without_weights(batch))
+        weights = scaled_to_caps(
+            batch, scaled_to_target(batch, weights.where(is_weighed[:, None], 0))
+        )
         outside = (is_weighed & ~meets_limits(batch, weights[:, None])[:, 0]).nonzero()[:, 0]
         if len(outside):
             weights[outside], status[outside] = _within_limits(

@@ -1,4 +1,4 @@
-"""Meeting a cap on risk or on gross exposure by holding less of the same portfolio."""
+"""Meeting a target or a cap by holding more or less of the same portfolio."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,19 @@ from torchswarm.problem.terms.base import RiskCap
 from torchswarm.problem.terms.uncertainty import WorstReturnFloor
 from torchswarm.problem.terms.volatility import Volatility
 
+_NEUTRAL = 1e-9  # a net exposure that no scale changes
 _ROUNDS = 4  # of moving in from the last share that was within the cap
+
+
+def scaled_to_target(batch: Batch, weights: Tensor) -> Tensor:
+    """`weights` [M, n] at any target for their volatility, or as near to it as the net allows."""
+    if batch.target_volatility is None:
+        return weights
+    volatility = Volatility.of_portfolio(batch.cov).level(weights[..., None])[:, 0]
+    wanted = (batch.target_volatility / volatility).where(volatility > 0, 1)
+    net = weights.sum(1)
+    allowed = (wanted * net).clamp(batch.region.floors[:, 0], batch.region.caps[:, 0]) / net
+    return weights * allowed.where((net.abs() > _NEUTRAL) & (allowed > 0), wanted)[:, None]
 
 
 def scaled_to_caps(batch: Batch, weights: Tensor) -> Tensor:

@@ -1,10 +1,14 @@
 """A user's own weights, backtested on the same terms as any other strategy."""
 
-from dataclasses import dataclass
+import inspect
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
+import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Quantity, is_by_asset
@@ -41,12 +45,6 @@ _UNLIMITED = Constraints(min_weight=-LEVERAGE, max_weight=LEVERAGE, net=(None, N
 _LIKE_PERCENT = 20  # a sum of weights
 
 
-class _Failure(NamedTuple):
-    window: int
-    date: str
-    error: Exception
-
-
 @dataclass(frozen=True)
 class Weights(Rule):
     """Weights that come from elsewhere. What they leave uninvested is cash.
@@ -58,6 +56,8 @@ class Weights(Rule):
             DataFrame to weights; or an estimator with `fit` and `weights_`, such as skfolio's, of
             which a fresh copy is fitted to each window. An asset that is not named is not held.
             A window on which it raises takes the sweep's fallback, unless it raises on all.
+            A function with an argument named `holdings` also gets the current weights of the
+            window's assets. If a function returns None, nothing is traded.
 
     Raises:
         InputError: if the source is none of those, or a weight looks like a percentage.
@@ -71,7 +71,6 @@ class Weights(Rule):
     source: Any
 
     weighs_by = Reads.NOTHING
-    without_weights = Status.NO_DATA
 
     def __post_init__(self) -> None:
         refuse_class("source", self.source)
@@ -83,7 +82,17 @@ class Weights(Rule):
 
     @property
     def has_inputs(self) -> bool:
-        return True
+        return not self.needs_holdings
+
+    @property
+    def needs_holdings(self) -> bool:
+        if not self.reads_windows or is_estimator(self.source):
+            return False
+        try:
+            _, *others = inspect.signature(self.source).parameters.values()
+        except (TypeError, ValueError):  # it takes nothing, or is built in
+            return False
+        return any(each.name == "holdings" and each.default is each.empty for each in others)
 
     @property
     def reads_windows(self) -> bool:
@@ -93,66 +102,105 @@ class Weights(Rule):
         return constraints or _UNLIMITED
 
     def inputs(self, panel: Panel) -> np.ndarray:
-        """NaN throughout for a decision that comes before any weights."""
-        assert panel.context is not None
-        assets = panel.context.assets
-        decisions = panel.context.decisions
+        """NaN throughout for a decision without weights, and infinity for one that declines."""
+        source = _Source(self.source, panel)
+        given = np.full(panel.mask.shape, np.nan)
         if self.reads_windows:
-            given = self._fit_all(panel)
+            for at, window in panel:
+                given[at] = source.checked(at, source.called(window))
         else:
-            given = self.source.at(assets, decisions)
             _warn_of_blanks(self.source)
-        weights = np.nan_to_num(given)
-        if (largest := np.abs(weights.sum(1)).max()) > _LIKE_PERCENT or (
-            abs(weights) > LEVERAGE
-        ).any():
-            raise InputError(
-                _SOURCE + f" has weights of up to {abs(weights).max():g} that sum to {largest:g}; "
-                "give fractions of the portfolio's value, such as 0.1"
-            )
-        if (lost := (weights != 0) & ~panel.mask).any():
-            listed = some(repr(assets[at]) for at in np.flatnonzero(lost.any(0)).tolist())
-            warn(
-                _SOURCE + f" holds {listed} on {lost.any(1).sum():,} decisions that can't, first "
-                f"on {when(decisions.dates[int(lost.any(1).argmax())])}; those weights are left out"
-            )
-        return np.where(np.isnan(given).all(1, keepdims=True), np.nan, weights)
+            known = self.source.at(source.context.assets, source.context.decisions)
+            given[:] = list(map(source.checked, range(len(known)), known))
+        source.conclude()
+        return given
+
+    def asking(self, panel: Panel) -> "_Source":
+        return _Source(self.source, panel)
 
     def weights(self, batch: Batch) -> Tensor:
         assert batch.inputs is not None
         return batch.inputs
 
-    def _fit_all(self, panel: Panel) -> np.ndarray:
-        """[W, N], with NaN throughout for a window on which the source raised."""
-        run = sources.fitted if is_estimator(self.source) else sources.called
-        given = np.full(panel.mask.shape, np.nan)
-        tried = failed = 0
-        first: _Failure | None = None
-        for at, window in panel:
-            tried += 1
-            try:
-                result = run(self.source, window, "Weights")
-            except MemoryError:  # the machine's fault, so a rerun could give other results
-                raise
-            except Exception as error:  # each library has its own, such as CVXPY's SolverError
-                failed += 1
-                if first is None or at < first.window:
-                    first = _Failure(at, sources.decided(window), error)
+    def without_weights(self, batch: Batch) -> Tensor:
+        return torch.where(self.weights(batch).isinf().any(1), Status.DECLINED, Status.NO_DATA)
+
+
+class _Source:
+    """Asks for each decision's weights, and keeps count of what goes wrong."""
+
+    def __init__(self, source: Any, panel: Panel) -> None:
+        assert panel.context is not None
+        self.context = panel.context
+        self._source, self._panel = source, panel
+        self._lost = np.zeros_like(panel.mask)
+        self._tried: set[int] = set()
+        self._errors: dict[int, Exception] = {}
+
+    def inputs(self, window: int, holdings: np.ndarray) -> np.ndarray:
+        is_wanted = np.arange(len(self._lost)) == window
+        for _, own in replace(self._panel, mask=self._panel.mask & is_wanted[:, None]):
+            labels = pd.Index(own.labels, tupleize_cols=False)
+            held = pd.Series(holdings[own.columns.numpy()], labels, name="holdings")
+            return self.checked(window, self.called(own, holdings=held))
+        return np.full(len(holdings), np.nan)
+
+    def called(self, window: Window, **more: Any) -> np.ndarray:
+        """[N], with NaN throughout if the source raised."""
+        given = np.full(len(self.context.assets), np.nan)
+        self._tried.add(window.number)
+        try:
+            if is_estimator(self._source):
+                result = sources.fitted(self._source, window, "Weights")
             else:
-                given[at, panel.mask[at]] = self._read(result, window).cpu().numpy()
-        if first is not None:
-            if failed == tried:
-                raise first.error
-            warn(
-                _SOURCE + f" failed on {failed:,} of {tried:,} windows, which are left without "
-                f"weights, first on {first.date} ({type(first.error).__name__}: {first.error}); "
-                "handle that case in the source, or accept the " + parameter("fallback")
-            )
+                result = sources.called(partial(self._source, **more), window, "Weights")
+        except MemoryError:  # the machine's fault, so a rerun could give other results
+            raise
+        except Exception as error:  # each library has its own, such as CVXPY's SolverError
+            # Only the first is reported, and the others need not keep their frames.
+            is_first = window.number <= min(self._errors, default=window.number)
+            self._errors[window.number] = error if is_first else error.with_traceback(None)
+            return given
+        if result is None and not is_estimator(self._source):
+            return np.full_like(given, np.inf)
+        given[window.columns.numpy()] = self._read(result, window).cpu().numpy()
         return given
+
+    def checked(self, window: int, given: np.ndarray) -> np.ndarray:
+        if not np.isfinite(given).any():
+            return given
+        weights = np.nan_to_num(given)
+        if abs(weights.sum()) > _LIKE_PERCENT or abs(weights).max() > LEVERAGE:
+            raise InputError(
+                _SOURCE + f" has weights of up to {abs(weights).max():g} that sum to "
+                f"{abs(weights.sum()):g}; give fractions of the portfolio's value, such as 0.1"
+            )
+        self._lost[window] = (weights != 0) & ~self._panel.mask[window]
+        return weights
+
+    def conclude(self) -> None:
+        dates, lost = self.context.decisions.dates, self._lost
+        if self._errors:
+            error = self._errors[first := min(self._errors)]
+            if len(self._errors) == len(self._tried):
+                raise error
+            warn(
+                _SOURCE
+                + f" failed on {len(self._errors):,} of {len(self._tried):,} windows, which "
+                f"are left without weights, first on {when(dates[first])} ({type(error).__name__}: "
+                f"{error}); handle that case in the source, or accept the " + parameter("fallback")
+            )
+        if lost.any():
+            assets = self.context.assets
+            listed = some(repr(assets[at]) for at in np.flatnonzero(lost.any(0)).tolist())
+            warn(
+                _SOURCE + f" holds {listed} on {lost.any(1).sum():,} decisions that can't, first "
+                f"on {when(dates[int(lost.any(1).argmax())])}; those weights are left out"
+            )
 
     def _read(self, result: Any, window: Window) -> Tensor:
         """[k], from a fitted estimator or from what a function returned."""
-        if is_estimator(self.source):
+        if is_estimator(self._source):
             if not hasattr(result, "weights_"):
                 raise InputError(_SOURCE + " set no weights_; wrap it in a function of the window")
             result = result.weights_

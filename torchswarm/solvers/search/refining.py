@@ -8,11 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchswarm.problem.batch import Batch
 from torchswarm.problem.batched import tiles
-from torchswarm.problem.limits.base import Rules
 from torchswarm.problem.objectives.base import Fitness
-from torchswarm.problem.pieces import Pieces
 from torchswarm.problem.reductions.envelopes import relaxed
 from torchswarm.runtime.memory import room_on
 from torchswarm.runtime.transfers import sent
@@ -53,7 +50,7 @@ def refined(fitness: Fitness, starts: list[Tensor], job: Job) -> Tensor:
         each, flat = own.for_each(stacked.shape[1] * len(starts)), stacked.flatten(0, 2)
         batch = each.batch
         if batch.cardinality is not None or batch.pieces is not None:
-            each = fitness.objective.fitness(relaxed(batch, _pieces_of(batch).holding(flat)))
+            each = fitness.objective.fitness(relaxed(batch, batch.all_pieces().holding(flat)))
         if each.is_exact and not (batch.own_limits or job.compiled):  # one solve in place of many
             found = relax(each, job).point.view_as(stacked)
         else:
@@ -86,13 +83,9 @@ def under_rules(
 
 def other_holdings(fitness: Fitness, weights: Tensor, seeds: Tensor, job: Job) -> Tensor:
     """Under holding limits, the same search from weights [M, S, n]. It runs on any device."""
-    in_pieces = fitness.replaced(batch=fitness.batch.replaced(pieces=_pieces_of(fitness.batch)))
+    in_pieces = fitness.replaced(batch=fitness.batch.replaced(pieces=fitness.batch.all_pieces()))
     found = transferred(in_pieces, weights, seeds, TRANSFERS)
     return refined(fitness, [found], job) if fitness.is_exact else found
-
-
-def _pieces_of(batch: Batch) -> Pieces:
-    return batch.pieces or Pieces.of(batch.region, batch.sizes, batch.cardinality, Rules())
 
 
 def best_of(fitness: Fitness, weights: Tensor) -> Tensor:

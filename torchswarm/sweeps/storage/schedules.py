@@ -15,7 +15,10 @@ _ROWS = ("starts", "stops", "edges")
 def encode_schedule(schedule: Schedule) -> dict[str, Any] | None:
     if schedule is None:
         return None
+    fields: dict[str, Any]
     fields = {"split": str(schedule.split)} if isinstance(schedule, Holdout) else asdict(schedule)
+    if isinstance(fields.get("every"), tuple):
+        fields["every"] = list(fields["every"])  # as JSON gives it back
     return Described.of({"type": type(schedule).__name__} | fields, at_default(schedule))
 
 
