@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error:.* no effect on the choice of wei
 ROOT = Path(__file__).parents[1]
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
 NEEDS = {"switching": ["skfolio", "pypfopt"], "reports": ["skfolio"], "large-sweeps": ["duckdb"]}
-SLOW = ("sweeps", "large-sweeps", "reports", "cli")
+SLOW = ("sweeps", "large-sweeps", "reports", "cli", "explaining")
 CLUSTER = "127.0.0.1:8786"  # the examples that mention it have their own test
 
 
@@ -73,6 +73,7 @@ def users_folder(tmp_path, monkeypatch):
     (0.1 + 0.2 * returns.rolling(126).sum()).resample("BME").last().to_csv("predictions.csv")
     betas = pd.Series(np.linspace(0.5, 1.5, 16), returns.columns, name="value")
     betas.rename_axis("asset").to_csv("betas.csv")
+    Path("positions.csv").write_text("Symbol,Quantity\nTECH1,500\nBANK1,750\n")
 
 
 def check_readme(names, printed):
@@ -146,6 +147,14 @@ def check_large_books(names, printed):
     assert net["ignores costs"].is_monotonic_decreasing
     assert (net.iloc[-1].drop("ignores costs") > net["ignores costs"].iloc[-1]).all()
     assert Path("capacity.png").exists() and names["portfolio"].gap < 1e-6
+
+
+def check_explaining(names, printed):
+    ticket, earned = names["ticket"], names["result"].returns("market", "momentum", 0)
+    np.testing.assert_allclose(names["by_sector"].sum(axis=1), earned, atol=1e-12)
+    assert ticket["shares"].any() and ticket["weight"].abs().max() <= 0.1
+    assert ticket["weight"].abs().sum() <= 1 and abs(ticket["weight"].sum()) < 0.002
+    assert Path("factsheet.html").exists() and pd.read_csv("orders.csv")["weight"].max() <= 0.15
 
 
 def check_risk(names, printed):

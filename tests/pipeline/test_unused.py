@@ -109,6 +109,7 @@ STRATEGY = {
         ({}, {name: each / 3 for name, each in FORECASTS.items()}),
         ({}, ts.Ellipsoid(0.01)),
     ],
+    "target_volatility": [({}, 0.01)],
 }
 SOLVER = {
     "particles": 30,

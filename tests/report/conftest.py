@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 import torchswarm as ts
@@ -27,3 +29,13 @@ def stored(odd_market, tmp_path_factory):
     strategies = {"<u>$a$": quick(clustering=complete), "tail": quick(objective="var")}
     ts.sweep({"<h1>m": odd_market}, strategies, seeds=5, schedule=SCHEDULE, out=folder)
     return ts.load(folder)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    playwright = pytest.importorskip("playwright.sync_api")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("needs Chromium on the PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)

@@ -1,6 +1,5 @@
 import base64
 import re
-import shutil
 from xml.etree import ElementTree
 
 import pytest
@@ -19,16 +18,6 @@ def pages(portfolio, stored, tmp_path_factory):
         "portfolio": portfolio.report(folder / "new" / "one.html", title="<i>Q1 & Q2"),
         "sweep": stored.report(folder / "many.html"),
     }
-
-
-@pytest.fixture(scope="module")
-def browser():
-    playwright = pytest.importorskip("playwright.sync_api")
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if program is None:
-        pytest.skip("needs Chromium on the PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program)
 
 
 def picture_texts(page):

@@ -110,7 +110,9 @@ IMPACT = {"impact": ts.Impact(VOLUME, FUND, volatility=0.015)}
 FORECAST = market().returns.mean() * 260
 CASES = {
     "active set": ({"objective": "sharpe"}, {}, {}, lambda m: m.of_ratio(m.mean, m.volatility)),
-    "active set, variance": ({"objective": "variance"}, {}, {}, lambda m: -m.duals(-m.volatility**2)),
+    "active set, variance": (
+        {"objective": "variance"}, {}, {}, lambda m: -m.duals(-m.volatility**2),
+    ),
     "active set, shorts and costs": (
         {"objective": ts.Utility(5)},
         {"min_weight": -0.1, "max_gross": 1.17, "max_turnover": 0.93},
@@ -141,7 +143,7 @@ CASES = {
         lambda m: m.duals(m.mean - m.impact(m.w, m.portfolio.holdings.to_numpy())),
     ),
     "interior point for plans": (
-        {"objective": ts.Utility(5), "covariance": FACTORS, "mean": ts.Plan([FORECAST, FORECAST / 2])},
+        {"objective": ts.Utility(5), "covariance": FACTORS, "mean": ts.Plan([FORECAST, FORECAST / 2]),},
         {}, IMPACT, plan,
     ),
 }  # fmt: skip

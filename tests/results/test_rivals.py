@@ -55,7 +55,7 @@ def test_the_interval_against_cash_is_that_of_the_ratio_itself(result):
 
 
 def test_an_unknown_rival_is_refused(result):
-    with pytest.raises(ts.InputError, match="against is 'bills'.*'cash'.*'index'.*'long'"):
+    with pytest.raises(ts.InputError, match=r"against is 'bills'.*'cash'.*'index'.*'long'"):
         result.compare(against="bills")
 
 
@@ -69,7 +69,7 @@ def test_a_neutral_book_is_not_judged_against_equal_weights_without_a_word(resul
 
 @pytest.mark.parametrize("every", [1, "17D"])
 def test_yearly_choices_pay_for_their_switches(every):
-    """Each strategy holds one asset, so a switch sells all and buys all, and nothing else trades."""
+    """Each strategy holds one asset, so a switch sells all and buys all. Nothing else trades."""
     data = MADE.returns[[A, B]].copy()
     data[A] += np.where(data.index.year % 2, 0.002, -0.002) * (
         data.index.year - data.index.year[0] + 1

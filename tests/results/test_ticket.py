@@ -86,17 +86,20 @@ def check(seed, assets):
     for base in (wealth, wealth - paid):
         w, change = values / base, (traded * prices).abs() / base
         losses = np.sort(-(portfolio.market.returns @ w))[::-1]
-        levels = {
-            "max_weight": w.max(),
-            "min_weight": w.min(),
-            "max_gross": w.abs().sum(),
-            "max_turnover": change.sum(),
-            "max_trade": change.max(),
-            "max_volatility": np.sqrt(w @ portfolio.cov @ w),
-            "max_risk": losses[: int(0.05 * (len(losses) - 1)) + 1].mean(),
-            "g": w[: assets // 3].sum(),
-            "b": w @ beta,
-        } | ({"net": w.sum()} if isinstance(limits.net, tuple) else {})
+        levels = (
+            {
+                "max_weight": w.max(),
+                "min_weight": w.min(),
+                "max_gross": w.abs().sum(),
+                "max_turnover": change.sum(),
+                "max_trade": change[values != 0].max(),  # an exit has no other size
+                "max_volatility": np.sqrt(w @ portfolio.cov @ w),
+                "max_risk": losses[: int(0.05 * (len(losses) - 1)) + 1].mean(),
+                "g": w[: assets // 3].sum(),
+                "b": w @ beta,
+            }
+            | ({"net": w.sum()} if isinstance(limits.net, tuple) else {})
+        )
         for name in portfolio.limits.index.intersection(list(levels)):
             floor, cap = portfolio.limits.loc[name, ["floor", "cap"]]
             assert floor - 1e-9 <= levels[name] <= cap + 1e-9, name

@@ -1,4 +1,4 @@
-"""Given dates, bands, targets for volatility and functions that see their holdings, in plain loops."""
+"""Given dates, bands, targets for volatility and functions of holdings, against plain loops."""
 
 from dataclasses import replace
 

@@ -35,7 +35,7 @@ def stressed(
         subject = parameter("scenarios") + f"[{name!r}]"
         if isinstance(scenario, Mapping | pd.Series):
             found.append(_shocked(subject, by_asset("scenarios", scenario), weights, exposures()))
-        elif isinstance(scenario, list | tuple) and len(scenario) == 2:
+        elif isinstance(scenario, list | tuple | pd.Index) and len(scenario) == 2:
             found.append(_replayed(subject, scenario, weights, case))
         else:
             raise refusal(subject, scenario, f"give {_FORMS}")

@@ -101,7 +101,9 @@ def _status(problem: Problems) -> Status:
 
 def _stated(mandate: Mandate, gauge: Gauge) -> Message:
     given = getattr(mandate.constraints, gauge.field)
-    return keyword(gauge.field, given) if isinstance(given, int | float) else gauge.subject
+    return (
+        keyword(gauge.field, round(given, 9)) if isinstance(given, int | float) else gauge.subject
+    )
 
 
 def _moves(mandate: Mandate, conflict: list[Gauge]) -> Iterator[Message]:

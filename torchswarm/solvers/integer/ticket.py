@@ -118,7 +118,7 @@ class Rounding:
 
     @cached_property
     def _direction(self) -> np.ndarray:
-        """Of each trade. An asset that is in place may only give way, as it must if it is capped."""
+        """Of each trade. An asset in place may only give way, as it must if it is capped."""
         return np.where(self._exact == 0, -np.sign(self.target), np.sign(self._exact))
 
     def _left(self, trades: np.ndarray) -> float:

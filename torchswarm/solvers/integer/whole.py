@@ -1,8 +1,9 @@
-"""The whole numbers that are nearest to some others, within linear rows. HiGHS does the solving.
+"""The whole numbers that are nearest to some others, within linear rows.
 
 Each number is the one below, a choice of the next, and any more steps up or down. In that form the
 relaxation is whole in all but as many numbers as there are binding rows. So only those few, and a
-few that are cheap to move, are then searched over.
+few that are cheap to move, are then branched on. HiGHS solves the relaxations. Its own search for
+whole numbers is not used, since that writes to the terminal.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-_WHOLE = 1e-9
+_WHOLE = 1e-7
 _SEARCHED = 12  # numbers of each kind, beside the fractional ones
 _FURTHER = 1.001  # what a step past either neighbour counts for, so that none is taken for nothing
 _BREACH = 1e5  # in steps of distance, for a step's worth of breach
-_HIGHS = {"node_limit": 200, "mip_rel_gap": 0.02}
+_NODES = 150
+_GAP = 0.02  # of the distance, which is not worth a search
 
 
 class WholeRows(NamedTuple):
@@ -34,10 +36,10 @@ def nearest_whole(
     """[n] from `fewest` to `most`, with the least `distance` @ |numbers - exact| that is found."""
     if rows is None:
         return exact.round().clip(fewest, most)
-    if (relaxed := _solved(exact, distance, fewest, most, rows, whole=False)) is None:
+    if (relaxed := _relaxed(exact, distance, fewest, most, rows)) is None:
         return None
-    numbers = relaxed.round()
-    is_searched = np.abs(relaxed - numbers) > _WHOLE
+    numbers = relaxed.numbers.round()
+    is_searched = np.abs(relaxed.numbers - numbers) > _WHOLE
     if not is_searched.any():
         return numbers
     to_move = distance * (1 - 2 * np.abs(numbers - exact)).clip(min=0)
@@ -45,17 +47,43 @@ def nearest_whole(
         is_searched[np.where(fewest < most, cost, np.inf).argsort(kind="stable")[:_SEARCHED]] = True
     at, offset = np.flatnonzero(is_searched), rows.matrix @ (numbers * ~is_searched)
     fewer = WholeRows(rows.matrix[:, at], rows.floors - offset, rows.caps - offset, rows.penalties)
-    found = _solved(exact[at], distance[at], fewest[at], most[at], fewer, whole=True)
+    found = _branched(exact[at], distance[at], fewest[at], most[at], fewer)
     if found is None:
         return None
-    numbers[at] = found.round()
+    numbers[at] = found
     return numbers
 
 
-def _solved(
-    exact: np.ndarray, distance: np.ndarray, fewest: np.ndarray, most: np.ndarray, rows: WholeRows,
-    *, whole: bool,
-) -> np.ndarray | None:  # fmt: skip
+class _Relaxed(NamedTuple):
+    numbers: np.ndarray
+    cost: float
+
+
+def _branched(
+    exact: np.ndarray, distance: np.ndarray, fewest: np.ndarray, most: np.ndarray, rows: WholeRows
+) -> np.ndarray | None:
+    """Depth first, on the number with the largest steps, since small ones can make up for it."""
+    best, least, pending = None, np.inf, [(fewest, most, 0.0)]
+    for _ in range(_NODES):
+        if not (pending := [node for node in pending if node[2] < (1 - _GAP) * least]):
+            break
+        low, high, _ = pending.pop()
+        if (node := _relaxed(exact, distance, low, high, rows)) is None or node.cost >= least:
+            continue
+        numbers, nearest = node.numbers, node.numbers.round()
+        if not (is_fractional := np.abs(numbers - nearest) > _WHOLE).any():
+            best, least = nearest, node.cost
+            continue
+        chosen = np.arange(len(exact)) == (distance * is_fractional).argmax()
+        below = low, np.where(chosen, np.floor(numbers), high), node.cost
+        above = np.where(chosen, np.ceil(numbers), low), high, node.cost
+        pending += [below, above] if (nearest > numbers)[chosen] else [above, below]
+    return best
+
+
+def _relaxed(
+    exact: np.ndarray, distance: np.ndarray, fewest: np.ndarray, most: np.ndarray, rows: WholeRows
+) -> _Relaxed | None:
     base = np.floor(exact + _WHOLE).clip(fewest, most)
     matrix, floors, caps, penalties = _scaled(rows, base)
     gives = sparse.eye_array(len(caps), 0 if penalties is None else len(caps))
@@ -63,19 +91,12 @@ def _solved(
     of_next = distance * (np.abs(base + 1 - exact) - np.abs(base - exact))
     costs = np.r_[of_next, _FURTHER * distance, _FURTHER * distance, breach]
     room = np.r_[base < most, (most - base - 1).clip(min=0), base - fewest, breach + np.inf]
-    # A last variable of 1 makes the objective the distance, to which HiGHS's gap then refers.
-    blocks = [matrix, matrix, -matrix, gives, -gives, sparse.csr_array((len(caps), 1))]
-    found = milp(
-        np.r_[costs, distance @ np.abs(base - exact)],
-        integrality=(np.arange(len(costs) + 1) < 3 * len(base)) * int(whole),
-        bounds=Bounds(np.r_[np.zeros_like(room), 1], np.r_[room, 1]),
-        constraints=LinearConstraint(sparse.hstack(blocks, "csc"), floors, caps),
-        options=_HIGHS | {"presolve": not whole},  # whose integer form can print to the terminal
-    )
+    columns = sparse.hstack([matrix, matrix, -matrix, gives, -gives], "csc")
+    found = milp(costs, bounds=Bounds(0, room), constraints=LinearConstraint(columns, floors, caps))
     if found.x is None:
         return None
     following, up, down = found.x[: 3 * len(base)].reshape(3, -1)
-    return base + following + up - down
+    return _Relaxed(base + following + up - down, found.fun + distance @ np.abs(base - exact))
 
 
 def _scaled(rows: WholeRows, base: np.ndarray) -> WholeRows:
