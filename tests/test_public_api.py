@@ -176,10 +176,11 @@ def test_a_printed_portfolio_lists_its_holdings_as_text():
     table = returns(30).rename(columns={"TECH1": "a\x1b[2Jb"})
     caps = dict.fromkeys(table, 0.0) | {"a\x1b[2Jb": 0.75, "BANK1": 0.25}
     two = ts.optimize(table, ts.Strategy(constraints=ts.Constraints(max_weight=caps)))
-    assert [line.split() for line in str(two).splitlines()[1:]] == [
+    assert [line.split() for line in str(two).splitlines()[1:3]] == [
         ["a\\x1b[2Jb", "75.00%"],
         ["BANK1", "25.00%"],
     ]
+    assert "limits that cost most" in str(two) and "\x1b" not in str(two)
     *listed, rest, box = str(ts.optimize(table)).splitlines()[1:]
     shares = [float(line.split()[-1].rstrip("%")) for line in (*listed, rest)]
     assert len(listed) == 20 and "10 more" in rest and "search box" in box

@@ -76,6 +76,7 @@ def test_lagged_returns_are_those_of_a_plain_simulation(lag):
 
 
 @pytest.mark.parametrize("lag", [3, 30])
+@pytest.mark.filterwarnings("ignore:under lag the holdings drift")
 def test_a_lagged_decision_sees_no_later_holdings(lag):
     table = returns()
     strategy = ts.Strategy(constraints=ts.Constraints(max_turnover=0.05), objective="variance")

@@ -106,6 +106,7 @@ def test_a_stored_grid_of_caps_is_widened_and_reported(cli):
         ("optimize --max-risk cvar:99=2%", "give a level of at least 0.5"),
         ("optimize --max-risk cvar=2% --max-risk cvar=3%", "sets cvar twice"),
         ("optimize --max-risk cvar:0.9=0.01%", "relax --max-risk cvar:0.9=0.0001"),
+        ("optimize --max-risk cvar:0.9=0.01%", "enough to raise --max-risk cvar:0.9 by 0.01"),
         ("sweep --objective ratio --measure cvar,oops", "--measure has 'oops'"),
         ("sweep --objective utility --risk-aversion 1 --risk cvar,oops", "--risk has 'oops'"),
         ("sweep --objective omega --threshold 0,3", "--threshold (an annual fraction"),

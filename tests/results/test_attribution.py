@@ -144,6 +144,7 @@ def test_factors_are_those_of_a_regression_on_the_loadings():
     x = (w @ LOADINGS).to_numpy()
     variances = np.r_[x * (np.cov(slopes[:rows].T) @ x), w**2 @ residuals[:rows].var()]
     np.testing.assert_allclose(result.factor_risk(*NAMES).loc[date], variances / variances.sum())
+    assert ts.optimize(returns()).factor_risk is None
     alone = ts.optimize(returns().loc[:date], strategy).factor_risk
     np.testing.assert_allclose(alone["share"], variances / variances.sum(), rtol=1e-6)
     np.testing.assert_allclose(alone["exposure"][:2], x, rtol=1e-6)

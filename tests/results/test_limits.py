@@ -143,7 +143,8 @@ CASES = {
         lambda m: m.duals(m.mean - m.impact(m.w, m.portfolio.holdings.to_numpy())),
     ),
     "interior point for plans": (
-        {"objective": ts.Utility(5), "covariance": FACTORS, "mean": ts.Plan([FORECAST, FORECAST / 2]),},
+        {"objective": ts.Utility(5), "covariance": FACTORS}
+        | {"mean": ts.Plan([FORECAST, FORECAST / 2])},
         {}, IMPACT, plan,
     ),
 }  # fmt: skip

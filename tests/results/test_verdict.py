@@ -17,10 +17,18 @@ def sharpe(earned):
     return (earned.mean() - RATE / 252) / earned.std() * 252**0.5
 
 
+def swept(cost_bps):
+    market = ts.Market(ts.synthetic_market(8, years=4).returns, RATE)
+    return ts.sweep(market, ts.grid(EXACT, **AXES), schedule=QUARTERLY, cost_bps=cost_bps)
+
+
+def returns_of(result):
+    return pd.DataFrame({name: result.returns("market", name, 0) for name in result.strategies})
+
+
 @pytest.fixture(scope="module")
 def result():
-    market = ts.Market(ts.synthetic_market(8, years=4).returns, RATE)
-    return ts.sweep(market, ts.grid(EXACT, **AXES), schedule=QUARTERLY, cost_bps=10)
+    return swept(cost_bps=10)
 
 
 @pytest.fixture(scope="module")
@@ -30,10 +38,13 @@ def comparison(result):
 
 @pytest.fixture(scope="module")
 def earned(result):
-    return pd.DataFrame({name: result.returns("market", name, 0) for name in result.strategies})
+    return returns_of(result)
 
 
-def test_the_verdict_by_hand(result, comparison, earned):
+def test_the_verdict_by_hand():
+    """Without costs, which a switch between settings would add to. See test_rivals.py for those."""
+    result = swept(cost_bps=0)
+    comparison, earned = result.compare(draws=300), returns_of(result)
     verdict = comparison.verdict.loc["market"]
     equal = pd.DataFrame(
         {name: result.baseline_returns("market", name).iloc[:, 0] for name in earned}

@@ -124,7 +124,7 @@ def test_amount_is_an_axis_that_is_stored_widened_and_drawn(tmp_path):
     drawn = sorted(line.get_ydata().tolist() for line in of_sharpe.lines[:2])
     assert drawn == sorted(sharpe.T.to_numpy().tolist()) and of_return.get_xscale() == "log"
     page = stored.report(tmp_path / "run.html").read_text()
-    assert "market impact of each amount" in page and "a fund of that size" in page
+    assert "market impact of each setting" in page and "a fund of that size" in page
     assert "<ignores>" not in page
     for other in (ts.Impact(2 * VOLUMES), ts.Impact(VOLUMES, coefficient=2)):
         with pytest.raises(ts.InputError, match="impact"):

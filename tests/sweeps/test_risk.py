@@ -9,7 +9,7 @@ import pytest
 
 import torchswarm as ts
 from tests.sweeps.support import SCHEDULE, returns
-from torchswarm.report.html import settings_table
+from torchswarm.report.settings import settings_table
 from torchswarm.results.description import describe, maximises
 from torchswarm.sweeps import run
 
@@ -149,9 +149,9 @@ def test_a_stored_grid_is_widened_and_tells_only_of_the_settings_asked_for(tmp_p
     assert heard(settings(0.001), out=tmp_path) == []  # the cap sets its size, not the hedge
     stored = ts.load(tmp_path)
     assert stored.complete and len(stored.summary) == 2
-    shown = {row[0]: row[1] for row in settings_table(stored.strategies).rows}
-    assert shown["constraints.max_risk"] == "{'CVaR(level=0.9)': 0.03}"
-    assert shown["objective.measure.level"] == "0.9"
+    shown = {row[0]: row[1] for row in settings_table(stored.strategies, ()).rows}
+    assert shown["Caps on risk, a period"] == "CVaR(level=0.9) 3%"
+    assert shown["Objective"] == "Ratio (measure: CVaR (level: 0.9))"
 
 
 def test_a_resumed_run_notices_each_change(tmp_path):

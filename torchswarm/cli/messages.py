@@ -37,18 +37,23 @@ _FILE_OPTIONS = {
     **{key: f"{key}_file" for key in ("covariance", *options.BOUNDS)},
 }
 # How the reprs of objectives and caps are written as options, in the order of replacing.
-_AS_TYPED: dict[str, Any] = {
+_MEASURE_AS_TYPED: dict[str, Any] = {
     r"([CE]VaR|[CE]DaR)\(level=([^)]+)\)": lambda found: f"{found[1].lower()}:{found[2]}",
+}
+_OBJECTIVE_AS_TYPED = _MEASURE_AS_TYPED | {
     r"^(cvar|cdar):(.+)": r"\1 --level \2",
     r"^Ratio\(measure='?(.+?)'?\)$": r"ratio --measure \1",
     r"^Utility\(risk_aversion=(.+), risk='?(.+?)'?\)$": r"utility --risk-aversion \1 --risk \2",
     r"^(Sortino|Omega)\(threshold=(.+)\)$": lambda found: (
         f"{found[1].lower()} --threshold {found[2]}"
     ),
+}
+_CAPS_AS_TYPED = _MEASURE_AS_TYPED | {
     r"^\{(.+)\}$": lambda found: (
         found[1].replace("'", "").replace(": ", "=").replace(", ", " --max-risk ")
     ),
 }
+_AS_TYPED: dict[str, Any] = {"objective": _OBJECTIVE_AS_TYPED, "max_risk": _CAPS_AS_TYPED}
 _FLAG = re.compile(r"(?<![\w-])--[a-z][a-z0-9-]*")
 
 
@@ -140,7 +145,7 @@ def _as_flag(mention: Mention, role: str) -> str:
     flag = options.flag(key)
     if value in (None, "True"):
         return flag
-    for pattern, typed in _AS_TYPED.items() if key in ("objective", "max_risk") else ():
+    for pattern, typed in _AS_TYPED.get(key, {}).items():
         value = re.sub(pattern, typed, str(value))
     return f"--no-{flag[2:]}" if value == "False" else f"{flag} {value}"
 

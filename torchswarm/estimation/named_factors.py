@@ -65,7 +65,7 @@ def named_factors(model: Factors, window: Window) -> NamedFactors | None:
     else:
         names = [f"component {at + 1}" for at in range(model.count(len(context.assets)))]
         loadings, specific = _largest_first(risk.loadings, len(names)) * periods**0.5, risk.specific
-        cov = torch.eye(len(names)).to(loadings) / periods
+        cov = torch.eye(len(names), dtype=loadings.dtype, device=loadings.device) / periods
     columns = window.columns.numpy()
     is_modelled = np.isin(np.arange(len(context.assets)), columns)
     if context.riskless is not None:

@@ -193,11 +193,13 @@ class Portfolio:
         return limit_table(self._pricing, is_optimum=is_optimum)
 
     @cached_property
-    def factor_risk(self) -> pd.DataFrame:
+    def factor_risk(self) -> pd.DataFrame | None:
         """Under `Factors`: the "exposure" to each, and its "share" of the variance.
 
-        The last row is the assets' specific risk.
+        The last row is the assets' specific risk. It is None under a covariance without factors.
         """
+        if not isinstance(self.strategy.covariance, Factors):
+            return None
         (model,) = self._estimates.factors()
         assert model is not None
         weights = self.weights.to_numpy()
@@ -353,8 +355,8 @@ class Portfolio:
         """
 
         def exposures() -> pd.Series:
-            has_factors = isinstance(self.strategy.covariance, Factors)
-            return self.factor_risk["exposure"].iloc[:-1] if has_factors else pd.Series(dtype=float)
+            risk = self.factor_risk
+            return pd.Series(dtype=float) if risk is None else risk["exposure"].iloc[:-1]
 
         return stressed(scenarios, self.weights, self._case, exposures)
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchswarm.errors import Message, parameter
+from torchswarm.errors import Message, keyword, parameter
 from torchswarm.problem.batched import Batched
 from torchswarm.problem.limits.fields import Fields
 from torchswarm.problem.reductions.clusters import Layout
@@ -74,7 +74,9 @@ class Gauge(NamedTuple):
 
     @property
     def subject(self) -> Message:
-        return parameter(self.field) + f"[{self.key!r}]" * (self.key is not None)
+        if self.key is None:
+            return parameter(self.field)
+        return keyword(self.field, self.key, written=f"{self.field}[{self.key!r}]")
 
     @property
     def is_by_asset(self) -> bool:

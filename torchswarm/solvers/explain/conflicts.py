@@ -101,9 +101,10 @@ def _status(problem: Problems) -> Status:
 
 def _stated(mandate: Mandate, gauge: Gauge) -> Message:
     given = getattr(mandate.constraints, gauge.field)
-    return (
-        keyword(gauge.field, round(given, 9)) if isinstance(given, int | float) else gauge.subject
-    )
+    if gauge.field == "max_risk":
+        return keyword(gauge.field, {gauge.key: given[gauge.key]})
+    is_number = isinstance(given, int | float)
+    return keyword(gauge.field, round(given, 9)) if is_number else gauge.subject
 
 
 def _moves(mandate: Mandate, conflict: list[Gauge]) -> Iterator[Message]:

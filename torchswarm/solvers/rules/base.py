@@ -36,14 +36,14 @@ class Rule(Solver):
     """
 
     weighs_by = Reads.COV
+    without_weights = Status.FAILED
 
     @abstractmethod
     def weights(self, batch: Batch) -> Tensor:
         """[M, n], or NaN for a problem that the rule can't weigh."""
 
-    def without_weights(self, batch: Batch) -> Tensor | Status:
-        """The status [M] of a problem for which the rule has none."""
-        return Status.FAILED
+    def _statuses_without_weights(self, batch: Batch) -> Tensor | Status:
+        return self.without_weights
 
     @property
     def optimises(self) -> bool:
@@ -77,7 +77,7 @@ class Rule(Solver):
         batch = fitness.batch
         weights = self.weights(batch)
         is_weighed = weights.isfinite().all(1)
-        status = torch.where(is_weighed, Status.OK, self.without_weights(batch))
+        status = torch.where(is_weighed, Status.OK, self._statuses_without_weights(batch))
         weights = scaled_to_caps(
             batch, scaled_to_target(batch, weights.where(is_weighed[:, None], 0))
         )

@@ -71,6 +71,7 @@ class Weights(Rule):
     source: Any
 
     weighs_by = Reads.NOTHING
+    without_weights = Status.NO_DATA
 
     def __post_init__(self) -> None:
         refuse_class("source", self.source)
@@ -122,8 +123,10 @@ class Weights(Rule):
         assert batch.inputs is not None
         return batch.inputs
 
-    def without_weights(self, batch: Batch) -> Tensor:
-        return torch.where(self.weights(batch).isinf().any(1), Status.DECLINED, Status.NO_DATA)
+    def _statuses_without_weights(self, batch: Batch) -> Tensor:
+        return torch.where(
+            self.weights(batch).isinf().any(1), Status.DECLINED, self.without_weights
+        )
 
 
 class _Source:
