@@ -47,6 +47,7 @@ _MODULES = {
     "results.portfolio": ["Portfolio"],
     "results.sweep": ["SweepResult"],
     "solvers.exact": ["Exact"],
+    "solvers.rules.herc": ["HERC"],
     "solvers.rules.hrp": ["HRP"],
     "solvers.rules.inverse_volatility": ["InverseVolatility"],
     "solvers.rules.risk_parity": ["RiskParity"],
@@ -62,6 +63,7 @@ _MODULES = {
 __all__ = [
     "DBSCAN",
     "EWMA",
+    "HERC",
     "HRP",
     "BlackLitterman",
     "CDaR",
@@ -159,6 +161,7 @@ if TYPE_CHECKING:
     from torchswarm.results.portfolio import Portfolio
     from torchswarm.results.sweep import SweepResult
     from torchswarm.solvers.exact import Exact
+    from torchswarm.solvers.rules.herc import HERC
     from torchswarm.solvers.rules.hrp import HRP
     from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
     from torchswarm.solvers.rules.risk_parity import RiskParity

@@ -21,6 +21,7 @@ from torchswarm.problem.terms.drawdown import MaxDrawdown
 from torchswarm.problem.terms.uncertainty import as_uncertainty
 from torchswarm.problem.user_code import UserCode
 from torchswarm.solvers.base import EXACT, Solver, check_solver
+from torchswarm.solvers.nested import NESTED
 from torchswarm.solvers.rules.weights import Weights
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.text import short_repr
@@ -45,6 +46,7 @@ class Strategy:
             clusterer, or fixed labels by asset such as sectors.
         allocation: "equal" optimises cluster weights and spreads each over its members.
             "assets" optimises the assets, and clusters only set budgets and guide stretching.
+            "nested" optimises within each cluster, and then across the clusters' portfolios.
         objective: "sharpe", "variance", `Utility`, "return", "diversification", "tracking",
             "sortino", "omega", "calmar", `Sortino`, `Omega`, "var", `VaR`, a measure of risk
             as `Ratio` lists them, a `Ratio` over one, or a batched function of (weights, returns).
@@ -58,8 +60,8 @@ class Strategy:
             the window.
         constraints: limits on the final weights. None is the paper's search box, which holds
             every asset and keeps the largest weight within 25 times the smallest.
-        solver: `Swarm`, `Exact`, or one of the rules `HRP`, `RiskParity`, `InverseVolatility` and
-            `Weights`, which have no search box.
+        solver: `Swarm`, `Exact`, or one of the rules `HRP`, `HERC`, `RiskParity`,
+            `InverseVolatility` and `Weights`, which have no search box.
         resample: each seed fits its own circular block bootstrap of the window. True takes
             blocks of the cube root of the window's length; a number gives their length in rows.
         cost_horizon: months over which trading costs are spread in the objective. If None, a
@@ -104,8 +106,8 @@ class Strategy:
     def __post_init__(self) -> None:
         if self.clustering is not None:
             store(self, clustering=as_clustering(self.clustering))
-        if self.allocation not in ("equal", "assets"):
-            raise refusal("allocation", self.allocation, "choose 'equal' or 'assets'")
+        if self.allocation not in ("equal", "assets", "nested"):
+            raise refusal("allocation", self.allocation, "choose 'equal', 'assets' or 'nested'")
         store(self, mean=as_mean_choice(self.mean), covariance=as_risk_choice(self.covariance))
         store(self, l2=number("l2", self.l2, 0))
         store(self, probabilities=as_probabilities(self.probabilities))
@@ -133,7 +135,21 @@ class Strategy:
                 raise InputError(parameter("resample") + cause + "; drop one of the two")
         if self.target_volatility is not None:
             self._check_target()
+        if is_nested(self):
+            self._check_nesting()
         self._check_combinations()
+
+    def _check_nesting(self) -> None:
+        of_whole_book = {
+            keyword("solver", self.solver): isinstance(self.solver, Weights),
+            keyword("objective", self.objective): as_objective(self.objective).needs_holdings,
+            keyword("mean", "plan", written="a Plan"): steps_of(self.mean) > 1,
+            parameter("custom"): "custom" in in_force(self.constraints),
+            parameter("net") + " of 0 or less": net_ends(self.constraints)[1] <= 0,
+        }
+        for name in filter(of_whole_book.get, of_whole_book):
+            cause = " buys a portfolio of each cluster alone, which does not go with "
+            raise InputError(NESTED + cause + name + "; use " + keyword("allocation", "assets"))
 
     def _check_target(self) -> None:
         name = parameter("target_volatility")
@@ -211,6 +227,10 @@ class Strategy:
             log_returns=True,
             sample_if_short=True,
         )
+
+
+def is_nested(strategy: Strategy) -> bool:
+    return strategy.clustering is not None and strategy.allocation == "nested"
 
 
 def estimates_as_the_paper(strategy: Strategy) -> bool:

@@ -123,7 +123,7 @@ def test_corners_and_mixed_values_survive(tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"axes": SMALL | {"lag": [0]}}, "its axes were"),
+        ({"axes": {"lag": [0]}}, "its axes were"),
         ({"bases": {"exact": replace(EXACT, covariance="sample")}}, "base exact.covariance was"),
         ({"schedule": replace(SCHEDULE, every=3)}, "every was 2"),
         ({"fallback": "cash"}, "fallback was"),

@@ -11,12 +11,14 @@ from torchswarm.estimation import EWMA, BlackLitterman, EntropyPooling, Factors,
 from torchswarm.problem.terms.uncertainty import Ellipsoid
 from torchswarm.results.study import IMPACT_AXES
 from torchswarm.solvers.base import Solver
+from torchswarm.solvers.rules.herc import HERC
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.inverse_volatility import InverseVolatility
 from torchswarm.solvers.rules.risk_parity import RiskParity
 from torchswarm.solvers.rules.weights import Weights
 
-RULES = ("hrp", "risk-parity", "inverse-volatility", "weights")
+RULES_ON_RISK = ("hrp", "herc", "risk-parity")
+RULES = (*RULES_ON_RISK, "inverse-volatility", "weights")
 _VIEWS = ("view_means", "view_volatilities", "ranking")
 # What each option needs before it has any effect.
 NEEDS = {
@@ -34,7 +36,7 @@ NEEDS = {
     "sectors": "--clustering sectors",
     "weights": "--solver weights",
     "budgets": "--solver risk-parity",
-    "hrp_linkage": "--solver hrp",
+    "hrp_linkage": "--solver hrp or herc",
 }
 
 
@@ -97,7 +99,9 @@ def solver_name(values: Values) -> str:
 
 def rule(name: str, left: Values, files: Files, risk: Any) -> Solver:
     if name == "hrp":
-        return HRP(*_taken(left, "hrp_linkage").values())
+        return HRP(left.pop("hrp_linkage", HRP.linkage), risk)
+    if name == "herc":
+        return HERC(left.pop("hrp_linkage", HERC.linkage), risk, left.pop("clusters", None))
     if name == "risk-parity":
         return RiskParity(_file(left, files, "budgets") if "budgets" in left else None, risk)
     return Weights(_file(left, files, "weights")) if name == "weights" else InverseVolatility()

@@ -124,7 +124,7 @@ STRATEGY = {
         many=True,
     ),
     "risk_aversion": _number("For the utility objective."),
-    "risk": _word("For utility or risk-parity: a measure in place of the variance."),
+    "risk": _word("For utility, risk-parity, hrp or herc: a measure in place of the variance."),
     "measure": _word(
         "What the ratio objective divides by: cvar, evar, worst, mad, semideviation, "
         "fourth-moment, fourth-lower-moment, cdar, edar, average-drawdown, ulcer, "
@@ -162,7 +162,7 @@ STRATEGY = {
     **dict.fromkeys(("views", "market_weights", "factor_returns", "covariance_file"), _file()),
     **dict.fromkeys(("market_risk_aversion", "confidence"), _number("")),
     "picks": Option(object, ""),
-    "allocation": _word("equal (default) spreads a cluster's weight evenly; assets does not."),
+    "allocation": _word("equal (default) spreads a cluster's weight evenly; or assets, or nested."),
     "paper": Option(bool, "Start from the paper's algorithms as printed."),
     "resample": Option(bool, "Each seed fits a block bootstrap of the window."),
     "resample_block": _count("Resample in blocks of this many rows."),
@@ -221,7 +221,7 @@ CLUSTERS = {
 }
 SOLVER = {
     "solver": _word(
-        "swarm (default), exact, or a rule: hrp, risk-parity, inverse-volatility or weights."
+        "swarm (default), exact, or a rule: hrp, herc, risk-parity, inverse-volatility or weights."
     ),
     "weights": _file("Your own weights by asset and date, to backtest."),
     "budgets": _file(),

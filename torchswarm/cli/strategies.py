@@ -30,7 +30,7 @@ _USERS = (
     | {key: "a swarm with --stretching" for key in options.SOLVER if key.startswith("stretch_")}
     | {
         "risk_aversion": "--objective utility",
-        "risk": "--objective utility or --solver risk-parity",
+        "risk": "--objective utility or --solver risk-parity, hrp or herc",
     }
     | {"measure": "--objective ratio", "threshold": "--objective sortino or omega"}
     | {
@@ -155,6 +155,12 @@ def _risk(left: Values) -> Any:
     return None if risk == "variance" else _at_level(risks.measure("risk", risk), left)
 
 
+def _rule_risk(name: str, left: Values) -> Any:
+    if name in ("hrp", "herc") and left.get("risk") == "volatility":
+        return left.pop("risk")
+    return _risk(left) if name in models.RULES_ON_RISK else None
+
+
 def _at_level(choice: Any, left: Values) -> Any:
     takes_level = choice in _AT_LEVEL and "level" in left
     return _AT_LEVEL[choice](left.pop("level")) if takes_level else choice
@@ -169,7 +175,7 @@ def _solver(swarm: Any, left: Values, files: Files) -> Solver:
     name = models.solver_name(left)
     left.pop("solver", None)
     if name in models.RULES:
-        return models.rule(name, left, files, _risk(left) if name == "risk-parity" else None)
+        return models.rule(name, left, files, _rule_risk(name, left))
     if name == "exact":
         return _changed(Exact(), left)
     if name != "swarm":

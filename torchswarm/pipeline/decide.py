@@ -21,9 +21,10 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.solvers.base import EXACT, Job, Solver
 from torchswarm.solvers.breach import out_of_breach
 from torchswarm.solvers.driver import solve_problems
+from torchswarm.solvers.nested import solve_nested
 from torchswarm.solvers.search.engines import job_for
 from torchswarm.solvers.solution import Solution
-from torchswarm.strategy import Strategy
+from torchswarm.strategy import Strategy, is_nested
 from torchswarm.text import some
 
 STATUS_NAMES = np.array([str(status) for status in Status], dtype=object)
@@ -99,6 +100,8 @@ def decide(problems: Problems, seeds: np.ndarray, strategy: Strategy, job: Job) 
         strategy.solver,
         job,
     )
+    if is_nested(strategy):
+        return solve_nested(*task)
     return out_of_breach(*task, solve_problems(*task))
 
 

@@ -30,7 +30,7 @@ from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.search.solver import Swarm
 from torchswarm.solvers.solution import moved_to
-from torchswarm.strategy import Strategy
+from torchswarm.strategy import Strategy, is_nested
 
 MAX_POINTS = 1_000_000
 _COPIES = 3  # of each point's weights: the solver's, its index of assets, and the table's
@@ -142,6 +142,8 @@ def _least_risk(strategy: Strategy) -> Strategy:
         )
     if not strategy.solver.optimises:
         raise InputError(cause + keyword("solver", strategy.solver))
+    if is_nested(strategy):
+        raise InputError(cause + keyword("allocation", "nested"))
     constraints = strategy.constraints or Constraints()
     if constraints.target_return is not None:
         raise InputError(

@@ -57,10 +57,11 @@ from torchswarm.runtime.devices import CPU, Device
 from torchswarm.runtime.memory import check_fits
 from torchswarm.solvers.driver import solve_problems
 from torchswarm.solvers.explain.prices import Pricing
+from torchswarm.solvers.nested import without_search_box
 from torchswarm.solvers.rules.given import AsGiven
 from torchswarm.solvers.seeds import LARGEST_SEED
 from torchswarm.solvers.solution import Solution, moved_to
-from torchswarm.strategy import Strategy
+from torchswarm.strategy import Strategy, is_nested
 from torchswarm.text import some
 
 _RESAMPLES = 200
@@ -198,11 +199,13 @@ class _Fit:
         strategy = self.prepared.strategy
         seed = self.seeds[:1]
         problem = self._mandate().problem
+        if is_nested(strategy):
+            problem = without_search_box(problem)
         like = problem.mean
         coordinates = problem.coordinates().clamp(min=0)
         given = torch.zeros_like(like).scatter_add(1, coordinates, like.new_tensor([list(weights)]))
         problem = replace(problem, guesses=given[:, None])
-        scorer = AsGiven(is_optimum=strategy.solver.optimises)
+        scorer = AsGiven(is_optimum=strategy.solver.optimises and not is_nested(strategy))
         objective = as_objective(strategy.objective)
         return solve_problems(
             problem, torch.tensor(seed, device=CPU), objective, scorer, self.backend.job()

@@ -37,7 +37,7 @@ from torchswarm.problem.reads import Reads
 from torchswarm.problem.terms.uncertainty import Ellipsoid
 from torchswarm.problem.terms.worst import WorstLoss
 from torchswarm.solvers.base import Form, Job, Solver
-from torchswarm.strategy import Strategy, estimates_as_the_paper
+from torchswarm.strategy import Strategy, estimates_as_the_paper, is_nested
 from torchswarm.text import changed_fields
 
 _NO_CLUSTER_READER = (
@@ -68,6 +68,7 @@ class Choices:
         fell_back: whether some ratio gained nothing.
         has_fees: whether the objective weighs any.
         drops_rows: whether some probability is 0.
+        is_nested: whether the solver sees only the stages of a nested allocation.
         spared: what the objective could read, but does not in this call.
     """
 
@@ -80,6 +81,7 @@ class Choices:
     has_fees: bool = False
     has_ellipsoid: bool = False
     drops_rows: bool = False
+    is_nested: bool = False
     also_read: Reads = Reads.NOTHING
     spared: Reads = Reads.NOTHING
 
@@ -90,6 +92,7 @@ class Choices:
             more["spared"] = Reads.MEAN  # its reward is the mean of the scenarios themselves
         if strategy.target_volatility:
             more["also_read"] = Reads.COV | more.get("also_read", Reads.NOTHING)
+        more["is_nested"] = is_nested(strategy)
         more["has_ellipsoid"] = isinstance(strategy.uncertainty, Ellipsoid)
         given = getattr(strategy.probabilities, "prior", strategy.probabilities)
         more["drops_rows"] = isinstance(given, ByAsset) and not given.numbers.all()
@@ -102,6 +105,8 @@ class Choices:
     @cached_property
     def form(self) -> Form:
         is_convex = self.objective.is_exact(with_l2=bool(self.l2))
+        if self.is_nested:
+            return Form(self.objective, is_convex, False, self.job)
         has_other_rules = self.has_fees or any(kind.is_discrete for kind in self.kinds)
         limits = HoldingLimits in self.kinds, self.job, has_other_rules, OwnLimits in self.kinds
         return Form(self.objective, is_convex, *limits)
@@ -175,7 +180,7 @@ def _of_estimates(strategy: Strategy, choices: Choices) -> Findings:
     mean = as_mean_model(strategy.mean)
     clustering = strategy.clustering
     uses_clusters = clustering is not None and (
-        strategy.allocation == "equal" or Reads.CLUSTERS in choices.reads
+        strategy.allocation != "assets" or Reads.CLUSTERS in choices.reads
     )
     # The inputs through which the covariance, and the window's own rows, reach the weights.
     of_cov = Reads.COV | (Reads.MEAN if mean.needs_covariance else Reads.NOTHING)

@@ -19,7 +19,7 @@ from torchswarm.problem.terms.scenarios import Scenarios
 from torchswarm.problem.terms.uncertainty import Box
 from torchswarm.problem.terms.volatility import Volatility
 from torchswarm.problem.user_code import UserCode
-from torchswarm.runtime.transfers import all_sent
+from torchswarm.runtime.transfers import sent
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class Batch(Batched):
     holdings: Tensor | None = None  # [M, N]
     inputs: Tensor | None = None  # [M, n], the solver's own, summed over each coordinate's assets
     volatilities: Tensor | None = None  # [M, n]
+    shares: Tensor | None = None  # [M, N], as in `Problems`
 
     def __len__(self) -> int:
         return self.mean.shape[0]
@@ -105,6 +106,8 @@ class Batch(Batched):
 
     def squares(self) -> Tensor:
         """[M, n]: the sum of its assets' squared weights, when a coordinate has a weight of 1."""
+        if self.shares is not None:
+            return self.by_coordinate(self.shares.square())
         return (self.sizes > 0) / self.sizes.clamp(min=1)
 
     def by_coordinate(self, weights: Tensor) -> Tensor:
@@ -116,7 +119,11 @@ class Batch(Batched):
 
     def by_asset(self, values: Tensor) -> Tensor:
         """[M, S, N], of values [M, S, n] that each member of a cluster shares."""
-        return self.asset_weights(values * self.sizes[:, None])
+        if self.in_order:
+            return values[..., : self.members.shape[1]]
+        members = sent(self.members, values.device)
+        index = members.clamp(min=0)[:, None].expand(-1, values.shape[1], -1)
+        return torch.where(members[:, None] >= 0, values.gather(2, index), 0)
 
     @cached_property
     def cov_by_asset(self) -> Tensor:
@@ -125,9 +132,8 @@ class Batch(Batched):
 
     def asset_weights(self, weights: Tensor) -> Tensor:
         """Weights [M, S, N] by asset, from weights [M, S, n] by coordinate."""
-        if self.in_order:
-            return weights[..., : self.members.shape[1]]
-        sizes, members = all_sent((self.sizes, self.members), weights.device)
-        each = weights / sizes.clamp(min=1)[:, None]
-        index = members.clamp(min=0)[:, None].expand(-1, weights.shape[1], -1)
-        return torch.where(members[:, None] >= 0, each.gather(2, index), 0)
+        if self.shares is not None:
+            return self.by_asset(weights) * sent(self.shares, weights.device)[:, None]
+        if not self.in_order:
+            weights = weights / sent(self.sizes, weights.device).clamp(min=1)[:, None]
+        return self.by_asset(weights)

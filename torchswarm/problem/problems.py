@@ -27,6 +27,8 @@ class Problems(Batched):
         mask: [M, K], False for padding.
         limits: on the assets' weights. None is the paper's search box.
         members: [M, N], each asset's coordinate or -1. None gives each asset its own.
+        shares: [M, N], each asset's share of its coordinate, where those are not equal. Only the
+            objective heeds them, so such problems have no limits on single assets.
         clusters: [M, N], for cluster budgets and cluster-guided stretching.
         returns: M tensors [T, K], for objectives and limits on scenarios. T may differ among them.
         holdings: [M, N]. All zero is cash, which no turnover limit binds.
@@ -83,6 +85,7 @@ class Problems(Batched):
     inputs: Tensor | None = None
     volatilities: Tensor | None = None
     is_forecast: bool = False
+    shares: Tensor | None = None
 
     def __len__(self) -> int:
         return self.mean.shape[0]

@@ -36,7 +36,7 @@ from torchswarm.runtime.transfers import sent, sent_like
 # The mean, the covariance and the tracking error.
 _Estimates = tuple[Tensor, Covariance, Volatility | None]
 _AS_GIVEN = (
-    *("numbers", "l2", "target_volatility", "holdings"),
+    *("numbers", "l2", "target_volatility", "holdings", "shares"),
     *("periods_per_year", "risk_free", "is_forecast"),
 )
 _SMALL = 2**12  # weights in a batch whose structure is worth keeping

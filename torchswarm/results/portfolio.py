@@ -24,7 +24,7 @@ from torchswarm.results.stress import stressed
 from torchswarm.results.ticket import ticket
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.explain.prices import Pricing
-from torchswarm.strategy import Strategy
+from torchswarm.strategy import Strategy, is_nested
 from torchswarm.text import plain, some
 
 if TYPE_CHECKING:
@@ -187,10 +187,10 @@ class Portfolio:
         """For each limit, its "level", "floor", "cap", "slack" and shadow "price".
 
         The price is the change in `value` for each unit that the binding end is raised. It is NaN
-        where the weights come from a search, an average or a fallback.
+        where the weights come from a search, an average, a fallback or nested allocation.
         """
         is_optimum = self.draws is None and self.status in ("ok", "node limit", "unproven")
-        return limit_table(self._pricing, is_optimum=is_optimum)
+        return limit_table(self._pricing, is_optimum=is_optimum and not is_nested(self.strategy))
 
     @cached_property
     def factor_risk(self) -> pd.DataFrame | None:

@@ -42,7 +42,8 @@ from torchswarm.results.study import COST_AXES, COSTS, IMPACT_AXES, Setting, Stu
 from torchswarm.runtime.devices import CPU
 from torchswarm.solvers.base import Job
 from torchswarm.solvers.driver import check_solvable
-from torchswarm.strategy import Strategy
+from torchswarm.solvers.nested import check_nestable
+from torchswarm.strategy import Strategy, is_nested
 from torchswarm.sweeps import sizes
 from torchswarm.sweeps.grid import Grid
 
@@ -200,6 +201,8 @@ class _Kinds:
             sample = replace(sample, fee=torch.ones(1, device=CPU))
         if self._foresee:
             with_costs = replace(sample, cost=torch.ones(1, device=CPU) if any(charged) else None)
+            if is_nested(strategy):
+                check_nestable(with_costs)
             check_solvable(with_costs, objective, strategy.solver, self._job)
         clustered = strategy.clustering is not None
         form = (

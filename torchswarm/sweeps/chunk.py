@@ -27,6 +27,7 @@ from torchswarm.solvers.driver import solving
 from torchswarm.solvers.explain import conflicts
 from torchswarm.solvers.placement import offered, placed
 from torchswarm.solvers.solution import Solution
+from torchswarm.strategy import is_nested
 from torchswarm.sweeps.ledger import Ledger, Targets
 from torchswarm.sweeps.plan import SharedEstimates
 from torchswarm.sweeps.shrinking import Hedges
@@ -93,8 +94,9 @@ class Chunk:
         if not differs_by_seed(*batch[0].shared.variants[0]):
             self._decide_at_once()
             return
+        strategy = self._strategy
         try:
-            self._step_through_dates(may_chain=not self._strategy.resample)
+            self._step_through_dates(may_chain=not (strategy.resample or is_nested(strategy)))
         except Refuted:
             self._step_through_dates(may_chain=False)
         for variants in self._variants:

@@ -29,8 +29,10 @@ from torchswarm.problem.terms.uncertainty import Ellipsoid
 from torchswarm.results.description import describe, has_digest, is_checked, short_digest
 from torchswarm.results.study import BACKTEST_AXES, COSTS, IMPACT_AXES, point_name
 from torchswarm.solvers.exact import Exact
+from torchswarm.solvers.rules.herc import HERC
 from torchswarm.solvers.rules.hrp import HRP
 from torchswarm.solvers.rules.risk_parity import RiskParity
+from torchswarm.solvers.rules.trees import TreeRule
 from torchswarm.solvers.rules.weights import Weights
 from torchswarm.solvers.search.settings import Stretching
 from torchswarm.solvers.search.solver import Swarm
@@ -64,6 +66,7 @@ _PARTS: list[tuple[Any, str]] = [
     (Factors(), "covariance=Factors()"),
     (BlackLitterman(), "mean=BlackLitterman(...)"),
     (HRP(), "solver=HRP()"),
+    (HERC(), "solver=HERC()"),
     (RiskParity(), "solver=RiskParity()"),
     (Weights(0), "solver=Weights(...)"),
 ]
@@ -115,7 +118,7 @@ def grid(base: Strategy | Mapping[Any, Strategy] | None = None, /, **axes: Itera
         **axes: a list of values for any field of the strategy, its constraints, estimators,
             clustering, objective, solver or schedule, for a cost such as `cost_bps`, or for the
             `amount` or `coefficient` of an `Impact`. A field goes to the settings that have it.
-            `level` also reaches the measure of a `Ratio`, a `Utility` or `RiskParity`, but not
+            `level` also reaches the measure of a `Ratio`, a `Utility` or a rule, but not
             those in `max_risk`.
 
     Returns:
@@ -321,7 +324,8 @@ def _measure_field(part: Any) -> str | None:
     """The field in which it has a measure of risk, if any."""
     if isinstance(part, Ratio):
         return "measure"
-    return "risk" if isinstance(part, Utility | RiskParity) and part.risk is not None else None
+    is_on_scenarios = isinstance(part, RiskParity | TreeRule) and part.risk_measure is not None
+    return "risk" if is_on_scenarios or (isinstance(part, Utility) and part.risk) else None
 
 
 def _axes_of(record: Any) -> Iterator[tuple[str, str]]:

@@ -50,8 +50,11 @@ class Comparison:
     _shown: dict[Hashable, list[int]]
     _test: Test
     _spa: Callable[[np.ndarray], float]
-    _rivals: dict[Hashable, Rival]
     against: Hashable = None
+
+    @cached_property
+    def _rivals(self) -> dict[Hashable, Rival]:
+        return {name: Rival.named(self.against, each) for name, each in self._standings.items()}
 
     @property
     def markets(self) -> list[Hashable]:
@@ -337,8 +340,9 @@ def compare(
     shown = {name: list(range(len(each.settings))) for name, each in standings.items()}
     test = partial(sharpe_difference, level=level, **bootstrap)
     spa = partial(spa_p_value, **bootstrap)
-    rivals = {name: Rival.named(against, each) for name, each in standings.items()}
-    return Comparison(metric, level, trials, result, standings, shown, test, spa, rivals, against)
+    comparison = Comparison(metric, level, trials, result, standings, shown, test, spa, against)
+    comparison._rivals  # noqa: B018 - an unknown rival is refused now, and not at the first table
+    return comparison
 
 
 def check_contest(metric: Any, trials: Any, strategies: int) -> int:

@@ -16,7 +16,7 @@ from torchswarm.checks import refusal, store
 from torchswarm.checks.units import share_of_wealth
 from torchswarm.data.messages import when
 from torchswarm.errors import InputError, parameter, python_only, warn
-from torchswarm.estimation import sources
+from torchswarm.estimation import pipelines, sources
 from torchswarm.estimation.base import Window
 from torchswarm.estimation.panel import Panel
 from torchswarm.problem.batch import Batch
@@ -54,7 +54,8 @@ class Weights(Rule):
     Args:
         source: weights by asset, or a table of dates x assets; a function from the window's
             DataFrame to weights; or an estimator with `fit` and `weights_`, such as skfolio's, of
-            which a fresh copy is fitted to each window. An asset that is not named is not held.
+            which a fresh copy is fitted to each window. It may end a scikit-learn `Pipeline`. An
+            asset that is not named is not held.
             A window on which it raises takes the sweep's fallback, unless it raises on all.
             A function with an argument named `holdings` also gets the current weights of the
             window's assets. If a function returns None, nothing is traded.
@@ -204,9 +205,7 @@ class _Source:
     def _read(self, result: Any, window: Window) -> Tensor:
         """[k], from a fitted estimator or from what a function returned."""
         if is_estimator(self._source):
-            if not hasattr(result, "weights_"):
-                raise InputError(_SOURCE + " set no weights_; wrap it in a function of the window")
-            result = result.weights_
+            result = pipelines.weights_of(result, window.labels, _SOURCE)
         if result is None:  # as skfolio's optimisers have it, after a failure that they let pass
             return window.mean * np.nan
         weights = sources.by_column(result, window, _RETURNED)

@@ -1,7 +1,7 @@
 """A user's functions and objects in a stored run: their labels, and what can't be checked."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ from torchswarm.results.description import differences, doubts, has_digest, shor
 from torchswarm.results.study import Study, point_name
 from torchswarm.sweeps.storage import grids
 from torchswarm.sweeps.storage import manifest as manifests
+from torchswarm.sweeps.storage.axes import on_axes_of, parts_named
 
 _Stored = list[tuple[dict[str, Any], Any]]  # each setting's point, and its strategy
 
@@ -20,7 +21,7 @@ def with_stored_labels(folder: Path, study: Study) -> Study:
 
     By itself, a grid can only tell apart the functions of one call.
     """
-    manifest = _manifest(folder)
+    manifest = on_axes_of(study, _manifest(folder))
     if not study.axes or manifest.get("settings", {}).get("axes") != list(study.axes):
         return study
     stored = grids.points(manifest["grid"], study.axes)
@@ -37,7 +38,7 @@ def with_stored_labels(folder: Path, study: Study) -> Study:
 
 def unchecked(folder: Path, study: Study) -> list[str]:
     """A warning for each choice that might have changed unnoticed since its results were stored."""
-    manifest = _manifest(folder)
+    manifest = on_axes_of(study, _manifest(folder))
     stored = manifest.get("settings", {}).get("strategies", {})
     if study.axes and manifest.get("settings", {}).get("axes") == list(study.axes):
         stored = {point_name(at): each for at, each in grids.points(manifest["grid"], study.axes)}
@@ -68,16 +69,8 @@ def _values(settings: _Stored, axis: str) -> dict[Hashable, Any]:
     values: dict[Hashable, Any] = {}
     for point, strategy in settings:
         if isinstance(label := point[axis], str) and values.get(label) is None:
-            values[label] = next(_parts_named(axis, strategy), None)
+            values[label] = next(parts_named(axis, strategy), None)
     return values
-
-
-def _parts_named(name: str, description: Any) -> Iterator[Any]:
-    if isinstance(description, dict):
-        if name in description:
-            yield description[name]
-        for part in description.values():
-            yield from _parts_named(name, part)
 
 
 def _labels(stored: dict[Hashable, Any], given: dict[Hashable, Any]) -> dict[Hashable, Hashable]:

@@ -25,6 +25,7 @@ from torchswarm.results.study import Study
 from torchswarm.runtime.files import PARTIAL, write_whole
 from torchswarm.sweeps.storage import costs, grids
 from torchswarm.sweeps.storage import manifest as manifests
+from torchswarm.sweeps.storage.axes import on_axes_of, present_names
 from torchswarm.sweeps.storage.earlier_runs import rebuilt_linkage
 from torchswarm.sweeps.storage.files import (
     as_parquet,
@@ -64,8 +65,9 @@ class _Name(NamedTuple):
 def read_run(folder: Path) -> tuple[Study, Parts, int]:
     """The study, its parts and how many backtests they hold, from the manifest and names alone."""
     with reading(folder):
-        study = _study_of(manifests.read_manifest(folder), folder)
-    return study, *_stored_parts(folder, study)
+        manifest = manifests.read_manifest(folder)
+        study = _study_of(manifest, folder)
+    return study, *_stored_parts(folder, study, present_names(manifest, study))
 
 
 class Store:
@@ -78,8 +80,9 @@ class Store:
         self._saved: dict[str, Any] | None = None
         if (folder / manifests.NAME).exists():
             self._saved = manifests.read_manifest(folder)
-            self._require_same(self._saved, bases)
-            self._manifest = self._saved
+            stored = on_axes_of(study, self._saved)
+            self._require_same(stored, bases)
+            self._manifest = stored
             self._discard_unfinished()
             self._save_markets()
         known = manifests.stored_seeds(self._manifest)
@@ -90,7 +93,8 @@ class Store:
             self._manifest |= {"grid": grid}
         self._whole = _study_of(self._manifest, folder)  # earlier calls' settings too
         self._positions = {str(each.name): at for at, each in enumerate(self._whole.settings)}
-        self.parts = _stored_parts(folder, self._whole)[0]
+        self._renamed = present_names(self._manifest, self._whole)
+        self.parts = _stored_parts(folder, self._whole, self._renamed)[0]
 
     def save(self, market: int, part: PackedPart) -> StoredPart:
         # The manifest waits for a result, so a call that fails at once lays no claim to the folder.
@@ -114,8 +118,8 @@ class Store:
         self._save_manifest()
         whole = self._whole
         with changing(self._folder):
-            write_whole(self._folder / _SETTINGS, as_parquet(settings_table(whole)))
-        for market, parts in _stored_parts(self._folder, whole)[0].items():
+            write_whole(self._folder / _SETTINGS, as_parquet(settings_table(whole, self._renamed)))
+        for market, parts in _stored_parts(self._folder, whole, self._renamed)[0].items():
             for part in parts:
                 metrics, start = part.summary
                 if start != whole.scored_from[market]:
@@ -156,6 +160,8 @@ class Store:
             changes = list(islice(grids.conflicts(saved["grid"], self._study, bases), 5))
         if changes:
             remedy: str = "Repeat the original call, or choose another folder"
+            if was and was != now:
+                remedy = "Give every stored axis, if only with one value, or choose another folder"
             if any(change.startswith("markets.") for change in changes) and manifests.is_earlier(
                 saved
             ):
@@ -253,7 +259,9 @@ def _study_of(manifest: dict[str, Any], folder: Path) -> Study:
         raise InputError(f"{folder / manifests.NAME} is damaged ({error!r}); restore it") from error
 
 
-def _stored_parts(folder: Path, study: Study) -> tuple[dict[int, list[Any]], int]:
+def _stored_parts(
+    folder: Path, study: Study, renamed: Mapping[str, str]
+) -> tuple[dict[int, list[Any]], int]:
     """The finished parts by market, and how many backtests they hold."""
     parts = defaultdict(list)
     finished = 0
@@ -262,7 +270,7 @@ def _stored_parts(folder: Path, study: Study) -> tuple[dict[int, list[Any]], int
         if list(by_table) == list(TABLES) and name.first < len(study.settings):
             only = str(study.settings[name.first].name) if name.settings == 1 else None
             rebuild = partial(rebuilt_linkage, study, name.market, name.first)
-            parts[name.market].append(StoredPart(by_table, only, rebuild))
+            parts[name.market].append(StoredPart(by_table, only, rebuild, renamed))
             finished += name.settings * name.seeds
     return parts, finished
 

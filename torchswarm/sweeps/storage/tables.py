@@ -1,8 +1,8 @@
 """Parts and markets as Parquet tables. docs/large-sweeps.md describes the format."""
 
 import json
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -39,19 +39,22 @@ class StoredPart:
     """Reads its `files`, one for each table, only when asked.
 
     `only_setting` is the name of its setting, if it has but one. `rebuild_linkage` serves if the
-    files were written without a tree.
+    files were written without a tree. `renamed` gives the present name of a setting whose grid has
+    since gained an axis.
     """
 
     files: dict[str, Path]
     only_setting: str | None = None
     rebuild_linkage: Callable[[], np.ndarray | None] | None = None
+    renamed: Mapping[str, str] = field(default_factory=dict)
     seeds_agree = False
 
     @cached_property
     def settings(self) -> list[str]:
         if self.only_setting is not None:
             return [self.only_setting]
-        return self._summary_table(["strategy"])["strategy"].unique().to_pylist()
+        names = self._summary_table(["strategy"])["strategy"].unique().to_pylist()
+        return [self.renamed.get(name, name) for name in names]
 
     @cached_property
     def seeds(self) -> np.ndarray:
@@ -67,7 +70,11 @@ class StoredPart:
 
     @cached_property
     def origin(self) -> dict[str, Any]:
-        return json.loads(self._summary_table([]).schema.metadata[b"torchswarm"])
+        def by_present_name(notes: dict[str, Any]) -> dict[str, Any]:
+            return {self.renamed.get(name, name): note for name, note in notes.items()}
+
+        text = self._summary_table([]).schema.metadata[b"torchswarm"]
+        return json.loads(text, object_hook=by_present_name)
 
     @cached_property
     def linkage(self) -> np.ndarray | None:
@@ -150,11 +157,13 @@ def pack(part: Part, case: Case) -> PackedPart:
     return PackedPart(part.settings, part.seeds, part.origin, contents)
 
 
-def settings_table(study: Study) -> pa.Table:
-    """A grid's axes by the name of each setting. An axis of mixed kinds is written as text."""
-    columns = {"strategy": pa.array([str(setting.name) for setting in study.settings])}
+def settings_table(study: Study, renamed: Mapping[str, str]) -> pa.Table:
+    """A grid's axes by each name that a setting has had. An axis of mixed kinds is text."""
+    points = {str(setting.name): setting.point for setting in study.settings}
+    points |= {former: points[name] for former, name in renamed.items()}
+    columns = {"strategy": pa.array(list(points))}
     for axis in study.axes:
-        values = [setting.point[axis] for setting in study.settings]
+        values = [point[axis] for point in points.values()]
         kinds = set(map(type, values)) - {type(None)}
         if not (kinds <= {int, float} or len(kinds) == 1):
             values = [None if value is None else str(value) for value in values]
