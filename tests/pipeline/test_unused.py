@@ -65,6 +65,7 @@ OBJECTIVES |= {"Ratio": ts.Ratio(ts.CVaR(0.9)), "Utility(risk)": ts.Utility(30, 
 OBJECTIVES |= {"Sortino": ts.Sortino(0.001), "Omega": ts.Omega(0.001)}
 RULES = {
     "HRP": ts.HRP(),
+    "HERC": ts.HERC(),
     "RiskParity": ts.RiskParity(),
     "RiskParity(risk)": ts.RiskParity(risk="cvar"),
     "InverseVolatility": ts.InverseVolatility(),
@@ -95,7 +96,7 @@ STRATEGY = {
         ({"clustering": ts.DBSCAN(clusters=3)}, "james-stein"),
     ],
     "clustering": [({}, ts.KMeans(clusters=3)), ({"allocation": "assets"}, PAIRS)],
-    "allocation": [({}, "assets"), ({"clustering": PAIRS, "max_cluster_weight": 0.3}, "assets")],
+    "allocation": [({}, "assets"), ({"clustering": PAIRS}, "nested"), ({"clustering": PAIRS, "max_cluster_weight": 0.3}, "assets")],
     "resample": [({}, True), ({"mean": FORECASTS, "covariance": 252 * table().cov()}, True)],
     "cost_horizon": [({}, 1), ({"cost_bps": 100}, 1)],
     "log_returns": [({}, True), ({"mean": FORECASTS, "covariance": 252 * table().cov()}, True)],

@@ -163,6 +163,8 @@ def own_inputs():
         "breach": ts.Strategy(
             constraints=ts.Constraints(max_weight=0.17, max_turnover=0.001), mean=table
         ),
+        "herc": ts.Strategy(solver=ts.HERC(risk="cdar"), constraints=CAPPED),
+        "nested": ts.Strategy(clustering=sectors, allocation="nested", constraints=CAPPED, l2=0.1),
         "hrp": ts.Strategy(solver=ts.HRP(), constraints=CAPPED, covariance=ts.EWMA(3)),
         "budgets": ts.Strategy(
             solver=ts.RiskParity(table), covariance=ts.Factors(market.benchmarks)
