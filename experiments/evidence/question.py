@@ -1,19 +1,20 @@
-"""python -m experiments.evidence.question [STUDY ...] [--out FOLDER] [--plot FILE]
+"""python -m experiments.evidence.question [STUDY ...] [--clusters] [--out FOLDER] [--plot FILE]
 
 Do clustering, stretching or exact solving beat equal weights, minimum variance and HRP after costs?
-`plan.py` fixes the methods and the tests.
+`plan.py` fixes the methods and the tests. `--clusters` runs those of `plan_clusters.py` instead.
 """
 
 import argparse
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 
 import pandas as pd
 from arch.data import frenchdata
 
 import torchswarm as ts
 from experiments.common import shared
-from experiments.evidence import plan
+from experiments.evidence import plan, plan_clusters
 from experiments.evidence.figure import draw
 from experiments.evidence.leads import differences, leads
 from experiments.paper import inputs
@@ -53,7 +54,11 @@ STUDIES = {
 
 
 def study(
-    markets: Markets, schedule: ts.WalkForward, offsets: range, out: Path | None = None
+    markets: Markets,
+    schedule: ts.WalkForward,
+    offsets: range,
+    out: Path | None = None,
+    asked: ModuleType = plan,
 ) -> Findings:
     def backtest(name: str, strategies: dict[str, ts.Strategy], seeds: int) -> ts.Comparison:
         settings = ts.grid(strategies, offset=offsets)
@@ -61,7 +66,7 @@ def study(
         return ts.sweep(markets, settings, seeds=seeds, **terms).compare()
 
     # The baselines run apart, so that the verdict is on the paper's methods alone.
-    methods = backtest("methods", plan.METHODS, plan.SEEDS)
+    methods = backtest("methods", asked.METHODS, asked.SEEDS)
     baselines = backtest("baselines", plan.BASELINES, 1)
     by_market = {name: _excess([methods, baselines], name, markets[name]) for name in markets}
     dates = pd.concat(by_market.values()).index
@@ -72,8 +77,8 @@ def study(
     return Findings(
         span=f"{dates.min():%Y-%m} to {dates.max():%Y-%m}",
         methods=sharpe.to_frame("sharpe").join(luck),
-        against_baselines=leads(tested, plan.AGAINST_BASELINES),
-        ingredients=leads(tested, plan.INGREDIENTS),
+        against_baselines=leads(tested, asked.AGAINST_BASELINES),
+        ingredients=leads(tested, asked.INGREDIENTS),
         verdict=methods.verdict,
     )
 
@@ -126,15 +131,19 @@ def show(title: str, found: Findings) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(STUDIES)}; default: all")
+    parser.add_argument("--clusters", action="store_true", help="run the second plan")
     parser.add_argument("--out", type=Path, help="store the sweeps here, and resume them")
     parser.add_argument("--plot", help="draw the findings to this file")
     options = parser.parse_args()
+    if options.clusters and options.plot:
+        parser.error("--plot draws the first plan alone")
     if unknown := set(options.studies) - set(STUDIES):
         parser.error(f"there is no study {min(unknown)!r}; choose from {', '.join(STUDIES)}")
     findings = {}
+    asked = plan_clusters if options.clusters else plan
     for key in options.studies or STUDIES:
         title, markets, schedule, offsets = STUDIES[key]
-        found = study(markets(), schedule, offsets, options.out and options.out / key)
+        found = study(markets(), schedule, offsets, options.out and options.out / key, asked)
         show(title, found)
         findings[f"{title}\n{found.span}"] = found.methods.join(
             found.against_baselines.xs("equal", level=1)

@@ -96,7 +96,11 @@ STRATEGY = {
         ({"clustering": ts.DBSCAN(clusters=3)}, "james-stein"),
     ],
     "clustering": [({}, ts.KMeans(clusters=3)), ({"allocation": "assets"}, PAIRS)],
-    "allocation": [({}, "assets"), ({"clustering": PAIRS}, "nested"), ({"clustering": PAIRS, "max_cluster_weight": 0.3}, "assets")],
+    "allocation": [
+        ({}, "assets"),
+        ({"clustering": PAIRS}, "nested"),
+        ({"clustering": PAIRS, "max_cluster_weight": 0.3}, "assets"),
+    ],
     "resample": [({}, True), ({"mean": FORECASTS, "covariance": 252 * table().cov()}, True)],
     "cost_horizon": [({}, 1), ({"cost_bps": 100}, 1)],
     "log_returns": [({}, True), ({"mean": FORECASTS, "covariance": 252 * table().cov()}, True)],
