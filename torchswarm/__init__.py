@@ -10,7 +10,7 @@ __version__ = "0.2.1"
 # Names load on first use, so that `torchswarm --help` does not wait for PyTorch. Type checkers and
 # editors read the same names from the imports below.
 _MODULES = {
-    "backtest": ["Holdout", "Impact", "WalkForward"],
+    "backtest": ["Holdout", "Impact", "PurgedCV", "WalkForward"],
     "clustering": ["DBSCAN", "Hierarchical", "KMeans"],
     "data": [
         "Market",
@@ -92,6 +92,7 @@ __all__ = [
     "Plan",
     "Portfolio",
     "PortfolioLayer",
+    "PurgedCV",
     "Ratio",
     "RiskParity",
     "Solution",
@@ -124,7 +125,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from torchswarm.backtest import Holdout, Impact, WalkForward
+    from torchswarm.backtest import Holdout, Impact, PurgedCV, WalkForward
     from torchswarm.clustering import DBSCAN, Hierarchical, KMeans
     from torchswarm.data import (
         Market,

@@ -1,5 +1,6 @@
 """The choices that turn a window of returns into weights."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -252,19 +253,24 @@ def check_choices(objective: Any, constraints: Any, solver: Any, *, clustered: b
             raise InputError(parameter(name) + " needs clusters; " + remedy)
 
 
+def needing_order(objective: Any, constraints: Constraints | None, solver: Solver) -> Iterator[str]:
+    """The choices that read a window's returns as a sequence."""
+    if as_objective(objective).needs_order:
+        yield keyword("objective", objective)
+    for measure in (constraints and constraints.max_risk) or ():
+        if as_measure(measure).losses.need_order:
+            yield parameter("max_risk") + f"[{measure!r}]"
+    if solver.risk_measure is not None and solver.risk_measure.losses.need_order:
+        yield keyword("solver", solver)
+
+
 def check_probabilities(
     objective: Any, constraints: Constraints | None, solver: Solver, mean: Any, covariance: Any
 ) -> None:
     """Refuse whatever reads the window's rows, and would ignore how often each counts."""
     chosen, limits = as_objective(objective), constraints or Constraints()
     subject = parameter("probabilities")
-    in_order = [keyword("objective", objective)] * chosen.needs_order
-    for measure in limits.max_risk or ():
-        if as_measure(measure).losses.need_order:
-            in_order.append(parameter("max_risk") + f"[{measure!r}]")
-    if solver.risk_measure is not None and solver.risk_measure.losses.need_order:
-        in_order.append(keyword("solver", solver))
-    for each in in_order:
+    for each in needing_order(objective, constraints, solver):
         cause = " depends on the order of the rows, so they can't have "
         raise InputError(each + cause + subject + "; drop one of the two")
 

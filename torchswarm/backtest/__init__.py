@@ -23,11 +23,12 @@ from torchswarm.backtest.schedules import (
     Holdout,
     Schedule,
     WalkForward,
-    Windows,
     check_schedule,
     plan_windows,
 )
 from torchswarm.backtest.spans import as_span, month_numbers
+from torchswarm.backtest.splits import PurgedCV, Splits
+from torchswarm.backtest.windows import Windows
 
 __all__ = [
     "FREE",
@@ -38,8 +39,10 @@ __all__ = [
     "Holdout",
     "Impact",
     "Legs",
+    "PurgedCV",
     "Rates",
     "Schedule",
+    "Splits",
     "Track",
     "WalkForward",
     "Windows",

@@ -15,6 +15,7 @@ RISKS = (
     *("mad", "semideviation", "fourth_moment", "fourth_lower_moment", "worst", "evar"),
     *("average_drawdown", "ulcer", "cdar", "edar", "uncompounded_drawdown"),
 )
+_AT_ONCE = 2**16  # returns on a CPU, whose entropic measures pass over them some fifty times
 _RELATIVE = ("beta", "alpha", "treynor", "tracking_error", "information_ratio")
 
 
@@ -87,6 +88,13 @@ def risks_last(table: dict[str, Any]) -> dict[str, Any]:
 
 def risk_metrics(returns: Tensor) -> dict[str, Tensor]:
     """Each is a positive loss a period. Drawdowns are not compounded, and levels are 95%."""
+    if not returns.is_cpu or returns.numel() <= _AT_ONCE:
+        return _risk_metrics(returns)
+    blocks = list(map(_risk_metrics, returns.chunk(-(-returns.numel() // _AT_ONCE))))
+    return {name: torch.cat([each[name] for each in blocks]) for name in blocks[0]}
+
+
+def _risk_metrics(returns: Tensor) -> dict[str, Tensor]:
     depths = measures.summed_drawdowns(returns)
     deviations = measures.centred(returns)
     fourth_powers = deviations.square().square_()

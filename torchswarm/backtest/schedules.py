@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -12,6 +12,8 @@ import pandas as pd
 
 from torchswarm.backtest.dates import as_moment, rows_through
 from torchswarm.backtest.spans import Span, as_span, period_numbers, starts_before
+from torchswarm.backtest.splits import PurgedCV, Splits
+from torchswarm.backtest.windows import Windows
 from torchswarm.checks import count, number, store
 from torchswarm.data.clock.spans import row_span
 from torchswarm.errors import InputError, Message, keyword, parameter, warn
@@ -19,7 +21,6 @@ from torchswarm.text import abridged, some
 
 _FEWEST_ROWS = 2  # to learn from
 _MOST_ROWS = 10**9
-_KEY = 2**31  # above any row, so that a start and a stop make one number
 _WEEKLY = 48  # periods a year, allowing for closures
 
 
@@ -95,70 +96,14 @@ class Holdout:
         store(self, split=_last_day(self.split))
 
 
-Schedule = WalkForward | Holdout | None
-
-
-@dataclass(frozen=True, eq=False)
-class Windows:
-    """Decision `d` learns from rows `starts[d]:stops[d]` and earns on `edges[d]:edges[d + 1]`.
-
-    Rows before `scored_from` are traded but not scored, so that schedules can share their dates.
-    No trade is made while all weights are within the `band` of their targets.
-    """
-
-    starts: np.ndarray
-    stops: np.ndarray
-    edges: np.ndarray
-    scored_from: int = 0
-    band: float = 0.0
-
-    def __len__(self) -> int:
-        return len(self.stops)
-
-    @property
-    def in_sample(self) -> bool:
-        return bool(self.edges[0] < self.stops[0])
-
-    @property
-    def learning(self) -> list[slice]:
-        """The rows that each decision learns from."""
-        return list(map(slice, self.starts.tolist(), self.stops.tolist()))
-
-    @property
-    def earning(self) -> slice:
-        """The rows on which decisions earn and are scored."""
-        return slice(max(int(self.edges[0]), self.scored_from), int(self.edges[-1]))
-
-    @property
-    def lag(self) -> int:
-        """The rows between a decision and its trade."""
-        return max(int(self.edges[0] - self.stops[0]), 0)
-
-    @classmethod
-    def union(cls, all_windows: Sequence["Windows"]) -> "Windows":
-        """The distinct windows of several schedules, by date. They serve to learn, not to trade."""
-        if len(all_windows) == 1:
-            return all_windows[0]
-        stops, starts = np.divmod(np.unique(np.concatenate([w._keys for w in all_windows])), _KEY)
-        return cls(starts, stops, np.append(stops, all_windows[0].edges[-1]))
-
-    def positions_in(self, union: "Windows") -> np.ndarray:
-        return union._keys.searchsorted(self._keys)
-
-    @property
-    def _keys(self) -> np.ndarray:
-        return self.stops.astype(np.int64) * _KEY + self.starts
-
-    def training(self) -> "Windows":
-        """The first decision alone, held through the very rows that it learned from."""
-        return Windows(self.starts[:1], self.stops[:1], np.array([self.starts[0], self.stops[0]]))
+Schedule = WalkForward | Holdout | PurgedCV | None
 
 
 def check_schedule(schedule: Any) -> None:
     if not isinstance(schedule, Schedule):
         raise InputError(
             parameter("schedule") + f" is {schedule!r}: give WalkForward(...), Holdout(split=...), "
-            "or None for an in-sample buy-and-hold"
+            "PurgedCV(...), or None for an in-sample buy-and-hold"
         )
 
 
@@ -170,6 +115,8 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
     if isinstance(schedule, Holdout):
         stop = _rows_through(schedule.split, index)
         return Windows(np.array([0]), np.array([stop]), np.array([stop, len(index)]))
+    if isinstance(schedule, PurgedCV):
+        return Splits.of(schedule, len(index))
     starts, stops = _walk(schedule, index, periods_per_year)
     if schedule.offset and stops[0] - schedule.offset < _FEWEST_ROWS:
         raise InputError(

@@ -199,12 +199,16 @@ class ByAsset:
 
 def values_in(settings: Any) -> Iterator[ByAsset]:
     """Every value by asset in some settings, however deep among their records."""
+    return (each for each in tables_in(settings) if each.quantity.of_assets)
+
+
+def tables_in(settings: Any) -> Iterator[ByAsset]:
+    """The same with the values by factor, by view or by date alone."""
     if isinstance(settings, ByAsset):
-        if settings.quantity.of_assets:
-            yield settings
+        yield settings
     elif is_dataclass(settings) and not isinstance(settings, type):
-        yield from values_in([getattr(settings, field.name, None) for field in fields(settings)])
+        yield from tables_in([getattr(settings, field.name, None) for field in fields(settings)])
     elif isinstance(settings, Mapping | list | tuple):
         for item in settings.values() if isinstance(settings, Mapping) else settings:
             if not isinstance(item, _PLAIN):
-                yield from values_in(item)
+                yield from tables_in(item)

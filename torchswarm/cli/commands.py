@@ -9,6 +9,7 @@ from typing import Any
 import typer
 
 import torchswarm as ts
+from torchswarm.backtest.splits import needs_one_history
 from torchswarm.checks import number, refusal
 from torchswarm.cli import models, options
 from torchswarm.cli.account import Account
@@ -163,6 +164,8 @@ def _sweep(markets: Values, strategies: Any, values: Values) -> None:
     schedule = _schedule(values)
     check_contest(values.get("metric", "sharpe"), values.get("trials"), len(strategies))
     _check_names(markets, strategies, values)
+    if isinstance(schedule, ts.PurgedCV) and "factsheet" in values:
+        raise needs_one_history("--factsheet")
     with _client(values.get("scheduler")) as client:
         result = ts.sweep(
             markets,
@@ -261,10 +264,14 @@ def _workers(given: Any) -> Any:
 
 def _schedule(values: Values) -> Any:
     walk = pick(values, "train", "every", "dates", "window", "offset", "lag", "band")
-    chosen = [*list(walk)[:1], *(key for key in ("holdout", "in_sample") if values.get(key))]
+    splits = pick(values, *options.CROSS_VALIDATION)
+    chosen = [*list(walk)[:1], *list(splits)[:1]]
+    chosen += [key for key in ("holdout", "in_sample") if values.get(key)]
     if len(chosen) > 1:
         flags = " and ".join(map(options.flag, chosen))
         raise InputError(f"{flags} belong to different schedules; keep one")
+    if splits:
+        return ts.PurgedCV(**{key.removeprefix("cv_"): value for key, value in splits.items()})
     if "holdout" in values:
         return ts.Holdout(str(values["holdout"]))
     if "dates" in walk:

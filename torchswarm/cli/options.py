@@ -255,6 +255,12 @@ SCHEDULE = {
     "holdout": Option(object, "Instead, fit through this day and hold.", "DATE"),
     "in_sample": Option(bool, "Instead, fit and score on all dates."),
 }
+CROSS_VALIDATION = {
+    "cv_groups": _count("Instead, cross-validate on so many groups of dates; 12."),
+    "cv_tests": _count("The groups that each split tests on; 2."),
+    "purge": _count("Rows left out on either side of a tested group; 5."),
+    "embargo": _count("Further rows left out after it; 0."),
+}
 COMPARISON = {
     "metric": _word("What a seed is won on; sharpe."),
     "trials": _count("Strategies tried in all, for the deflated Sharpe ratio."),
@@ -322,7 +328,7 @@ COMMANDS: dict[str, dict[str, dict[str, Option]]] = {
     "optimize": {"Options": _CONFIG | _COSTS | _ONE | _OUTPUT | _ENGINE, **_PROBLEM, **_TUNING},
     "sweep": {
         "Options": _CONFIG | _RUN | _COSTS | _SWEEP | _OUTPUT | COMPARISON,
-        "Schedule": SCHEDULE,
+        "Schedule": SCHEDULE | CROSS_VALIDATION,
         **_PROBLEM,
         **_TUNING,
         "Machines": _ENGINE | _SCALE,

@@ -106,7 +106,7 @@ def _compared(comparison: Comparison) -> pd.DataFrame:
 
 
 def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
-    _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic)
+    _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic, paths=result.paths)
     print_text(f"{sentences.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
     grid = grid_tables.is_grid(result)
     markets = {} if grid else dict(tables.by_market(comparison))
@@ -126,6 +126,9 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
         else:
             rows = markets[market]
             print_table(tables.outcome_table(rows, comparison))
+            if result.paths:
+                print_text()
+                print_table(tables.path_table(rows, comparison.metric))
             notes = [*sentences.caveats(rows), *sentences.exclusion_note(result.excluded(market))]
         for note in notes:
             print_text(note, "dim")
@@ -141,6 +144,8 @@ def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
 
 def _legend(comparison: Comparison, markets: dict[Any, list[dict[str, Any]]]) -> str:
     legend = "DD: drawdown. Turnover: buys plus sells."
+    if comparison.result.paths:
+        return f"Medians over paths. {legend}"
     if not markets:
         medians = "Medians over seeds. " * (len(comparison.result.seeds) > 1)
         return f"{medians}{legend} Difference: an axis's best value less its worst, on average."

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from torchswarm.data.stretches import Stretches
+
 EXCLUSIONS = (
     "",
     "too few rows",
@@ -51,9 +53,7 @@ def eligibility(
 
     unchanged = _running_totals(np.abs(returns) < _NO_RETURN)
     stale = 2 * count(unchanged, firsts) > rows
-    halted = np.zeros_like(returns, dtype=bool)
-    halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
-    if halted.any():
+    if (halted := _halted(unchanged)).any():
         # A mark that looks some rows back counts only where those rows are inside the history.
         stale |= 5 * count(_running_totals(halted), firsts + _LONG_HALT) > rows
     if stopped_rows is not None:
@@ -66,8 +66,33 @@ def eligibility(
         "constant returns": is_constant(returns, firsts, stops) & np.logical_not(kept),
         "stale price": stale & np.logical_not(kept),
     }
-    codes = [np.int8(EXCLUSIONS.index(reason)) for reason in faults]
-    return np.select(list(faults.values()), codes, np.int8(0))
+    return _first_of(faults)
+
+
+def eligibility_on(stretches: Stretches, returns: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """The same for windows with gaps, in which an asset needs every return."""
+    rows = stretches.lengths[:, None]
+    is_unchanged = np.abs(returns) < _NO_RETURN
+    stale = 2 * stretches.totals(is_unchanged) > rows
+    if (halted := _halted(_running_totals(is_unchanged))).any():
+        stale |= 5 * stretches.totals(halted, _LONG_HALT) > rows
+    faults = {
+        "missing returns": stretches.totals(~np.isfinite(returns)) > 0,
+        "constant returns": is_constant_on(stretches, returns) & ~kept,
+        "stale price": stale & ~kept,
+    }
+    return _first_of(faults)
+
+
+def is_constant_on(stretches: Stretches, returns: np.ndarray) -> np.ndarray:
+    """[W, N]: whether all returns of a window with gaps are equal."""
+    ends = (stretches.stops > stretches.starts) * stretches.stops
+    firsts = np.where(ends > 0, stretches.starts, len(returns)).min(1)
+    constant = ~_differ(returns[firsts], returns[ends.max(1) - 1])  # which clears nearly all
+    for window in np.flatnonzero(constant.any(1)).tolist():
+        own = returns[np.ix_(stretches.rows(window), constant[window])]
+        constant[window, constant[window].copy()] = ~_differ(own[1:], own[:-1]).any(0)
+    return constant
 
 
 def history_starts(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -82,17 +107,13 @@ def history_starts(returns: np.ndarray, starts: np.ndarray, stops: np.ndarray) -
 
 def is_constant(returns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> np.ndarray:
     """[W, N]: whether all returns from row `firsts` [W, N] to the end of the window are equal."""
-
-    def differ(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-        return ~np.isclose(later, earlier, rtol=_SAME_RETURN, atol=_NO_RETURN)
-
     # Its last two rows clear nearly every asset, which spares a pass over its history.
     last_two = (returns[(stops - back).clip(min=0)] for back in (1, 2))
-    constant = ~differ(*last_two) | (stops[:, None] - firsts < 2)
+    constant = ~_differ(*last_two) | (stops[:, None] - firsts < 2)
     doubtful = np.flatnonzero(constant.any(0))
     own = returns[:, doubtful]
     varies = np.zeros_like(own, dtype=bool)
-    varies[1:] = differ(own[1:], own[:-1])
+    varies[1:] = _differ(own[1:], own[:-1])
     totals = _running_totals(varies)
     since = np.minimum(firsts[:, doubtful] + 1, stops[:, None])
     constant[:, doubtful] = totals[stops] == np.take_along_axis(totals, since, 0)
@@ -102,6 +123,22 @@ def is_constant(returns: np.ndarray, firsts: np.ndarray, stops: np.ndarray) -> n
 def stopped_rows(periods_per_year: float) -> int:
     """After how many rows without a move a price has stopped: a month's, and at least three."""
     return max(_FEWEST_STOPPED_ROWS, math.ceil(periods_per_year / 12))
+
+
+def _first_of(faults: dict[str, np.ndarray]) -> np.ndarray:
+    codes = [np.int8(EXCLUSIONS.index(reason)) for reason in faults]
+    return np.select(list(faults.values()), codes, np.int8(0))
+
+
+def _differ(later: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+    return ~np.isclose(later, earlier, rtol=_SAME_RETURN, atol=_NO_RETURN)
+
+
+def _halted(unchanged: np.ndarray) -> np.ndarray:
+    """[T, N]: the rows that a long halt leads up to, given running totals of `unchanged` prices."""
+    halted = np.zeros_like(unchanged[1:], dtype=bool)
+    halted[_LONG_HALT:] = unchanged[_LONG_HALT + 1 :] - unchanged[: -_LONG_HALT - 1] > _LONG_HALT
+    return halted
 
 
 def _running_totals(marks: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
+from torchswarm.estimation.cores import Cores
 from torchswarm.estimation.quartics import Quartic
 from torchswarm.estimation.running import RunningScatter, Scatter
 from torchswarm.estimation.runs import Runs
@@ -62,23 +63,24 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The returns [T, k] that one decision learns from, and nothing that came later."""
+    """The returns [T, k] that one decision learns from, and nothing that it is tested on."""
 
     returns: Tensor
     context: Context
     number: int  # among the context's windows
-    rows: slice  # of the context's dates
+    rows: slice | np.ndarray  # of the context's dates
     columns: Tensor  # [k], of its assets, or of clusters
-    running: RunningScatter = field(default_factory=RunningScatter)  # shared by overlapping windows
+    running: RunningScatter | Cores = field(default_factory=RunningScatter)  # shared with others
     head: int = 0  # the rows before those that they share
     is_backfilled: bool = False
     pooled: "Pooled | None" = None  # if the columns are clusters
     frequencies: Tensor | None = None  # [T], how often each row counts. They sum to its `length`
-    runs: Runs | None = None  # if it is long, and its rows count alike
+    runs: Runs | Cores | None = None  # if it is long or a split, and its rows count alike
 
     @property
     def dates(self) -> Sequence[Any]:
-        return self.context.dates[self.rows]
+        dates: Any = self.context.dates
+        return dates[self.rows]
 
     @property
     def labels(self) -> list[Hashable]:

@@ -56,7 +56,7 @@ class ExponentialMean(MeanModel):
 
     def fit(self, window: Window) -> Tensor:
         series = window.returns.T
-        if (runs := window.runs) is None:
+        if not isinstance(runs := window.runs, Runs):
             return (series * exponential_weights(self.settings, window)).sum(1)
         decay = _Decay.of(self.settings, window, runs)
 
@@ -104,7 +104,7 @@ class ExponentialRisk(RiskModel):
 
     def fit(self, window: Window) -> Risk:
         self._check_halflife(window)
-        if window.runs is None:
+        if not isinstance(window.runs, Runs):
             scaled = window.centred.T * exponential_weights(self.settings, window).sqrt()
             cov = matmul(scaled, scaled.T)
         else:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import Decisions
+from torchswarm.data.stretches import Stretches
 from torchswarm.estimation.base import Context, Pooled, Window
+from torchswarm.estimation.cores import Cores
 from torchswarm.estimation.running import RunningScatter, anchors
 from torchswarm.estimation.runs import Runs, Totals
 from torchswarm.runtime.devices import CPU
@@ -28,6 +31,7 @@ class Panel:
         backfilled: [W], the first rows, in which those differ.
         frequencies: by window, how often each of its rows counts.
         device: where the models that take stacks are fitted. All else stays on the host.
+        stretches: the windows' rows, if those have gaps.
     """
 
     returns: Tensor
@@ -40,6 +44,7 @@ class Panel:
     backfilled: np.ndarray | None = None
     frequencies: Mapping[int, np.ndarray] | None = None
     device: torch.device = CPU
+    stretches: Stretches | None = None
 
     @property
     def width(self) -> int:
@@ -63,14 +68,23 @@ class Panel:
     def __iter__(self) -> Iterator[tuple[int, Window]]:
         """Each window that has assets and two rows, with its number."""
         series = self.returns.T.contiguous()  # each asset's window is then one run of memory
-        context = self.context or self._numbered()
         used = self.mask
         if self.members is not None:
             used = self.mask & (self.members >= 0)
             groups = torch.tensor(self.members, device=CPU)
             clusters = _positions(self.columns_of(used))
-        assets = _positions(used)
         usable = np.flatnonzero(used.any(1) & (self.stops - self.starts >= 2)).tolist()
+        windows = self._unbroken if self.stretches is None else self._splits
+        for window in windows(series, self.context or self._numbered(), used, usable):
+            at = window.number
+            if self.members is not None:
+                window = _pooled(window, groups[at, window.columns], clusters[at])
+            yield at, window
+
+    def _unbroken(
+        self, series: Tensor, context: Context, used: np.ndarray, usable: list[int]
+    ) -> Iterator[Window]:
+        assets = _positions(used)
         observed_from = self.starts if self.backfilled is None else self.starts + self.backfilled
         shared_from = anchors(context.dates, observed_from, self.stops)
         for overlapping in _overlapping(usable, used, shared_from):
@@ -90,13 +104,33 @@ class Panel:
                         shared = shared if used[at].all() else shared.index_select(0, assets[at])
                     block = shared[:, rows.start - first : rows.stop - first]
                 head = int(shared_from[at]) - rows.start
-                often = None if self.frequencies is None else block.new_tensor(self.frequencies[at])
+                often = self._often(at)
                 runs = Runs.if_long(rows.stop - rows.start, head, totals) if often is None else None
                 place = context, at, rows, assets[at]
-                window = Window(block.T, *place, running, head, own is not None, None, often, runs)
-                if self.members is not None:
-                    window = _pooled(window, groups[at, assets[at]], clusters[at])
-                yield at, window
+                yield Window(block.T, *place, running, head, own is not None, None, often, runs)
+
+    def _splits(
+        self, series: Tensor, context: Context, used: np.ndarray, usable: list[int]
+    ) -> Iterator[Window]:
+        stretches = self.stretches
+        assert stretches is not None
+        assets = _positions(used)
+        for alike in _overlapping(usable, used, np.zeros(len(used), int)):
+            own = series.index_select(0, assets[alike[0]]).numpy()
+            shared: dict[int, Any] = {}
+            for at in alike:
+                pieces = [own[:, rows] for rows in stretches.slices(at)]
+                block = torch.from_numpy(np.concatenate(pieces, 1))
+                often = self._often(at)
+                cores = Cores.if_any(stretches, at, shared) if often is None else None
+                place = context, at, stretches.rows(at), assets[at]
+                yield Window(
+                    block.T, *place, cores or RunningScatter(), frequencies=often, runs=cores
+                )
+
+    def _often(self, window: int) -> Tensor | None:
+        often = self.frequencies
+        return None if often is None else self.returns.new_tensor(often[window])
 
     def _numbered(self) -> Context:
         rows, assets = self.returns.shape

@@ -62,7 +62,7 @@ class Quartic(ABC):
     def of(self, window: "Window", mean: Tensor, *given: Tensor) -> Tensor:
         """Of a long window only the edges are read, if that pays and is accurate."""
         returns, runs, k = window.returns, window.runs, mean.shape[0]
-        if runs is None or runs.stop - runs.start < _ROWS_PER_COLUMN * k:
+        if runs is None or runs.length < _ROWS_PER_COLUMN * k:
             return self(returns - mean, *given)
         origin, _, linear = window.scatter
         assert linear is not None

@@ -30,6 +30,10 @@ class Runs(NamedTuple):
     def if_long(cls, rows: int, head: int, totals: Totals) -> Self | None:
         return cls(head, rows - (rows - head) % RUN, totals) if rows - head >= LONG else None
 
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
     def total(
         self, key: Hashable, of_run: Callable[[slice], Total], add: Callable[[Total, Total], Total]
     ) -> Total:

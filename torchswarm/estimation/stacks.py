@@ -133,9 +133,7 @@ def _rows(
     """The returns [B, T, N], with 0 for what is not `used` [B, N], and the frequencies [B, T]."""
     device = table.device
     numbers = [each.number for each in windows]
-    starts, stops = panel.starts[numbers], panel.stops[numbers]
-    rows = sent(starts, device)[:, None] + torch.arange(int((stops - starts).max()), device=device)
-    is_inside = rows < sent(stops, device)[:, None]
+    rows, is_inside = _row_numbers(panel, numbers, device)
     returns = table[rows.where(is_inside, 0)]
     if backfilled := [at for at, each in enumerate(windows) if each.is_backfilled]:
         assert panel.backfilled is not None
@@ -150,6 +148,17 @@ def _rows(
         return returns, is_inside.to(table.dtype)
     often = [panel.returns.new_tensor(panel.frequencies[at]) for at in numbers]
     return returns, sent(_padded(often), device)
+
+
+def _row_numbers(panel: "Panel", numbers: list[int], device: torch.device) -> tuple[Tensor, Tensor]:
+    """[B, T] of those windows, and which of them are not padding."""
+    if (stretches := panel.stretches) is not None:
+        own = [torch.from_numpy(stretches.rows(at)) for at in numbers]
+        rows = sent(torch.nn.utils.rnn.pad_sequence(own, True, -1), device)
+        return rows, rows >= 0
+    starts, stops = panel.starts[numbers], panel.stops[numbers]
+    rows = sent(starts, device)[:, None] + torch.arange(int((stops - starts).max()), device=device)
+    return rows, rows < sent(stops, device)[:, None]
 
 
 def _padded(by_window: list[Tensor]) -> Tensor:

@@ -147,13 +147,16 @@ def problem_bytes(strategy: Strategy, case: Case, sharing: float = 1) -> int:
     """
     assets = len(case.assets)
     copies = 3 if keeps_factors(strategy) else 3 / sharing  # loadings are not shared
-    return int(max(8 * copies * covariance_numbers(strategy, assets), _BYTES_PER_VALUE * assets))
+    numbers = copies * covariance_numbers(strategy, assets)
+    if case.windows.has_paths and reads_scenarios(strategy):  # rows with gaps are copied
+        numbers += case.market.returns.size / sharing
+    return int(max(8 * numbers, _BYTES_PER_VALUE * assets))
 
 
 def bytes_per_seed(case: Case, strategy: Strategy, costs: Costs) -> int:
     """About the memory that each seed of a backtest takes."""
     rows, assets = case.market.returns.shape
-    size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows)
+    size = _BYTES_PER_VALUE * (len(case.windows) * assets + rows * case.windows.paths)
     if differs_by_seed(strategy, costs):
         size += problem_bytes(strategy, case)
     if strategy.resample and reads_scenarios(strategy):

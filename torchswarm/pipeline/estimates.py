@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from torchswarm.backtest import FREE, Windows
+from torchswarm.backtest import FREE
 from torchswarm.errors import InputError, Message, held_back, keyword
 from torchswarm.estimation import Factors
 from torchswarm.estimation.named_factors import NamedFactors, named_factors
@@ -84,9 +84,6 @@ class RiskEstimates:
             yield rows, problems
 
     def _training(self, rows: slice) -> Training:
-        windows = self.case.windows
-        stops = windows.stops[rows]
-        some = Windows(windows.starts[rows], stops, np.append(stops, windows.edges[-1]))
-        training = Training.of(self.case.on(some))
+        training = Training.of(self.case.on(self.case.windows.take(rows)))
         unforecast = training.eligible & ~self.eligible[rows]
         return replace(training, eligible=training.eligible & ~unforecast, unforecast=unforecast)

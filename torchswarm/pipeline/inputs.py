@@ -4,7 +4,6 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchswarm.backtest import Costs, Impact, Schedule, Windows, plan_windows
@@ -127,8 +126,7 @@ def _runs_to_cash(objective: Objective, rate: float) -> bool:
 def _highest_rate(case: Case) -> float:
     """The highest annual rate that cash earns on average in any window."""
     windows = case.windows
-    earned = np.r_[0, case.market.rate.cumsum()]
-    means = (earned[windows.stops] - earned[windows.starts]) / (windows.stops - windows.starts)
+    means = windows.totals(case.market.rate) / windows.lengths
     return float(means.max() * case.market.periods_per_year)
 
 
@@ -143,9 +141,11 @@ def check_values(strategy: Strategy, costs: Costs, case: Case) -> None:
         covered = as_mean_model(strategy.mean).covers(case.assets, case.decisions)
         for values in found:  # equal weights pay costs on the assets that have no forecast, too
             is_cost = values in list(values_in(costs))
-            needed = usable & (covered | is_cost)
-            values.check_complete(case.assets, case.decisions, needed)
-            values.warn_of_dates(case.assets, case.decisions, needed)
+            decisions, needed = case.decisions, usable & (covered | is_cost)
+            if is_cost and case.windows.has_paths:
+                decisions, needed = case.trades, case.windows.on_paths(usable[None]).any(0)
+            values.check_complete(case.assets, decisions, needed)
+            values.warn_of_dates(case.assets, decisions, needed)
     needy = [parameter(name) for name in needing_benchmark(strategy.constraints)]
     if as_objective(strategy.objective).needs_benchmark:
         needy.append(keyword("objective", strategy.objective))
@@ -222,17 +222,16 @@ def _check_benchmark(needy: str, case: Case, *, every_row: bool) -> None:
         remedy = parameter("benchmarks", written="Market(returns, benchmarks=...)")
         raise InputError(needy + " needs a benchmark; pass " + remedy)
     windows = case.windows
-    covered = np.r_[0, case.market.benchmarks.iloc[:, 0].notna().cumsum()]
-    rows = covered[windows.stops] - covered[windows.starts]
-    is_short = rows < windows.stops - windows.starts
+    rows = windows.totals(case.market.benchmarks.iloc[:, 0].notna())
+    is_short = rows < windows.lengths
     if not is_short.any():
         return
     is_unusable = is_short if every_row else rows < _FEWEST_BENCHMARK_ROWS
     at = int((is_unusable if is_unusable.any() else is_short).argmax())
     fault = (
         needy + f" reads the benchmark {case.market.benchmarks.columns[0]}, which has {rows[at]:,} "
-        f"of the {windows.stops[at] - windows.starts[at]:,} rows that end on "
-        f"{when(case.decision_dates[at])}"
+        f"of the {windows.lengths[at]:,} rows that end on "
+        f"{when(case.decisions.dates[at])}"
     )
     if is_unusable.any():
         raise InputError(fault + "; give a longer benchmark, or cut the returns to its dates")

@@ -252,6 +252,6 @@ def _with_all_rows(
     def scenarios(window: int) -> Tensor:
         if window in training.backfills:
             return new_tensor(np.nan_to_num(training.simple_returns(window)))
-        return whole[training.rows(window)]  # no copy
+        return whole[training.rows(window)]  # no copy, unless it has gaps
 
     return replace(problems, returns=list(map(scenarios, windows)))

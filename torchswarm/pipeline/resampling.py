@@ -25,6 +25,7 @@ def resampled(prepared: Prepared, decision: int, seeds: np.ndarray) -> Problems:
     real = prepared.problems.take(slice(decision, decision + 1))
     observed = prepared.training
     window = observed.rows(decision)
+    assert isinstance(window, slice)
     history = replace(observed.history[window], returns=observed.simple_returns(decision))
     riskless = None if observed.riskless is None else observed.riskless[[decision]]
     kept = case.assets.isin(case.market.keep)

@@ -10,7 +10,8 @@ import torch
 
 from torchswarm.backtest import History
 from torchswarm.by_asset import Decisions
-from torchswarm.data.eligibility import is_constant
+from torchswarm.data.eligibility import is_constant, is_constant_on
+from torchswarm.data.stretches import Stretches
 from torchswarm.estimation import Moments, as_mean_model
 from torchswarm.estimation.base import Context
 from torchswarm.estimation.means import SampleMean
@@ -43,6 +44,7 @@ class Training:
     `market` has the returns on all the rows of `decisions`, if `history` is a resample of some.
     `weighed` keeps each window's frequencies, by the choice of probabilities that gave them.
     `device` is where estimates are made, if they have a form for it.
+    `stretches` are the rows of windows that have gaps.
     """
 
     history: History
@@ -58,6 +60,7 @@ class Training:
     market: np.ndarray | None = None
     weighed: dict[Any, dict[int, np.ndarray]] = field(default_factory=dict)
     device: torch.device = CPU
+    stretches: Stretches | None = None
 
     @classmethod
     def of(cls, case: Case) -> Self:
@@ -70,17 +73,24 @@ class Training:
         missing = np.where(eligible, firsts - starts[:, None], 0)
         backfills = _backfills(case, eligible, missing)
         history = case.observed
-        riskless = (
-            eligible & is_constant(history.returns, firsts, stops) if case.market.keep else None
-        )
+        stretches = case.windows.stretches
+        riskless = None
+        if case.market.keep and stretches is not None:
+            riskless = eligible & is_constant_on(stretches, history.returns)
+        elif case.market.keep:
+            riskless = eligible & is_constant(history.returns, firsts, stops)
         dates = case.market.returns.index
         labels = dates, case.assets, case.decisions
-        return cls(history, *labels, starts, stops, eligible, riskless, backfills)
+        return cls(
+            history, *labels, starts, stops, eligible, riskless, backfills, stretches=stretches
+        )
 
     def on(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
 
-    def rows(self, window: int) -> slice:
+    def rows(self, window: int) -> slice | np.ndarray:
+        if self.stretches is not None:
+            return self.stretches.rows(window)
         return slice(int(self.starts[window]), int(self.stops[window]))
 
     def simple_returns(self, window: int) -> np.ndarray:
@@ -96,6 +106,8 @@ class Training:
     def rates(self) -> np.ndarray:
         """[W]: each window's average risk-free rate per period."""
         rate, lengths = self.history.rate, self.stops - self.starts
+        if self.stretches is not None:
+            return np.array([rate[self.rows(window)].mean() for window in range(len(lengths))])
         rates = np.empty(len(lengths))
         for window in np.flatnonzero(lengths < LONG).tolist():
             rates[window] = rate[self.rows(window)].sum() / lengths[window]
@@ -127,14 +139,15 @@ class Training:
 
     def rows_that_count(self, strategy: Strategy) -> np.ndarray:
         """[W]"""
-        rows = self.stops - self.starts
+        rows = self.stops - self.starts if self.stretches is None else self.stretches.lengths
         for window, often in (self.frequencies(strategy) or {}).items():
             rows[window] = np.count_nonzero(often)
         return rows
 
     def own_rows(self, window: int, *, logs: bool) -> np.ndarray | None:
         """What is fitted to a window, if that is not simply a stretch of the history."""
-        return as_fitted(self.simple_returns(window), logs) if window in self.backfills else None
+        is_own = window in self.backfills or self.stretches is not None
+        return as_fitted(self.simple_returns(window), logs) if is_own else None
 
     def panel(
         self,
@@ -162,7 +175,9 @@ class Training:
         windows = self.starts, self.stops, self.eligible, members
         own_rows = partial(self.own_rows, logs=logs)
         often = self.frequencies(strategy)
-        return Panel(returns, *windows, context, own_rows, heads, often, self.device)
+        return Panel(
+            returns, *windows, context, own_rows, heads, often, self.device, self.stretches
+        )
 
     def moments(self, strategy: Strategy, members: np.ndarray | None = None) -> Moments:
         panel = self.panel(strategy, members)

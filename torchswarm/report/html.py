@@ -91,7 +91,11 @@ def write_page(
     page = render(
         "page.html",
         title=plain(title),
-        tags=tags(in_sample=result.in_sample, synthetic=result.synthetic),
+        tags=tags(
+            in_sample=result.in_sample,
+            synthetic=result.synthetic,
+            paths=getattr(result, "paths", None),
+        ),
         lead=lead,
         tiles=tiles,
         sections=sections,

@@ -45,6 +45,7 @@ _SWEEP_CAPTIONS = {
     "equity": "Where shaded, the first weights are held through the dates that chose them.",
     "drawdown": "",
     "seeds": "Seed noise: how much the outcome depends on the swarm's random numbers alone.",
+    "paths": "Each dot is a path: the same dates, with weights that were fitted to other groups.",
     "differences": "Sampling noise: how much it depends on which dates happened. An interval "
     "that crosses zero is no evidence of a difference.",
     "weights": "",
@@ -66,6 +67,12 @@ _SWEEP_NOTES = [
     "alone and is not widened for their number. The deflated Sharpe ratio is the confidence, from "
     "0 to 1, that a Sharpe ratio is above what the luckiest of {trials} would show without skill.",
 ]
+_PATH_NOTE = (
+    "A path trades at the start of each group, to the weights of a split that did not learn from "
+    "it. Holdings drift within a group, and costs fall on buys plus sells. Equal weights do the "
+    "same; benchmarks pay nothing. A strategy's figures are medians over its paths and seeds, and "
+    "its line and its tests take the median one. A band holds 5% to 95% of them."
+)
 _GRID_NOTE = (
     "All settings are scored on the dates that they have in common. The SPA test is Hansen's, on "
     "mean net returns against {rival}. The probability of "
@@ -142,11 +149,14 @@ def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: 
     if len(markets) > 1:
         blocks: list[Any] = [grid_tables.verdict_table(comparison)] * (len(result.settings) > 1)
         if not grid:
-            label = METRICS[comparison.metric][0] + ", the median over seeds" * has_seeds + "."
+            over = ", the median over " + ("paths" if result.paths else "seeds")
+            over *= bool(has_seeds or result.paths)
+            label = METRICS[comparison.metric][0] + over + "."
             blocks += [label, tables.market_table(comparison)]
         sections.insert(0, Section("All markets", blocks))
     facts = {"trials": counted(comparison.trials, "strategy"), "seeds": _OVER_SEEDS * has_seeds}
     notes = [note.format(**facts) for note in _SWEEP_NOTES]
+    notes[0] = _PATH_NOTE if result.paths else notes[0]
     if any(tables.seeds_differ(row) for _, rows in markets for row in rows):
         notes.append(_SEED_NOTE)
     notes.append(sentences.universe_note(result.synthetic))
@@ -202,7 +212,7 @@ def sweep_card(result: SweepResult) -> str:
     if len(result.markets) * len(result.settings) * len(result.seeds) <= _MOST_CARD_RUNS:
         return comparison_card(result.compare())
     blocks = [sentences.describe_sweep(result), "Call .compare() for its conclusions."]
-    return _card("Sweep", result.in_sample, result.synthetic, blocks)
+    return _card("Sweep", result.in_sample, result.synthetic, blocks, result.paths)
 
 
 def comparison_card(comparison: Comparison) -> str:
@@ -217,10 +227,11 @@ def comparison_card(comparison: Comparison) -> str:
         for market, rows in tables.by_market(comparison):
             blocks += _verdict_lines(comparison, market)
             blocks += [_headed(tables.outcome_table(rows, comparison), market)]
+            blocks += [tables.path_table(rows, comparison.metric)] if result.paths else []
             blocks += [*sentences.caveats(rows), *sentences.exclusion_note(result.excluded(market))]
         blocks.append(sentences.verdict(comparison))
     blocks += sentences.search_box_note(result)
-    return _card("Sweep", result.in_sample, result.synthetic, blocks)
+    return _card("Sweep", result.in_sample, result.synthetic, blocks, result.paths)
 
 
 def _headed(table: tables.Table, market: Any) -> tables.Table:
@@ -267,14 +278,16 @@ def _market_section(
         return [picture(draw, _caption(kind, view.seeds_differ())) for kind, draw in draws.items()]
 
     blocks = [tables.outcome_table(rows, comparison), *sentences.caveats(rows)]
-    for entry in (each for each in view.drawn if each.kind == "strategy"):
+    paths = comparison.result.paths
+    for entry in (each for each in view.drawn if each.kind == "strategy" and not paths):
         in_force = forecasts.in_force(comparison.result, market, entry)
         blocks += map(Lead, forecasts.warning(entry, in_force))
     reasons = comparison.result.excluded(market)
     if note := sentences.exclusion_note(reasons):
         listed = Section("Assets left out", [tables.exclusion_table(reasons)], folded=True)
         blocks += [listed] if grid else [*note, listed]
-    blocks += [*shown("equity", "drawdown"), tables.seed_table(rows, comparison.metric)]
+    spread = (tables.path_table if paths else tables.seed_table)(rows, comparison.metric)
+    blocks += [*shown("equity", "drawdown"), spread, *shown(*["paths"] * bool(paths))]
     blocks += shown("seeds", "differences") if view.seeds_differ() else shown("differences")
     if pictured and figures.has_distances(view):
         blocks += shown("convergence")
@@ -310,6 +323,8 @@ def _caption(kind: str, seeds_differ: bool) -> str:
     return _BY_SEED.get(kind, "") * seeds_differ + _SWEEP_CAPTIONS[kind]
 
 
-def _card(title: str, in_sample: bool, synthetic: bool, blocks: list[Any]) -> str:
-    labels = ", ".join(tags(in_sample=in_sample, synthetic=synthetic))
+def _card(
+    title: str, in_sample: bool, synthetic: bool, blocks: list[Any], paths: int | None = None
+) -> str:
+    labels = ", ".join(tags(in_sample=in_sample, synthetic=synthetic, paths=paths))
     return render("card.html", title=f"{title}: {labels}", blocks=blocks)

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchswarm.backtest import Holdout, WalkForward, as_span
+from torchswarm.backtest import Holdout, PurgedCV, Schedule, as_span
 from torchswarm.report.tables import dates, percent, seeds_agree, seeds_differ
 from torchswarm.results import exclusions
 from torchswarm.results.comparison.compare import Comparison
@@ -107,12 +107,19 @@ def _describe_costs(result: SweepResult, axes: list[str]) -> str:
     return text + f" and {borrowing:g} bps a year on shorts" * bool(borrowing)
 
 
-def _describe_schedule(schedule: WalkForward | Holdout | None, axes: list[str]) -> str:
+def _describe_schedule(schedule: Schedule, axes: list[str]) -> str:
     """What the `axes` of a grid vary is left out."""
     if schedule is None:
         return "Bought and held through the very dates that chose the weights"
     if isinstance(schedule, Holdout):
         return f"Fitted through {'each split' if 'split' in axes else schedule.split} and then held"
+    if isinstance(schedule, PurgedCV):
+        return (
+            f"Cross-validated on every {schedule.tests} of {schedule.groups} groups of dates, "
+            f"purged by {counted(schedule.purge, 'row')}"
+            + f" and embargoed for {schedule.embargo:,} more"
+            * bool(schedule.embargo)
+        )
     if isinstance(schedule.every, tuple):
         every = "on given dates"
     else:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchswarm.backtest.splits import PURGED_CV
 from torchswarm.clustering import NOISE
 from torchswarm.errors import InputError
 from torchswarm.report.canvas import (
@@ -106,17 +107,31 @@ def _drawdown(view: View) -> Figure:
 
 
 def _seeds(view: View) -> Figure:
-    label, style = METRICS[view.comparison.metric]
     agree = len(view.result.seeds) > 1 and not view.seeds_differ()
-    sheet, axes = _rows(view, "The seeds agree" if agree else "Spread over seeds")
-    for at, entry in enumerate(view.drawn):
-        dots = entry.scores.to_numpy(float)[:MOST_SEEDS]
+    scores = [entry.scores for entry in view.drawn]
+    if view.result.paths:
+        scores = [each.groupby(level=0).median() for each in scores]
+    return _spread(view, "The seeds agree" if agree else "Spread over seeds", "seeds", scores)
+
+
+def _paths(view: View) -> Figure:
+    if not view.result.paths:
+        remedy = "sweep under " + PURGED_CV
+        raise InputError("this sweep has one path; for a picture of several, " + remedy)
+    return _spread(view, "Spread over paths", "paths", [entry.scores for entry in view.drawn])
+
+
+def _spread(view: View, title: str, over: str, scores: list[pd.Series]) -> Figure:
+    label, style = METRICS[view.comparison.metric]
+    sheet, axes = _rows(view, title)
+    for at, own in enumerate(scores):
+        dots = own.to_numpy(float)[:MOST_SEEDS]
         scatter = (np.arange(len(dots)) * 0.618 + 0.5) % 1 - 0.5  # golden-ratio jitter
         axes.plot(dots, at + 0.5 * scatter, "o", color=colour(at), ms=3.5, alpha=0.45, mew=0)
-        low, middle, high = quantiles(entry.scores, [0.05, 0.5, 0.95])
+        low, middle, high = quantiles(own, [0.05, 0.5, 0.95])
         (central,) = axes.plot([low, high], [at, at], color=INK, linewidth=1)
         (median,) = axes.plot(middle, at, "|", color=INK, markersize=11, markeredgewidth=1.4)
-    handles = {"median": median, "5% to 95% of seeds": central} if view.drawn else {}
+    handles = {"median": median, f"5% to 95% of {over}": central} if view.drawn else {}
     equal = view.baselines[0].scores.iloc[0]
     if np.isfinite(equal):
         handles["equal weight"] = axes.axvline(equal, color=GREY, linestyle="--", linewidth=1)
@@ -222,6 +237,7 @@ OF_MARKET: dict[str, Callable[[View], Figure]] = {
     "equity": _equity,
     "drawdown": _drawdown,
     "seeds": _seeds,
+    "paths": _paths,
     "differences": _differences,
     "convergence": _convergence,
 }

@@ -66,7 +66,7 @@ def outcome_table(rows: list[dict[str, Any]], comparison: Comparison) -> Table:
         [plain(row["name"]), *(figure(row.get(key), METRICS[key][1]) for key in columns)]
         for row in rows
     ]
-    if any(map(seeds_differ, rows)):
+    if any(map(seeds_differ, rows)) and not comparison.result.paths:
         header.append("seeds\nwon")
         for line, row in zip(cells, rows, strict=True):
             line.append("agree" if seeds_agree(row) else figure(row["wins"], ".0%"))
@@ -102,6 +102,23 @@ def seed_table(rows: list[dict[str, Any]], metric: str) -> Table:
     ]
     header = ["", "5% of\nseeds", f"{label}\nmedian", "95% of\nseeds", *shares.values()]
     return Table([*header, "Weight\nspread", "Deflated\nSharpe"], cells, _baselines(rows))
+
+
+def path_table(rows: list[dict[str, Any]], metric: str) -> Table:
+    label, style = METRICS[metric]
+    columns = {
+        "worst_path": ("worst\npath", style),
+        "median": (f"{label}\nmedian", style),
+        "best_path": ("best\npath", style),
+        "wins": ("paths\nwon", ".0%"),
+        "beats_equal": ("beats equal\nweight", ".0%"),
+        "deflated_sharpe": ("deflated\nSharpe", ".2f"),
+    }
+    cells = [
+        [plain(row["name"]), *(figure(row[key], form) for key, (_, form) in columns.items())]
+        for row in rows
+    ]
+    return Table(["", *(title for title, _ in columns.values())], cells, _baselines(rows))
 
 
 def market_table(comparison: Comparison) -> Table:
@@ -215,7 +232,10 @@ def exclusion_table(reasons: pd.DataFrame) -> Table:
             plain(row["asset"]),
             row["reason"],
             f"{row['decisions']:,} of {len(reasons):,}",
-            *(plain(when(row[end])) for end in ("first", "last")),
+            *(
+                plain(exclusions.decision_name(reasons.index, row[end]))
+                for end in ("first", "last")
+            ),
         ]
         for row in exclusions.left_out(reasons).to_dict("records")
     ]

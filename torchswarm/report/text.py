@@ -72,6 +72,7 @@ def span(low: float, high: float, style: str) -> str:
     return MISSING if math.isnan(low) else f"{figure(low, style)} to {figure(high, style)}"
 
 
-def tags(*, in_sample: bool, synthetic: bool) -> list[str]:
+def tags(*, in_sample: bool, synthetic: bool, paths: int | None = None) -> list[str]:
     """The labels that go wherever a result is shown."""
-    return ["synthetic data"] * synthetic + ["in-sample" if in_sample else "out-of-sample"]
+    tested = "cross-validated" if paths else "out-of-sample"
+    return ["synthetic data"] * synthetic + ["in-sample" if in_sample else tested]

@@ -54,11 +54,12 @@ class View:
     @property
     def _has_one_past(self) -> bool:
         """Whether a first training window, the same for all, leads up to the scored dates."""
-        return not (self.result.in_sample or is_grid(self.result))
+        return not (self.result.in_sample or self.result.paths or is_grid(self.result))
 
     def notes(self, *, in_sample: bool = False) -> list[str]:
         synthetic = self.result.markets[self.market].synthetic
-        return tags(in_sample=in_sample or self.result.in_sample, synthetic=synthetic)
+        in_sample = in_sample or self.result.in_sample
+        return tags(in_sample=in_sample, synthetic=synthetic, paths=self.result.paths)
 
     @cached_property
     def curves(self) -> list[Curve]:
@@ -76,7 +77,7 @@ class View:
             curves.append(
                 Curve(entry.label, entry.returns.to_numpy(), line_style(at), before, band)
             )
-        earlier = result.baseline_returns(market, in_sample=True).to_numpy().T
+        earlier = result.baseline_returns(market, in_sample=self._has_one_past).to_numpy().T
         for at, entry in enumerate(self.baselines):
             style = line_style(at, baseline=True)
             before = earlier[at] if self._has_one_past else None
@@ -105,4 +106,4 @@ class View:
 
 def _sample(entry: Entry) -> list[int]:
     """The first `MOST_SEEDS` seeds. The stored parts of later ones stay unread."""
-    return entry.scores.index[:MOST_SEEDS].tolist()
+    return entry.scores.index[:MOST_SEEDS].unique().tolist()

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
+from torchswarm import measures
 from torchswarm.backtest import Account, Costs, Legs, Rates, Track, metric_table
 from torchswarm.results.case import EQUAL_WEIGHT, Case
 from torchswarm.results.scoring import scored_track
@@ -51,13 +52,21 @@ class Baseline:
         """[1, W, N] after each trade, as a sweep records them for a strategy."""
         windows = self.case.windows
         targets = self.case.equal_weights()
+        if windows.has_paths:  # on which nothing is ever held on to
+            return targets
         legs = Legs.of(self.case.history, windows.edges, CPU, windows.lag)
         account = Account(legs, 1, self.case.rates([self.costs]).untradable, windows.band)
         account.trade(targets, hold=~targets.any(-1).numpy() & (self.fallback == "hold"))
         return account.track(Rates.flat(0)).weights
 
     def _track(self, phase: Case) -> Track:
-        return scored_track(self._held, phase, [self.costs])
+        """Of several paths, which differ only in their assets, the median by Sharpe ratio."""
+        track = scored_track(self._held, phase, [self.costs])
+        if len(track.returns) == 1:
+            return track
+        excess = track.returns - track.returns.new_tensor(phase.scored.rate)
+        typical = measures.sharpe(excess, 1).argsort(stable=True)[(len(excess) - 1) // 2, None]
+        return Track(track.returns[typical], track.weights[typical], track.turnover[typical])
 
 
 class Baselines:

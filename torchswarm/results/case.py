@@ -24,11 +24,12 @@ from torchswarm.backtest import (
 from torchswarm.backtest.impact import untradable
 from torchswarm.by_asset import Decisions
 from torchswarm.data import EXCLUSIONS, Market, eligibility
-from torchswarm.data.eligibility import MIN_HISTORY, history_starts, stopped_rows
+from torchswarm.data.eligibility import MIN_HISTORY, eligibility_on, history_starts, stopped_rows
 from torchswarm.data.gaps import edge_holidays
 from torchswarm.data.market import market_repr
 from torchswarm.errors import InputError, parameter
 from torchswarm.estimation import backfilled
+from torchswarm.results.exclusions import SPLIT
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.transfers import all_sent
 
@@ -99,11 +100,19 @@ class Case:
 
     @property
     def decision_dates(self) -> pd.Index:
-        return self.market.returns.index[self.windows.stops - 1]
+        """Splits have numbers instead."""
+        if self.windows.has_paths:
+            return pd.RangeIndex(len(self.windows), name=SPLIT)
+        return self.decisions.dates
 
     @property
     def decisions(self) -> Decisions:
         return Decisions(self.market.returns.index, self.windows.stops - 1)
+
+    @property
+    def trades(self) -> Decisions:
+        """When the costs of each trade of a path are known."""
+        return Decisions(self.market.returns.index, self.windows.priced_on)
 
     @property
     def earning_dates(self) -> pd.Index:
@@ -162,7 +171,7 @@ class Case:
         return other
 
     def rates(self, costs: Sequence[Costs]) -> Rates:
-        return Rates.of(costs, self.assets, self.decisions, self.observed)
+        return Rates.of(costs, self.assets, self.trades, self.observed)
 
     def untradable(self, impact: Impact | None) -> pd.DataFrame:
         """Decision dates x assets: True for one that has a return then, but no volume."""
@@ -212,6 +221,9 @@ class Case:
         tradable = np.where(returns > -1, returns, np.nan)
         starts = self.windows.starts
         stops = self.windows.stops
+        if (stretches := self.windows.stretches) is not None:
+            codes = eligibility_on(stretches, tradable, self.assets.isin(market.keep))
+            return codes, np.broadcast_to(starts[:, None], codes.shape)
         needed_from = None
         if market.min_history is not None:
             months = month_numbers(market.returns.index, market.periods_per_year)
@@ -237,9 +249,11 @@ class Case:
         codes = self.exclusions()
         if unforecast is not None:
             codes = np.where(unforecast & (codes == 0), EXCLUSIONS.index("no forecast"), codes)
-        firsts = np.unique(self.windows.stops, return_index=True)[1]
-        reasons = np.array(EXCLUSIONS, dtype=object)[np.maximum.reduceat(codes, firsts)]
-        return pd.DataFrame(reasons, self.decision_dates[firsts], self.assets)
+        dates = self.decision_dates
+        if not self.windows.has_paths:
+            firsts = np.unique(self.windows.stops, return_index=True)[1]
+            codes, dates = np.maximum.reduceat(codes, firsts), dates[firsts]
+        return pd.DataFrame(np.array(EXCLUSIONS, dtype=object)[codes], dates, self.assets)
 
     def equal_weights(self) -> Tensor:
         """[1, W, N] equal over the eligible assets, and cash where there are none."""

@@ -3,16 +3,23 @@
 `reasons` is decision dates x assets, with "" where an asset could be held.
 """
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
 
 from torchswarm.data import EXCLUSIONS
+from torchswarm.data.messages import when
 from torchswarm.errors import option, python_only
 from torchswarm.text import some
 
+SPLIT = "split"  # names an index of decisions that have no dates
 _MOST_NAMED = 20  # of those that are out only for a time
+
+
+def decision_name(decisions: pd.Index, label: Hashable) -> str:
+    is_split = isinstance(decisions, pd.RangeIndex) and decisions.name == SPLIT
+    return f"{SPLIT} {label}" if is_split else when(label)
 
 
 def as_runs(marked: np.ndarray) -> list[list[int]]:
@@ -62,11 +69,14 @@ def described(reasons: pd.DataFrame) -> str:
     return "; ".join(clauses)
 
 
-def remedies(reasons: Iterable[str], table: str | None = None) -> str:
+def remedies(reasons: Iterable[str], table: str | None = None, *, of_splits: bool = False) -> str:
     """What would admit such assets, and the `table` that lists them. It follows `described`."""
     found = set(reasons)
     text = ""
-    if "missing returns" in found:
+    if "missing returns" in found and of_splits:
+        text += "; a split needs every return that it learns from, whatever "
+        text += option("min_history") + " says, which favours survivors"
+    elif "missing returns" in found:
         text += "; a lower " + option("min_history") + " admits a new listing sooner"
     if found & {"constant returns", "stale price"}:
         text += "; " + option("keep") + " admits cash or a bill fund"

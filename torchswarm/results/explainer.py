@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchswarm.backtest.positions import RUIN
+from torchswarm.backtest.splits import needs_one_history
 from torchswarm.errors import warn
 from torchswarm.results.attribution import Attribution
 from torchswarm.results.reader import Reader
@@ -38,6 +39,8 @@ class Explainer:
     ) -> pd.DataFrame:  # fmt: skip
         """One of the tables of `Attribution`. For several seeds its rows are (seed, date)."""
         case, setting = self.reader.case(market, strategy), self.reader.setting(market, strategy)
+        if case.windows.has_paths:
+            raise needs_one_history("splitting the holdings, returns or risk")
         attribution = Attribution(case, setting.costs, self._estimates(market, strategy), by)
         seeds, weights = self.reader.weights(market, strategy, seed)
         attribution.check_fits(len(seeds))

@@ -54,20 +54,21 @@ class Finished:
         return len(self.pieces) == 1 and self.pieces[0].part.seeds_agree
 
     def metrics(self) -> Columns:
-        """A row for each setting and then each of `seeds`."""
+        """A row for each setting, then each of `seeds`, and then each path."""
+        paths = self.study.paths
         tables = []
         places = []
         done = 0
         for part, rows in self.pieces:
             table, start = part.summary
-            count = len(part.seeds)
+            count = len(part.seeds) * paths
             table = rows_in([table], (rows[:, None] * count + np.arange(count)).ravel())
             if start not in (None, self.study.scored_from[self.market]):
                 table = rescored(table, part.read("weight")[rows], self.case, self.settings)
             elif RISKS[0] not in table:
                 table = with_risks(table, self._scored(part.read("net_return")[rows]))
             tables.append(table)
-            places.append(done + np.arange(len(rows) * count).reshape(len(rows), count))
+            places.append(done + np.arange(len(rows) * count).reshape(len(rows), -1, paths))
             done += len(rows) * count
         order = _rows_of([piece.part.seeds for piece in self.pieces], self.seeds)[1]
         return rows_in(tables, np.hstack(places)[:, order].ravel())
@@ -76,7 +77,8 @@ class Finished:
         """[G]: the decisions without a portfolio, over all seeds."""
         total = np.zeros(len(self.positions), int)
         for part, rows in self.pieces:
-            counts = part.summary.metrics["fallbacks"].reshape(-1, len(part.seeds))
+            counts = part.summary.metrics["fallbacks"][:: self.study.paths]
+            counts = counts.reshape(-1, len(part.seeds))
             total += counts[rows][:, np.isin(part.seeds, self.seeds)].sum(1)
         return total
 
@@ -95,13 +97,15 @@ class Finished:
         found, order = _rows_of(seeds, wanted)
         return found, np.concatenate(values, 1)[:, order]
 
-    def returns_of(self, seeds: np.ndarray) -> np.ndarray:
-        """[G, T]: each setting's returns under its own one of `seeds` [G]."""
+    def returns_of(self, seeds: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """[G, T]: each setting's returns under its own one of `seeds` [G] and of `paths` [G]."""
         returns = np.empty((len(seeds), len(self.case.earning_dates)))
         for part, rows in self.pieces:
             columns = pd.Index(part.seeds).get_indexer(pd.Index(seeds))
             if (held := columns >= 0).any():
-                returns[held] = self._scored(part.read("net_return")[rows[held], columns[held]])
+                every = part.read("net_return")
+                by_path = every.reshape(*every.shape[:2], self.study.paths, -1)
+                returns[held] = self._scored(by_path[rows[held], columns[held], paths[held]])
         return returns
 
     def _read(self, column: str, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -14,7 +14,7 @@ Columns = dict[str, np.ndarray]
 
 
 class Summary(NamedTuple):
-    """`metrics` has a row for each setting and then seed, scored from the market's row `start`."""
+    """`metrics` has a row for each setting, seed and path, scored from the market's row `start`."""
 
     metrics: Columns
     start: int | None  # None is the first row on which the schedule earns
@@ -51,7 +51,7 @@ class Readable(Protocol):
         """The last window's tree of assets, if the settings cluster."""
 
     def read(self, column: str) -> np.ndarray:
-        """One column of results as [G, S, X]. Returns start with the schedule's first."""
+        """One column of results as [G, S, X]. Returns are all the schedule's, path by path."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +73,8 @@ class Part:
     def summary(self) -> Summary:
         if not self.seeds_agree or len(self.seeds) == 1:
             return self.scores
-        rows = np.arange(len(self.settings)).repeat(len(self.seeds))
+        own = np.arange(len(self.scores.metrics["periods"])).reshape(len(self.settings), 1, -1)
+        rows = own.repeat(len(self.seeds), 1).ravel()
         return self.scores._replace(metrics=rows_in([self.scores.metrics], rows))
 
     def read(self, column: str) -> np.ndarray:

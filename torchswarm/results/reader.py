@@ -89,7 +89,7 @@ class Reader:
         """The chosen seeds that have finished, and their rows [S, X] of a column."""
         case = self.case(market, strategy)
         wanted = self._chosen(seed)
-        each = len(case.earning_dates)
+        each = len(case.earning_dates) * case.windows.paths
         if column == "weight":
             each = len(case.windows) * len(case.assets)
         check_fits(8 * len(wanted) * each, f"all {len(wanted):,} seeds", _READ_FILES)

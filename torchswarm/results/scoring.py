@@ -25,9 +25,10 @@ from torchswarm.runtime.transfers import all_sent
 
 
 def scored_track(weights: Tensor, case: Case, costs: Sequence[Costs]) -> Track:
-    """The backtest of `weights` [G x S, W, N] under G `costs`, cut to the scored rows."""
+    """The backtest of `weights` [G x S, W, N] under G `costs`, on each path's scored rows."""
     windows = case.windows
-    track = backtest(weights[:, : len(windows)], case.history, windows.edges, case.rates(costs))
+    traded = windows.on_paths(weights[:, : len(windows)])
+    track = backtest(traded, case.history, windows.edges, case.rates(costs))
     return track.since(windows.earning.start, windows.edges)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchswarm.backtest import Costs, Holdout, Schedule, WalkForward, Windows
+from torchswarm.backtest import Costs, Holdout, PurgedCV, Schedule, WalkForward, Windows
 from torchswarm.results.case import Case, MarketData
 
 # The axes of a grid that set the schedule and the costs, and not the strategy.
@@ -65,6 +65,15 @@ class Study:
     schedule: Schedule
     costs: Costs
     fallback: str
+
+    @property
+    def has_paths(self) -> bool:
+        return isinstance(self.schedule, PurgedCV)
+
+    @property
+    def paths(self) -> int:
+        """The backtests that each setting and seed has on a market."""
+        return next(iter(self.windows[0].values())).paths if self.has_paths else 1
 
     @cached_property
     def cases(self) -> list[Case]:

@@ -13,9 +13,9 @@ _BYTES_PER_ROW = 320
 
 
 def summary_table(reader: Reader) -> pd.DataFrame:
-    """A row for each market, setting and finished seed. An impossible setting's have no metrics."""
+    """A row for each market, setting, finished seed and path, with no metrics if it can't run."""
     study = reader.study
-    rows = len(study.markets) * len(study.settings) * len(study.seeds)
+    rows = len(study.markets) * len(study.settings) * len(study.seeds) * study.paths
     check_fits(_BYTES_PER_ROW * rows, "the summary", "query its Parquet files with DuckDB")
     tables = []
     keys = []
@@ -27,7 +27,7 @@ def summary_table(reader: Reader) -> pd.DataFrame:
         return pd.DataFrame(columns=["market", "strategy", *study.axes, "seed"])
     corners = _corners(study)
     keys += [_keys(market, np.array([at]), study.seeds) for market, at, _ in corners]
-    markets, settings, seeds = np.concatenate(keys, 1)
+    markets, settings, seeds = np.concatenate(keys, 1).repeat(study.paths, 1)
     order = np.lexsort((settings, markets))  # which is stable, so the seeds keep their order
     finished = np.arange(sum(len(table["periods"]) for table in tables))
     metrics = pd.DataFrame(rows_in(tables, finished)).reindex(order).reset_index(drop=True)
@@ -36,7 +36,10 @@ def summary_table(reader: Reader) -> pd.DataFrame:
         metrics = metrics.assign(
             in_sample=study.schedule is None, synthetic=synthetic[markets[order]]
         )
-    table = _named(study, markets[order], settings[order]).assign(seed=seeds[order]).join(metrics)
+    table = _named(study, markets[order], settings[order]).assign(seed=seeds[order])
+    if study.has_paths:
+        table["path"] = order % study.paths
+    table = table.join(metrics)
     if not study.axes:
         return _with_risks_last(table)
     reasons = [

@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 
 from torchswarm.backtest import Impact, Track, metric_table
+from torchswarm.backtest.splits import needs_one_history
 from torchswarm.by_asset import ByAsset
 from torchswarm.checks import flag, refusal
 from torchswarm.errors import InputError, parameter
@@ -17,6 +18,7 @@ from torchswarm.estimation import Factors
 from torchswarm.results.attribution import Attribution
 from torchswarm.results.baselines import Baselines
 from torchswarm.results.case import Case, MarketData, bands, metric_frame
+from torchswarm.results.exclusions import SPLIT
 from torchswarm.results.explainer import Explainer
 from torchswarm.results.parts import STAGES, Parts
 from torchswarm.results.reader import Reader
@@ -42,6 +44,7 @@ class SweepResult:
     Attributes:
         seeds: as given to `sweep`, as an array.
         schedule: as given, before any axis of a grid changes it.
+        paths: how many `PurgedCV` makes, or None under another schedule.
         fallback: as given.
         strategies: each strategy's settings as plain JSON, by name.
         in_sample: whether the returns were earned on the rows that chose the weights.
@@ -63,6 +66,7 @@ class SweepResult:
         self.seeds = study.seeds
         self.strategies = {each.name: each.strategy for each in study.settings if each.strategy}
         self.schedule = study.schedule
+        self.paths = study.paths if study.has_paths else None
         self.fallback = study.fallback
         self.in_sample = study.schedule is None
         self.complete = complete
@@ -73,6 +77,7 @@ class SweepResult:
         label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule!r}"
         if axes := ", ".join(self._study.axes):
             label = f"{'in' if self.in_sample else 'out-of'}-sample, over {axes}"
+        label = label.replace("out-of-sample", "cross-validated") if self.paths else label
         shape = " x ".join(map(counted, sizes, ("market", "strategy", "seed")))
         return f"SweepResult({shape}, {label})"
 
@@ -124,7 +129,7 @@ class SweepResult:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        """A row for each market, strategy and seed, with its axes and its metrics."""
+        """A row for each market, strategy, seed and any path, with its axes and its metrics."""
         return summary_table(self._reader)
 
     @property
@@ -179,14 +184,15 @@ class SweepResult:
             seed: one seed, "mean" for the weights averaged over seeds, or None for every seed.
 
         Returns:
-            Decision dates x assets. For every seed, the rows are (seed, date).
+            Decision dates x assets. For every seed, the rows are (seed, date). Under `PurgedCV`
+            there are splits in place of dates.
 
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
         """
         case = self._reader.case(market, strategy)
         seeds, weights = self._reader.weights(market, strategy, seed)
-        index = _by_seed(seeds, case.decision_dates) if _is_several(seed) else case.decision_dates
+        index = self._decisions_of(case, seeds, seed)
         return pd.DataFrame(weights.reshape(len(index), -1), index, case.assets)
 
     def returns(
@@ -206,7 +212,8 @@ class SweepResult:
             in_sample: hold the first weights through their own training window instead.
 
         Returns:
-            A Series by date, or for several seeds dates x seeds.
+            A Series by date, or for several seeds dates x seeds. Under `PurgedCV`, dates x paths
+            or dates x (seed, path).
 
         Raises:
             InputError: if the sweep has no such name or seed, or the table would not fit in memory.
@@ -218,6 +225,10 @@ class SweepResult:
             returns = self._backtest(case, strategy, weights).returns.numpy()
         else:
             seeds, returns = self._reader.column(market, strategy, seed, "net_return")
+        if case.windows.has_paths:
+            columns = _by_seed(seeds, pd.RangeIndex(case.windows.paths), "path")
+            table = pd.DataFrame(returns.reshape(len(columns), -1).T, case.earning_dates, columns)
+            return table if _is_several(seed) else table.droplevel("seed", axis=1)
         table = pd.DataFrame(returns.T, case.earning_dates, pd.Index(seeds, name="seed"))
         return table if _is_several(seed) else table.iloc[:, 0]
 
@@ -250,8 +261,7 @@ class SweepResult:
         for name in ("status", "value", "gap", "turnover"):
             seeds, values = self._reader.column(market, strategy, seed, name)
             columns[name] = values.ravel()
-        dates = case.decision_dates
-        table = pd.DataFrame(columns, _by_seed(seeds, dates) if _is_several(seed) else dates)
+        table = pd.DataFrame(columns, self._decisions_of(case, seeds, seed))
         if not flag("forecasts", forecasts):
             return table
         volatility = self._explainer.forecasts(market, strategy, seeds)
@@ -360,7 +370,7 @@ class SweepResult:
         """
         case = self._reader.case(market, strategy)
         axes = [case.decision_dates, case.assets]
-        index = pd.MultiIndex.from_product(axes, names=["date", "asset"])
+        index = pd.MultiIndex.from_product(axes, names=[self._decision, "asset"])
         return bands(self._reader.column(market, strategy, None, "weight")[1], index, level)
 
     def clusters(self, market: Hashable, strategy: Hashable) -> pd.DataFrame | None:
@@ -474,7 +484,7 @@ class SweepResult:
         Args:
             kind: a market's "equity", "drawdown", "seeds", "differences" or "convergence", or one
                 strategy's "weights" or "clusters". A grid also has "heatmap", "timing" and
-                "capacity".
+                "capacity", and `PurgedCV` has "paths".
             market: its name.
             strategy: its name. In a grid, the best by default.
             axes: the one or two of a heat map. By default, those that matter most.
@@ -520,6 +530,8 @@ class SweepResult:
         if comparison is not None and getattr(comparison, "result", None) is not self:
             remedy = " is not of this sweep; pass what its compare() returned"
             raise InputError(parameter("comparison") + remedy)
+        if strategy is not None and self._study.has_paths:
+            raise needs_one_history("a factsheet")
         if strategy is not None:
             return factsheet(self, strategy, path, title, comparison, sectors)
         if sectors is not None:
@@ -534,6 +546,14 @@ class SweepResult:
     @cached_property
     def _baselines(self) -> list[Baselines]:
         return [Baselines(self._study, market) for market in range(len(self._study.markets))]
+
+    @property
+    def _decision(self) -> str:
+        return SPLIT if self._study.has_paths else "date"
+
+    def _decisions_of(self, case: Case, seeds: np.ndarray, seed: Seed | list[int]) -> pd.Index:
+        dates = case.decision_dates
+        return _by_seed(seeds, dates, self._decision) if _is_several(seed) else dates
 
     def _backtest(self, phase: Case, strategy: Hashable, weights: np.ndarray) -> Track:
         costs = self._reader.setting(phase.name, strategy).costs
@@ -552,5 +572,5 @@ def _is_several(seed: Any) -> bool:
     return seed is None or isinstance(seed, list)
 
 
-def _by_seed(seeds: np.ndarray, dates: pd.Index) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([pd.Index(seeds), dates], names=["seed", "date"])
+def _by_seed(seeds: np.ndarray, labels: pd.Index, name: str) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([pd.Index(seeds), labels], names=["seed", name])

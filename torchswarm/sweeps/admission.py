@@ -46,6 +46,7 @@ from torchswarm.solvers.nested import check_nestable
 from torchswarm.strategy import Strategy, is_nested
 from torchswarm.sweeps import sizes
 from torchswarm.sweeps.grid import Grid
+from torchswarm.sweeps.splitting import check_splittable
 
 # A setting's name, point, strategy, and values for costs and the schedule's fields.
 _Chosen = tuple[Hashable, dict[str, Any], Any, dict[str, Any]]
@@ -171,6 +172,8 @@ class _Kinds:
         self._needs: dict[int, Hashable] = {}
 
     def of(self, strategy: Strategy, costs: Costs, case: Case) -> Kind:
+        if case.windows.has_paths:
+            check_splittable(strategy, costs, case.market)
         self._check_values(strategy, costs, case)
         check_trading(strategy, costs, case)
         weighed = costs_in_objective(strategy, costs)

@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 
 from torchswarm.backtest import Account, Legs
-from torchswarm.data.messages import when
 from torchswarm.errors import InputError, Message, keyword
 from torchswarm.pipeline.decide import CAUSES, STATUS_NAMES, widest_gaps
 from torchswarm.pipeline.prepare import Prepared
 from torchswarm.problem.constraints import in_force
 from torchswarm.problem.status import Status
-from torchswarm.results.exclusions import as_runs
+from torchswarm.results.exclusions import as_runs, decision_name
 from torchswarm.results.parts import Part, Summary
 from torchswarm.results.scoring import scores
 from torchswarm.runtime.devices import CPU
@@ -37,7 +36,7 @@ class Targets(NamedTuple):
 
 
 class Ledger:
-    """It has a row for each of its V `variants` and S seeds, and trades on `device`.
+    """It has a row for each of its V `variants` and S seeds, and trades every path on `device`.
 
     The `remedy` says what to relax, for a variant that is infeasible on one of the shared windows.
     """
@@ -64,6 +63,7 @@ class Ledger:
         self._fallback = fallback
         # Up to version 0.2.0 a function's None took the fallback, and so could sell everything.
         sells = fallback == "cash" and not self._strategy.solver.needs_holdings
+        sells |= schedule.windows.has_paths
         self._keeps = (np.arange(len(Status)) == Status.DECLINED) & (not sells)
         self._fails = _LACKS_WEIGHTS & ~self._keeps
         self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps
@@ -74,7 +74,7 @@ class Ledger:
         self._rates = self._case.rates(schedule.costs)
         fees = self._rates.borrowing is not None
         legs = Legs.of(self._case.history, windows.edges, device, windows.lag, fees=fees)
-        rows = len(self.variants) * len(seeds)
+        rows = len(self.variants) * len(seeds) * windows.paths
         self.account = Account(legs, rows, self._rates.untradable, self._case.windows.band)
 
     def trade(self, weights: Tensor, status: Tensor) -> None:
@@ -85,7 +85,8 @@ class Ledger:
         if weights.shape[2] > self._assets:  # padded to the widest market of a batch
             weights = weights[..., : self._assets]
         # A decision without a portfolio has weights of zero, which is already the "cash" fallback.
-        self.account.trade(weights, kept | (failed & (self._fallback == "hold")))
+        holds = kept | (failed & (self._fallback == "hold"))
+        self.account.trade(*map(self.schedule.windows.on_paths, (weights, holds)))
         self._traded += status.shape[1]
 
     def record(self, status: Tensor, value: Tensor, gap: Tensor, shrunk_by: Tensor) -> None:
@@ -107,7 +108,9 @@ class Ledger:
         seeds = len(self._seeds)
         by_setting = self._variant_of[:, None] * seeds + np.arange(seeds)
         rows = torch.tensor(by_setting.ravel(), device=CPU)
-        track = self.account.track(self._rates, sent(rows, self._device))
+        paths = case.windows.paths
+        by_path = (rows[:, None] * paths + torch.arange(paths, device=CPU)).flatten()
+        track = self.account.track(self._rates, sent(by_path, self._device))
         status, value, gap = (
             torch.cat(field, 1)[rows] for field in zip(*self._decided, strict=True)
         )
@@ -118,8 +121,8 @@ class Ledger:
             forecast=forecast,
             periods_per_year=case.market.periods_per_year,
             decisions=len(case.windows),
-            fallbacks=self._fails[status.numpy()].sum(1),
-            no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy(),
+            fallbacks=self._fails[status.numpy()].sum(1).repeat(paths),
+            no_excess_return=(status == Status.NO_EXCESS_RETURN).sum(1).numpy().repeat(paths),
             in_sample=case.windows.in_sample,
             synthetic=case.market.synthetic,
         )
@@ -132,6 +135,8 @@ class Ledger:
         }
         fetched = all_sent(tensors.values(), CPU)
         arrays = {name: each.numpy() for name, each in zip(tensors, fetched, strict=True)}
+        arrays["weight"] = case.windows.of_trades(arrays["weight"])[:, :, 0]
+        arrays["turnover"] = case.windows.of_trades(arrays["turnover"]).mean(2)
         arrays["status"] = STATUS_NAMES[status.numpy()]
         arrays = {name: each.reshape(*by_setting.shape, -1) for name, each in arrays.items()}
         if self._clusters is not None:
@@ -175,13 +180,14 @@ class Ledger:
             decision, row = np.argwhere(failed.T)[0].tolist()
             variant, seed = divmod(row, len(self._seeds))
             name = self.schedule.names[int((self._variant_of == variant).argmax())]
-            date = self._case.decision_dates[self._traded + decision]
+            dates = self._case.decision_dates
+            date = decision_name(dates, dates[self._traded + decision])
             cause, remedy = Status(int(status[row, decision])), Message("change the strategy")
             if cause == Status.INFEASIBLE:
                 window = self.schedule.positions[self._traded + decision]
                 remedy = self._remedy(int(self.variants[variant]), int(window))
             raise InputError(
-                f"for {name!r} in {self._case.name!r} on {when(date)}, with seed "
+                f"for {name!r} in {self._case.name!r} on {date}, with seed "
                 f"{self._seeds[seed]}, {CAUSES[cause]}; " + remedy + ", or pass "
                 + keyword("fallback", "hold") + " or 'cash'"
             )  # fmt: skip

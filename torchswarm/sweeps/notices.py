@@ -120,7 +120,9 @@ def _warn_of_exclusions(reader: Reader) -> None:
             continue
         if (reasons := reader.reasons(at)).to_numpy().any():
             place = f"in {case.name!r}, " if len(study.cases) > 1 else ""
-            hints = exclusions.remedies(reasons.to_numpy().ravel(), "SweepResult.excluded")
+            hints = exclusions.remedies(
+                reasons.to_numpy().ravel(), "SweepResult.excluded", of_splits=case.windows.has_paths
+            )
             warn(place + exclusions.described(reasons) + hints)
 
 

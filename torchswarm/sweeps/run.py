@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchswarm.backtest import Costs, Holdout, Impact, Schedule, WalkForward
+from torchswarm.backtest import Costs, Holdout, Impact, PurgedCV, Schedule, WalkForward
 from torchswarm.checks import count, number, refusal
 from torchswarm.errors import InputError, concerning, parameter, warn
 from torchswarm.pipeline.decide import MEMORY_MB
@@ -69,13 +69,14 @@ def sweep(
         markets: a `Market`, a table of returns, or a dict of them by name.
         strategies: a `Strategy`, a dict of them by name, or a `grid` of settings.
         seeds: a count, or the seeds themselves.
-        schedule: `WalkForward`, `Holdout`, or None for an in-sample buy-and-hold.
+        schedule: `WalkForward`, `Holdout`, `PurgedCV`, or None for an in-sample buy-and-hold.
         cost_bps: basis points paid on buys plus sells, the first purchase included: a number, a
             mapping or Series by asset, or a table of dates x assets.
         borrow_bps: basis points a year paid on short positions, given likewise.
         fee_bps: basis points of wealth paid for each asset that is traded, given likewise.
         impact: an `Impact`, which every trade pays, and which keeps assets without volume still.
         fallback: where a window has no portfolio, "hold" what is there, go to "cash" or "raise".
+            Under `PurgedCV` "hold" is "cash", since what is there was fitted to the rows to come.
         out: a folder for the results. The same call on it does only what is missing, with a warning
             if a function of yours reads something that can't be checked for changes.
         client: a `distributed.Client` whose workers do the work.
@@ -102,6 +103,8 @@ def sweep(
     """
     if fallback not in FALLBACKS:
         raise refusal("fallback", fallback, f"choose one of {FALLBACKS}")
+    if isinstance(schedule, PurgedCV) and fallback == "hold":
+        fallback = "cash"
     costs = Costs.read(cost_bps, borrow_bps, fee_bps, impact)
     asked = markets, strategies, _distinct_seeds(seeds), schedule, costs, fallback
     with digested_once():

@@ -43,8 +43,8 @@ def result_bytes(case: Case, seeds: int, *, seeded: bool) -> int:
     """Of one setting on one market. Seeds that can't differ share all but their metrics."""
     windows = case.windows
     # A decision has its weights, and a status, value, gap and turnover.
-    own = len(windows) * (len(case.assets) + 4) + int(windows.edges[-1] - windows.edges[0])
-    return 8 * (own * (seeds if seeded else 1) + _METRICS * seeds)
+    own = len(windows) * (len(case.assets) + 4) + windows.paths * int(np.ptp(windows.edges))
+    return 8 * (own * (seeds if seeded else 1) + _METRICS * seeds * windows.paths)
 
 
 def check_results_fit(sizes: Iterable[float]) -> None:

@@ -168,9 +168,10 @@ class Task:
 def _threads_for(batch: SharedBatch, seeds: int) -> AbstractContextManager[None]:
     """By the most returns that one schedule earns. A solve chooses for itself."""
     schedules = (schedule for estimates in batch.estimates for schedule in estimates.schedules)
-    return threads.sized_for(
-        seeds * max(len(schedule.names) * np.ptp(schedule.windows.edges) for schedule in schedules)
+    earned = (
+        len(each.names) * each.windows.paths * np.ptp(each.windows.edges) for each in schedules
     )
+    return threads.sized_for(seeds * max(earned))
 
 
 def _covered(trained: Timed, forecast: Timed) -> Training:

@@ -190,6 +190,18 @@ def test_own_inputs_give_the_cpus_answer(monkeypatch, name):
     pd.testing.assert_frame_equal(found.summary, wanted.summary, rtol=1e-4)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("name", ["scenarios", "tracking"])
+def test_cross_validation_gives_the_cpus_answer(monkeypatch, name):
+    market, strategies = own_inputs()
+    call = {"schedule": ts.PurgedCV(4, 2, 3), "engine": "torch", "cost_bps": 5}
+    wanted = ts.sweep(market, strategies[name], **call)
+    with pretend_cuda(monkeypatch):
+        found = ts.sweep(market, strategies[name], **call, device=GPU)
+    assert found.device == str(GPU)
+    pd.testing.assert_frame_equal(found.summary, wanted.summary, rtol=1e-4)
+
+
 @pytest.mark.parametrize("objective", ["cvar", "cdar", "sortino", "calmar", "var"])
 @pytest.mark.parametrize("space", ["search box", "costs"])
 @pytest.mark.long

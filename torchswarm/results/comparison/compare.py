@@ -96,7 +96,11 @@ class Comparison:
         # A baseline has none of these.
         kinds = dict.fromkeys(("seeds", "undefined", "typical_seed"), "Int64")
         kinds["seeds_agree"] = "boolean"
-        return pd.DataFrame(found, self.metrics.index, rows.COLUMNS).assign(
+        columns = rows.COLUMNS
+        if self.result.paths:
+            columns = [*columns, *rows.PATH_COLUMNS]
+            kinds |= dict.fromkeys(("paths", "typical_path"), "Int64")
+        return pd.DataFrame(found, self.metrics.index, columns).assign(
             **{key: pd.array([row.get(key) for row in found], kind) for key, kind in kinds.items()}
         )
 
@@ -285,14 +289,19 @@ class Comparison:
         table = self.table
         shown = table[["median", "wins", "difference", "low", "high", "deflated_sharpe"]].round(2)
         agree = table["seeds_agree"].fillna(False).astype(bool)
-        if ((table["seeds"] > 1).fillna(False) & ~agree).any():
+        if self.result.paths:
+            shown.insert(1, "worst path", table["worst_path"].round(2))
+            shown.insert(2, "best path", table["best_path"].round(2))
+            note = ""
+        elif ((table["seeds"] > 1).fillna(False) & ~agree).any():
             shown["wins"] = shown["wins"].astype(object).mask(agree, "seeds agree")
             note = ""
         else:
             shown = shown.drop(columns="wins")
             note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
+        over = "paths" if self.result.paths else "seeds"
         key = (
-            f"\nmedian: {self.metric} over seeds. difference: Sharpe ratio less that of "
+            f"\nmedian: {self.metric} over {over}. difference: Sharpe ratio less that of "
             f"{self.rival}.\nlow, high: its {100 * self.level:g}% interval."
         )
         shown.index = _index(

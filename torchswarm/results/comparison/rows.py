@@ -22,6 +22,7 @@ COLUMNS = [
     *("typical_seed", *Interval._fields, "deflated_sharpe", "in_sample", "synthetic"),
     "seeds_agree",
 ]
+PATH_COLUMNS = ["paths", "typical_path", "worst_path", "best_path"]
 
 Test = Callable[[np.ndarray, np.ndarray | None], Interval]
 
@@ -35,7 +36,7 @@ class Entry:
         kind: "strategy", "averaged" (a resampled strategy's mean weights), "equal weight" or
             "benchmark".
         metrics: medians over the seeds that define them.
-        scores: the compared metric, by seed.
+        scores: the compared metric, by seed, and so for each of a seed's paths.
         returns: of `seed`, which for a strategy is the one with the median Sharpe ratio.
         equal: equal weights on the same terms.
         row: the place of its strategy among the market's finished ones.
@@ -140,10 +141,15 @@ def _over_seeds(entry: Entry, standings: Standings) -> dict[str, Any]:
         row["beats_equal"] = ((scores > equal) & ~is_tie(scores, equal) & ~np.array(ruined)).mean()
     if not is_strategy:
         return row
-    row |= {"seeds": len(scores), "undefined": np.isnan(scores).sum(), "typical_seed": entry.seed}
+    seeds = entry.scores.index.nunique()
+    row |= {"seeds": seeds, "undefined": np.isnan(scores).sum(), "typical_seed": entry.seed}
+    if standings.has_paths:
+        worst, best = standings.sign * quantiles(scores, [0, 1])
+        typical = standings.paths[standings.typical[at]]
+        row |= zip(PATH_COLUMNS, (len(scores) // seeds, typical, worst, best), strict=True)
     if len(standings.settings) > 1:
         row["wins"], row["ties"] = (shares[at] for shares in standings.contest)
-    if len(scores) > 1:
+    if seeds > 1:
         row["weight_spread"], row["seeds_agree"] = standings.weight_spread(at)
     return row
 

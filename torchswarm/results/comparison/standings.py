@@ -40,6 +40,8 @@ _USE_DUCKDB = "use DuckDB on the stored tables"
 class Standings:
     """K settings, in the sweep's order, and S seeds. A seed that lost everything ranks last.
 
+    Under cross-validation each seed comes once for each of its `paths` [S].
+
     Attributes:
         medians: K x metrics, over the seeds that define them.
         scores: [K, S], the ranked metric. NaN where it is undefined or not `finished`.
@@ -55,7 +57,9 @@ class Standings:
         self.sign = SIGNS[metric]
         self.baselines = baselines
         self._reader = reader
-        self.seeds = study.seeds
+        self.has_paths = study.has_paths
+        self.seeds = study.seeds.repeat(study.paths)
+        self.paths = np.tile(np.arange(study.paths), len(study.seeds))
         self.data = study.cases[market].market
         self.rate = self.data.rate.iloc[study.scored_from[market] :]
         self._groups = reader.groups(market)
@@ -69,7 +73,7 @@ class Standings:
         shape = len(positions), len(self.seeds)
         widest = max((len(group.positions) for group in self._groups), default=1)
         size = (_BYTES_PER_SEED * widest + 10 * len(positions)) * len(self.seeds)
-        check_fits(size, f"comparing {len(self.seeds):,} seeds", _USE_DUCKDB)
+        check_fits(size, f"comparing {len(study.seeds):,} seeds", _USE_DUCKDB)
         self.scores = np.full(shape, np.nan)
         self.finished = np.zeros(shape, bool)
         self.ruined = np.zeros(shape, bool)
@@ -109,7 +113,9 @@ class Standings:
         )
         returns = np.empty(shape)
         for group, rows in zip(self._groups, self._rows, strict=True):
-            returns[rows] = group.returns_of(self.seeds[self.typical[rows]])
+            returns[rows] = group.returns_of(
+                self.seeds[self.typical[rows]], self.paths[self.typical[rows]]
+            )
         return returns
 
     def scores_of(self, row: int) -> pd.Series:
@@ -174,7 +180,9 @@ class Standings:
             )
         values = table.to_numpy(float).T.reshape(table.shape[1], len(rows), -1)
         by_name = dict(zip(table.columns, values, strict=True))
-        columns = pd.Index(self.seeds).get_indexer(pd.Index(group.seeds))
+        study = self._reader.study
+        columns = pd.Index(study.seeds).get_indexer(pd.Index(group.seeds))
+        columns = (columns[:, None] * study.paths + np.arange(study.paths)).ravel()
         ruined = by_name["cumulative_return"] <= -1
         cells = np.ix_(rows, columns)
         self.scores[cells] = by_name[self.metric]
@@ -182,7 +190,7 @@ class Standings:
         self.ruined[cells] = ruined
         # A seed without a Sharpe ratio ranks low, and ties go by the seed's own number.
         sharpe = np.where(np.isnan(by_name["sharpe"]), -np.inf, by_name["sharpe"])
-        ranked = np.lexsort((np.broadcast_to(group.seeds, sharpe.shape), sharpe, ~ruined))
+        ranked = np.lexsort((np.broadcast_to(self.seeds[columns], sharpe.shape), sharpe, ~ruined))
         self.typical[rows] = columns[ranked[:, (len(columns) - 1) // 2]]
         medians = quantiles(values, [0.5])[..., 0]
         for name in _COUNTS:  # a median would hide a few

@@ -58,7 +58,8 @@ def verdict_of(rival: Rival, spa: Callable[[np.ndarray], float], in_sample: bool
     )
     years = month_numbers(standings.rate.index, standings.data.periods_per_year) // 12
     starts = np.flatnonzero(np.diff(years)) + 1
-    if not len(starts) or len(years) - starts[0] < 2:
+    # The past of a path was itself fitted to later rows, so no choice rests on the past alone.
+    if standings.has_paths or not len(starts) or len(years) - starts[0] < 2:
         return verdict
     chosen = invested[yearly_choices(excess, ruined_from, starts)]
     rows = np.arange(starts[0], len(years))

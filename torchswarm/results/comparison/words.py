@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from torchswarm.results.comparison.standings import Standings
 from torchswarm.results.study import COST_AXES, point_name
 from torchswarm.text import plain, some
 
@@ -46,6 +47,8 @@ def cautions(comparison: "Comparison", market: Hashable) -> Iterator[str]:
     """Of what the yardstick can't show, for the best few settings."""
     standings = comparison._of(market)
     rival = comparison._rivals[standings.name]
+    if standings.has_paths:
+        yield from _paths(comparison, standings)
     if comparison.against is None:
         best = standings.order[:_MOST_LOOKED_AT].tolist()
         if neutral := [standings.settings[row].name for row in best if standings.is_neutral(row)]:
@@ -58,6 +61,27 @@ def cautions(comparison: "Comparison", market: Hashable) -> Iterator[str]:
             f"{rival.words} lacks {lacking:,} of the {len(rival.own_returns):,} periods, so its "
             "figures and the tests against it leave those out."
         )
+
+
+def _paths(comparison: "Comparison", standings: Standings) -> Iterator[str]:
+    yield (
+        "Cross-validation trains on later data than it tests, so no one could have earned these "
+        "returns. Its paths share their dates, so they do not count as separate tries."
+    )
+    for best in standings.order[:1].tolist():
+        measure, low, high = _range(comparison, standings.scores_of(best))
+        if low != high:
+            yield (
+                f"Over {comparison.result.paths:,} paths, the best one's {measure} runs from {low} "
+                f"to {high}. It is ranked by their median, and tested on the median path."
+            )
+
+
+def _range(comparison: "Comparison", scores: pd.Series) -> tuple[str, str, str]:
+    """The measure's name and its ends. A daily value at risk is too small for two decimals."""
+    is_sharpe = comparison.metric == "sharpe"
+    measure, style = ("ratio", "z.2f") if is_sharpe else (comparison.metric, "z.3g")
+    return measure, format(scores.min(), style), format(scores.max(), style)
 
 
 def _tests(verdict: pd.Series, significance: float, rival: str) -> Iterator[str]:
@@ -98,10 +122,9 @@ def _timing(comparison: "Comparison", market: Hashable, best: str) -> Iterator[s
 
 def _seeds(comparison: "Comparison", market: Hashable, best: Hashable) -> Iterator[str]:
     scores = scores_by_seed(comparison, market, [best])[best]
-    # Other metrics, such as a daily value at risk, can be too small for two decimals.
-    is_sharpe = comparison.metric == "sharpe"
-    measure, style = ("ratio", "z.2f") if is_sharpe else (comparison.metric, "z.3g")
-    low, high = (format(end, style) for end in (scores.min(), scores.max()))
+    if comparison.result.paths:
+        scores = scores.groupby(level=0).median()
+    measure, low, high = _range(comparison, scores)
     if low != high:
         yield (
             f"The seed alone moves the best one's {measure} from {low} to {high}, which is seed "

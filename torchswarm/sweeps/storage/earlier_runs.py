@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from torchswarm import clustering
-from torchswarm.backtest import Windows
 from torchswarm.errors import InputError, keyword, warn
 from torchswarm.pipeline.prepare import find_clusters
 from torchswarm.pipeline.training import Training
@@ -110,6 +109,5 @@ def rebuilt_linkage(study: Study, market: int, strategy: int) -> np.ndarray | No
         sample_if_short=settings["sample_if_short"],
     )
     case = study.cases[market]
-    windows = case.windows
-    last = Windows(windows.starts[-1:], windows.stops[-1:], windows.edges[-2:])
+    last = case.windows.take(slice(-1, None))
     return find_clusters(Training.of(case.on(last)), rebuilt, [0]).linkages[0]

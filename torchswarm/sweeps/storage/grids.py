@@ -94,7 +94,7 @@ def stored_settings(
     for schedule, entry in zip(schedules, grid["schedules"], strict=True):
         for own, encoded in zip(windows, entry["windows"], strict=True):
             if encoded is not None:
-                own[schedule] = decode_windows(encoded)
+                own[schedule] = decode_windows(encoded, schedule)
     settings = [
         Setting(
             name=_name(entry, axes),

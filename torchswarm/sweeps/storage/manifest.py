@@ -118,7 +118,7 @@ def stored_study(
     else:
         named = zip(settings["strategy_names"], settings["strategies"].values(), strict=True)
         listed = [Setting(decode_label(name), each, schedule, costs) for name, each in named]
-        windows = [{schedule: decode_windows(entry["windows"])} for entry in entries]
+        windows = [{schedule: decode_windows(entry["windows"], schedule)} for entry in entries]
     return Study(
         markets=[decode_label(name) for name in settings["market_names"]],
         read_markets=lambda: [

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torchswarm.backtest import Holdout, Schedule, WalkForward, Windows
+from torchswarm.backtest import Holdout, PurgedCV, Schedule, Splits, WalkForward, Windows
 from torchswarm.results.description import Described, at_default
 
-_KINDS: dict[str, Any] = {"WalkForward": WalkForward, "Holdout": Holdout}
+_KINDS: dict[str, Any] = {kind.__name__: kind for kind in (WalkForward, Holdout, PurgedCV)}
 _ROWS = ("starts", "stops", "edges")
 
 
@@ -31,6 +31,8 @@ def encode_windows(windows: Windows) -> dict[str, list[int]]:
     return {name: getattr(windows, name).tolist() for name in _ROWS}
 
 
-def decode_windows(encoded: dict[str, list[int]]) -> Windows:
+def decode_windows(encoded: dict[str, list[int]], schedule: Schedule) -> Windows:
     starts, stops, edges = (np.array(encoded[name]) for name in _ROWS)
+    if isinstance(schedule, PurgedCV):
+        return Splits.of(schedule, int(edges[-1]))
     return Windows(starts, stops, edges)

@@ -30,7 +30,7 @@ TABLES = {
     "decisions": ("status", "value", "gap", "turnover"),
     "summary": (),
 }
-_KEYS = ["market", "strategy", "seed"]
+_KEYS = ["market", "strategy", "seed", "path"]
 _START = b"scored_from"
 
 
@@ -58,8 +58,7 @@ class StoredPart:
 
     @cached_property
     def seeds(self) -> np.ndarray:
-        seeds = self._summary_table(["seed"])["seed"].to_numpy()
-        return seeds[: len(seeds) // len(self.settings)]
+        return self._summary_table(["seed"])["seed"].unique().to_numpy()
 
     @property
     def summary(self) -> Summary:
@@ -91,7 +90,7 @@ class StoredPart:
     def replace_summary(self, summary: Summary) -> None:
         """The old file goes only once the new one is whole."""
         old = self._summary_table()
-        columns = {name: old[name] for name in _KEYS} | summary.metrics
+        columns = {name: old[name] for name in _KEYS if name in old.column_names} | summary.metrics
         about = old.schema.metadata | {_START: str(summary.start)}
         path = self.files["summary"]
         write_parquet(path.parent, _stem_of(path), as_parquet(pa.table(columns, metadata=about)))
@@ -123,7 +122,7 @@ def pack(part: Part, case: Case) -> PackedPart:
     windows = case.windows
     count = len(part.settings) * len(part.seeds)
     decided = windows.stops - 1
-    assets = len(case.assets)
+    assets, paths = len(case.assets), windows.paths
     dates = _local_dates(case.market.returns.index)
 
     def keys(each: int) -> dict[str, Any]:
@@ -138,13 +137,21 @@ def pack(part: Part, case: Case) -> PackedPart:
         tiled = np.tile(periods.astype(np.int32), count)
         return keys(len(periods)) | {"period": tiled, "date": dates.take(tiled)}
 
+    def numbered(name: str, numbers: int, each: int) -> dict[str, Any]:
+        """A column that only cross-validation has."""
+        column = np.arange(numbers, dtype=np.int32).repeat(each)
+        return {name: np.tile(column, count)} if windows.has_paths else {}
+
+    earning = np.arange(windows.edges[0], windows.edges[-1])
     positions = np.tile(np.arange(assets, dtype=np.int32), count * len(decided))
     summary = part.summary
     leading: dict[str, dict[str, Any]] = {
-        "weights": dated(decided.repeat(assets)) | {"asset": _texts(case.assets, positions)},
-        "returns": dated(np.arange(windows.edges[0], windows.edges[-1])),
-        "decisions": dated(decided),
-        "summary": keys(1) | summary.metrics,
+        "weights": dated(decided.repeat(assets))
+        | numbered("split", len(decided), assets)
+        | {"asset": _texts(case.assets, positions)},
+        "returns": dated(np.tile(earning, paths)) | numbered("path", paths, len(earning)),
+        "decisions": dated(decided) | numbered("split", len(decided), 1),
+        "summary": keys(paths) | numbered("path", paths, 1) | summary.metrics,
     }
     about = {b"torchswarm": json.dumps(part.origin), _START: str(summary.start)}
     if part.linkage is not None:
