@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchswarm.runtime.startup import collector_paused
 
-__version__ = "0.2.1"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `torchswarm --help` does not wait for PyTorch. Type checkers and
 # editors read the same names from the imports below.

@@ -100,3 +100,21 @@ def test_an_exposures_ends_may_be_dated_files_or_tables(cli, files):
     for flags in ("--exposure beta=beta.csv:floor.csv:", "--config it.toml"):
         shown = json.loads(cli(f"optimize north.csv {flags} --format json").out)
         assert shown["exposures"]["beta"] == pytest.approx(6.5)
+
+
+def test_cross_validation_has_flags_and_keys(cli, files):
+    Path("it.toml").write_text("cv_groups = 5\nembargo = 2")
+    line = "sweep north.csv --clustering none --long-only --config it.toml --purge 1"
+    rows = json.loads(cli(f"{line} --by-seed --format json").out)["results"]
+    strategy = ts.Strategy(constraints=ts.Constraints())
+    wanted = ts.sweep(ts.to_returns(files), strategy, schedule=ts.PurgedCV(5, 2, 1, 2)).summary
+    assert [row["path"] for row in rows] == [0, 1, 2, 3]
+    assert [row["sharpe"] for row in rows] == pytest.approx(list(wanted["sharpe"]))
+    assert "trains on later data" in " ".join(cli(line).out.split())
+    for flags, words in [
+        ("--cv-tests 5", "--cv-tests is 5"),
+        ("--every 2", "different schedules"),
+        ("--max-turnover 0.1", "--max-turnover depends on what is held"),
+        ("--report it.html --factsheet 'no clustering'", "walk forward"),
+    ]:
+        assert words in " ".join(cli(f"{line} {flags}", 2).err.split())

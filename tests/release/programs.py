@@ -332,6 +332,35 @@ def own_inputs():
 
 
 @program(EXACT)
+def cross_validation():
+    long_only = ts.Constraints(max_weight=0.4)
+    strategies = {
+        "nested": ts.Strategy(
+            clustering=ts.Hierarchical(clusters=3), allocation="nested", constraints=long_only
+        ),
+        "herc": ts.Strategy(solver=ts.HERC(clusters=3, risk="cvar")),
+    }
+    result = ts.sweep(market(), strategies, schedule=ts.PurgedCV(4, 2, 3, 1), cost_bps=3)
+    weights = {name: result.weights("market", name, 0) for name in strategies}
+    return weights | {"summary": result.summary[["strategy", "path", "sharpe", "turnover"]]}
+
+
+@program(SINGLE_PRECISION)
+def a_desks_questions():
+    limits = ts.Constraints(max_weight=0.2, max_risk={"cvar": 0.05})
+    model = ts.Strategy(objective=ts.Utility(5), covariance=ts.Factors(2), constraints=limits)
+    portfolio = ts.optimize(market(), model)
+    weighing = ts.grid(replace(model, cost_horizon=2), amount=[1e6, 1e8])
+    result = ts.sweep(market(), weighing, schedule=SCHEDULE, impact=ts.Impact(1e8))
+    return {
+        "limits": portfolio.limits,
+        "ticket": portfolio.trades({"TECH1": 100}, dict.fromkeys(market().returns, 50), 1e5),
+        "capacity": result.summary[["amount", "annual_return"]],
+        "sides": result.attribution("market", "amount=1000000", 0, by="side").sum(),
+    }
+
+
+@program(EXACT)
 def gradients():
     mean, cov = moments()
     mean = torch.tensor(mean, requires_grad=True)

@@ -208,7 +208,8 @@ def test_a_stored_run_says_what_it_lacks_and_its_sweep_has_it(tmp_path):
     assert forecast == pytest.approx(np.sqrt(w @ halved(returns().loc[:date]) @ w))
 
 
-FROZEN = [path.parent for path in Path(__file__).parents[1].rglob("manifest.json")]
+STORED = [path.parent for path in Path(__file__).parents[1].rglob("manifest.json")]
+FROZEN = [folder for folder in STORED if folder.name != "stored_paths"]  # which has no one book
 
 
 @pytest.mark.parametrize("folder", FROZEN, ids=lambda path: "/".join(path.parts[-2:]))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchswarm.report import forecasts, grid_tables, sentences, tables
 from torchswarm.report.files import report_path
@@ -17,6 +17,9 @@ from torchswarm.results.frontier import Frontier
 from torchswarm.results.portfolio import Portfolio
 from torchswarm.results.sweep import SweepResult
 from torchswarm.text import counted, plain, some
+
+if TYPE_CHECKING:
+    from torchswarm.report.views import View
 
 _MOST_PICTURED_MARKETS = 12
 _MOST_PAIRED = 12
@@ -71,7 +74,7 @@ _PATH_NOTE = (
     "A path trades at the start of each group, to the weights of a split that did not learn from "
     "it. Holdings drift within a group, and costs fall on buys plus sells. Equal weights do the "
     "same; benchmarks pay nothing. A strategy's figures are medians over its paths and seeds, and "
-    "its line and its tests take the median one. A band holds 5% to 95% of them."
+    "its line and its tests take the median one."
 )
 _GRID_NOTE = (
     "All settings are scored on the dates that they have in common. The SPA test is Hansen's, on "
@@ -275,7 +278,7 @@ def _market_section(
 
     def shown(*kinds: str) -> list[Any]:
         draws = {kind: partial(figures.OF_MARKET[kind], view) for kind in kinds if pictured}
-        return [picture(draw, _caption(kind, view.seeds_differ())) for kind, draw in draws.items()]
+        return [picture(draw, _caption(kind, view)) for kind, draw in draws.items()]
 
     blocks = [tables.outcome_table(rows, comparison), *sentences.caveats(rows)]
     paths = comparison.result.paths
@@ -319,8 +322,10 @@ def _market_section(
     return Section(plain(market), blocks, facts)
 
 
-def _caption(kind: str, seeds_differ: bool) -> str:
-    return _BY_SEED.get(kind, "") * seeds_differ + _SWEEP_CAPTIONS[kind]
+def _caption(kind: str, view: "View") -> str:
+    if kind == "equity" and view.result.paths:
+        return "Each line is the path with the median Sharpe ratio, in a band of 5% to 95% of them."
+    return _BY_SEED.get(kind, "") * view.seeds_differ() + _SWEEP_CAPTIONS[kind]
 
 
 def _card(

@@ -315,3 +315,9 @@ def test_real_lists_of_members_and_sectors(shared):
     inside = spells[(spells["start_date"] <= "2020-01-02") & (spells["end_date"] > "2020-01-02")]
     row = members[:"2020-01-02"].iloc[-1]
     assert set(row.index[row]) == set(inside["ticker"]) and len(inside) == 505 and not said
+
+
+@pytest.mark.parametrize("heading", ["Quantity", "Beta", "Lot"])
+def test_the_values_may_come_before_the_assets(tmp_path, heading):
+    (tmp_path / "a.csv").write_text(f"{heading},Symbol\n1500,TECH1\n750,BANK1\n")
+    assert ts.read_values(tmp_path / "a.csv").to_dict() == {"TECH1": 1500, "BANK1": 750}

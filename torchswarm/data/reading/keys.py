@@ -113,6 +113,11 @@ def _is_header(rows: Rows, at: int, assets: Labels) -> bool:
         return True
     if meaning(row[0]) == "ticker" and (is_worded or not like_ticker(row[0])):
         return True
+    leads_with_values = not _is_typed(row[0]) and any(
+        is_number(cell) for below in rows[at + 1 : at + 2] for cell in below[:1]
+    )
+    if leads_with_values and any(meaning(cell) == "ticker" for cell in row[1:]):
+        return True
     for column, cell in enumerate(row):
         below = [other[column] for other in rows[at + 1 :] if len(other) > column]
         below = [each for each in below if each not in MISSING]
