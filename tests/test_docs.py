@@ -22,8 +22,8 @@ import torchswarm as ts
 pytestmark = pytest.mark.filterwarnings("error:.* no effect on the choice of weights")
 ROOT = Path(__file__).parents[1]
 PAGES = {page.stem: page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]}
-NEEDS = {"switching": ["skfolio", "pypfopt"], "reports": ["skfolio"], "large-sweeps": ["duckdb"]}
-SLOW = ("sweeps", "large-sweeps", "reports", "cli", "explaining")
+NEEDS = {"switching": ["skfolio", "pypfopt"], "large-sweeps": ["duckdb"]}
+SLOW = ("sweeps", "switching", "large-sweeps", "reports", "cli", "explaining")
 CLUSTER = "127.0.0.1:8786"  # the examples that mention it have their own test
 
 
@@ -79,7 +79,11 @@ def users_folder(tmp_path, monkeypatch):
 def check_readme(names, printed):
     comparison = names["result"].compare(draws=100)
     assert comparison.verdict["settings"].item() == 84 and "The best of 84" in printed
-    assert Path("luck.png").stat().st_size > 10_000
+    assert Path("luck.png").stat().st_size > 10_000 and Path("capacity.png").exists()
+    tails = names["verdict"].result
+    for name in tails.strategies:
+        assert (tails.decisions("market", name, forecasts=False)["gap"] < 1e-6).all()
+    assert names["portfolio"].gap < 1e-6 and (names["portfolio"].weights > 1e-9).sum() <= 12
 
 
 def check_tutorial(names, printed):
@@ -91,16 +95,12 @@ def check_switching(names, printed):
     assert (names["ours"] > 0.01).sum() > 2
     np.testing.assert_allclose(names["ours"], names["from_skfolio"], atol=1e-3)
     np.testing.assert_allclose(names["ours"], list(names["from_pypfopt"].values()), atol=1e-3)
+    assert names["weights"].sum() == pytest.approx(1) and len(names["folds"]) >= 2
 
 
 def check_api(names, printed):
     assert (names["portfolio"].weights - 1 / 12).abs().sum() <= 0.3 + 1e-9
     assert len(names["curve"].points) == 25
-
-
-def check_tensors(names, printed):
-    weights = names["solution"].weights
-    assert weights.shape == (2, 100, 3) and (weights[0, :, 2] == 0).all()
 
 
 def check_architecture(names, printed):
@@ -111,10 +111,10 @@ def check_input_files(names, printed):
     assert names["market"].rate.iloc[0] == pytest.approx(0.031 / 252)
 
 
-def check_estimation(names, printed):
+def check_clusters(names, printed):
     """The page shows each clustering with its defaults."""
-    (block,) = blocks("estimation", "python")
-    for line in block.splitlines()[2:]:
+    assert names["portfolio"].weights.max() <= 0.15 + 1e-9
+    for line in blocks("clusters", "python")[0].splitlines()[2:]:
         shown = eval(line, names)
         assert shown == type(shown)()
 
@@ -125,7 +125,7 @@ def check_own_inputs(names, printed):
     assert abs(names["portfolio"].exposures["beta"]) <= 0.05 + 1e-9
 
 
-def check_tracking(names, printed):
+def check_holding_limits(names, printed):
     assert names["portfolio"].status == "ok"
     table = names["table"].reset_index().fillna({"max_turnover": 2})
     errors, turnover = (
@@ -162,7 +162,9 @@ def check_risk(names, printed):
     assert names["pooled"].mean["TECH1"] + 0.02 == pytest.approx(0.05)  # it is over the rate
 
 
-def check_learning(names, printed):
+def check_tensors(names, printed):
+    weights = names["solution"].weights
+    assert weights.shape == (2, 100, 3) and (weights[0, :, 2] == 0).all()
     first, second, *noise = names["model"].weight[0].tolist()
     assert first > -second > max(map(abs, noise))
     result = names["result"]
@@ -178,6 +180,7 @@ def check_grids(names, printed):
 
 def check_sweeps(names, printed):
     assert names["result"].summary["sharpe"].nunique() == 50  # each seed has its own resample
+    assert names["validated"].returns("market", "objective=variance", 0).shape[1] == 11
 
 
 def check_large_sweeps(names, printed):
@@ -185,7 +188,6 @@ def check_large_sweeps(names, printed):
 
 
 def check_reports(names, printed):
-    assert names["weights"].sum() == pytest.approx(1) and len(names["folds"]) >= 2
     assert Path("sweep.html").exists()
 
 
@@ -226,6 +228,7 @@ def test_the_gpu_pages_check_passes_on_this_machine():
 @pytest.mark.long
 def test_the_readme_shows_what_the_nifty_50_gives(shared, capsys):
     Path("prices.csv").write_bytes((shared / "data" / "markets" / "nifty50.csv").read_bytes())
+    (1e6 + 0 * ts.read_prices("prices.csv")).to_csv("shares.csv")
     run_python("README")
     assert missing_from(capsys.readouterr().out, "README") == []
 
