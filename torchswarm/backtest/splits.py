@@ -155,4 +155,4 @@ def _kept(edges: np.ndarray, tested: np.ndarray, before: int, after: int) -> Str
     free_until = np.where(is_tested, firsts - before, edges[-1])
     free_until = np.minimum.accumulate(free_until[:, ::-1], 1)[:, ::-1]
     starts = free_from.clip(firsts, ends)
-    return Stretches(starts, free_until.clip(starts, ends), firsts + after, ends - before)
+    return Stretches(starts, free_until.clip(starts, ends))

@@ -6,28 +6,28 @@ import numpy as np
 
 
 class Stretches(NamedTuple):
-    """Of each of G groups of rows, window w has `starts[w, g]:stops[w, g]`, which may be none.
-
-    A window that has a row of some group's core, `core_starts[g]:core_stops[g]`, has all of it.
-    """
+    """Of each of G groups of rows, window w has `starts[w, g]:stops[w, g]`, which may be none."""
 
     starts: np.ndarray
     stops: np.ndarray
-    core_starts: np.ndarray
-    core_stops: np.ndarray
 
     @property
     def lengths(self) -> np.ndarray:
         """[W]"""
         return (self.stops - self.starts).sum(1)
 
+    def of(self, window: int) -> list[tuple[int, int]]:
+        """The start and the stop of each that has rows."""
+        ends = zip(self.starts[window].tolist(), self.stops[window].tolist(), strict=True)
+        return [(start, stop) for start, stop in ends if start < stop]
+
     def slices(self, window: int) -> list[slice]:
-        """Its rows, in as few as will do."""
+        """The same rows, in as few as will do."""
         found: list[slice] = []
-        for start, stop in zip(*(each[window].tolist() for each in self[:2]), strict=True):
+        for start, stop in self.of(window):
             if found and found[-1].stop == start:
                 found[-1] = slice(found[-1].start, stop)
-            elif start < stop:
+            else:
                 found.append(slice(start, stop))
         return found
 
@@ -43,4 +43,4 @@ class Stretches(NamedTuple):
         return np.asarray(sum(running[stop] - running[start] for start, stop in ends))
 
     def take(self, windows: slice) -> "Stretches":
-        return self._replace(starts=self.starts[windows], stops=self.stops[windows])
+        return Stretches(self.starts[windows], self.stops[windows])

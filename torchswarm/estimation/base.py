@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.by_asset import ByAsset, Decisions
-from torchswarm.estimation.cores import Cores
+from torchswarm.estimation.groups import GroupSums
 from torchswarm.estimation.quartics import Quartic
 from torchswarm.estimation.running import RunningScatter, Scatter
 from torchswarm.estimation.runs import Runs
@@ -70,12 +70,12 @@ class Window:
     number: int  # among the context's windows
     rows: slice | np.ndarray  # of the context's dates
     columns: Tensor  # [k], of its assets, or of clusters
-    running: RunningScatter | Cores = field(default_factory=RunningScatter)  # shared with others
+    running: RunningScatter | GroupSums = field(default_factory=RunningScatter)  # shared
     head: int = 0  # the rows before those that they share
     is_backfilled: bool = False
     pooled: "Pooled | None" = None  # if the columns are clusters
     frequencies: Tensor | None = None  # [T], how often each row counts. They sum to its `length`
-    runs: Runs | Cores | None = None  # if it is long or a split, and its rows count alike
+    runs: Runs | GroupSums | None = None  # if it is long or a split, and its rows count alike
 
     @property
     def dates(self) -> Sequence[Any]:

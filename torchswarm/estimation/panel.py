@@ -13,7 +13,7 @@ from torch import Tensor
 from torchswarm.by_asset import Decisions
 from torchswarm.data.stretches import Stretches
 from torchswarm.estimation.base import Context, Pooled, Window
-from torchswarm.estimation.cores import Cores
+from torchswarm.estimation.groups import GroupSums
 from torchswarm.estimation.running import RunningScatter, anchors
 from torchswarm.estimation.runs import Runs, Totals
 from torchswarm.runtime.devices import CPU
@@ -117,16 +117,15 @@ class Panel:
         assets = _positions(used)
         for alike in _overlapping(usable, used, np.zeros(len(used), int)):
             own = series.index_select(0, assets[alike[0]]).numpy()
-            shared: dict[int, Any] = {}
+            shared: dict[Any, Any] = {}
             for at in alike:
                 pieces = [own[:, rows] for rows in stretches.slices(at)]
                 block = torch.from_numpy(np.concatenate(pieces, 1))
                 often = self._often(at)
-                cores = Cores.if_any(stretches, at, shared) if often is None else None
+                sums = GroupSums.in_split(stretches, at, shared)
                 place = context, at, stretches.rows(at), assets[at]
-                yield Window(
-                    block.T, *place, cores or RunningScatter(), frequencies=often, runs=cores
-                )
+                runs = sums if often is None else None
+                yield Window(block.T, *place, sums, frequencies=often, runs=runs)
 
     def _often(self, window: int) -> Tensor | None:
         often = self.frequencies

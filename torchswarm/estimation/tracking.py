@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchswarm.estimation.base import Window, deviations
-from torchswarm.estimation.cores import Cores
+from torchswarm.estimation.groups import GroupSums
 from torchswarm.estimation.panel import Panel
 from torchswarm.estimation.runs import Runs, Spread
 from torchswarm.estimation.stacks import Stack, fetched, stacks
@@ -74,7 +74,7 @@ def _read(window: Window, series: Tensor, covered: np.ndarray) -> Tensor:
     return matmul(excess, excess.T)
 
 
-def _carried(window: Window, runs: Runs | Cores, series: Tensor) -> Tensor:
+def _carried(window: Window, runs: Runs | GroupSums, series: Tensor) -> Tensor:
     """The same for a long window. A row that the benchmark lacks has no weight."""
 
     def spread(returns: Tensor, series: Tensor) -> Spread:

@@ -1,0 +1,76 @@
+"""Sums that the splits of a cross-validation share.
+
+A split has each group of rows whole, trimmed at either end by a purge, or not at all. So there are
+few distinct stretches, and each is summed once. Products are taken about the mean of a split's
+first stretch, so that no row that it tests on sways even their rounding.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchswarm.data.stretches import Stretches
+from torchswarm.estimation.running import Scatter
+from torchswarm.runtime.products import LANES, matmul
+
+Total = TypeVar("Total")
+Stretch = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupSums:
+    """Stands in for the `Runs` and the `RunningScatter` of one split.
+
+    Attributes:
+        places: by its rows in the market, where each stretch lies among the split's `length` rows.
+        sums: by key and stretch, shared by the splits that have the same assets and first stretch.
+    """
+
+    places: dict[Stretch, slice]
+    length: int
+    sums: dict[Hashable, Any]
+
+    @classmethod
+    def in_split(cls, stretches: Stretches, window: int, shared: dict[Stretch, Any]) -> Self:
+        """`shared` is kept for all the splits that have the same assets."""
+        places = {}
+        done = 0
+        for start, stop in stretches.of(window):
+            places[start, stop] = slice(done, done + stop - start)
+            done += stop - start
+        return cls(places, done, shared.setdefault(min(places), {}))
+
+    def total(
+        self, key: Hashable, of_run: Callable[[slice], Total], add: Callable[[Total, Total], Total]
+    ) -> Total:
+        total: Any = None
+        for stretch, place in self.places.items():
+            if (own := self.sums.get((key, stretch))) is None:
+                own = self.sums[key, stretch] = of_run(place)
+            total = own if total is None else add(total, own)
+        return total
+
+    def edges(self, series: Tensor) -> Tensor:
+        """No row is outside the stretches."""
+        return series[..., :0].clone()
+
+    def of(self, returns: Tensor, head: int, *, shares_head: bool) -> Scatter:
+        series = returns.T
+        if "origin" not in self.sums:
+            self.sums["origin"] = series[:, self.places[min(self.places)]].mean(1)
+        origin = self.sums["origin"]
+
+        def products(rows: slice) -> Tensor:
+            own = series.numpy()[:, rows]
+            padded = np.zeros(((len(own) // LANES + 1) * LANES, own.shape[1]))
+            np.subtract(own, origin.numpy()[:, None], out=padded[: len(own)])
+            padded[len(own)] = 1
+            with_ones = torch.from_numpy(padded)
+            return matmul(with_ones, with_ones.T)
+
+        total = self.total("scatter", products, torch.add)
+        return Scatter(origin, total, total)
