@@ -124,4 +124,4 @@ def test_all_of_them_are_stored_resumed_and_reported(tmp_path):
     with pytest.raises(ts.InputError, match=r"estimators.mean.asset was .TECH1."):
         sweep(tmp_path, 3, "BANK1")
     page = ts.load(tmp_path).report(tmp_path / "toys.html").read_text()
-    assert all(name in page for name in ("WorstLoss", "max_beta", "Diagonal", "InverseVariance"))
+    assert all(name in page for name in ("WorstLoss", "Max beta", "Diagonal", "InverseVariance"))

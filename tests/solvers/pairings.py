@@ -1,5 +1,6 @@
 """Random pairings of an objective with limits, and answers from Clarabel and plain NumPy."""
 
+import itertools
 import time
 import warnings
 from contextlib import suppress
@@ -522,8 +523,11 @@ def run_clarabel(problem):
     """Asks for much, and accepts a stall only within 1e-9."""
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     accepted = {f"reduced_{name}": 1e-9 for name in names}
-    for tolerance, step in ((1e-12, 0.99), (1e-11, 0.8), (1e-10, 0.9), (1e-9, 0.6)):
-        options = dict.fromkeys(names, tolerance) | accepted | {"max_step_fraction": step}
+    tries = (1e-12, 0.99), (1e-11, 0.8), (1e-10, 0.9), (1e-9, 0.6)
+    # Weights that are pinned at 0 leave no interior, and rounding then decides whether it stalls.
+    aids = {}, {"equilibrate_enable": False}, {"static_regularization_constant": 1e-11}
+    for aid, (tolerance, step) in itertools.product(aids, tries):
+        options = dict.fromkeys(names, tolerance) | accepted | {"max_step_fraction": step} | aid
         with warnings.catch_warnings(), suppress(cp.SolverError):
             warnings.simplefilter("ignore")
             problem.solve(cp.CLARABEL, warm_start=False, max_threads=1, **options)

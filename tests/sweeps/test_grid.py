@@ -82,6 +82,7 @@ GRIDS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:under lag the holdings drift")
 @pytest.mark.parametrize("name", GRIDS)
 @pytest.mark.long
 def test_each_setting_is_its_own_sweep_to_the_last_bit(name):
