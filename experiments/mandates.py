@@ -110,10 +110,15 @@ def peers_run(
     return np.array(Parallel(processes)(fits))
 
 
+def fifty_stocks() -> pd.DataFrame:
+    """The daily returns of every ninth stock of the S&P 500."""
+    prices = ts.read_prices(shared() / "data" / "markets" / "sp500.csv")
+    return ts.to_returns(prices.iloc[:, ::9].iloc[:, :50])
+
+
 def main() -> None:
     torch.set_num_threads(2)
-    prices = ts.read_prices(shared() / "data" / "markets" / "sp500.csv")
-    returns = ts.to_returns(prices.iloc[:, ::9].iloc[:, :50])
+    returns = fifty_stocks()
     market = ts.Market(returns, periods_per_year=252)
     rows = []
     for name, (strategy, model) in jobs(returns).items():

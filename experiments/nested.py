@@ -21,8 +21,8 @@ from skfolio.optimization import (
 )
 
 import torchswarm as ts
-from experiments.common import race, shared, show
-from experiments.mandates import our_run, peers_run
+from experiments.common import race, show
+from experiments.mandates import fifty_stocks, our_run, peers_run
 
 CLUSTERS = 5
 
@@ -68,8 +68,7 @@ def jobs() -> dict[str, tuple[ts.Strategy, Any]]:
 def main() -> None:
     torch.set_num_threads(2)
     warnings.filterwarnings("ignore", module="skfolio")
-    prices = ts.read_prices(shared() / "data" / "markets" / "sp500.csv")
-    returns = ts.to_returns(prices.iloc[:, ::9].iloc[:, :50])
+    returns = fifty_stocks()
     market = ts.Market(returns, periods_per_year=252)
     rows = []
     for name, (strategy, model) in jobs().items():

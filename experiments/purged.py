@@ -14,7 +14,8 @@ from skfolio.model_selection import CombinatorialPurgedCV, cross_val_predict
 from skfolio.optimization import MeanRisk
 
 import torchswarm as ts
-from experiments.common import race, shared, show
+from experiments.common import race, show
+from experiments.mandates import fifty_stocks
 
 SCHEDULE = ts.PurgedCV(groups=12, tests=2, purge=5)
 JOBS = {"one setting": [0.2], "20 settings": np.linspace(0.05, 0.24, 20).round(2).tolist()}
@@ -37,8 +38,7 @@ def theirs(returns: pd.DataFrame, caps: list[float], processes: int) -> np.ndarr
 def main() -> None:
     torch.set_num_threads(2)
     warnings.filterwarnings("ignore", module="skfolio")
-    prices = ts.read_prices(shared() / "data" / "markets" / "sp500.csv")
-    returns = ts.to_returns(prices.iloc[:, ::9].iloc[:, :50])
+    returns = fifty_stocks()
     market = ts.Market(returns, periods_per_year=252)
     rows = []
     for name, caps in JOBS.items():

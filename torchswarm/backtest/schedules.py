@@ -13,14 +13,12 @@ import pandas as pd
 from torchswarm.backtest.dates import as_moment, rows_through
 from torchswarm.backtest.spans import Span, as_span, period_numbers, starts_before
 from torchswarm.backtest.splits import PurgedCV, Splits
-from torchswarm.backtest.windows import Windows
+from torchswarm.backtest.windows import FEWEST_ROWS, MOST_ROWS, Windows
 from torchswarm.checks import count, number, store
 from torchswarm.data.clock.spans import row_span
 from torchswarm.errors import InputError, Message, keyword, parameter, warn
 from torchswarm.text import abridged, some
 
-_FEWEST_ROWS = 2  # to learn from
-_MOST_ROWS = 10**9
 _WEEKLY = 48  # periods a year, allowing for closures
 
 
@@ -66,7 +64,7 @@ class WalkForward:
             length, unit = as_span(name, given)
             store(self, **{name: length if unit == "month" else f"{length}{given[-1].upper()}"})
         for name in ("offset", "lag"):
-            rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, _MOST_ROWS)
+            rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, MOST_ROWS)
             store(self, **{name: rows})
         store(self, band=number(parameter("band") + " (a fraction: 3% is 0.03)", self.band, 0, 1))
         if self.window not in ("expanding", "rolling"):
@@ -118,7 +116,7 @@ def plan_windows(schedule: Schedule, index: pd.Index, periods_per_year: float) -
     if isinstance(schedule, PurgedCV):
         return Splits.of(schedule, len(index))
     starts, stops = _walk(schedule, index, periods_per_year)
-    if schedule.offset and stops[0] - schedule.offset < _FEWEST_ROWS:
+    if schedule.offset and stops[0] - schedule.offset < FEWEST_ROWS:
         raise InputError(
             keyword("offset", schedule.offset) + f" leaves too few of the first {stops[0]} rows to "
             "learn from: lower it, or raise " + parameter("train")

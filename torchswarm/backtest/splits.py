@@ -8,7 +8,7 @@ from typing import Any, NoReturn, Self
 
 import numpy as np
 
-from torchswarm.backtest.windows import Windows
+from torchswarm.backtest.windows import FEWEST_ROWS, MOST_ROWS, Windows
 from torchswarm.checks import count, store
 from torchswarm.data.stretches import Stretches
 from torchswarm.errors import InputError, Message, parameter
@@ -18,8 +18,6 @@ MAX_SPLITS = 5_000
 PURGED_CV = parameter("cv_groups", written="PurgedCV")
 _GROUPS = parameter("cv_groups", written="PurgedCV's groups")
 _TESTS = parameter("cv_tests", written="PurgedCV's tests")
-_FEWEST_ROWS = 2  # in a group, and to learn from
-_MOST_ROWS = 10**9
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class PurgedCV:
         store(self, groups=count(_GROUPS, self.groups, 2, MAX_GROUPS))
         store(self, tests=count(_TESTS, self.tests, 1, self.groups - 1))
         for name in ("purge", "embargo"):
-            rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, _MOST_ROWS)
+            rows = count(parameter(name) + " (in rows)", getattr(self, name), 0, MOST_ROWS)
             store(self, **{name: rows})
         if (splits := comb(self.groups, self.tests)) > MAX_SPLITS:
             raise InputError(
@@ -79,12 +77,12 @@ class Splits(Windows):
     @classmethod
     def of(cls, schedule: PurgedCV, rows: int) -> Self:
         groups = schedule.groups
-        if rows < _FEWEST_ROWS * groups:
+        if rows < FEWEST_ROWS * groups:
             raise InputError(f"{rows:,} rows are too few for {groups} groups; lower " + _GROUPS)
         edges = np.append(np.arange(groups) * (rows // groups), rows)
         tested = np.array(list(combinations(range(groups), schedule.tests)))
         kept = _kept(edges, tested, schedule.purge, schedule.purge + schedule.embargo)
-        if (fewest := kept.lengths.min()) < _FEWEST_ROWS:
+        if (fewest := kept.lengths.min()) < FEWEST_ROWS:
             raise InputError(
                 parameter("purge") + " and " + parameter("embargo") + f" leave a split {fewest} "
                 f"of the {rows:,} rows to learn from; lower them, or " + _TESTS
@@ -117,12 +115,14 @@ class Splits(Windows):
         return self.kept.totals(np.asarray(values))
 
     def on_paths(self, by_decision: Any) -> Any:
-        by_trade = by_decision[:, self._tests_on_paths // self.tested.shape[1]]
+        split_of_trade = self._tests_on_paths // self.tested.shape[1]
+        by_trade = by_decision[:, split_of_trade]
         return by_trade.reshape(-1, *by_trade.shape[2:])
 
     def of_trades(self, by_trade: Any) -> Any:
         in_a_row = by_trade.reshape(-1, self.tested.size, *by_trade.shape[2:])
-        return in_a_row[:, self._tests_on_paths.argsort(None).reshape(self.tested.shape)]
+        trade_of_test = self._tests_on_paths.argsort(None).reshape(self.tested.shape)
+        return in_a_row[:, trade_of_test]
 
     def take(self, decisions: slice) -> "Splits":
         some = {name: getattr(self, name)[decisions] for name in ("starts", "stops", "tested")}
@@ -151,6 +151,8 @@ def _kept(edges: np.ndarray, tested: np.ndarray, before: int, after: int) -> Str
     firsts, ends = edges[:-1], edges[1:]
     is_tested = np.zeros((len(tested), len(firsts)), bool)
     np.put_along_axis(is_tested, tested, True, 1)
+    # A group is free from the end of the last embargo before it, until the next purge after it.
+    # A tested group is its own last and next, so nothing is left of it.
     free_from = np.maximum.accumulate(np.where(is_tested, ends + after, 0), 1)
     free_until = np.where(is_tested, firsts - before, edges[-1])
     free_until = np.minimum.accumulate(free_until[:, ::-1], 1)[:, ::-1]

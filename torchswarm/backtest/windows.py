@@ -8,6 +8,8 @@ import numpy as np
 
 from torchswarm.data.stretches import Stretches
 
+FEWEST_ROWS = 2  # to learn from
+MOST_ROWS = 10**9
 _KEY = 2**31  # above any row, so that a start and a stop make one number
 
 

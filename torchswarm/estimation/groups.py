@@ -59,6 +59,7 @@ class GroupSums:
         return series[..., :0].clone()
 
     def of(self, returns: Tensor, head: int, *, shares_head: bool) -> Scatter:
+        """The split's scatter, laid out as `Scatter` says. A split has no `head` of its own."""
         series = returns.T
         if "origin" not in self.sums:
             self.sums["origin"] = series[:, self.places[min(self.places)]].mean(1)

@@ -63,7 +63,7 @@ class Ledger:
         self._fallback = fallback
         # Up to version 0.2.0 a function's None took the fallback, and so could sell everything.
         sells = fallback == "cash" and not self._strategy.solver.needs_holdings
-        sells |= schedule.windows.has_paths
+        sells |= schedule.windows.has_paths  # what a path holds was fitted to the rows to come
         self._keeps = (np.arange(len(Status)) == Status.DECLINED) & (not sells)
         self._fails = _LACKS_WEIGHTS & ~self._keeps
         self._decided: list[tuple[Tensor, Tensor, Tensor]] = []  # statuses, values and gaps

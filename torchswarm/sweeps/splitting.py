@@ -19,15 +19,16 @@ _OF_ROWS = ("factors", "probabilities")  # which go wherever their rows do
 
 
 def check_splittable(strategy: Strategy, costs: Costs, market: MarketData) -> None:
-    causes = {
-        " reads the rows in order, and the splits of {} have gaps": _in_order(strategy),
-        " depends on what is held, and a split of {} has no past": _on_holdings(strategy, costs),
-        " changes with the date, and a split of {} has none": _dated(strategy, costs, market),
-    }
-    for cause, subjects in causes.items():
-        before, after = cause.split("{}")
-        for subject in subjects:
-            raise InputError(subject + before + PURGED_CV + after + "; drop it, or walk forward")
+    for subject in _in_order(strategy):
+        _refuse(subject + " reads the rows in order, and the splits of " + PURGED_CV + " have gaps")
+    for subject in _on_holdings(strategy, costs):
+        _refuse(subject + " depends on what is held, and a split of " + PURGED_CV + " has no past")
+    for subject in _dated(strategy, costs, market):
+        _refuse(subject + " changes with the date, and a split of " + PURGED_CV + " has none")
+
+
+def _refuse(cause: str) -> None:
+    raise InputError(cause + "; drop it, or walk forward")
 
 
 def _in_order(strategy: Strategy) -> Iterator[str]:

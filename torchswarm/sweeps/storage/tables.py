@@ -139,8 +139,9 @@ def pack(part: Part, case: Case) -> PackedPart:
 
     def numbered(name: str, numbers: int, each: int) -> dict[str, Any]:
         """A column that only cross-validation has."""
-        column = np.arange(numbers, dtype=np.int32).repeat(each)
-        return {name: np.tile(column, count)} if windows.has_paths else {}
+        if not windows.has_paths:
+            return {}
+        return {name: np.tile(np.arange(numbers, dtype=np.int32).repeat(each), count)}
 
     earning = np.arange(windows.edges[0], windows.edges[-1])
     positions = np.tile(np.arange(assets, dtype=np.int32), count * len(decided))
