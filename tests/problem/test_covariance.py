@@ -49,9 +49,12 @@ def test_joining_keeps_one_copy_of_each_matrix_in_use():
 
 
 @pytest.mark.parametrize(("by", "kept"), [([1, 1, 2, 1, 3, 3], 3), ([1, 4, 2, 1, 3, 3], 6)])
-def test_problems_that_are_restated_differently_stop_sharing(by, kept):
-    by = torch.tensor(by)
+def test_problems_that_pick_other_columns_stop_sharing(by, kept):
+    columns = torch.tensor([[0, second, 0] for second in by])
+    usable = torch.tensor([True, True, False]).expand(6, -1)
     shared = DenseCovariance(matrices()).shareable().take(WHICH)
-    found = shared.restated(lambda own, index: own * by[index, None, None], by)
+    found = shared.picked(columns, usable)
     assert len(found.parts()[0]) == kept
-    assert found.dense().equal(matrices()[WHICH] * by[:, None, None])
+    for own, whole, pair in zip(found.dense(), matrices()[WHICH], columns[:, :2], strict=True):
+        assert own[:2, :2].equal(whole[pair][:, pair])
+        assert not own[2].any() and not own[:, 2].any()

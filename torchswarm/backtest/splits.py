@@ -87,9 +87,7 @@ class Splits(Windows):
                 parameter("purge") + " and " + parameter("embargo") + f" leave a split {fewest} "
                 f"of the {rows:,} rows to learn from; lower them, or " + _TESTS
             )  # fmt: skip
-        has_rows = kept.starts < kept.stops
-        starts = np.where(has_rows, kept.starts, rows).min(1)
-        return cls(starts, (kept.stops * has_rows).max(1), edges, tested=tested, kept=kept)
+        return cls(*kept.span, edges, tested=tested, kept=kept)
 
     @property
     def in_sample(self) -> bool:
@@ -98,6 +96,10 @@ class Splits(Windows):
     @property
     def lag(self) -> int:
         return 0
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.kept.lengths
 
     @property
     def paths(self) -> int:

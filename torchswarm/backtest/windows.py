@@ -54,7 +54,7 @@ class Windows:
     @property
     def lengths(self) -> np.ndarray:
         """[W]: the rows that each decision learns from."""
-        return self.stops - self.starts if self.stretches is None else self.stretches.lengths
+        return self.stops - self.starts
 
     @property
     def paths(self) -> int:

@@ -1,13 +1,36 @@
 """Distances [n, n] between assets, each from one matrix of inner products."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 _CANCELLED = 1e-13  # a squared distance below this share of the two norms is rounding
+_SHORTEST_RUN = 128  # rows
 
 
-def between_series(returns: np.ndarray) -> np.ndarray:
-    """Euclidean distances between the columns of `returns` [T, n]."""
-    return from_products(returns.T @ returns)
+class RunningProducts:
+    """Inner products of series, which an expanding window carries on from the one before it.
+
+    A window is summed in runs counted from its first row, so it has the same bits in any company.
+    """
+
+    def __init__(self) -> None:
+        self._source: Hashable = None
+        self._rows = 0
+        self._total: np.ndarray | float = 0.0
+
+    def of(self, returns: np.ndarray, source: Hashable = None) -> np.ndarray:
+        """[n, n], of `returns` [T, n]. Windows that name one `source` begin with the same rows."""
+        rows, assets = returns.shape
+        if source is None or source != self._source or rows < self._rows:
+            self._source, self._rows, self._total = source, 0, 0.0
+        length = max(_SHORTEST_RUN, 4 * assets)  # so that adding a run costs little beside it
+        while self._rows + length <= rows:
+            run = returns[self._rows : self._rows + length]
+            self._total = self._total + run.T @ run
+            self._rows += length
+        rest = returns[self._rows :]
+        return self._total + rest.T @ rest
 
 
 def between_standardised(returns: np.ndarray) -> np.ndarray:

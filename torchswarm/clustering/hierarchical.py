@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchswarm.clustering.labels import merge_small
+from torchswarm.clustering.labels import merge_small, renumber
 from torchswarm.clustering.methods import Hierarchical
 
 
@@ -12,15 +12,23 @@ def hierarchical_labels(method: Hierarchical, distances: np.ndarray) -> np.ndarr
     merges = tree(distances, method.linkage)
     # Cutting by height keeps ties, such as copies of an asset, on one side.
     cut = merges[-method.clusters, 2] if method.clusters < assets else 0.0
-    leaves = [[asset] for asset in range(assets)]
-    heights = np.zeros_like(distances)  # where two assets meet, if that is above the cut
-    for left, right, height, _ in merges.tolist():
-        leaves.append(leaves[int(left)] + leaves[int(right)])
+    numbered = enumerate(merges.tolist(), assets)
+    nodes = [(at, int(left), int(right), height) for at, (left, right, height, _) in numbered]
+    tops = list(range(assets + len(nodes)))  # by node, the highest one over it below the cut
+    for node, left, right, height in reversed(nodes):
+        if height <= cut:
+            tops[left] = tops[right] = tops[node]
+    labels = renumber(np.array(tops[:assets]))
+    if np.bincount(labels).min() >= method.min_size:
+        return labels
+
+    below = {top: [label] for top, label in zip(tops, labels.tolist(), strict=False)}
+    heights = np.zeros((len(below), len(below)))  # at which two clusters meet
+    for node, left, right, height in nodes:
         if height > cut:
-            heights[np.ix_(leaves[int(left)], leaves[int(right)])] = height
-    heights = heights + heights.T
-    labels = heights.argmin(1)
-    return merge_small(labels, method.min_size, distances, heights)
+            heights[np.ix_(below[left], below[right])] = height
+            below[node] = below[left] + below[right]
+    return merge_small(labels, method.min_size, distances, (heights + heights.T)[labels][:, labels])
 
 
 def tree(distances: np.ndarray, rule: str) -> np.ndarray:

@@ -1,11 +1,12 @@
 """Labels for many windows, each from its own rows and eligible assets alone."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from torchswarm.clustering.dbscan import choose_settings, dbscan_labels
-from torchswarm.clustering.distances import between_series, between_standardised, from_products
+from torchswarm.clustering.distances import RunningProducts, between_standardised, from_products
 from torchswarm.clustering.hierarchical import hierarchical_labels, tree
 from torchswarm.clustering.kmeans import kmeans_labels
 from torchswarm.clustering.labels import EXCLUDED
@@ -32,14 +33,20 @@ def cluster(
     series = np.ascontiguousarray(np.asarray(returns).T, dtype=np.float64)
     mask = np.asarray(mask)
     labels = np.full(mask.shape, EXCLUDED, dtype=np.int64)
+    running = RunningProducts()
     for window, (start, stop) in enumerate(zip(starts, stops, strict=True)):
         assets = np.flatnonzero(mask[window])
         own = None if own_rows is None else own_rows(window)
-        block = (series[assets, start:stop] if own is None else own.T[assets]).T
+        kept = slice(None) if len(assets) == len(series) else assets
+        block = (series[kept, start:stop] if own is None else own.T[assets]).T
         if not block.size:
             continue
         own_cov = None if cov is None else np.asarray(cov[window])[np.ix_(assets, assets)]
-        labels[window, assets] = _labels(method, block, own_cov)
+        if isinstance(method, Clusterer):
+            labels[window, assets] = method.labels(block.copy(order="K"))
+            continue
+        products = partial(running.of, source=(start, assets.tobytes()) if own is None else None)
+        labels[window, assets] = _labels(method, _distances(method, block, own_cov, products))
     return labels
 
 
@@ -60,10 +67,7 @@ def dbscan_settings(method: DBSCAN, returns: np.ndarray) -> tuple[float, int]:
     return choose_settings(method, _distances(method, returns, None))
 
 
-def _labels(method: Clustering, returns: np.ndarray, cov: np.ndarray | None) -> np.ndarray:
-    if isinstance(method, Clusterer):
-        return method.labels(returns)
-    distances = _distances(method, returns, cov)
+def _labels(method: Clustering, distances: np.ndarray) -> np.ndarray:
     if isinstance(method, Hierarchical):
         return hierarchical_labels(method, distances)
     if isinstance(method, KMeans):
@@ -72,14 +76,21 @@ def _labels(method: Clustering, returns: np.ndarray, cov: np.ndarray | None) -> 
     return dbscan_labels(distances, *choose_settings(method, distances))
 
 
-def _distances(method: Clustering, returns: np.ndarray, cov: np.ndarray | None) -> np.ndarray:
+def _distances(
+    method: Clustering,
+    returns: np.ndarray,
+    cov: np.ndarray | None,
+    products: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> np.ndarray:
+    """`products` gives the inner products of the returns, if other windows share their sums."""
     if method.needs_covariance and cov is None:
         raise InputError(f"{method} measures distance by covariance; pass cov")
     values = np.asarray(cov if method.needs_covariance else returns, dtype=np.float64)
+    if not (method.needs_covariance or isinstance(method, DBSCAN)):
+        with np.errstate(invalid="ignore"):  # a gap shows in the products too
+            values = (products or RunningProducts().of)(values)
     if not np.isfinite(values).all():
         raise InputError(
             "the returns to cluster hold NaN or infinity; fill the gaps or mask those assets"
         )
-    if method.needs_covariance:
-        return from_products(values)
-    return between_standardised(values) if isinstance(method, DBSCAN) else between_series(values)
+    return between_standardised(values) if isinstance(method, DBSCAN) else from_products(values)

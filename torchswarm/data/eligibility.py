@@ -86,9 +86,8 @@ def eligibility_on(stretches: Stretches, returns: np.ndarray, kept: np.ndarray) 
 
 def is_constant_on(stretches: Stretches, returns: np.ndarray) -> np.ndarray:
     """[W, N]: whether all returns of a window with gaps are equal."""
-    ends = (stretches.stops > stretches.starts) * stretches.stops
-    firsts = np.where(ends > 0, stretches.starts, len(returns)).min(1)
-    constant = ~_differ(returns[firsts], returns[ends.max(1) - 1])  # which clears nearly all
+    starts, stops = stretches.span
+    constant = ~_differ(returns[starts], returns[stops - 1])  # which clears nearly all
     for window in np.flatnonzero(constant.any(1)).tolist():
         own = returns[np.ix_(stretches.rows(window), constant[window])]
         constant[window, constant[window].copy()] = ~_differ(own[1:], own[:-1]).any(0)

@@ -16,23 +16,22 @@ class Stretches(NamedTuple):
         """[W]"""
         return (self.stops - self.starts).sum(1)
 
+    @property
+    def span(self) -> tuple[np.ndarray, np.ndarray]:
+        """[W] each: a window's first row, and the row after its last."""
+        has_rows = self.starts < self.stops
+        stops = (self.stops * has_rows).max(1)
+        return np.where(has_rows, self.starts, stops[:, None]).min(1), stops
+
     def of(self, window: int) -> list[tuple[int, int]]:
         """The start and the stop of each that has rows."""
         ends = zip(self.starts[window].tolist(), self.stops[window].tolist(), strict=True)
         return [(start, stop) for start, stop in ends if start < stop]
 
-    def slices(self, window: int) -> list[slice]:
-        """The same rows, in as few as will do."""
-        found: list[slice] = []
-        for start, stop in self.of(window):
-            if found and found[-1].stop == start:
-                found[-1] = slice(found[-1].start, stop)
-            else:
-                found.append(slice(start, stop))
-        return found
-
     def rows(self, window: int) -> np.ndarray:
-        return np.concatenate([np.arange(each.start, each.stop) for each in self.slices(window)])
+        lengths = self.stops[window] - self.starts[window]
+        ends = lengths.cumsum()
+        return np.arange(ends[-1]) + (self.stops[window] - ends).repeat(lengths)
 
     def totals(self, values: np.ndarray, skipped: int = 0) -> np.ndarray:
         """[W, ...]: the sums of `values` [T, ...], less the `skipped` rows of each stretch."""

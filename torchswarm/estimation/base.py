@@ -63,19 +63,32 @@ class Context:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The returns [T, k] that one decision learns from, and nothing that it is tested on."""
+    """The `returns` [T, k] that one decision learns from, and nothing that it is tested on."""
 
-    returns: Tensor
+    series: Tensor  # [k, T], in which `runs` counts its rows
     context: Context
     number: int  # among the context's windows
     rows: slice | np.ndarray  # of the context's dates
     columns: Tensor  # [k], of its assets, or of clusters
-    running: RunningScatter | GroupSums = field(default_factory=RunningScatter)  # shared
+    running: RunningScatter = field(default_factory=RunningScatter)  # shared
     head: int = 0  # the rows before those that they share
     is_backfilled: bool = False
     pooled: "Pooled | None" = None  # if the columns are clusters
     frequencies: Tensor | None = None  # [T], how often each row counts. They sum to its `length`
     runs: Runs | GroupSums | None = None  # if it is long or a split, and its rows count alike
+
+    @cached_property
+    def returns(self) -> Tensor:
+        return self.series.T
+
+    @property
+    def height(self) -> int:
+        """T"""
+        return self.series.shape[1]
+
+    @property
+    def rows_of_series(self) -> slice | np.ndarray:
+        return self.rows
 
     @property
     def dates(self) -> Sequence[Any]:
@@ -112,9 +125,9 @@ class Window:
     @cached_property
     def mean(self) -> Tensor:
         if self.runs is not None:
-            series = self.returns.T
+            series = self.series
             inside = self.runs.total("mean", lambda rows: series[:, rows].sum(1), torch.add)
-            return (inside + self.runs.edges(series).sum(1)) / len(self.returns)
+            return (inside + self.runs.edges(series).sum(1)) / self.height
         if self.frequencies is None:
             return self.returns.mean(0)
         return (self.returns.T * self.frequencies).sum(1) / self.length
@@ -135,8 +148,8 @@ class Window:
     @property
     def length(self) -> Tensor:
         """The rows that count."""
-        rows = len(self.returns) if self.frequencies is None else int((self.frequencies > 0).sum())
-        return self.returns.new_full((), rows)
+        rows = self.height if self.frequencies is None else int((self.frequencies > 0).sum())
+        return self.series.new_full((), rows)
 
     @cached_property
     def scatter(self) -> Scatter:
@@ -158,6 +171,32 @@ class Window:
             return risk.cov
         risky = ~torch.tensor(context.riskless[self.number], device=CPU)[self.columns]
         return risk.cov * torch.outer(risky, risky)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Split(Window):
+    """A window with gaps. Its `series` span the market, of which it reads its own stretches alone.
+
+    Those are only copied out as `returns` for a model that can't work from their sums.
+    """
+
+    sums: GroupSums
+
+    @cached_property
+    def returns(self) -> Tensor:
+        return torch.cat([self.series[:, start:stop] for start, stop in self.sums.stretches], 1).T
+
+    @property
+    def height(self) -> int:
+        return self.sums.length
+
+    @property
+    def rows_of_series(self) -> slice:
+        return slice(None)
+
+    @cached_property
+    def scatter(self) -> Scatter:
+        return self.sums.scatter(self.series)
 
 
 def deviations(rows: Tensor, frequencies: Tensor | None) -> Tensor:
@@ -183,7 +222,7 @@ class WindowGroup:
         self._windows = windows
         origins, products, _ = zip(*(window.scatter for window in windows), strict=True)
         self.mean, self.cov = Scatter(torch.stack(origins), torch.stack(products)).moments()
-        self.length = self.mean.new_tensor([len(window.returns) for window in windows])
+        self.length = self.mean.new_tensor([window.height for window in windows])
 
     def of_centred(self, statistic: Quartic, *given: Tensor) -> Tensor:
         """[B, ...]: a `statistic` of each window's centred returns and its row of what is `given`.

@@ -43,7 +43,7 @@ def covariance_of(returns: Tensor, mask: Tensor, model: RiskModel, context: Cont
     columns = torch.arange(assets, device=mask.device)
 
     def fit(rows: Tensor, own: Tensor) -> Tensor:
-        risk = model.fit(_PlainWindow(rows, context, 0, slice(len(rows)), own))
+        risk = model.fit(_PlainWindow(rows.T, context, 0, slice(len(rows)), own))
         assert risk is not None
         return risk.cov
 

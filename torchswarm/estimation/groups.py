@@ -23,34 +23,33 @@ Stretch = tuple[int, int]
 
 @dataclass(frozen=True, eq=False)
 class GroupSums:
-    """Stands in for the `Runs` and the `RunningScatter` of one split.
+    """The `Runs` of one split.
 
     Attributes:
-        places: by its rows in the market, where each stretch lies among the split's `length` rows.
+        stretches: the first row of each, and the row after its last.
         sums: by key and stretch, shared by the splits that have the same assets and first stretch.
     """
 
-    places: dict[Stretch, slice]
-    length: int
+    stretches: list[Stretch]
     sums: dict[Hashable, Any]
 
     @classmethod
     def in_split(cls, stretches: Stretches, window: int, shared: dict[Stretch, Any]) -> Self:
         """`shared` is kept for all the splits that have the same assets."""
-        places = {}
-        done = 0
-        for start, stop in stretches.of(window):
-            places[start, stop] = slice(done, done + stop - start)
-            done += stop - start
-        return cls(places, done, shared.setdefault(min(places), {}))
+        own = stretches.of(window)
+        return cls(own, shared.setdefault(own[0], {}))
+
+    @property
+    def length(self) -> int:
+        return sum(stop - start for start, stop in self.stretches)
 
     def total(
         self, key: Hashable, of_run: Callable[[slice], Total], add: Callable[[Total, Total], Total]
     ) -> Total:
         total: Any = None
-        for stretch, place in self.places.items():
+        for stretch in self.stretches:
             if (own := self.sums.get((key, stretch))) is None:
-                own = self.sums[key, stretch] = of_run(place)
+                own = self.sums[key, stretch] = of_run(slice(*stretch))
             total = own if total is None else add(total, own)
         return total
 
@@ -58,11 +57,10 @@ class GroupSums:
         """No row is outside the stretches."""
         return series[..., :0].clone()
 
-    def of(self, returns: Tensor, head: int, *, shares_head: bool) -> Scatter:
-        """The split's scatter, laid out as `Scatter` says. A split has no `head` of its own."""
-        series = returns.T
+    def scatter(self, series: Tensor) -> Scatter:
+        """That of the split's rows of `series` [k, T]."""
         if "origin" not in self.sums:
-            self.sums["origin"] = series[:, self.places[min(self.places)]].mean(1)
+            self.sums["origin"] = series[:, slice(*self.stretches[0])].mean(1)
         origin = self.sums["origin"]
 
         def products(rows: slice) -> Tensor:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchswarm.by_asset import Decisions
 from torchswarm.data.stretches import Stretches
-from torchswarm.estimation.base import Context, Pooled, Window
+from torchswarm.estimation.base import Context, Pooled, Split, Window
 from torchswarm.estimation.groups import GroupSums
 from torchswarm.estimation.running import RunningScatter, anchors
 from torchswarm.estimation.runs import Runs, Totals
@@ -107,7 +107,7 @@ class Panel:
                 often = self._often(at)
                 runs = Runs.if_long(rows.stop - rows.start, head, totals) if often is None else None
                 place = context, at, rows, assets[at]
-                yield Window(block.T, *place, running, head, own is not None, None, often, runs)
+                yield Window(block, *place, running, head, own is not None, None, often, runs)
 
     def _splits(
         self, series: Tensor, context: Context, used: np.ndarray, usable: list[int]
@@ -116,16 +116,14 @@ class Panel:
         assert stretches is not None
         assets = _positions(used)
         for alike in _overlapping(usable, used, np.zeros(len(used), int)):
-            own = series.index_select(0, assets[alike[0]]).numpy()
+            own = series.index_select(0, assets[alike[0]])
             shared: dict[Any, Any] = {}
             for at in alike:
-                pieces = [own[:, rows] for rows in stretches.slices(at)]
-                block = torch.from_numpy(np.concatenate(pieces, 1))
                 often = self._often(at)
                 sums = GroupSums.in_split(stretches, at, shared)
                 place = context, at, stretches.rows(at), assets[at]
                 runs = sums if often is None else None
-                yield Window(block.T, *place, sums, frequencies=often, runs=runs)
+                yield Split(own, *place, frequencies=often, runs=runs, sums=sums)
 
     def _often(self, window: int) -> Tensor | None:
         often = self.frequencies
@@ -149,10 +147,10 @@ def _pooled(window: Window, members: Tensor, clusters: Tensor) -> Window:
     """The window of the equally weighted `clusters` [k], of which its assets are `members` [n]."""
     belongs = (members == clusters[:, None]).to(window.returns.dtype)
     shares = belongs / belongs.sum(1, keepdim=True)
-    returns = matmul(shares, window.returns.T.contiguous()).T
+    series = matmul(shares, window.returns.T.contiguous())
     place = window.context, window.number, window.rows, clusters
     pooled = Pooled(window, shares)
-    return Window(returns, *place, head=window.head, pooled=pooled, frequencies=window.frequencies)
+    return Window(series, *place, head=window.head, pooled=pooled, frequencies=window.frequencies)
 
 
 def _overlapping(windows: list[int], used: np.ndarray, shared_from: np.ndarray) -> list[list[int]]:

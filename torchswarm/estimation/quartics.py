@@ -61,14 +61,14 @@ class Quartic(ABC):
 
     def of(self, window: "Window", mean: Tensor, *given: Tensor) -> Tensor:
         """Of a long window only the edges are read, if that pays and is accurate."""
-        returns, runs, k = window.returns, window.runs, mean.shape[0]
+        series, runs, k = window.series, window.runs, mean.shape[0]
         if runs is None or runs.length < _ROWS_PER_COLUMN * k:
-            return self(returns - mean, *given)
+            return self(window.returns - mean, *given)
         origin, _, linear = window.scatter
         assert linear is not None
 
         def of_run(rows: slice) -> Grams:
-            y = returns[rows].T - origin[:, None]
+            y = series[:, rows] - origin[:, None]
             across, own = self.terms(y)
             every = torch.cat([across, y, torch.ones_like(y[:1])])
             return Grams(matmul(across, every.T).numpy(), matvec(own, own).numpy())
@@ -76,8 +76,8 @@ class Quartic(ABC):
         arrays = (each.numpy() for each in (linear[: k + 1, : k + 1], mean - origin, *given))
         inside = self.expanded(runs.total(self, of_run, Grams.plus), *arrays)
         if inside is None:
-            return self(returns - mean, *given)
-        return self(runs.edges(returns.T).T.sub_(mean), *given) + mean.new_tensor(inside)
+            return self(window.returns - mean, *given)
+        return self(runs.edges(series).T.sub_(mean), *given) + mean.new_tensor(inside)
 
 
 class ResidualPairs(Quartic):

@@ -53,7 +53,7 @@ class SampleIfShort(RiskModel):
 
 
 def _is_long(window: Window | Stack) -> Tensor:
-    return window.length >= max(window.returns.shape[-1] + _SHORT_EXCESS, _SHORT_ROWS)
+    return window.length >= max(window.columns.shape[-1] + _SHORT_EXCESS, _SHORT_ROWS)
 
 
 def _sample_if_short(window: Window | Stack, usual: Risk) -> Risk:

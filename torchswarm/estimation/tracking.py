@@ -54,7 +54,7 @@ def _joints(
         if window.runs is None:
             yield at, window.columns, _read(window, series[:, window.rows], covered[window.rows])
         else:
-            yield at, window.columns, _carried(window, window.runs, series[:, window.rows])
+            yield at, window.columns, _carried(window, window.runs, series)
 
 
 def _stacked(stack: Stack, series: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ def _carried(window: Window, runs: Runs | GroupSums, series: Tensor) -> Tensor:
     def spread(returns: Tensor, series: Tensor) -> Spread:
         return Spread.of(_excess(returns, series), series[2])
 
-    returns = window.returns.T
+    returns, series = window.series, series[:, window.rows_of_series]
     inside = runs.total(
         "tracking", lambda rows: spread(returns[:, rows], series[:, rows]), Spread.joined
     )

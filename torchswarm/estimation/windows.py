@@ -137,7 +137,7 @@ def _fits(panel: Panel, risk_model: RiskModel) -> Iterator[tuple[list[int], Tens
                 found = [window.mean[None], cov[None], intensity.reshape(1)]
                 yield [window.number], window.columns[None], found
         return
-    for count, alike in groupby(windows, lambda window: window.returns.shape[1]):
+    for count, alike in groupby(windows, lambda window: len(window.series)):
         while some := list(islice(alike, min(1 + _AT_ONCE // count**2, _LARGEST_GROUP))):
             group = WindowGroup(some)
             columns = torch.stack([each.columns for each in some])

@@ -88,6 +88,10 @@ class Training:
     def on(self, device: torch.device) -> Self:
         return self if device == self.device else replace(self, device=device)
 
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.stops - self.starts if self.stretches is None else self.stretches.lengths
+
     def rows(self, window: int) -> slice | np.ndarray:
         if self.stretches is not None:
             return self.stretches.rows(window)
@@ -105,14 +109,13 @@ class Training:
     @cached_property
     def rates(self) -> np.ndarray:
         """[W]: each window's average risk-free rate per period."""
-        rate, lengths = self.history.rate, self.stops - self.starts
-        if self.stretches is not None:
-            return np.array([rate[self.rows(window)].mean() for window in range(len(lengths))])
+        rate, lengths = self.history.rate, self.lengths
+        is_carried = (lengths >= LONG) & (lengths == self.stops - self.starts)
         rates = np.empty(len(lengths))
-        for window in np.flatnonzero(lengths < LONG).tolist():
+        for window in np.flatnonzero(~is_carried).tolist():
             rates[window] = rate[self.rows(window)].sum() / lengths[window]
-        for start in np.unique(self.starts[lengths >= LONG]):
-            alike = (self.starts == start) & (lengths >= LONG)
+        for start in np.unique(self.starts[is_carried]):
+            alike = (self.starts == start) & is_carried
             # About the first row, so that no rounding builds up in a constant rate.
             totals = (rate[start : self.stops[alike].max()] - rate[start]).cumsum()
             rates[alike] = rate[start] + totals[lengths[alike] - 1] / lengths[alike]
@@ -139,7 +142,7 @@ class Training:
 
     def rows_that_count(self, strategy: Strategy) -> np.ndarray:
         """[W]"""
-        rows = self.stops - self.starts if self.stretches is None else self.stretches.lengths
+        rows = self.lengths
         for window, often in (self.frequencies(strategy) or {}).items():
             rows[window] = np.count_nonzero(often)
         return rows

@@ -55,6 +55,7 @@ class Problems(Batched):
         inputs: [M, N], a solver's own values, such as risk budgets.
         volatilities: [M, K], the average of each cluster's assets' own, if the objective asks.
         is_forecast: whether an objective on scenarios takes `mean` in place of their own mean.
+        width_step: problems of many small sizes may be padded in larger steps, for fewer batches.
     """
 
     mean: Tensor
@@ -86,6 +87,7 @@ class Problems(Batched):
     volatilities: Tensor | None = None
     is_forecast: bool = False
     shares: Tensor | None = None
+    width_step: int = 1
 
     def __len__(self) -> int:
         return self.mean.shape[0]

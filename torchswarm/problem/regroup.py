@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torchswarm.clustering import EXCLUDED
 from torchswarm.problem.batch import Batch
-from torchswarm.problem.batched import Index, is_everything
+from torchswarm.problem.batched import Index
 from torchswarm.problem.cardinality import (
     any_discrete,
     build_cardinality,
@@ -98,7 +98,7 @@ def _by_shape(problems: Problems, pad_periods: bool, one_length: bool) -> dict[_
         periods = [max(periods)] * len(periods) if one_length else [*map(_padded_periods, periods)]
     neither = [False] * len(problems)
     keys = zip(
-        map(_padded, problems.mask.sum(1).tolist()),
+        (_padded(size, problems.width_step) for size in problems.mask.sum(1).tolist()),
         map(_padded, traded),
         periods,
         has_holding_limits(problems).tolist() if holding_limits(problems) else neither,
@@ -117,8 +117,8 @@ def _without_copy(positions: list[int], problems: int) -> Index:
     return slice(None) if len(positions) == problems else slice(positions[0], positions[-1] + 1)
 
 
-def _padded(size: int) -> int:
-    step = 4 if size <= 64 else 8 if size <= 256 else 32
+def _padded(size: int, least_step: int = 1) -> int:
+    step = max(least_step, 4 if size <= 64 else 8 if size <= 256 else 32)
     return -(-size // step) * step
 
 
@@ -154,19 +154,18 @@ class _Columns:
         width, device = self._width, self._mask.device
         if self.in_order:  # they are large, so they are copied only once
             return sent(_stacked(scenarios, periods, width), device)
-        return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
+        if device != CPU:
+            return self.of(sent(_stacked(scenarios, periods, width - self._spare[1]), device))
+        pairs = zip(scenarios, self._mask, strict=True)
+        return _stacked([each[:, own[: each.shape[1]]] for each, own in pairs], periods, width)
 
     def of_covariance(self, cov: Covariance) -> Covariance:
         if isinstance(cov, FactorCovariance):
             return FactorCovariance(self.of(cov.loadings), self.of(cov.specific))
         assert isinstance(cov, DenseCovariance)
-        return cov.restated(self._of_matrices, by=self._mask)
-
-    def _of_matrices(self, matrices: Tensor, index: Index) -> Tensor:
         if self.in_order:
-            return pad(matrices, self._spare * 2).contiguous()
-        own = self if is_everything(index) else _Columns(self._mask[index], self._width)
-        return own.of(own.of(matrices).mT).mT.contiguous()
+            return cov.padded(self._width)
+        return cov.picked(self._order[:, 0], self._usable[:, 0])
 
 
 def _compact(problems: Problems, shape: _Shape) -> tuple[Batch, Kinked | None]:

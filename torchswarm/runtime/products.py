@@ -68,6 +68,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if rows % LANES or columns % LANES:
         padded = matmul(pad(left, (0, 0, 0, -rows % LANES)), pad(right, (0, -columns % LANES)))
         return padded[:rows, :columns].contiguous()
+    if len(right) <= UNSHARED_TERMS:
+        return left @ right
     first, *rest = zip(left.split(UNSHARED_TERMS, 1), right.split(UNSHARED_TERMS), strict=True)
     result = first[0] @ first[1]
     for factors in rest:

@@ -32,6 +32,7 @@ from torchswarm.solvers.rules.base import Rule
 from torchswarm.solvers.solution import ON_DEVICE, Solution, moved_to
 
 NESTED = keyword("allocation", "nested")
+_WIDTH_STEP = 16  # clusters come in all sizes, and a batch costs more than its padding does
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class _Stages:
         belongs = one_hot(members + 1, _count(members) + 1)[..., 1:].mT.bool()  # [M, K, N]
         owner, cluster = (belongs.sum(2) > 1).nonzero().unbind(1)  # a single asset needs no solve
         inner = _bare(problems, shorts=True, cash=False).take(owner)
-        inner = inner.replaced(mask=belongs[owner, cluster], clusters=None)
+        inner = inner.replaced(mask=belongs[owner, cluster], clusters=None, width_step=_WIDTH_STEP)
         job = replace(self.job, trace=False)
         if len(owner):
             found = self._solved(inner, seeds_of(seeds, owner), job)

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchswarm.problem.batched import Index, concatenate_padded
+from torchswarm.problem.batched import concatenate_padded
 from torchswarm.problem.covariance.base import Covariance
 from torchswarm.runtime.products import evenly_padded, indexed_matvec, matvec
 
@@ -82,16 +83,26 @@ class DenseCovariance(Covariance):
         inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
         return (1 / inverse.square().sum(2).sum(1) - _RIDGE).relu().where(failed == 0, 0)
 
-    def restated(self, change: Callable[[Tensor, Index], Tensor], by: Tensor) -> Self:
-        """After a `change` to the matrices of the problems at an index.
+    def padded(self, order: int) -> Self:
+        """With rows and columns of zeros up to that `order`, or cut down to it."""
+        matrices, which = self._in_use() if self._is_only_shared else (self.dense(), None)
+        return type(self)(pad(matrices, (0, order - matrices.shape[1]) * 2).contiguous(), which)
 
-        It may depend on their rows of `by` alone, so those that agree there still share a matrix.
+    def picked(self, columns: Tensor, usable: Tensor) -> Self:
+        """Each problem's of its `columns` [M, k], with zeros for those that are not `usable`.
+
+        Problems that share a matrix and pick alike still share one. No whole matrix is copied.
         """
-        if self._is_only_shared:
-            used, first, which = self._in_use()
-            if by[first[which]].equal(by):
-                return type(self)(change(used, first), which)
-        return type(self)(change(self.dense(), slice(None)))
+        if not self._is_only_shared:
+            own = torch.arange(len(columns), device=columns.device)
+            return type(self)(_picked(self.dense(), own, columns, usable))
+        assert self._which is not None
+        _, first, which = self._sharing()
+        marked = columns.where(usable, -1)
+        if not marked[first[which]].equal(marked):
+            return type(self)(_picked(self._matrices, self._which, columns, usable))
+        alike = self._which[first], columns[first], usable[first]
+        return type(self)(_picked(self._matrices, *alike), which)
 
     def bordered(self, column: Tensor, corner: Tensor) -> Self:
         """With a last coordinate, of covariances `column` [M, n] and variance `corner` [M]."""
@@ -122,7 +133,7 @@ class DenseCovariance(Covariance):
             return records[0]
         if not all(each._is_only_shared for each in records):
             return cls(concatenate_padded([each.dense() for each in records], 0))
-        tables, _, which = zip(*(each._in_use() for each in records), strict=True)
+        tables, which = zip(*(each._in_use() for each in records), strict=True)
         starts = accumulate(map(len, tables), initial=0)
         numbered = [own + start for own, start in zip(which, starts, strict=False)]
         return cls(concatenate_padded(tables, 0), torch.cat(numbered))
@@ -145,9 +156,20 @@ class DenseCovariance(Covariance):
         """Whether it is shared and unscaled, and the host can read how without a wait."""
         return self._which is not None and self._which.is_cpu and self._factor is None
 
-    def _in_use(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The matrices that some problem has, the first such problem, and each problem's."""
+    def _in_use(self) -> tuple[Tensor, Tensor]:
+        """The matrices that some problem has, and each problem's among those."""
+        used, _, which = self._sharing()
+        return self._matrices.index_select(0, used), which
+
+    def _sharing(self) -> tuple[Tensor, ...]:
+        """The positions of those matrices, the first problem with each, and each problem's."""
         assert self._which is not None
         found = np.unique(self._which.numpy(), return_index=True, return_inverse=True)
-        used, first, which = map(torch.from_numpy, found)
-        return self._matrices.index_select(0, used), first, which
+        return tuple(map(torch.from_numpy, found))
+
+
+def _picked(matrices: Tensor, which: Tensor, columns: Tensor, usable: Tensor) -> Tensor:
+    order, k = matrices.shape[1], columns.shape[1]
+    rows = matrices.flatten(0, 1).index_select(0, (which[:, None] * order + columns).flatten())
+    entries = rows.view(-1, k, order).gather(2, columns[:, None].expand(-1, k, -1))
+    return entries.where(usable[:, None] & usable[..., None], 0)
