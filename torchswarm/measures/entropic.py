@@ -25,7 +25,7 @@ def entropic_risk(
     losses: Tensor, log_odds: Tensor, radius: float, *, may_wait: bool = False
 ) -> Tensor:
     """`log_odds` are the logs of the probabilities. Any z gives a value that is not too low."""
-    largest = losses.masked_fill(log_odds == -torch.inf, -torch.inf).amax(-1, keepdim=True)
+    largest = _largest(losses, log_odds)
     z = temperature(losses, log_odds, radius, may_wait=may_wait)
     below = (losses - largest).clamp(max=0)
     lower = z * ((below / z + log_odds).logsumexp(-1, keepdim=True) + radius)
@@ -35,14 +35,15 @@ def entropic_risk(
 def temperature(
     losses: Tensor, log_odds: Tensor, radius: float, *, may_wait: bool = False
 ) -> Tensor:
-    """The best z [..., 1], by Newton's method on its log, within a bracket. It has no gradient.
+    """The best z [..., 1], by Newton's method within a bracket. It has no gradient.
 
+    The log of the relative entropy is nearly linear in log z, so about four steps are enough.
     A GPU takes every iteration, unless the host `may_wait` to see that it has converged.
     """
     losses = losses.detach()
-    is_absent = log_odds == -torch.inf
-    below = losses - losses.masked_fill(is_absent, -torch.inf).amax(-1, keepdim=True)
-    below = below.masked_fill_(is_absent, 0)
+    below = losses - _largest(losses, log_odds)
+    if log_odds.ndim:
+        below.masked_fill_(log_odds == -torch.inf, 0)
     span = -below.amin(-1, keepdim=True)
     is_open = span > 0
     span = span.where(is_open, 1)
@@ -59,9 +60,10 @@ def temperature(
         total = odds.sum(-1, keepdim=True)
         mean = odds.mul_(exponents).sum(-1, keepdim=True) / total
         variance = odds.mul_(exponents).sum(-1, keepdim=True) / total - mean.square()
-        spare = radius - (mean - total.log())
-        low, high = log_sharpness.where(spare > 0, low), high.where(spare > 0, log_sharpness)
-        step = spare / variance
+        entropy = mean - total.log()
+        is_short = entropy < radius
+        low, high = log_sharpness.where(is_short, low), high.where(is_short, log_sharpness)
+        step = (radius / entropy).log() * entropy / variance
         is_inside = (log_sharpness + step >= low) & (log_sharpness + step <= high)
         step = step.where(is_inside, (low + high) / 2 - log_sharpness)
         # Each stops by itself, so its batch can't change its answer.
@@ -71,3 +73,9 @@ def temperature(
         if looks and not is_open.any():
             break
     return span / log_sharpness.exp()
+
+
+def _largest(losses: Tensor, log_odds: Tensor) -> Tensor:
+    """[..., 1], among those that can happen. Equal odds are a single number."""
+    possible = losses.masked_fill(log_odds == -torch.inf, -torch.inf) if log_odds.ndim else losses
+    return possible.amax(-1, keepdim=True)

@@ -31,6 +31,7 @@ from torchswarm.results.description.outline import (
     traits,
 )
 from torchswarm.results.description.reach import COMPARED_ENTRIES, Reach, reach_of
+from torchswarm.results.labels import encode_label
 
 __all__ = [
     "Described",
@@ -68,6 +69,8 @@ class _Digested(Described):
 
 def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     """JSON that is equal for equal settings, in any process. `within` guards against cycles."""
+    if is_scalar(value):
+        return encode_label(value)
     if id(value) in within:
         return CYCLE
     inner = partial(describe, within=(*within, id(value)))
@@ -204,7 +207,7 @@ def _without_caches(description: Any) -> Any:
 
 def _is_outlined_in_full(value: Any) -> bool:
     """Whether `outline` shows all that matters of it, given the same of its parts."""
-    if is_scalar(value) or type(value) in (dict, list, tuple, set, frozenset):
+    if type(value) in (dict, list, tuple, set, frozenset):
         return True
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.size <= _LARGEST_LISTED and all(axis.is_unique for axis in value.axes)
