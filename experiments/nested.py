@@ -79,7 +79,7 @@ def main() -> None:
                 runs[processes] = partial(
                     peers_run, returns, lambda _, m=model: m, dates, processes
                 )
-            found = race(runs, 3 if every == 1 else 1)
+            found = race(runs, 5 if every == 1 else 3)
             seconds, weights = found.pop("ours")
             theirs, their_weights = min(found.values(), key=lambda run: run[0])
             rows.append(

@@ -44,7 +44,7 @@ def main() -> None:
     for name, caps in JOBS.items():
         runs = {"ours": partial(ours, market, caps)}
         runs |= {processes: partial(theirs, returns, caps, processes) for processes in (1, 2)}
-        found = race(runs, 5 if len(caps) == 1 else 2)
+        found = race(runs, 5)
         seconds, weights = found.pop("ours")
         their_seconds, their_weights = min(found.values(), key=lambda run: run[0])
         rows.append(

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from scipy.cluster.hierarchy import fcluster, linkage
 
 from tests.clustering.partitions import in_order, labels_of
 from tests.estimation.windows import blank_outside, factor_returns, ragged_windows, whole
 from torchswarm import DBSCAN, Hierarchical, InputError, KMeans
 from torchswarm.clustering import EXCLUDED, NOISE, cluster, cluster_returns, members
+from torchswarm.clustering.distances import RunningProducts
 
 every_method = pytest.mark.parametrize(
     "method",
@@ -75,6 +77,27 @@ def test_a_gap_inside_a_window_is_refused():
     returns = np.array([[0.01, np.nan], [0.02, 0.0]])
     with pytest.raises(InputError, match="NaN"):
         cluster(KMeans(), returns, *whole(returns))
+
+
+@pytest.mark.parametrize("assets", [3, 70])
+def test_carried_products_have_the_bits_of_each_window_alone(assets):
+    returns = np.random.default_rng(0).normal(size=(900, assets))
+    running = RunningProducts()
+    for start, stop in [(0, 90), (0, 128), (0, 600), (0, 900), (0, 300), (7, 800), (0, 560)]:
+        own = returns[start:stop]
+        found = running.of(own, source=start)
+        np.testing.assert_array_equal(found, RunningProducts().of(own))
+        np.testing.assert_allclose(found, own.T @ own, rtol=0, atol=1e-11)
+
+
+def test_long_expanding_windows_get_scipys_clusters_as_assets_come_and_go():
+    returns = np.random.default_rng(1).normal(size=(700, 12)) * np.linspace(1, 1.2, 12)
+    stops = np.arange(100, 701, 50)
+    mask = np.arange(12) != np.arange(len(stops))[:, None] // 3
+    labels = cluster(Hierarchical(clusters=4, min_size=1), returns, 0 * stops, stops, mask)
+    for own, stop, kept in zip(labels, stops, mask, strict=True):
+        wanted = fcluster(linkage(returns[:stop, kept].T, "ward"), 4, "maxclust")
+        np.testing.assert_array_equal(own[kept, None] == own[kept], wanted[:, None] == wanted)
 
 
 def test_noise_is_one_more_group():

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.text import Text
 from skfolio.model_selection import CombinatorialPurgedCV, cross_val_predict
 from skfolio.optimization import MeanRisk
 
@@ -280,6 +281,13 @@ def test_reports_say_that_it_is_cross_validated(contest, tmp_path):
     for page in (contest.report(tmp_path / "a.html").read_text(), contest._repr_html_()):
         assert "trains on later data" in page and "cross-validated" in page
         assert "out-of-sample" not in page and "<swarm>" not in page
+
+
+@pytest.mark.parametrize("kind", ["heatmap", "equity", "drawdown", "paths", "differences"])
+def test_a_grids_figures_say_so_too(kind):
+    result = ts.sweep(MARKET, ts.grid(EXACT, max_weight=[0.3, 0.6]), schedule=CV)
+    words = " ".join(each.get_text() for each in result.plot(kind).findobj(Text))
+    assert "cross-validated" in words and "out-of-sample" not in words
 
 
 def stored_call(out=None, caps=(0.1, 0.3, 0.6), **more):

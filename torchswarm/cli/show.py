@@ -66,7 +66,7 @@ def show_portfolio(
             | {"limits": portfolio.limits.reset_index()}
             | {"baselines": portfolio.baselines.reset_index()}
         )
-    _heading("Portfolio", in_sample=True, synthetic=portfolio.synthetic)
+    _heading("Portfolio", portfolio)
     print_text(sentences.describe_portfolio(portfolio))
     print_text()
     print_table(tables.position_table(positions))
@@ -106,7 +106,7 @@ def _compared(comparison: Comparison) -> pd.DataFrame:
 
 
 def _sweep_tables(result: SweepResult, comparison: Comparison) -> None:
-    _heading("Sweep", in_sample=result.in_sample, synthetic=result.synthetic, paths=result.paths)
+    _heading("Sweep", result)
     print_text(f"{sentences.describe_sweep(result)} Engine: {result.engine} on {result.device}.")
     grid = grid_tables.is_grid(result)
     markets = {} if grid else dict(tables.by_market(comparison))
@@ -156,5 +156,5 @@ def _legend(comparison: Comparison, markets: dict[Any, list[dict[str, Any]]]) ->
     return f"{legend}."
 
 
-def _heading(title: str, **labels: Any) -> None:
-    print_text(f"{title}: {', '.join(tags(**labels))}", "bold")
+def _heading(title: str, result: Any) -> None:
+    print_text(f"{title}: {', '.join(tags(result))}", "bold")

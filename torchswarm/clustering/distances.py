@@ -33,6 +33,11 @@ class RunningProducts:
         return self._total + rest.T @ rest
 
 
+def between_series(returns: np.ndarray) -> np.ndarray:
+    """Euclidean distances between the columns of `returns` [T, n]."""
+    return from_products(returns.T @ returns)
+
+
 def between_standardised(returns: np.ndarray) -> np.ndarray:
     """The same after scaling each column to mean 0 and deviation 1. A flat column becomes 0."""
     centred = returns - returns[:1]  # makes a flat column exactly 0

@@ -1,5 +1,7 @@
 """Agglomerative clustering, on SciPy."""
 
+from itertools import count
+
 import numpy as np
 
 from torchswarm.clustering.labels import merge_small, renumber
@@ -12,8 +14,8 @@ def hierarchical_labels(method: Hierarchical, distances: np.ndarray) -> np.ndarr
     merges = tree(distances, method.linkage)
     # Cutting by height keeps ties, such as copies of an asset, on one side.
     cut = merges[-method.clusters, 2] if method.clusters < assets else 0.0
-    numbered = enumerate(merges.tolist(), assets)
-    nodes = [(at, int(left), int(right), height) for at, (left, right, height, _) in numbered]
+    lefts, rights = merges[:, :2].T.astype(int).tolist()
+    nodes = list(zip(count(assets), lefts, rights, merges[:, 2].tolist()))
     tops = list(range(assets + len(nodes)))  # by node, the highest one over it below the cut
     for node, left, right, height in reversed(nodes):
         if height <= cut:

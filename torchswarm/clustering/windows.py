@@ -6,7 +6,12 @@ from functools import partial
 import numpy as np
 
 from torchswarm.clustering.dbscan import choose_settings, dbscan_labels
-from torchswarm.clustering.distances import RunningProducts, between_standardised, from_products
+from torchswarm.clustering.distances import (
+    RunningProducts,
+    between_series,
+    between_standardised,
+    from_products,
+)
 from torchswarm.clustering.hierarchical import hierarchical_labels, tree
 from torchswarm.clustering.kmeans import kmeans_labels
 from torchswarm.clustering.labels import EXCLUDED
@@ -82,15 +87,20 @@ def _distances(
     cov: np.ndarray | None,
     products: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """`products` gives the inner products of the returns, if other windows share their sums."""
+    """`products` gives the inner products of the returns, if other windows share their sums.
+
+    Only Ward's tree takes them. Among copies of an asset, K-means turns on the last bit.
+    """
     if method.needs_covariance and cov is None:
         raise InputError(f"{method} measures distance by covariance; pass cov")
     values = np.asarray(cov if method.needs_covariance else returns, dtype=np.float64)
-    if not (method.needs_covariance or isinstance(method, DBSCAN)):
+    if isinstance(method, Hierarchical) and not method.needs_covariance:
         with np.errstate(invalid="ignore"):  # a gap shows in the products too
             values = (products or RunningProducts().of)(values)
     if not np.isfinite(values).all():
         raise InputError(
             "the returns to cluster hold NaN or infinity; fill the gaps or mask those assets"
         )
-    return between_standardised(values) if isinstance(method, DBSCAN) else from_products(values)
+    if isinstance(method, Hierarchical):
+        return from_products(values)
+    return between_standardised(values) if isinstance(method, DBSCAN) else between_series(values)

@@ -233,8 +233,7 @@ class _Sheet:
 
     @property
     def _notes(self) -> list[str]:
-        synthetic = self._result.markets[self.market].synthetic
-        return tags(in_sample=self._result.in_sample, synthetic=synthetic)
+        return tags(self._result, self._result.markets[self.market])
 
     @cached_property
     def _returns(self) -> pd.DataFrame:

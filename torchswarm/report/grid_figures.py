@@ -229,8 +229,7 @@ def _title(what: str, comparison: Comparison, market: Hashable) -> str:
 
 
 def _notes(comparison: Comparison, market: Hashable) -> list[str]:
-    result = comparison.result
-    return tags(in_sample=result.in_sample, synthetic=result.markets[market].synthetic)
+    return tags(comparison.result, comparison.result.markets[market])
 
 
 # The figures that follow one axis, with its name.

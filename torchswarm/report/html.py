@@ -91,11 +91,7 @@ def write_page(
     page = render(
         "page.html",
         title=plain(title),
-        tags=tags(
-            in_sample=result.in_sample,
-            synthetic=result.synthetic,
-            paths=getattr(result, "paths", None),
-        ),
+        tags=tags(result),
         lead=lead,
         tiles=tiles,
         sections=sections,

@@ -15,6 +15,7 @@ from torchswarm.results.comparison.compare import Comparison
 from torchswarm.results.description import describe
 from torchswarm.results.frontier import Frontier
 from torchswarm.results.portfolio import Portfolio
+from torchswarm.results.samples import is_repeated, repeats_of
 from torchswarm.results.sweep import SweepResult
 from torchswarm.text import counted, plain, some
 
@@ -152,8 +153,7 @@ def sweep_report(result: SweepResult, path: Any, title: str | None, comparison: 
     if len(markets) > 1:
         blocks: list[Any] = [grid_tables.verdict_table(comparison)] * (len(result.settings) > 1)
         if not grid:
-            over = ", the median over " + ("paths" if result.paths else "seeds")
-            over *= bool(has_seeds or result.paths)
+            over = f", the median over {repeats_of(result)}" if is_repeated(result) else ""
             label = METRICS[comparison.metric][0] + over + "."
             blocks += [label, tables.market_table(comparison)]
         sections.insert(0, Section("All markets", blocks))
@@ -195,7 +195,7 @@ def portfolio_card(portfolio: Portfolio) -> str:
         *sentences.portfolio_notes(portfolio),
         tables.metric_table(tables.portfolio_rows(portfolio), tables.HEADLINE),
     ]
-    return _card("Portfolio", True, portfolio.synthetic, blocks)
+    return _card("Portfolio", portfolio, blocks)
 
 
 def frontier_card(frontier: Frontier) -> str:
@@ -207,7 +207,7 @@ def frontier_card(frontier: Frontier) -> str:
         for point, row in frontier.points.iterrows()
     ]
     table = tables.Table(["point", *(label for label, _ in columns.values()), "status"], rows)
-    return _card("Frontier", True, frontier.synthetic, [table])
+    return _card("Frontier", frontier, [table])
 
 
 def sweep_card(result: SweepResult) -> str:
@@ -215,7 +215,7 @@ def sweep_card(result: SweepResult) -> str:
     if len(result.markets) * len(result.settings) * len(result.seeds) <= _MOST_CARD_RUNS:
         return comparison_card(result.compare())
     blocks = [sentences.describe_sweep(result), "Call .compare() for its conclusions."]
-    return _card("Sweep", result.in_sample, result.synthetic, blocks, result.paths)
+    return _card("Sweep", result, blocks)
 
 
 def comparison_card(comparison: Comparison) -> str:
@@ -234,7 +234,7 @@ def comparison_card(comparison: Comparison) -> str:
             blocks += [*sentences.caveats(rows), *sentences.exclusion_note(result.excluded(market))]
         blocks.append(sentences.verdict(comparison))
     blocks += sentences.search_box_note(result)
-    return _card("Sweep", result.in_sample, result.synthetic, blocks, result.paths)
+    return _card("Sweep", result, blocks)
 
 
 def _headed(table: tables.Table, market: Any) -> tables.Table:
@@ -328,8 +328,5 @@ def _caption(kind: str, view: "View") -> str:
     return _BY_SEED.get(kind, "") * view.seeds_differ() + _SWEEP_CAPTIONS[kind]
 
 
-def _card(
-    title: str, in_sample: bool, synthetic: bool, blocks: list[Any], paths: int | None = None
-) -> str:
-    labels = ", ".join(tags(in_sample=in_sample, synthetic=synthetic, paths=paths))
-    return render("card.html", title=f"{title}: {labels}", blocks=blocks)
+def _card(title: str, result: Any, blocks: list[Any]) -> str:
+    return render("card.html", title=f"{title}: {', '.join(tags(result))}", blocks=blocks)

@@ -22,7 +22,7 @@ def plot(portfolio: Portfolio, kind: str) -> Figure:
             f"there is no picture of {kind}: {reason}; choose another kind", parameter="kind"
         )
     with styled():
-        return draw(portfolio, tags(in_sample=True, synthetic=portfolio.synthetic))
+        return draw(portfolio, tags(portfolio))
 
 
 def lacking(portfolio: Portfolio, kind: str) -> str:
@@ -37,9 +37,7 @@ def lacking(portfolio: Portfolio, kind: str) -> str:
 def plot_frontier(frontier: Frontier) -> Figure:
     points = frontier.points.dropna(subset="volatility")
     with styled():
-        sheet = canvas(
-            "Efficient frontier", tags(in_sample=True, synthetic=frontier.synthetic), 4.2
-        )
+        sheet = canvas("Efficient frontier", tags(frontier), 4.2)
         axes = sheet.subplots()
         across, label = "volatility", "estimated volatility"
         if "risk" in points:

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from torchswarm.results.samples import sample_of
+
 MISSING = "-"
 _ROUNDING = 1e-12
 _PERCENT = ".1%"
@@ -72,7 +74,7 @@ def span(low: float, high: float, style: str) -> str:
     return MISSING if math.isnan(low) else f"{figure(low, style)} to {figure(high, style)}"
 
 
-def tags(*, in_sample: bool, synthetic: bool, paths: int | None = None) -> list[str]:
-    """The labels that go wherever a result is shown."""
-    tested = "cross-validated" if paths else "out-of-sample"
-    return ["synthetic data"] * synthetic + ["in-sample" if in_sample else tested]
+def tags(result: Any, market: Any = None, *, in_sample: bool = False) -> list[str]:
+    """The labels that go wherever a result is shown: for one `market`'s data, if that is given."""
+    is_synthetic = (result if market is None else market).synthetic
+    return ["synthetic data"] * is_synthetic + ["in-sample" if in_sample else sample_of(result)]

@@ -57,9 +57,7 @@ class View:
         return not (self.result.in_sample or self.result.paths or is_grid(self.result))
 
     def notes(self, *, in_sample: bool = False) -> list[str]:
-        synthetic = self.result.markets[self.market].synthetic
-        in_sample = in_sample or self.result.in_sample
-        return tags(in_sample=in_sample, synthetic=synthetic, paths=self.result.paths)
+        return tags(self.result, self.result.markets[self.market], in_sample=in_sample)
 
     @cached_property
     def curves(self) -> list[Curve]:

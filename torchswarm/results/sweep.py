@@ -23,6 +23,7 @@ from torchswarm.results.explainer import Explainer
 from torchswarm.results.parts import STAGES, Parts
 from torchswarm.results.reader import Reader
 from torchswarm.results.risk_model import EstimatesOf
+from torchswarm.results.samples import sample_of
 from torchswarm.results.scoring import scored_track
 from torchswarm.results.study import Study
 from torchswarm.results.summary import impossible_table, summary_table
@@ -74,10 +75,11 @@ class SweepResult:
 
     def __repr__(self) -> str:
         sizes = len(self._study.markets), len(self._study.settings), len(self.seeds)
-        label = "in-sample" if self.in_sample else f"out-of-sample, {self.schedule!r}"
+        label = sample_of(self)
         if axes := ", ".join(self._study.axes):
-            label = f"{'in' if self.in_sample else 'out-of'}-sample, over {axes}"
-        label = label.replace("out-of-sample", "cross-validated") if self.paths else label
+            label += f", over {axes}"
+        elif not self.in_sample:
+            label += f", {self.schedule!r}"
         shape = " x ".join(map(counted, sizes, ("market", "strategy", "seed")))
         return f"SweepResult({shape}, {label})"
 

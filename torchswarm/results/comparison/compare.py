@@ -19,6 +19,7 @@ from torchswarm.results.comparison.rows import Entry, Test
 from torchswarm.results.comparison.sharpe import Interval, sharpe_difference
 from torchswarm.results.comparison.standings import SIGNS, Standings
 from torchswarm.results.comparison.verdict import Verdict, verdict_of
+from torchswarm.results.samples import repeats_of
 from torchswarm.results.sweep import SweepResult
 from torchswarm.text import plain, some
 
@@ -299,7 +300,7 @@ class Comparison:
         else:
             shown = shown.drop(columns="wins")
             note = "\nThe seeds agree: each strategy has one outcome." if agree.any() else ""
-        over = "paths" if self.result.paths else "seeds"
+        over = repeats_of(self.result)
         key = (
             f"\nmedian: {self.metric} over {over}. difference: Sharpe ratio less that of "
             f"{self.rival}.\nlow, high: its {100 * self.level:g}% interval."
