@@ -12,8 +12,8 @@ OBJECTIVES = {
     "omega": measures.omega,
     "calmar": lambda r: measures.calmar(r, 252),
     "drawdown": measures.max_drawdown,
-    "var": measures.value_at_risk,
-    "cvar": measures.expected_shortfall,
+    "var": lambda returns: measures.quantile_and_shortfall(returns)[0],
+    "cvar": lambda returns: measures.quantile_and_shortfall(returns)[1],
 }
 
 
@@ -27,13 +27,13 @@ def random_returns(*shape):
 
 def test_a_loss_in_the_first_period_is_a_drawdown():
     assert measures.max_drawdown(series(-0.2, 0.05)) == pytest.approx(0.2)
-    assert not measures.recovered(series(-0.2, 0.05))
+    assert not measures.drawdown_and_recovery(series(-0.2, 0.05))[1]
 
 
 def test_recovery_is_from_the_deepest_drawdown():
-    assert measures.recovered(series(-0.2, 0.25, -0.1))
-    assert measures.recovered(series(0.1, 0.1))
-    assert not measures.recovered(series(-0.1, 0.2, -0.3, 0.1))
+    assert measures.drawdown_and_recovery(series(-0.2, 0.25, -0.1))[1]
+    assert measures.drawdown_and_recovery(series(0.1, 0.1))[1]
+    assert not measures.drawdown_and_recovery(series(-0.1, 0.2, -0.3, 0.1))[1]
 
 
 def test_growth_compounds_on_the_given_clock():
@@ -70,9 +70,9 @@ def test_gains_without_a_loss_score_infinity(name):
 
 def test_expected_shortfall_averages_the_tail():
     returns = series(-0.10, -0.04, *[0.01] * 18)
-    assert measures.expected_shortfall(returns, 0.9) == pytest.approx(-0.07)
+    assert measures.quantile_and_shortfall(returns, 0.9)[1] == pytest.approx(-0.07)
     batch = torch.stack([random_returns(20), returns])
-    assert measures.expected_shortfall(batch, 0.9)[1] == pytest.approx(-0.07)
+    assert measures.quantile_and_shortfall(batch, 0.9)[1][1] == pytest.approx(-0.07)
 
 
 @pytest.mark.parametrize("periods", [1, 2, 11, 21, 100, 101, 253])
@@ -80,9 +80,9 @@ def test_expected_shortfall_averages_the_tail():
 def test_the_tail_agrees_with_numpy(periods, level):
     returns = random_returns(periods)
     quantile = np.quantile(returns.numpy(), 1 - level)
-    assert measures.value_at_risk(returns, level) == pytest.approx(quantile)
+    assert measures.quantile_and_shortfall(returns, level)[0] == pytest.approx(quantile)
     tail = returns[returns <= quantile + 1e-12]
-    assert measures.expected_shortfall(returns, level) == pytest.approx(tail.mean())
+    assert measures.quantile_and_shortfall(returns, level)[1] == pytest.approx(tail.mean())
 
 
 def test_moments_and_regression_agree_with_scipy():

@@ -41,7 +41,8 @@ def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
     """The metrics that need only `returns` [S, T]. Relative ones need a benchmark too."""
     clock = history.periods_per_year
     growth = measures.annual_return(returns, clock)
-    drawdown = measures.max_drawdown(returns)
+    drawdown, recovered = measures.drawdown_and_recovery(returns)
+    quantile, shortfall = measures.quantile_and_shortfall(returns)
     skewness, kurtosis = measures.skewness_and_kurtosis(returns)
     table = {
         "mean_return": returns.mean(-1) * clock,
@@ -53,11 +54,11 @@ def return_metrics(returns: Tensor, history: History) -> dict[str, Tensor]:
         "calmar": growth / drawdown,
         "omega": measures.omega(returns),
         "max_drawdown": drawdown,
-        "recovered": measures.recovered(returns),
-        "value_at_risk": measures.value_at_risk(returns),
+        "recovered": recovered,
+        "value_at_risk": quantile,
         "gaussian_value_at_risk": measures.gaussian_value_at_risk(returns),
         "modified_value_at_risk": measures.modified_value_at_risk(returns),
-        "expected_shortfall": measures.expected_shortfall(returns),
+        "expected_shortfall": shortfall,
         "skewness": skewness,
         "excess_kurtosis": kurtosis,
         "win_rate": measures.win_rate(returns),

@@ -50,27 +50,25 @@ def summed_drawdowns(returns: Tensor) -> Tensor:
     return running_max(level).clamp(min=0) - level
 
 
-def recovered(returns: Tensor) -> Tensor:
-    """Whether wealth regained the peak that it left in its deepest drawdown."""
+def drawdown_and_recovery(returns: Tensor) -> tuple[Tensor, Tensor]:
+    """`max_drawdown`, and whether wealth regained the peak that it left then."""
     depth = drawdowns(returns)
+    deepest, trough = depth.max(-1)
     periods = torch.arange(returns.shape[-1], device=returns.device)
     at_peak = depth <= 8 * torch.finfo(returns.dtype).eps
-    return (at_peak & (periods >= depth.argmax(-1, keepdim=True))).any(-1)
+    return deepest, (at_peak & (periods >= trough[..., None])).any(-1)
 
 
-def value_at_risk(returns: Tensor, level: float = 0.95) -> Tensor:
-    """The `1 - level` quantile, interpolated between neighbours. A loss is negative."""
+def quantile_and_shortfall(returns: Tensor, level: float = 0.95) -> tuple[Tensor, Tensor]:
+    """The value at risk and the expected shortfall. A loss is negative.
+
+    The first is the `1 - level` quantile, interpolated between neighbours. The second is the mean
+    of the returns that rank at or below it.
+    """
     count, beyond = _tail(returns, level)
     worst = returns.topk(min(count + 1, returns.shape[-1]), largest=False).values
     low = worst[..., count - 1]
-    high = worst[..., -1]
-    return low + beyond * (high - low)
-
-
-def expected_shortfall(returns: Tensor, level: float = 0.95) -> Tensor:
-    """The mean of the returns that rank at or below `value_at_risk`. A loss is negative."""
-    count, _ = _tail(returns, level)
-    return returns.topk(count, largest=False, sorted=False).values.mean(-1)
+    return low + beyond * (worst[..., -1] - low), worst[..., :count].mean(-1)
 
 
 def tail_mean(losses: Tensor, level: float = 0.95) -> Tensor:

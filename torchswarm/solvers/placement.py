@@ -60,7 +60,7 @@ def swarm_route(objective: Objective) -> str:
 
 
 def _pays(job: Job, problems: Problems, seeds: int, objective: Objective, solver: Solver) -> bool:
-    if len(problems) * seeds == 1:
+    if len(problems) * seeds == 1 or not torch.backends.cuda.is_built():  # which starts no CUDA
         return False
     least = thresholds()
     if evaluations := solver.evaluations(problems, objective, job):

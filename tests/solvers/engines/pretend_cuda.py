@@ -247,6 +247,7 @@ def pretend_cuda(monkeypatch, *, triton=False, is_current=False):
     with monkeypatch.context() as patch:
         for name, stand_in in stand_ins.items():
             patch.setattr(torch.cuda, name, stand_in)
+        patch.setattr(torch.backends.cuda, "is_built", lambda: True)
         patch.setattr(devices, "_probe", lambda device: None)
         for name in ("_fault", "_warn_once"):
             patch.setattr(devices, name, cache(getattr(devices, name).__wrapped__))
