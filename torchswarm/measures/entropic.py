@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 _ITERATIONS = 40
+_FREE_STEPS = 6
 _LOOK_EVERY = 10
 _SHARPEST = 36.0  # the log of range / z, beyond which the largest loss alone counts
 
@@ -52,7 +53,7 @@ def temperature(
     # By Hoeffding's lemma, a smaller sharpness = span / z can't use up the radius.
     low = torch.full_like(span, math.log(8 * radius) / 2)
     high = torch.full_like(span, _SHARPEST)
-    log_sharpness = low + 0.5
+    log_sharpness, step = low + 0.5, high - low
     tolerance = torch.finfo(losses.dtype).eps ** 0.33  # the value's error is this to the fourth
     for done in range(1, _ITERATIONS + 1):
         exponents = below * log_sharpness.exp()
@@ -63,9 +64,11 @@ def temperature(
         entropy = mean - total.log()
         is_short = entropy < radius
         low, high = log_sharpness.where(is_short, low), high.where(is_short, log_sharpness)
-        step = (radius / entropy).log() * entropy / variance
-        is_inside = (log_sharpness + step >= low) & (log_sharpness + step <= high)
-        step = step.where(is_inside, (low + high) / 2 - log_sharpness)
+        newton = (radius / entropy).log() * entropy / variance
+        is_sound = (log_sharpness + newton >= low) & (log_sharpness + newton <= high)
+        if done > _FREE_STEPS:  # under very unequal odds it can swing between the bracket's ends
+            is_sound &= newton.abs() <= step.abs() / 2
+        step = newton.where(is_sound, (low + high) / 2 - log_sharpness)
         # Each stops by itself, so its batch can't change its answer.
         log_sharpness = log_sharpness + step.where(is_open, 0)
         is_open = is_open & (step.abs() > tolerance) & (low < _SHARPEST - 4)
