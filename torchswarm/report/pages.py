@@ -79,9 +79,9 @@ _PATH_NOTE = (
 )
 _GRID_NOTE = (
     "All settings are scored on the dates that they have in common. The SPA test is Hansen's, on "
-    "mean net returns against {rival}. The probability of "
-    "overfitting ranks Sharpe ratios on every way to halve 16 blocks of dates. Yearly choices take "
-    "the best Sharpe ratio so far, and pay to switch from one book to the next."
+    "mean net returns against {rival}. The probability of overfitting ranks Sharpe ratios on every "
+    "way to halve 16 blocks of dates. Any yearly choices take the best Sharpe ratio so far, and "
+    "pay to switch from one book to the next."
 )
 _PRICES = "A price is the change in the objective for each unit that the binding end is raised."
 _OVER_SEEDS = (
