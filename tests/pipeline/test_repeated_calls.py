@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchswarm as ts
-from torchswarm.pipeline.solve import _bound_once
+from torchswarm.pipeline.by_name import _bound_once
 from torchswarm.problem import regroup
 
 LIMITS = {

@@ -61,6 +61,14 @@ def test_small_jobs_never_touch_the_gpu(gpu, monkeypatch, name):
     assert (gpu.operations, gpu.waits) == (0, [])
 
 
+def test_a_build_of_pytorch_without_cuda_does_not_weigh_the_routes(monkeypatch):
+    monkeypatch.setattr(placement, "LEAST_EXACT_PROBLEMS", 4)  # so that MEAN could move
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: False)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    monkeypatch.setattr(placement, "route_of", lambda *_: 1 / 0)
+    assert ts.solve(MEAN, COV).device == "cpu"
+
+
 def test_swarms_go_to_the_gpu_by_their_work(gpu, monkeypatch):
     monkeypatch.setattr(placement, "LEAST_SWARM_WORK", 2 * WORK)
     assert ts.solve(MEAN, COV, solver=BARE).device == "cpu"

@@ -7,30 +7,45 @@ import numpy as np
 from torchswarm.clustering.labels import merge_small, renumber
 from torchswarm.clustering.methods import Hierarchical
 
+# A node of the tree, its two children, and its height. The assets are nodes 0 to n - 1.
+Merge = tuple[int, int, int, float]
+
 
 def hierarchical_labels(method: Hierarchical, distances: np.ndarray) -> np.ndarray:
     """Labels [n] from `distances` [n, n]."""
     assets = len(distances)
-    merges = tree(distances, method.linkage)
+    linkage = tree(distances, method.linkage)
+    lefts, rights = linkage[:, :2].T.astype(int).tolist()
+    merges = list(zip(count(assets), lefts, rights, linkage[:, 2].tolist()))
     # Cutting by height keeps ties, such as copies of an asset, on one side.
-    cut = merges[-method.clusters, 2] if method.clusters < assets else 0.0
-    lefts, rights = merges[:, :2].T.astype(int).tolist()
-    nodes = list(zip(count(assets), lefts, rights, merges[:, 2].tolist()))
-    tops = list(range(assets + len(nodes)))  # by node, the highest one over it below the cut
-    for node, left, right, height in reversed(nodes):
-        if height <= cut:
-            tops[left] = tops[right] = tops[node]
-    labels = renumber(np.array(tops[:assets]))
+    cut = linkage[-method.clusters, 2] if method.clusters < assets else 0.0
+    roots = _roots_below(cut, merges)
+    labels = renumber(np.array(roots))
     if np.bincount(labels).min() >= method.min_size:
         return labels
+    heights = _meeting_heights(cut, merges, dict(zip(roots, labels.tolist(), strict=True)))
+    return merge_small(labels, method.min_size, distances, heights[labels][:, labels])
 
-    below = {top: [label] for top, label in zip(tops, labels.tolist(), strict=False)}
-    heights = np.zeros((len(below), len(below)))  # at which two clusters meet
-    for node, left, right, height in nodes:
+
+def _roots_below(cut: float, merges: list[Merge]) -> list[int]:
+    """For each asset, the root of the subtree that it is left in once the tree is cut."""
+    assets = len(merges) + 1
+    roots = list(range(assets + len(merges)))
+    for node, left, right, height in reversed(merges):
+        if height <= cut:
+            roots[left] = roots[right] = roots[node]
+    return roots[:assets]
+
+
+def _meeting_heights(cut: float, merges: list[Merge], label_of_root: dict[int, int]) -> np.ndarray:
+    """[K, K]: the height at which each two clusters join above the cut."""
+    clusters_under = {root: [label] for root, label in label_of_root.items()}
+    heights = np.zeros((len(label_of_root), len(label_of_root)))
+    for node, left, right, height in merges:
         if height > cut:
-            heights[np.ix_(below[left], below[right])] = height
-            below[node] = below[left] + below[right]
-    return merge_small(labels, method.min_size, distances, (heights + heights.T)[labels][:, labels])
+            heights[np.ix_(clusters_under[left], clusters_under[right])] = height
+            clusters_under[node] = clusters_under[left] + clusters_under[right]
+    return heights + heights.T
 
 
 def tree(distances: np.ndarray, rule: str) -> np.ndarray:

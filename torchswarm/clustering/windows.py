@@ -1,7 +1,6 @@
 """Labels for many windows, each from its own rows and eligible assets alone."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -50,8 +49,13 @@ def cluster(
         if isinstance(method, Clusterer):
             labels[window, assets] = method.labels(block.copy(order="K"))
             continue
-        products = partial(running.of, source=(start, assets.tobytes()) if own is None else None)
-        labels[window, assets] = _labels(method, _distances(method, block, own_cov, products))
+        # Only Ward's tree shares sums. Among copies of an asset, K-means turns on the last bit.
+        if _is_ward(method):
+            source = (start, assets.tobytes()) if own is None else None
+            distances = _ward_distances(block, running, source)
+        else:
+            distances = _distances(method, block, own_cov)
+        labels[window, assets] = _labels(method, distances)
     return labels
 
 
@@ -81,26 +85,34 @@ def _labels(method: Clustering, distances: np.ndarray) -> np.ndarray:
     return dbscan_labels(distances, *choose_settings(method, distances))
 
 
-def _distances(
-    method: Clustering,
-    returns: np.ndarray,
-    cov: np.ndarray | None,
-    products: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> np.ndarray:
-    """`products` gives the inner products of the returns, if other windows share their sums.
+def _is_ward(method: Clustering) -> bool:
+    return isinstance(method, Hierarchical) and method.linkage == "ward"
 
-    Only Ward's tree takes them. Among copies of an asset, K-means turns on the last bit.
-    """
-    if method.needs_covariance and cov is None:
-        raise InputError(f"{method} measures distance by covariance; pass cov")
-    values = np.asarray(cov if method.needs_covariance else returns, dtype=np.float64)
-    if isinstance(method, Hierarchical) and not method.needs_covariance:
-        with np.errstate(invalid="ignore"):  # a gap shows in the products too
-            values = (products or RunningProducts().of)(values)
+
+def _distances(method: Clustering, returns: np.ndarray, cov: np.ndarray | None) -> np.ndarray:
+    """[n, n], of one window on its own."""
+    if method.needs_covariance:
+        if cov is None:
+            raise InputError(f"{method} measures distance by covariance; pass cov")
+        return from_products(_finite(cov))
+    if _is_ward(method):
+        return _ward_distances(returns, RunningProducts())
+    between = between_standardised if isinstance(method, DBSCAN) else between_series
+    return between(_finite(returns))
+
+
+def _ward_distances(
+    returns: np.ndarray, running: RunningProducts, source: Hashable = None
+) -> np.ndarray:
+    with np.errstate(invalid="ignore"):  # a gap shows in the products too, which are fewer to check
+        products = running.of(np.asarray(returns, dtype=np.float64), source)
+    return from_products(_finite(products))
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    values = np.asarray(values, dtype=np.float64)
     if not np.isfinite(values).all():
         raise InputError(
             "the returns to cluster hold NaN or infinity; fill the gaps or mask those assets"
         )
-    if isinstance(method, Hierarchical):
-        return from_products(values)
-    return between_standardised(values) if isinstance(method, DBSCAN) else between_series(values)
+    return values

@@ -83,11 +83,12 @@ class Window:
 
     @property
     def height(self) -> int:
-        """T"""
+        """Its rows, T, whether or not they all count."""
         return self.series.shape[1]
 
     @property
     def rows_of_series(self) -> slice | np.ndarray:
+        """The context's dates that `series` covers, by which another series lines up with it."""
         return self.rows
 
     @property
@@ -171,32 +172,6 @@ class Window:
             return risk.cov
         risky = ~torch.tensor(context.riskless[self.number], device=CPU)[self.columns]
         return risk.cov * torch.outer(risky, risky)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Split(Window):
-    """A window with gaps. Its `series` span the market, of which it reads its own stretches alone.
-
-    Those are only copied out as `returns` for a model that can't work from their sums.
-    """
-
-    sums: GroupSums
-
-    @cached_property
-    def returns(self) -> Tensor:
-        return torch.cat([self.series[:, start:stop] for start, stop in self.sums.stretches], 1).T
-
-    @property
-    def height(self) -> int:
-        return self.sums.length
-
-    @property
-    def rows_of_series(self) -> slice:
-        return slice(None)
-
-    @cached_property
-    def scatter(self) -> Scatter:
-        return self.sums.scatter(self.series)
 
 
 def deviations(rows: Tensor, frequencies: Tensor | None) -> Tensor:

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchswarm.by_asset import Decisions
 from torchswarm.data.stretches import Stretches
-from torchswarm.estimation.base import Context, Pooled, Split, Window
+from torchswarm.estimation.base import Context, Pooled, Window
 from torchswarm.estimation.groups import GroupSums
 from torchswarm.estimation.running import RunningScatter, anchors
 from torchswarm.estimation.runs import Runs, Totals
+from torchswarm.estimation.split import Split
 from torchswarm.runtime.devices import CPU
 from torchswarm.runtime.products import matmul
 
@@ -119,11 +120,9 @@ class Panel:
             own = series.index_select(0, assets[alike[0]])
             shared: dict[Any, Any] = {}
             for at in alike:
-                often = self._often(at)
                 sums = GroupSums.in_split(stretches, at, shared)
                 place = context, at, stretches.rows(at), assets[at]
-                runs = sums if often is None else None
-                yield Split(own, *place, frequencies=often, runs=runs, sums=sums)
+                yield Split(own, *place, frequencies=self._often(at), sums=sums)
 
     def _often(self, window: int) -> Tensor | None:
         often = self.frequencies

@@ -7,7 +7,6 @@ whatever else is in the call, and small problems do not pay for large ones.
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import torch
@@ -118,7 +117,6 @@ def _without_copy(positions: list[int], problems: int) -> Index:
     return slice(None) if len(positions) == problems else slice(positions[0], positions[-1] + 1)
 
 
-@cache
 def _padded(size: int, least_step: int = 1) -> int:
     step = max(least_step, 4 if size <= 64 else 8 if size <= 256 else 32)
     return -(-size // step) * step

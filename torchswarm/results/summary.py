@@ -49,7 +49,7 @@ def summary_table(reader: Reader) -> pd.DataFrame:
 
 
 def _with_risks_last(table: pd.DataFrame) -> pd.DataFrame:
-    return table[list(risks_last(dict.fromkeys(table.columns.tolist())))]
+    return table[list(risks_last(dict.fromkeys(table.columns)))]
 
 
 def impossible_table(study: Study) -> pd.DataFrame:

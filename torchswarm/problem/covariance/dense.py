@@ -91,18 +91,18 @@ class DenseCovariance(Covariance):
     def picked(self, columns: Tensor, usable: Tensor) -> Self:
         """Each problem's of its `columns` [M, k], with zeros for those that are not `usable`.
 
-        Problems that share a matrix and pick alike still share one. No whole matrix is copied.
+        Problems that share a matrix still share one, provided that all of them pick alike.
         """
         if not self._is_only_shared:
             own = torch.arange(len(columns), device=columns.device)
             return type(self)(_picked(self.dense(), own, columns, usable))
         assert self._which is not None
-        _, first, which = self._sharing()
-        marked = columns.where(usable, -1)
-        if not marked[first[which]].equal(marked):
-            return type(self)(_picked(self._matrices, self._which, columns, usable))
-        alike = self._which[first], columns[first], usable[first]
-        return type(self)(_picked(self._matrices, *alike), which)
+        used, first_user, which = self._sharing()
+        picks = columns.where(usable, -1)
+        if picks.equal(picks[first_user[which]]):
+            matrices = _picked(self._matrices, used, columns[first_user], usable[first_user])
+            return type(self)(matrices, which)
+        return type(self)(_picked(self._matrices, self._which, columns, usable))
 
     def bordered(self, column: Tensor, corner: Tensor) -> Self:
         """With a last coordinate, of covariances `column` [M, n] and variance `corner` [M]."""

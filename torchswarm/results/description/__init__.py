@@ -69,7 +69,7 @@ class _Digested(Described):
 
 def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
     """JSON that is equal for equal settings, in any process. `within` guards against cycles."""
-    if is_scalar(value):
+    if is_scalar(value):  # most of a grid's settings are, and the checks below cost six times more
         return encode_label(value)
     if id(value) in within:
         return CYCLE
